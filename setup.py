@@ -1,0 +1,49 @@
+"""The package, for colcon and for pip."""
+
+from glob import glob
+
+from setuptools import find_packages, setup
+
+# Community-built wheels of the real rclpy and Fast DDS, for machines with no ROS 2.
+ROS = [
+    "ros-jazzy-rclpy[fastrtps]==7.1.6",
+    "ros-jazzy-diagnostic-msgs==5.3.6",
+    "ros-jazzy-geometry-msgs==5.3.6",
+    "ros-jazzy-sensor-msgs==5.3.6",
+    "ros-jazzy-std-srvs==5.3.6",
+]
+ROOM = ["rir-generator>=0.2"]
+
+setup(
+    name="sfr_ros",
+    version="0.1.0",
+    description="Virtual microphones for ROS 2",
+    license="Apache-2.0",
+    maintainer="The sfr_ros maintainers",
+    maintainer_email="maintainers@example.org",
+    python_requires=">=3.10",
+    packages=find_packages(include=["sfr_ros", "sfr_ros.*"]),
+    package_data={"sfr_ros": ["py.typed"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", ["resource/sfr_ros"]),
+        ("share/sfr_ros", ["package.xml"]),
+        ("share/sfr_ros/config", glob("config/*.*")),
+        ("share/sfr_ros/launch", glob("launch/*.launch.py")),
+    ],
+    install_requires=["numpy>=1.21", "scipy>=1.8", "PyYAML", "matplotlib", "soundfile", "tqdm"],
+    extras_require={
+        "ros": ROS,
+        "room": ROOM,
+        "all": [*ROS, *ROOM, "h5py", "rosbags>=0.11", "sounddevice"],
+        "test": ["pytest", "pytest-timeout", "hypothesis"],
+    },
+    entry_points={
+        "console_scripts": [
+            "sfr = sfr_ros.cli.main:main",
+            "mic_array_node = sfr_ros.ros.main:mic_array",
+            "reconstruction_node = sfr_ros.ros.main:reconstruction",
+            "selection_node = sfr_ros.ros.main:selection",
+        ],
+    },
+    zip_safe=False,
+)

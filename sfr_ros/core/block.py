@@ -1,0 +1,42 @@
+"""The one contract between sources, nodes and files."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Block(NamedTuple):
+    """A stretch of audio and its place in a stream.
+
+    Attributes:
+        audio: (samples, channels).
+        sample_rate: in Hz.
+        first_sample: index of the first sample since the stream began.
+        stamp: time of the first sample, in nanoseconds.
+        frame_id: the frame of ``positions``.
+        positions: (channels, 3) for a pressure cloud, which is in pascals. None for raw audio.
+        variance: (channels,) for an estimate.
+    """
+
+    audio: np.ndarray
+    sample_rate: float
+    first_sample: int
+    stamp: int = 0
+    frame_id: str = ""
+    positions: np.ndarray | None = None
+    variance: np.ndarray | None = None
+
+    @property
+    def end(self) -> int:
+        """The index of the sample after the last."""
+        return self.first_sample + len(self.audio)
+
+    def time_of(self, sample: float) -> int:
+        """Return the time of a sample of this stream, in nanoseconds."""
+        return self.stamp + round((sample - self.first_sample) * 1e9 / self.sample_rate)
+
+    def part(self, start: int, stop: int | None = None) -> "Block":
+        """Return rows ``start`` to ``stop`` as a block of their own."""
+        first = self.first_sample + start
+        audio = self.audio[start:stop]
+        return self._replace(audio=audio, first_sample=first, stamp=self.time_of(first))

@@ -1,0 +1,64 @@
+"""Scoring a stream of estimates against a stream of the truth."""
+
+from collections import deque
+
+import numpy as np
+
+from sfr_ros.core.block import Block
+from sfr_ros.core.levels import decibels
+
+
+class Score:
+    """Pairs blocks by their counters, ``horizon`` samples apart. Both streams run forward.
+
+    Around a move the two streams briefly differ in their targets, and those blocks are left out.
+    """
+
+    def __init__(self, horizon: int = 0) -> None:
+        self.estimates: deque[Block] = deque()
+        self.truths: deque[Block] = deque()
+        #: The latest scored (estimate, true audio) pairs.
+        self.recent: deque[tuple[Block, np.ndarray]] = deque(maxlen=256)
+        self.blocks = 0
+        self._horizon = horizon
+        self._total = np.zeros(2)
+
+    @property
+    def nmse_db(self) -> float | None:
+        """The error over everything scored so far."""
+        return _ratio(self._total)
+
+    def update(self) -> float | None:
+        """Score the estimates whose truth has come, and return their NMSE in dB."""
+        sums = np.zeros(2)
+        while self.estimates and self.truths:
+            estimate = self.estimates[0]
+            start, stop = estimate.first_sample + self._horizon, estimate.end + self._horizon
+            if self.truths[-1].end < stop:
+                break
+            self.estimates.popleft()
+            while self.truths[0].end <= start:
+                self.truths.popleft()
+            truth = self._truth(estimate, start, stop)
+            if truth is not None:
+                sums += np.sum((estimate.audio - truth) ** 2), np.sum(truth**2)
+                self.recent.append((estimate, truth))
+                self.blocks += 1
+        self._total += sums
+        return _ratio(sums)
+
+    def _truth(self, estimate: Block, start: int, stop: int) -> np.ndarray | None:
+        parts, index = [], 0
+        while start < stop:
+            block = self.truths[index]
+            if block.first_sample > start or not np.array_equal(
+                block.positions, estimate.positions
+            ):
+                return None
+            parts.append(block.audio[start - block.first_sample : stop - block.first_sample])
+            start, index = block.end, index + 1
+        return np.concatenate(parts)
+
+
+def _ratio(sums: np.ndarray) -> float | None:
+    return float(decibels(sums[0] / sums[1])) if sums[1] else None

@@ -1,0 +1,98 @@
+"""Short-time spectra of a recording, for calibration, checking and learning."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.geometry import distances
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """Hann-windowed frames of a recording, within a band.
+
+    Attributes:
+        frequencies: (F,) in Hz.
+        frames: (F, M, T), scaled so that the mean of |frames|² over T, summed over F, is the
+            variance within the band.
+        bins: the number of such frequencies between 0 and Nyquist.
+        sample_rate: in Hz.
+    """
+
+    frequencies: np.ndarray
+    frames: np.ndarray
+    bins: int
+    sample_rate: float
+
+    def cross(self) -> np.ndarray:
+        """Return Welch's cross-spectral matrices, shape (F, M, M)."""
+        count, microphones, frames = self.frames.shape
+        size = count * microphones**2
+        fix = "Use fewer microphones or a narrower band."
+        limits.require_at_most(size, limits.WORKING_VALUES, "frequencies x microphones²", fix)
+        return self.frames @ adjoint(self.frames) / frames
+
+    def centroids(self) -> np.ndarray:
+        """Return where each bin's power lies, in Hz, from its phase advance between frames.
+
+        The window spreads a tone over four bins. All four report the tone's own frequency.
+        """
+        spacing = self.sample_rate / (2 * self.bins)
+        advance = np.sum(self.frames[:, :, 1:] * self.frames[:, :, :-1].conj(), axis=(1, 2))
+        excess = np.angle(advance * np.exp(-0.5j * np.pi * self.frequencies / spacing))
+        return np.abs(self.frequencies + excess * 2 / np.pi * spacing)
+
+
+def as_recording(recording: Any, microphones: int, sample_rate: float, least: float) -> np.ndarray:
+    """Coerce ``least`` seconds or more of finite audio, shape (samples, microphones)."""
+    audio = np.asarray(recording)
+    if audio.ndim != 2 or audio.shape[1] != microphones or audio.dtype.kind not in "fiu":
+        raise SfrError(
+            f"The recording must be real numbers of shape (samples, {microphones} microphones), "
+            f"not {audio.dtype} of shape {audio.shape}."
+        )
+    if len(audio) < least * sample_rate:
+        raise SfrError(
+            f"The recording lasts {len(audio) / sample_rate:.3g} s. Record at least {least:g} s."
+        )
+    broken = np.flatnonzero(~np.isfinite(audio).all(axis=0))
+    if len(broken):
+        raise SfrError(f"Channel {broken[0]} holds NaN or infinity. Mend it and record again.")
+    return audio.astype(float)
+
+
+def analyse(
+    audio: np.ndarray, sample_rate: float, band: tuple[float, float], seconds: float
+) -> Spectra:
+    """Cut ``audio`` into frames of about ``seconds``, three quarters overlapped."""
+    length = min(4 * round(seconds * sample_rate / 4), len(audio) // 4 * 4)
+    frequencies = np.fft.rfftfreq(length, 1 / sample_rate)
+    inside = (frequencies >= max(band[0], frequencies[1])) & (frequencies <= band[1])
+    if not inside.any():
+        raise SfrError(f"The band is narrower than {frequencies[1]:.3g} Hz. Widen it.")
+    window = np.hanning(length + 1)[:-1, None]
+    window *= np.sqrt(2 / length / np.sum(window**2))
+    audio = audio - audio.mean(axis=0)
+    starts = range((len(audio) - length) % (length // 4), len(audio) - length + 1, length // 4)
+    frames = [np.fft.rfft(window * audio[s : s + length], axis=0)[inside] for s in starts]
+    return Spectra(frequencies[inside], np.stack(frames, axis=2), length // 2, sample_rate)
+
+
+def adjoint(matrices: np.ndarray) -> np.ndarray:
+    """Return the conjugate transpose of each matrix in a stack."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def mean_diagonal(matrices: np.ndarray) -> np.ndarray:
+    """Return the real mean of each matrix's diagonal: the level of a cross-spectrum."""
+    return np.einsum("...mm->...", matrices).real / matrices.shape[-1]
+
+
+def diffuse_coherence(
+    points: np.ndarray, others: np.ndarray, frequencies: np.ndarray, speed_of_sound: float
+) -> np.ndarray:
+    """Return the model's far-field limit sin(kd)/kd, shape (F, points, others)."""
+    return np.sinc(2 * frequencies[:, None, None] / speed_of_sound * distances(points, others))
