@@ -1,0 +1,97 @@
+"""The public Python names, where the maths meets the files."""
+
+import os
+from typing import Any
+
+from sfr_ros.core.calibration import calibrate
+from sfr_ros.core.errors import SfrError, excerpt
+from sfr_ros.core.estimator import design_filter
+from sfr_ros.core.filter import CausalFilter
+from sfr_ros.core.learning import learn_scene
+from sfr_ros.core.problem import pose
+from sfr_ros.core.scene import Scene
+from sfr_ros.io.filters import read_filter, write_filter
+from sfr_ros.io.positions import read_positions
+from sfr_ros.io.scenes import read_scene
+
+__all__ = [
+    "Filter",
+    "Scene",
+    "SfrError",
+    "calibrate",
+    "design",
+    "learn_scene",
+    "load",
+    "read_positions",
+]
+
+
+class Filter(CausalFilter):
+    """A causal filter from microphones to targets. ``design`` and ``load`` make one."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the filter to ``path``. An earlier file there is replaced whole or not at all."""
+        write_filter(path, self)
+
+
+def design(
+    microphones: Any,
+    targets: Any,
+    sample_rate: float = 8000,
+    window: int = 10,
+    band: tuple[float, float] = (70, 1000),
+    snr_db: float = 20,
+    budget: int | None = None,
+    selection: str = "best",
+    horizon: int = 0,
+    scene: Scene | str | os.PathLike[str] | None = None,
+    speed_of_sound: float = 343.0,
+    source_radius: float | None = None,
+    quadrature_points: int | None = None,
+) -> Filter:
+    """Design the causal LMMSE filter û = K_uy (K_yy + σ²I)⁻¹ y.
+
+    Args:
+        microphones: (M, 3) in metres.
+        targets: (P, 3) in metres.
+        sample_rate: in Hz.
+        window: W, how many samples of each microphone the filter sees.
+        band: lowest and highest frequency of the sound, in Hz.
+        snr_db: sets σ² = 10^(−snr_db/10) / 4π.
+        budget: how many of the M·W samples to use. None or 0 is all.
+        selection: how they are chosen: "best", "paper", "recent" or "random".
+        horizon: how many samples ahead to estimate. Negative values look back.
+        scene: from ``learn_scene``, or a file from ``sfr learn``. It takes the place of the
+            flat, diffuse model and of ``snr_db``.
+        speed_of_sound: in m/s.
+        source_radius: of the model's sphere. None is 5 m, or more if the rig needs it.
+        quadrature_points: on that sphere. None is 1000, or more if the rig needs them.
+
+    Raises:
+        SfrError: for an argument that cannot be used, with the reason.
+    """
+    if isinstance(scene, (str, os.PathLike)):
+        scene = read_scene(scene)
+    if scene is not None and not isinstance(scene, Scene):
+        raise SfrError(f"scene must come from learn_scene or be a file, not {excerpt(scene)}.")
+    problem = pose(
+        microphones,
+        targets,
+        scene,
+        sample_rate=sample_rate,
+        window=window,
+        band=band,
+        snr_db=snr_db,
+        budget=budget,
+        selection=selection,
+        horizon=horizon,
+        speed_of_sound=speed_of_sound,
+        source_radius=source_radius,
+        quadrature_points=quadrature_points,
+    )
+    return Filter(**vars(design_filter(problem)))
+
+
+def load(path: str | os.PathLike[str]) -> Filter:
+    """Read a filter that ``Filter.save`` or ``sfr design`` wrote."""
+    return Filter(**vars(read_filter(path)))

@@ -1,0 +1,1 @@
+"""Files and message layouts. Imports no ROS."""

@@ -1,0 +1,91 @@
+"""Reading files as people save them, and writing files whole or not at all."""
+
+import codecs
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from sfr_ros.core import limits
+from sfr_ros.core.errors import SfrError
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: PathLike, limit: int = limits.TEXT_BYTES) -> bytes:
+    """Return the content of a regular file of at most ``limit`` bytes."""
+    try:
+        size = os.stat(path).st_size
+        if not os.path.isfile(path):
+            raise SfrError(f"{path} is a folder or a device. Name a file.")
+        limits.require_at_most(size, limit, f"The size of {path} in bytes", "Is it the right file?")
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise SfrError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def decode(content: bytes) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or a legacy code page. They all agree on digits."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", "replace")
+    if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")) or "\0" in text:
+        raise SfrError("This is not a text file. Save a spreadsheet as CSV.")
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+@contextlib.contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put the name of a file or setting before any message raised inside."""
+    try:
+        yield
+    except SfrError as error:
+        raise SfrError(f"{source}: {error}") from None
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path. What is written there becomes ``path`` if nothing goes wrong."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise SfrError(f"{path} exists and is not a file. Choose another name, or remove it.")
+    folder = None
+    try:
+        folder = tempfile.mkdtemp(prefix=".sfr-partial-", dir=target.parent)
+        scratch = Path(folder, target.name)
+        yield scratch
+        for file in scratch.iterdir() if scratch.is_dir() else [scratch]:
+            with open(file, "r+b") as stream:
+                os.fsync(stream.fileno())
+        os.replace(scratch, target)
+    except OSError as error:
+        reason = error.strerror or error
+        raise SfrError(f"Cannot write {path}: {reason}. Check its folder and the disk.") from None
+    finally:
+        if folder:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def refuse_overwrite(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]) -> None:
+    """Refuse an output that is one of the inputs, or another output, under any name."""
+    taken = [Path(path).resolve() for path in inputs]
+    for output in filter(None, outputs):
+        target = Path(output).resolve()
+        for source in taken:
+            linked = target.exists() and source.exists() and target.samefile(source)
+            if linked or source == target or source in target.parents:
+                raise SfrError(f"The output {output} would overwrite {source}. Name another.")
+        taken.append(target)
