@@ -1,0 +1,116 @@
+"""From any source's blocks to calibrated frames: channel map, scale, rate and block size."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from sfr_ros.core.block import Block
+from sfr_ros.core.channels import ChannelWatch
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.resampling import Resampler
+from sfr_ros.io.rig import Rig
+
+
+def channel_map(rig: Rig, available: int) -> list[int]:
+    """Return the source channel of each microphone, for a source with ``available`` channels."""
+    count, channels = len(rig.microphones), list(rig.channels)
+    if not channels and available != count:
+        fix = "Set 'channels' to the source channel of each microphone, counting from 0"
+        if (available, count) == (6, 4):
+            fix += ": [1, 2, 3, 4] for a ReSpeaker"
+        raise SfrError(
+            f"The source has {available} channels, but the rig has {count} microphones. "
+            f"{fix if available > count else 'Check geometry.microphones and the source'}."
+        )
+    if channels and (len(channels) != count or len(set(channels)) != count):
+        raise SfrError(f"channels is {channels}. List {count} different ones, one a microphone.")
+    if channels and max(channels) >= available:
+        raise SfrError(
+            f"channels names {max(channels)}, but the source has channels 0 to {available - 1}. "
+            "Count from 0."
+        )
+    return channels or list(range(count))
+
+
+def pascals_per_unit(rig: Rig) -> np.ndarray:
+    """Return sensitivity times gain for each microphone."""
+    count = len(rig.microphones)
+    for name, values in (("sensitivity", rig["sensitivity"]), ("gains", rig.gains)):
+        if len(values) not in (1, count):
+            raise SfrError(
+                f"{name} has {len(values)} values. Give 1, or {count}: one a microphone."
+            )
+    return (np.ones(count) * rig["sensitivity"] * rig.gains).astype(np.float32)
+
+
+class Conditioner:
+    """Makes frames for ``rig``, which may be replaced between blocks.
+
+    ``watch`` sees each microphone before resampling, which would round off any clipping.
+    """
+
+    def __init__(self, rig: Rig) -> None:
+        self.rig = rig
+        self.watch = ChannelWatch(clipping=True)
+        self._prepared: tuple[Rig, int, bool] | None = None
+        self._rates: tuple[float, float, float] | None = None
+        self._resampler: Resampler | None = None
+        self._rest: Block | None = None
+
+    @property
+    def delay(self) -> float:
+        """How long the resampler holds each sample, in seconds."""
+        return self._resampler.delay if self._resampler else 0.0
+
+    def microphones(self, block: Block) -> Block:
+        """Return the rig's channels of ``block``, in pascals and at its own rate."""
+        rig, available = self.rig, block.audio.shape[1]
+        raw = block.positions is None or rig["source.recalibrate"]
+        if self._prepared != (rig, available, raw):
+            if not raw and available != len(rig.microphones):
+                raise SfrError(
+                    f"The frames have {available} channels, but the rig has {len(rig.microphones)} "
+                    "microphones. Use the rig that recorded them, or set source.recalibrate."
+                )
+            self._channels = channel_map(rig, available) if raw else list(range(available))
+            self._scale = pascals_per_unit(rig) if raw else np.ones(available, np.float32)
+            self._prepared = rig, available, raw
+        return block._replace(audio=block.audio[:, self._channels] * self._scale)
+
+    def process(self, block: Block) -> list[Block]:
+        """Return the frames that ``block`` completes."""
+        rig, block = self.rig, self.microphones(block)
+        self.watch.add(block.audio, block.sample_rate)
+        rates = block.sample_rate, rig["sample_rate"], rig["band"][1]
+        if rates != self._rates:
+            same = abs(rates[0] - rates[1]) <= 1e-6 * rates[1]
+            self._resampler, self._rates = None if same else Resampler(*rates), rates
+        return self._cut(self._resampler.process(block) if self._resampler else block)
+
+    def flush(self) -> list[Block]:
+        """Return the last frames of a stream that has ended. The very last may be short."""
+        tail = self._resampler.flush() if self._resampler else []
+        frames = [frame for block in tail for frame in self._cut(block)]
+        rest, self._rest = self._rest, None
+        return frames + ([rest] if rest else [])
+
+    def frames(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        """Yield the frames of a whole stream."""
+        for block in blocks:
+            yield from self.process(block)
+        yield from self.flush()
+
+    def _cut(self, block: Block) -> list[Block]:
+        rig, rest, frames = self.rig, self._rest, []
+        block = block._replace(
+            positions=rig.microphones, frame_id=block.frame_id or rig["frame_id"]
+        )
+        if rest and rest.end == block.first_sample and rest.audio.shape[1] == block.audio.shape[1]:
+            audio, first = np.concatenate([rest.audio, block.audio]), rest.first_sample
+            block = block._replace(audio=audio, first_sample=first, stamp=block.time_of(first))
+        elif rest:
+            frames.append(rest)
+        size = rig["block_size"]
+        whole = len(block.audio) // size * size
+        self._rest = block.part(whole) if whole < len(block.audio) else None
+        return frames + [block.part(start, start + size) for start in range(0, whole, size)]

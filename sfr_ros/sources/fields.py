@@ -1,0 +1,160 @@
+"""Simulated sound fields that can be heard at any point and any time.
+
+A field is seeded sources and the paths from them. Any stretch of it can be rendered in any
+order, so the truth at a target that has just moved fits what the microphones heard.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.geometry import distances, fibonacci_sphere
+from sfr_ros.core.optional import require
+
+#: The paper's room, in metres, its walls' reflection coefficient and the array's place in it.
+ROOM_SIZE = (3.0, 4.0, 2.5)
+ROOM_REFLECTION = 0.5
+ARRAY_IN_ROOM = (1.5, 1.3, 1.2)
+#: A fan is these harmonics, with noise 20 dB below them.
+FAN_TONES = 117.0 * np.arange(1, 6)
+_ROOM_SECONDS = 0.128
+_BAND_FILTER_SECONDS = 0.096
+
+
+@dataclass(frozen=True)
+class Sound:
+    """What each source emits: noise within ``band``, or a fan."""
+
+    sample_rate: float = 8000.0
+    band: tuple[float, float] = (70.0, 1000.0)
+    signal: str = "noise"
+    seed: int = 0
+
+
+#: Maps (points, frequencies) to transfer functions of shape (frequencies, points, sources).
+Paths = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Field:
+    """Sources filtered by their paths, segment by segment (overlap-save)."""
+
+    def __init__(self, sound: Sound, sources: int, paths: Paths, path_seconds: float) -> None:
+        self.sound, self._sources, self._paths = sound, sources, paths
+        rate = sound.sample_rate
+        self.hop = 2 ** int(np.ceil(np.log2(0.128 * rate)))
+        self._segments = 1 + int(np.ceil((_BAND_FILTER_SECONDS + path_seconds) * rate / self.hop))
+        self.length = self._segments * self.hop
+        time = np.arange(int(_BAND_FILTER_SECONDS * rate)) - int(_BAND_FILTER_SECONDS * rate) // 2
+        low, high = 2 * np.array(sound.band) / rate
+        taps = (high * np.sinc(high * time) - low * np.sinc(low * time)) * np.kaiser(len(time), 8)
+        shape = np.fft.rfft(taps / np.linalg.norm(taps), self.length)
+        self._bins = np.flatnonzero(np.abs(shape) > 1e-4 * np.abs(shape).max())
+        self._shape = shape[self._bins]
+        self._recent: dict[tuple[int, int], np.ndarray] = {}
+
+    def transfer(self, points: np.ndarray) -> np.ndarray:
+        """Return what ``render`` needs to know about ``points``."""
+        size = len(self._bins) * len(points) * self._sources
+        fix = "Simulate fewer points, or a narrower band."
+        limits.require_at_most(size, limits.WORKING_VALUES, "The simulation's size", fix)
+        paths = self._paths(points, self._bins * self.sound.sample_rate / self.length)
+        paths *= self._shape[:, None, None]
+        return paths.astype(np.complex64, copy=False)
+
+    def level(self, transfer: np.ndarray) -> float:
+        """Return the expected RMS pressure over the points of ``transfer``."""
+        gain = np.mean(np.sum(np.abs(transfer) ** 2, axis=2), axis=1)
+        variance = 2 * gain.sum() / self.length
+        if self.sound.signal == "fan":
+            frequencies = self._bins * self.sound.sample_rate / self.length
+            tones = np.interp(FAN_TONES, frequencies, gain, 0, 0)
+            variance += tones.sum() * self._tone_amplitude() ** 2 / 2
+        return float(np.sqrt(variance))
+
+    def render(self, transfer: np.ndarray, start: int, count: int, take: int = 0) -> np.ndarray:
+        """Return samples ``start`` onward, shape (count, points). Each ``take`` is independent."""
+        first, last = start // self.hop, (start + count - 1) // self.hop
+        spectrum = np.zeros((self.length // 2 + 1, transfer.shape[1]), complex)
+        parts = []
+        for segment in range(first, last + 1):
+            spectrum[self._bins] = (transfer @ self._excitation(segment, take))[:, :, 0]
+            parts.append(np.fft.irfft(spectrum, axis=0)[-self.hop :])
+        return np.concatenate(parts)[start - first * self.hop :][:count]
+
+    def _excitation(self, segment: int, take: int) -> np.ndarray:
+        spectrum = self._recent.get((segment, take))
+        if spectrum is None:
+            signal = np.hstack([self._emit(segment + i, take) for i in range(self._segments)])
+            spectrum = np.fft.rfft(signal)[:, self._bins].T[:, :, None].astype(np.complex64, "C")
+            self._recent = {**dict(list(self._recent.items())[-3:]), (segment, take): spectrum}
+        return spectrum
+
+    def _emit(self, segment: int, take: int) -> np.ndarray:
+        seed = [self.sound.seed, take]
+        rng = np.random.default_rng([*seed, 1, segment])
+        signal = rng.standard_normal((self._sources, self.hop), np.float32)
+        if self.sound.signal == "fan":
+            time = (segment * self.hop + np.arange(self.hop)) / self.sound.sample_rate
+            phases = np.random.default_rng([*seed, 2]).random((len(FAN_TONES), self._sources, 1))
+            turns = FAN_TONES[:, None, None] * time + phases
+            signal += self._tone_amplitude() * np.cos(2 * np.pi * turns).sum(axis=0)
+        return signal
+
+    def _tone_amplitude(self) -> float:
+        noise_in_band = 2 * (self.sound.band[1] - self.sound.band[0]) / self.sound.sample_rate
+        return float(np.sqrt(2 * 100 * noise_in_band / len(FAN_TONES)))
+
+
+def diffuse_field(
+    sound: Sound, centre: np.ndarray, sources: int, radius: float = 5.0, speed: float = 343.0
+) -> Field:
+    """Return independent sources spread over a sphere in free space."""
+    positions = centre + radius * fibonacci_sphere(sources)
+
+    def paths(points: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        distance = distances(points, positions)
+        result = np.empty((len(frequencies), *distance.shape), np.complex64)
+        for k, frequency in enumerate(frequencies):
+            result[k] = np.exp(-2j * np.pi * frequency / speed * distance) / (4 * np.pi * distance)
+        return result
+
+    return Field(sound, sources, paths, 2 * radius / speed)
+
+
+def room_responses(
+    points: np.ndarray,
+    source: np.ndarray,
+    sample_rate: float,
+    size: tuple[float, ...] = ROOM_SIZE,
+    reflection: float = ROOM_REFLECTION,
+    speed: float = 343.0,
+) -> np.ndarray:
+    """Return image-source responses, shape (samples, points). Positions are from a corner."""
+    generator = require("rir_generator", "The room simulation", "pip install rir-generator")
+    for name, positions in (("source", source[None]), ("rig", points)):
+        if (positions < 0).any() or (positions > size).any():
+            raise SfrError(f"The {name} lies outside the simulated room of {list(size)} m.")
+    if distances(points, source[None]).min() < 0.01:
+        raise SfrError("The simulated source lies on a microphone or a target. Move it.")
+    length = int(_ROOM_SECONDS * sample_rate)
+    # Images more than 80 dB down take most of the time and add nothing.
+    order = int(np.ceil(-4 / np.log10(reflection))) if reflection else 0
+    return generator.generate(
+        speed, sample_rate, points, source, size, [reflection] * 6, nsample=length, order=order
+    )
+
+
+def response_field(
+    sound: Sound, responses: Callable[[np.ndarray], np.ndarray], seconds: float = _ROOM_SECONDS
+) -> Field:
+    """Return one source, heard through impulse ``responses(points)`` of at most ``seconds``."""
+
+    def paths(points: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        bins = np.rint(frequencies * field.length / sound.sample_rate).astype(int)
+        return np.fft.rfft(responses(points), field.length, axis=0)[bins, :, None]
+
+    field = Field(sound, 1, paths, seconds)
+    return field

@@ -1,0 +1,34 @@
+"""Blocks from the serialised messages of a topic, live or in a bag."""
+
+from sfr_ros.core.block import Block
+from sfr_ros.core.continuity import Continuity
+from sfr_ros.io.audio_messages import JITTER, PcmFormat, decode_packet
+from sfr_ros.io.clouds import CLOUD_TYPE, CloudDecoder
+from sfr_ros.io.rig import Rig
+from sfr_ros.sources.packets import PacketStream
+
+AUDIO_TYPES = (CLOUD_TYPE, *JITTER)
+
+
+class MessageStream:
+    """Decodes messages of one of ``AUDIO_TYPES``. Set ``pcm`` when an AudioInfo arrives."""
+
+    def __init__(self, kind: str, rig: Rig) -> None:
+        stated = PcmFormat(
+            *(rig[f"source.{n}"] for n in ("channel_count", "rate", "sample_format"))
+        )
+        self.pcm = stated if stated.channels and stated.sample_rate else None
+        self._kind = kind
+        self._packets = PacketStream(JITTER.get(kind, 0))
+        self._clouds, self._continuity = CloudDecoder(), Continuity()
+
+    def push(self, raw: bytes, received: int) -> list[Block]:
+        """Return the blocks that a message completes, or raise ``FrameError``."""
+        if self._kind != CLOUD_TYPE:
+            return self._packets.push(decode_packet(self._kind, raw, received, self.pcm))
+        block = self._clouds.decode(raw)._replace(variance=None)
+        return [] if self._continuity.place(block).stale else [block]
+
+    def flush(self) -> list[Block]:
+        """Return what is held when the stream ends."""
+        return self._packets.flush()

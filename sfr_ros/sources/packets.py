@@ -1,0 +1,81 @@
+"""A sample counter for audio messages that have only stamps."""
+
+from sfr_ros.core.block import Block
+from sfr_ros.io.audio_messages import Packet
+
+#: Late messages in a row that show lost audio rather than jitter.
+_CONFIRMING = 3
+#: A stamp this many nanoseconds before the last one starts a new stream.
+_JUMP_BACK = 250e6
+
+
+class PacketStream:
+    """Numbers the samples of successive messages, and turns lasting lateness into a gap.
+
+    A late message is held until the next ones tell jitter from loss. Those on time pass at once.
+    """
+
+    def __init__(self, jitter: float) -> None:
+        self._floor = jitter * 1e9
+        self._held: list[Packet] = []
+        self._last: Packet | None = None
+        self._start = self._next = self._count = 0
+        self._offset = self._spread = 0.0
+
+    def push(self, packet: Packet) -> list[Block]:
+        """Return the blocks whose place is now known."""
+        blocks, last = [], self._last
+        if (
+            last is None
+            or (packet.sample_rate, packet.audio.shape[1])
+            != (last.sample_rate, last.audio.shape[1])
+            or packet.stamp < last.stamp - _JUMP_BACK
+            or (packet.stamp <= self._start < last.stamp and self._count > _CONFIRMING)
+        ):
+            blocks = self.flush()
+            self._start, self._next, self._count = packet.stamp, 0, 0
+            self._offset = self._spread = 0.0
+        self._last = packet
+        self._held.append(packet)
+        return blocks + self._release(_CONFIRMING)
+
+    def flush(self) -> list[Block]:
+        """Return what is held when the stream ends."""
+        blocks = self._release(2)
+        return blocks + [self._place(self._held.pop(0)) for _ in range(len(self._held))]
+
+    def _release(self, confirming: int) -> list[Block]:
+        blocks = []
+        while self._held:
+            size, rate = len(self._held[0].audio), self._held[0].sample_rate
+            duration = size * 1e9 / rate
+            late, sample = [], self._next
+            for packet in self._held:
+                late.append(self._lateness(packet, sample))
+                sample += len(packet.audio)
+            if min(late) > max(self._floor, duration / 2):
+                # A driver that was held up sends a burst, in which the lateness shrinks.
+                if len(late) < confirming or late[-1] < late[-confirming] - duration:
+                    break
+                gap = min(late)
+                whole = max(round(gap / duration), 1)
+                near = abs(gap - whole * duration) <= max(self._floor, 4 * self._spread)
+                self._next += whole * size if near else round(gap * rate / 1e9)
+            blocks.append(self._place(self._held.pop(0)))
+        return blocks
+
+    def _lateness(self, packet: Packet, sample: int) -> float:
+        return packet.stamp - self._start - self._offset - sample * 1e9 / packet.sample_rate
+
+    def _place(self, packet: Packet) -> Block:
+        """Give ``packet`` the next samples, and follow its clock's drift."""
+        self._count += 1
+        most = max(self._floor, len(packet.audio) * 1e9 / packet.sample_rate)
+        error = min(max(self._lateness(packet, self._next), -most), most)
+        gain = max(1 / self._count, 0.02)
+        self._offset += gain * error
+        self._spread += gain * (abs(error) - self._spread)
+        stamp = self._start + round(self._offset + self._next * 1e9 / packet.sample_rate)
+        block = Block(packet.audio, packet.sample_rate, self._next, stamp)
+        self._next = block.end
+        return block

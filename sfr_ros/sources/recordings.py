@@ -1,0 +1,82 @@
+"""Recordings: audio files and bags, behind one interface."""
+
+import logging
+from collections.abc import Iterator, Sequence
+
+from sfr_ros.core.block import Block
+from sfr_ros.core.errors import FrameError, SfrError
+from sfr_ros.io.audio import AudioFiles
+from sfr_ros.io.audio_messages import BARE_DATA, INFO, STAMPED_DATA, decode_info, nearest_info
+from sfr_ros.io.bags import Bag, is_bag
+from sfr_ros.io.clouds import CLOUD_TYPE, CloudDecoder
+from sfr_ros.io.files import PathLike
+from sfr_ros.io.rig import Rig
+from sfr_ros.sources.messages import AUDIO_TYPES, MessageStream
+
+
+class BagAudio:
+    """The audio on one topic of a bag."""
+
+    def __init__(self, path: PathLike, rig: Rig) -> None:
+        self._bag, self._rig = Bag(path), rig
+        self.paths, self.seconds = [str(self._bag.path)], self._bag.seconds
+        self._topic = self._choose_topic(rig["source.topic"])
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield the audio from its start. A message that cannot be read becomes a gap."""
+        bag, kind = self._bag, self._bag.topics[self._topic]
+        stream = MessageStream(kind, self._rig)
+        info = nearest_info(self._topic, [name for name in bag.topics if bag.topics[name] == INFO])
+        if info and kind in (STAMPED_DATA, BARE_DATA):
+            stream.pcm = decode_info(next(bag.messages(info))[1])
+        good, bad, fault = 0, 0, None
+        for time, raw in bag.messages(self._topic):
+            try:
+                yield from stream.push(raw, time)
+                good += 1
+            except FrameError as error:
+                bad, fault = bad + 1, fault or error
+        yield from stream.flush()
+        if bad > good:
+            raise SfrError(f"{bag.path}, topic {self._topic}: {fault}")
+        if bad:
+            logging.getLogger("sfr_ros").warning("Skipped %d messages. The first: %s", bad, fault)
+
+    def _choose_topic(self, wanted: str) -> str:
+        topics = self._bag.topics
+        fitting = [name for name in topics if self._fits(name, bool(wanted))]
+        if wanted:
+            exact = [name for name in fitting if name == "/" + wanted.lstrip("/")]
+            chosen = exact or [name for name in fitting if name.endswith("/" + wanted)]
+        else:
+            # The ros-drivers node sends the same audio twice, with and without stamps.
+            twins = {name for name in fitting if topics.get(name + "_stamped") == STAMPED_DATA}
+            chosen = [name for name in fitting if name not in twins]
+        if len(chosen) == 1:
+            return chosen[0]
+        if not fitting:
+            listing = ", ".join(f"{name} ({kind})" for name, kind in topics.items()) or "nothing"
+            raise SfrError(f"{self._bag.path} has no audio or microphone frames. It has {listing}.")
+        problem = f"no audio topic '{wanted}'" if not chosen else "several audio topics"
+        raise SfrError(
+            f"{self._bag.path} has {problem}. Choose one of {', '.join(fitting)} "
+            "with --topic or source.topic."
+        )
+
+    def _fits(self, topic: str, named: bool) -> bool:
+        """Other point clouds never fit, and the nodes' own output fits only when named."""
+        if self._bag.topics[topic] != CLOUD_TYPE:
+            return self._bag.topics[topic] in AUDIO_TYPES
+        try:
+            block = CloudDecoder().decode(next(self._bag.messages(topic))[1])
+        except FrameError as error:
+            return error.kind != "missing_field" and named
+        return named or (block.variance is None and not topic.endswith("/true_pressure"))
+
+
+Recording = AudioFiles | BagAudio
+
+
+def open_recording(paths: Sequence[PathLike], rig: Rig) -> Recording:
+    """Open a bag, an audio file, or one mono file a microphone."""
+    return BagAudio(paths[0], rig) if len(paths) == 1 and is_bag(paths[0]) else AudioFiles(paths)

@@ -1,0 +1,83 @@
+"""A rig in a simulated field: its noisy microphones, and the truth at any point."""
+
+from functools import partial
+
+import numpy as np
+
+from sfr_ros.core.block import Block
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.geometry import reach
+from sfr_ros.core.levels import REFERENCE_PRESSURE
+from sfr_ros.core.settings import parse_band
+from sfr_ros.io.rig import Rig
+from sfr_ros.sources.fields import Field, Sound, diffuse_field, response_field, room_responses
+
+
+class Listener:
+    """The clean pressure at fixed points. Reading on from the last block is cheap."""
+
+    def __init__(self, field: Field, points: np.ndarray, gain: float = 1.0) -> None:
+        self.points, self.gain = points, gain
+        self._field, self.transfer = field, field.transfer(points)
+        self._start, self._audio = 0, np.zeros((0, len(points)))
+
+    def hear(self, first: int, count: int) -> np.ndarray:
+        """Return (count, points) in pascals."""
+        if not self._start <= first <= self._start + len(self._audio) - count:
+            stop = -(-(first + count) // self._field.hop) * self._field.hop
+            self._start, self._audio = first, self._field.render(self.transfer, first, stop - first)
+        return self.gain * self._audio[first - self._start :][:count]
+
+
+class Simulation:
+    """The field that a rig's ``simulation.*`` settings describe."""
+
+    def __init__(self, rig: Rig) -> None:
+        self.key = self.key_of(rig)
+        self._rate = rig["sample_rate"]
+        self._field = _field(rig)
+        self._array = Listener(self._field, rig.microphones)
+        pressure = REFERENCE_PRESSURE * 10 ** (rig["simulation.level"] / 20)
+        self._array.gain = pressure / self._field.level(self._array.transfer)
+        self._noise = pressure * 10 ** (-rig["simulation.snr_db"] / 20)
+        self._rng = np.random.default_rng(rig["simulation.seed"])
+
+    @staticmethod
+    def key_of(rig: Rig) -> list[object]:
+        """Return the values that determine the simulation. The targets are not among them."""
+        names = [name for name in rig.values if name.startswith("simulation.")]
+        names += ["sample_rate", "band", "speed_of_sound"]
+        return [rig.microphones.tobytes(), *(rig[name] for name in names)]
+
+    def record(self, first: int, count: int) -> Block:
+        """Return what the microphones hear, with their noise."""
+        audio = self._array.hear(first, count)
+        audio = audio + self._noise * self._rng.standard_normal(audio.shape)
+        return Block(audio, self._rate, first, positions=self._array.points)
+
+    def listener(self, points: np.ndarray) -> Listener:
+        """Return the true pressure at ``points``."""
+        return Listener(self._field, points, self._array.gain)
+
+
+def _field(rig: Rig) -> Field:
+    rate, speed = rig["sample_rate"], rig["speed_of_sound"]
+    band = parse_band(rig["band"], rate)
+    sound = Sound(rate, band, rig["simulation.signal"], rig["simulation.seed"])
+    centre = rig.microphones.mean(axis=0)
+    if rig["simulation.field"] == "room":
+        responses = partial(
+            room_responses,
+            source=np.array(rig["simulation.source"]),
+            sample_rate=rate,
+            size=rig["simulation.room"],
+            speed=speed,
+        )
+        shift = np.array(rig["simulation.array"]) - centre
+        return response_field(sound, lambda points: responses(points + shift))
+    if sound.signal == "fan":
+        raise SfrError("A fan is one source. Set simulation.field to 'room'.")
+    # As few sources as make the field diffuse across the array, so that it renders in real time.
+    extent = reach(rig.microphones, centre)
+    sources = int(np.clip((4 * np.pi * band[1] / speed * extent) ** 2 / 2, 64, 1000))
+    return diffuse_field(sound, centre, sources, max(5.0, 4 * extent), speed)
