@@ -1,0 +1,126 @@
+"""Running the three nodes on a simulation, and watching them as a user's node would."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import rclpy
+from rcl_interfaces.srv import SetParameters
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+from rclpy.signals import SignalHandlerOptions
+from sensor_msgs.msg import PointCloud2
+
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.scoring import Score
+from sfr_ros.io.clouds import CloudDecoder
+from sfr_ros.io.processes import IMPORT_ROOT, die_with_parent
+from sfr_ros.ros.inlet import STREAM_DEPTH
+from sfr_ros.ros.main import command
+
+_NODES = ("selection", "reconstruction", "mic_array")
+_PATIENCE_SECONDS = 60.0
+
+
+class Demo(Node):
+    """Scores ``pressure`` against ``true_pressure``, from when both are flowing."""
+
+    def __init__(
+        self, namespace: str, children: list[subprocess.Popen[bytes]], horizon: int
+    ) -> None:
+        super().__init__("demo", namespace=namespace)
+        self.score = Score(horizon)
+        #: Estimates received, those that never came, and the seconds that both cover.
+        self.frames = self.lost_frames = 0
+        self.seconds = 0.0
+        self._children, self._expected = children, -1
+        self._estimates, self._truths = CloudDecoder(), CloudDecoder()
+        for topic, take in (("pressure", self._on_estimate), ("true_pressure", self._on_truth)):
+            self.create_subscription(PointCloud2, topic, take, STREAM_DEPTH, raw=True)
+        self._client = self.create_client(SetParameters, "selection/set_parameters")
+        self._spinner = SingleThreadedExecutor()
+        self._spinner.add_node(self)
+
+    def run_until(self, seconds: float) -> None:
+        """Watch until this much of the stream has passed."""
+        self._wait(lambda: self.seconds >= seconds, "estimates")
+
+    def catch_up(self) -> None:
+        """Wait for the truth of the estimates so far, which lags after a move in a room."""
+        last, truths = self._expected, self.score.truths
+        self._wait(lambda: bool(truths) and truths[-1].end >= last, "true pressure")
+
+    def move(self, targets: np.ndarray) -> None:
+        """Set new targets as ``ros2 param set`` would."""
+        self._wait(self._client.service_is_ready, "parameter service")
+        parameter = Parameter("geometry.targets", value=targets.ravel().tolist()).to_parameter_msg()
+        reply = self._client.call_async(SetParameters.Request(parameters=[parameter]))
+        self._wait(reply.done, "reply from selection")
+        if not (result := reply.result().results[0]).successful:
+            raise SfrError(f"selection refused the moved targets: {result.reason}")
+
+    def _wait(self, condition: Callable[[], bool], what: str) -> None:
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while not condition():
+            self._spinner.spin_once(0.1)
+            for name, child in zip(_NODES, self._children, strict=True):
+                if child.poll() is not None:
+                    raise SfrError(f"{name} stopped. Its message is above.")
+            if time.monotonic() > deadline:
+                raise SfrError(f"No {what} came. See the nodes' messages above.")
+
+    def _on_estimate(self, raw: bytes) -> None:
+        block = self._estimates.decode(raw)
+        if self.score.truths:
+            if self.frames:
+                self.lost_frames += max(block.first_sample - self._expected, 0) // len(block.audio)
+            self.frames, self._expected = self.frames + 1, block.end
+            self.seconds = (self.frames + self.lost_frames) * len(block.audio) / block.sample_rate
+            self.score.estimates.append(block)
+
+    def _on_truth(self, raw: bytes) -> None:
+        self.score.truths.append(self._truths.decode(raw))
+
+
+@contextlib.contextmanager
+def running(rig_file: str, horizon: int, quiet: bool) -> Iterator[Demo]:
+    """Start the nodes as three processes, and end them however the block ends."""
+    namespace = f"/sfr_demo_{os.getpid()}"
+    arguments = [
+        "--ros-args",
+        "--params-file",
+        os.path.abspath(rig_file),
+        "-r",
+        f"__ns:={namespace}",
+    ]
+    arguments += ["-p", "source.type:=simulation", "--log-level", "warn" if quiet else "info"]
+    children: list[subprocess.Popen[bytes]] = []
+    try:
+        for name in _NODES:
+            child = subprocess.Popen(
+                command(name) + arguments,
+                cwd=IMPORT_ROOT,
+                stdout=sys.stderr,
+                preexec_fn=die_with_parent,
+            )
+            children.append(child)
+        rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+        demo = Demo(namespace, children, horizon)
+        try:
+            yield demo
+        finally:
+            demo.destroy_node()
+            rclpy.try_shutdown()
+    finally:
+        for child in children:
+            child.send_signal(signal.SIGINT)
+        for child in children:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                child.wait(5)
+            child.kill()

@@ -1,0 +1,31 @@
+"""The nodes' entry points. Each imports its node late, once signals and BLAS are set up."""
+
+import importlib
+import sys
+from typing import NoReturn
+
+from sfr_ros.ros.process import run_node
+
+
+def _run(name: str, node_class: str) -> NoReturn:
+    run_node(name, lambda: getattr(importlib.import_module(f"sfr_ros.ros.{name}"), node_class)())
+
+
+def mic_array() -> NoReturn:
+    """Run the driver."""
+    _run("mic_array", "MicArrayNode")
+
+
+def reconstruction() -> NoReturn:
+    """Run the node that applies the filter."""
+    _run("reconstruction", "ReconstructionNode")
+
+
+def selection() -> NoReturn:
+    """Run the node that designs the filter."""
+    _run("selection", "SelectionNode")
+
+
+def command(name: str) -> list[str]:
+    """Return a command line that runs a node with this interpreter."""
+    return [sys.executable, "-c", f"from sfr_ros.ros.main import {name}; {name}()"]
