@@ -1,0 +1,39 @@
+# Sourced by the other scripts. `use_python EXTRAS [PACKAGE...]` sets $python to an interpreter
+# that has ROS 2 and this checkout: a sourced ROS 2's, or else that of .venv, set up from PyPI.
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+
+use_venv() {
+  local venv=$root/.venv extras=$1
+  shift
+  # The ROS wheels mark the environment once they have set the library path for their own prefix.
+  unset _ROS_WHEELS_BOOTSTRAP_COMPLETE
+  python=$venv/bin/python
+  local done_mark
+  done_mark=$venv/installed-$( (cat "$root/setup.py"; echo "$root $extras $*") | cksum | cut -d' ' -f1)
+  [ -e "$done_mark" ] && return
+  echo "Installing sfr_ros[$extras] into .venv. This happens once." >&2
+  if ! "$python" -m pip --version >/dev/null 2>&1 && ! python3 -m venv "$venv" >&2; then
+    echo "Cannot make .venv. Install python3-venv, for Python 3.10 to 3.13." >&2
+    exit 1
+  fi
+  if ! "$python" -m pip install --use-pep517 -e "$root[$extras]" "$@" >"$venv/pip.log" 2>&1; then
+    tail -n 15 "$venv/pip.log" >&2
+    echo "pip failed. The ROS wheels need x86-64 Linux and Python 3.10 to 3.13." \
+      "Elsewhere, source ROS 2 first." >&2
+    exit 1
+  fi
+  touch "$done_mark"
+}
+
+use_python() {
+  if [ -n "${AMENT_PREFIX_PATH:-}" ] && python3 -c 'import rclpy' 2>/dev/null; then
+    python=python3
+    if ! python3 -c 'import matplotlib, scipy, soundfile, tqdm, yaml' 2>/dev/null; then
+      echo "Dependencies are missing. Run: rosdep install --from-paths $root --ignore-src" >&2
+      exit 1
+    fi
+    export PYTHONPATH=$root${PYTHONPATH:+:$PYTHONPATH}
+  else
+    use_venv "$@"
+  fi
+}

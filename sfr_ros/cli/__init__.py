@@ -1,0 +1,1 @@
+"""The ``sfr`` command, one module a subcommand."""

@@ -1,0 +1,86 @@
+"""``sfr demo``."""
+
+import argparse
+import json
+import math
+import os
+import sys
+from pathlib import Path
+
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.geometry import reach
+from sfr_ros.core.settings import Setting
+from sfr_ros.io.files import refuse_overwrite
+from sfr_ros.io.rig import read_rig
+from sfr_ros.plots.field import plot_field
+from sfr_ros.ros.process import require_ros
+
+_DURATION = Setting("--duration", "number", 10, "", "s", (0.5, 86_400))
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments."""
+    which = parser.add_mutually_exclusive_group()
+    text = "a rig to simulate (default: the paper's ring and disc)"
+    which.add_argument("rig", metavar="RIG", nargs="?", help=text)
+    text = "learn a fan in a room, and predict it 4 ms ahead"
+    which.add_argument("--fan", action="store_true", help=text)
+    parser.add_argument("--duration", metavar="S", default=_DURATION.default, help="(default: 10)")
+    parser.add_argument("--json", action="store_true", help="print only one JSON object")
+    text = "where to save the picture (default: %(default)s)"
+    parser.add_argument("--plot", metavar="PNG", default="sfr_demo.png", help=text)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Watch the nodes, move the targets half-way, and report."""
+    duration = _DURATION.parse(arguments.duration)
+    path = arguments.rig or _shipped("fan.yaml" if arguments.fan else "ring.yaml")
+    rig = read_rig(path)
+    problem = rig.problem()
+    refuse_overwrite([arguments.plot], [path, *rig.files])
+    shift = 0.2 * reach(rig.microphones, rig.microphones.mean(axis=0)) or 0.01
+    log = sys.stderr if arguments.json else sys.stdout
+    _keep_dds_local()
+    require_ros()
+    from sfr_ros.ros.demo import running
+
+    what = f"{len(rig.microphones)} microphones, {len(rig.targets)} targets"
+    print(f"Simulating a {rig['simulation.field']} field: {what}. Starting three nodes.", file=log)
+    marks = sorted({*range(1, math.ceil(duration)), duration / 2, duration})
+    with running(path, problem.horizon, quiet=arguments.json) as demo:
+        for mark in marks:
+            demo.run_until(mark)
+            if mark == duration:
+                demo.catch_up()
+            if (error := demo.score.update()) is not None:
+                line = f"{mark:5.1f} s  error {error:6.1f} dB  lost frames {demo.lost_frames}"
+                print(line, file=log, flush=True)
+            if mark == duration / 2:
+                print(f"Moving the targets {100 * shift:.2g} cm along x.", file=log, flush=True)
+                demo.move(rig.targets + (shift, 0, 0))
+    if demo.score.nmse_db is None:
+        raise SfrError("No estimate could be scored. Run for longer, and set no filter_file.")
+    result = {"nmse_db": demo.score.nmse_db, "frames": demo.frames, "lost_frames": demo.lost_frames}
+    summary = "NMSE {nmse_db:.1f} dB over {frames} frames, {lost_frames} lost.".format(**result)
+    print(json.dumps(result) if arguments.json else summary, flush=True)
+    plot_field(arguments.plot, rig.microphones, list(demo.score.recent))
+    print(f"Saved the picture as {arguments.plot}.", file=log)
+
+
+def _keep_dds_local() -> None:
+    """Stay on this machine, and in a domain of our own unless the user has chosen one."""
+    os.environ.setdefault("ROS_DOMAIN_ID", str(1 + os.getpid() % 100))
+    if os.environ.get("ROS_DISTRO") == "humble":
+        os.environ["ROS_LOCALHOST_ONLY"] = "1"
+    else:
+        os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+
+
+def _shipped(name: str) -> str:
+    """Find a rig that comes with the package, in a checkout or under an install prefix."""
+    package = Path(__file__).resolve().parents[1]
+    folders = [package.parent / "config", *(p / "share/sfr_ros/config" for p in package.parents)]
+    for folder in folders:
+        if (folder / name).is_file():
+            return str(folder / name)
+    raise SfrError(f"The installation lacks config/{name}. Reinstall sfr_ros, or name a RIG.")

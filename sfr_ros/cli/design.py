@@ -1,0 +1,39 @@
+"""``sfr design``."""
+
+import argparse
+
+from sfr_ros.core.estimator import design_filter
+from sfr_ros.core.filter import describe
+from sfr_ros.core.levels import decibels
+from sfr_ros.io.files import refuse_overwrite
+from sfr_ros.io.filters import write_filter
+from sfr_ros.io.rig import read_rig
+from sfr_ros.plots.design import plot_design
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments."""
+    parser.add_argument("rig", metavar="RIG", help="the rig file")
+    parser.add_argument("-o", "--output", metavar="FILE", help="where to save the filter")
+    text = "draw the geometry, the chosen samples and the predicted error"
+    parser.add_argument("--plot", metavar="PNG", help=text)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Design, report and save."""
+    rig = read_rig(arguments.rig)
+    inputs = [path for path in rig.files if path != rig["filter_file"]]
+    refuse_overwrite([arguments.output, arguments.plot], [arguments.rig, *inputs])
+    problem = rig.problem()
+    fir = design_filter(problem)
+    best, worst = decibels(fir.variance.min()), decibels(fir.variance.max())
+    print(f"Filter {describe(fir)}")
+    print(
+        f"By target: {best:.1f} dB at best, {worst:.1f} dB at worst (target {fir.variance.argmax()})"
+    )
+    if arguments.output:
+        write_filter(arguments.output, fir)
+        print(f"Wrote {arguments.output}")
+    if arguments.plot:
+        plot_design(arguments.plot, problem, fir)
+        print(f"Wrote {arguments.plot}")

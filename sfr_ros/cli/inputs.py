@@ -1,0 +1,75 @@
+"""The RIG and INPUT arguments that several subcommands share."""
+
+import argparse
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.block import Block
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.settings import Setting
+from sfr_ros.io.files import refuse_overwrite
+from sfr_ros.io.rig import Rig, read_rig
+from sfr_ros.sources.conditioning import Conditioner
+from sfr_ros.sources.recordings import Recording, open_recording
+
+LOG = logging.getLogger("sfr_ros")
+
+
+def add_inputs(parser: argparse.ArgumentParser, seconds: float | None = None) -> None:
+    """Add RIG, INPUT and their options. With ``seconds``, only the start is read."""
+    parser.add_argument("rig", metavar="RIG", help="the rig file")
+    text = "an audio file, a bag, or one mono file a microphone"
+    parser.add_argument("input", metavar="INPUT", nargs="+", help=text)
+    parser.add_argument("--topic", help="the bag's topic, if several fit")
+    if seconds:
+        text = "how much of the input to use (default: %(default)g)"
+        parser.add_argument("--seconds", default=seconds, help=text)
+
+
+def open_inputs(arguments: argparse.Namespace, *outputs: str | None) -> tuple[Rig, Recording]:
+    """Read the rig and open the recording, unless one of ``outputs`` would overwrite either."""
+    rig = read_rig(arguments.rig)
+    if arguments.topic or rig["source.type"] == "topic":
+        # The topic that a live rig listens to need not be the one that was recorded.
+        rig = rig.changed({"source.topic": arguments.topic or ""})
+    recording = open_recording(arguments.input, rig)
+    remade = rig[{"calibrate": "gains", "learn": "scene"}.get(arguments.command, "filter_file")]
+    files = [path for path in rig.files if path != remade]
+    refuse_overwrite(outputs, [arguments.rig, *recording.paths, *files])
+    return rig, recording
+
+
+def checked_blocks(rig: Rig, recording: Recording) -> Iterator[Block]:
+    """Yield the recording, after a warning about anything in it that is at odds with the rig."""
+    for index, block in enumerate(recording.blocks()):
+        if not index and block.positions is not None and not rig["source.recalibrate"]:
+            same = block.positions.shape == rig.microphones.shape
+            if same and np.abs(block.positions - rig.microphones).max() > 1e-3:
+                LOG.warning(
+                    "The bag's microphone positions differ from the rig's. Using the rig's."
+                )
+            if rig.gains != (1.0,) or rig["sensitivity"] != (1.0,):
+                LOG.warning(
+                    "The bag holds pascals already, so gains and sensitivity are not applied. "
+                    "Set source.recalibrate to apply them."
+                )
+        yield block
+
+
+def read_start(rig: Rig, recording: Recording, seconds: object) -> tuple[Block, Conditioner]:
+    """Return the first ``seconds`` as one calibrated block at the rig's rate, gaps closed up."""
+    wanted = Setting("--seconds", "number", None, "", "s", (0.25, 3600)).parse(seconds)
+    wanted = min(round(wanted * rig["sample_rate"]), limits.WORKING_VALUES // len(rig.microphones))
+    conditioner = Conditioner(rig.changed({"block_size": 1024}))
+    frames, count = [], 0
+    for frame in conditioner.frames(checked_blocks(rig, recording)):
+        frames.append(frame)
+        if (count := count + len(frame.audio)) >= wanted:
+            break
+    if not frames:
+        raise SfrError("The input holds no audio. Record it again.")
+    audio = np.concatenate([frame.audio for frame in frames])[:wanted]
+    return frames[0]._replace(audio=audio), conditioner

@@ -1,0 +1,35 @@
+"""``sfr learn``."""
+
+import argparse
+
+from sfr_ros.cli.inputs import add_inputs, open_inputs, read_start
+from sfr_ros.core.learning import learn_scene
+from sfr_ros.io.scenes import write_scene
+from sfr_ros.plots.scene import plot_scene
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments."""
+    add_inputs(parser, seconds=4)
+    parser.add_argument("-o", "--output", metavar="FILE", required=True, help="the scene file")
+    parser.add_argument("--plot", metavar="PNG", help="draw the spectrum and the directions")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Learn, save and draw."""
+    rig, recording = open_inputs(arguments, arguments.output, arguments.plot)
+    audio = read_start(rig, recording, arguments.seconds)[0].audio
+    scene = learn_scene(
+        audio,
+        rig.microphones,
+        rig["sample_rate"],
+        rig["band"],
+        speed_of_sound=rig["speed_of_sound"],
+    )
+    write_scene(arguments.output, scene)
+    print(
+        f"Wrote {arguments.output}: SNR {scene.snr_db:.1f} dB. Name it as 'scene' in the rig file."
+    )
+    if arguments.plot:
+        plot_scene(arguments.plot, scene)
+        print(f"Wrote {arguments.plot}")

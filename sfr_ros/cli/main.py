@@ -1,0 +1,61 @@
+"""The ``sfr`` command."""
+
+import argparse
+import importlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from sfr_ros import __version__
+from sfr_ros.core.errors import SfrError
+from sfr_ros.io.processes import limit_blas_threads
+
+_COMMANDS = {
+    "demo": "Run the three nodes on a simulation, and show the live error.",
+    "devices": "List the sound cards that can record.",
+    "design": "Precompute a filter, and print its predicted error.",
+    "reconstruct": "Estimate the pressure at the targets from an audio file or a bag.",
+    "calibrate": "Estimate each channel's gain and polarity from ordinary sound.",
+    "evaluate": "Score a rig by predicting each microphone from the others.",
+    "learn": "Learn the spectrum and directions of a recording, for later designs.",
+    "paper": "Run the paper's experiments.",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one subcommand, and return the exit status."""
+    argv = sys.argv[1:] if argv is None else argv
+    parser = argparse.ArgumentParser(prog="sfr", description="Virtual microphones for ROS 2.")
+    parser.add_argument("--version", action="version", version=f"sfr {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    limit_blas_threads()
+    logging.basicConfig(format="sfr: warning: %(message)s")
+    # As an exception, so that children are ended and half-written files removed.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    try:
+        for name, summary in _COMMANDS.items():
+            command = commands.add_parser(name, help=summary, description=summary)
+            if name in argv[:1]:
+                module = importlib.import_module(f"sfr_ros.cli.{name}")
+                module.configure(command)
+        arguments = parser.parse_args(argv)
+        module.run(arguments)
+        sys.stdout.flush()
+    except SfrError as error:
+        print(f"sfr: {error}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print("sfr: Out of memory. Set a budget, or use a smaller rig or window.", file=sys.stderr)
+        return 1
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except OSError as error:
+        print(f"sfr: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        return 128 + signal.SIGINT
+    return 0

@@ -1,0 +1,39 @@
+"""``sfr paper``."""
+
+import argparse
+from pathlib import Path
+
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.optional import require
+from sfr_ros.core.settings import Setting
+from sfr_ros.io.datasets import read_responses
+from sfr_ros.study.paper import run_study
+
+_RUNS, _QUICK_RUNS = 50, 4
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments."""
+    parser.add_argument("--out", metavar="DIR", required=True, help="the folder for the figures")
+    parser.add_argument("--quick", action="store_true", help=f"{_QUICK_RUNS} runs, not {_RUNS}")
+    text = "measured responses: a DTU .h5 file, a MeshRIR folder or a .mat line"
+    parser.add_argument("--data", metavar="PATH", help=text)
+    text = "distance between the points of a .mat line (default: %(default)g)"
+    parser.add_argument("--spacing", metavar="M", default=0.03, help=text)
+    parser.add_argument("--seed", default=0, help="(default: 0)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Check everything that can fail, then run."""
+    seed = Setting("--seed", "integer", 0, "", bounds=(0, 2**31)).parse(arguments.seed)
+    spacing = Setting("--spacing", "number", 0, "", "m", (1e-4, 1)).parse(arguments.spacing)
+    require("rir_generator", "The room experiments", "pip install rir-generator")
+    data = read_responses(arguments.data, spacing) if arguments.data else None
+    folder = Path(arguments.out)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SfrError(
+            f"Cannot make the folder {folder}: {error.strerror}. Name another."
+        ) from None
+    print(f"Wrote {run_study(folder, _QUICK_RUNS if arguments.quick else _RUNS, seed, data)}")

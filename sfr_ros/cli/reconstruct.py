@@ -1,0 +1,113 @@
+"""``sfr reconstruct``."""
+
+import argparse
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from sfr_ros.cli.inputs import LOG, add_inputs, checked_blocks, open_inputs
+from sfr_ros.core import limits
+from sfr_ros.core.block import Block
+from sfr_ros.core.channels import name_channels
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.estimator import design_filter
+from sfr_ros.core.filter import CausalFilter
+from sfr_ros.core.live import LiveFilter
+from sfr_ros.io.audio import write_wav
+from sfr_ros.io.bags import write_clouds
+from sfr_ros.io.clouds import CloudEncoder
+from sfr_ros.io.filters import read_filter
+from sfr_ros.io.progress import progress
+from sfr_ros.io.rig import Rig
+from sfr_ros.sources.conditioning import Conditioner
+from sfr_ros.sources.recordings import Recording
+
+_LONGEST_GAP_SECONDS = 3600
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments."""
+    add_inputs(parser)
+    text = "a .wav file (32-bit float, pascals), or a bag: a new folder, a .mcap or a .db3"
+    parser.add_argument("-o", "--output", metavar="OUTPUT", required=True, help=text)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Filter the whole input, a block at a time."""
+    output = arguments.output
+    suffix = Path(output).suffix.lower()
+    if suffix not in (".wav", ".mcap", ".db3", ""):
+        raise SfrError(
+            f"Cannot write {suffix}. Name a .wav, a .mcap, a .db3 or a folder for a bag."
+        )
+    rig, recording = open_inputs(arguments, output)
+    fir = read_filter(rig["filter_file"]) if rig["filter_file"] else design_filter(rig.problem())
+    size = min(4096, limits.CLOUD_VALUES // len(fir.targets))
+    values = {"sample_rate": fir.sample_rate, "band": fir.band}
+    rig = rig.changed({**values, "block_size": size if suffix == ".wav" else rig["block_size"]})
+    if not rig["geometry.microphones"]:
+        rig = rig.changed({"geometry.microphones": fir.microphones.ravel()})
+    estimates = _estimates(rig, recording, fir)
+    if suffix == ".wav":
+        parts = _shifted(_continuous(estimates), fir.horizon, len(fir.targets))
+        write_wav(output, parts, fir.sample_rate, len(fir.targets), recording.seconds)
+    else:
+        encoder = CloudEncoder()
+        write_clouds(output, "/pressure", ((max(b.stamp, 0), encoder.encode(b)) for b in estimates))
+    print(f"Wrote {output}: {len(fir.targets)} targets at {fir.sample_rate:g} Hz")
+
+
+def _estimates(rig: Rig, recording: Recording, fir: CausalFilter) -> Iterator[Block]:
+    """Yield what the nodes would publish, then warn about what was wrong with the input."""
+    live, conditioner = LiveFilter(), Conditioner(rig)
+    live.swap(fir)
+    faults: Counter[str] = Counter()
+    corrupt: set[int] = set()
+    expected = None
+    with progress(recording.seconds, "Reconstructing") as bar:
+        for frame in conditioner.frames(checked_blocks(rig, recording)):
+            if expected not in (None, frame.first_sample):
+                faults["gaps" if frame.first_sample > expected else "jumps back"] += 1
+            expected = frame.end
+            live.check(frame)
+            if estimate := live.process(frame):
+                yield estimate
+            corrupt.update(live.corrupt)
+            bar.update(min(len(frame.audio) / frame.sample_rate, bar.total - bar.n))
+    for kind, count in faults.items():
+        LOG.warning("The input has %s: %d. The filter starts from silence after each.", kind, count)
+    for text, channels in (
+        ("Non-finite samples were taken as zero on %s.", corrupt),
+        ("The estimate is poor, because of dead %s.", conditioner.watch.ever_failed - corrupt),
+        ("The estimate is poor, because of clipped %s.", conditioner.watch.ever_clipped),
+    ):
+        if channels:
+            LOG.warning(text, name_channels(sorted(channels)))
+
+
+def _continuous(blocks: Iterable[Block]) -> Iterator[np.ndarray]:
+    """Yield the audio with silence for each gap, so that it stays aligned with the input."""
+    expected = None
+    for block in blocks:
+        gap = 0 if expected is None else block.first_sample - expected
+        if gap > _LONGEST_GAP_SECONDS * block.sample_rate:
+            raise SfrError("The input has a gap of over an hour. Write a bag, which keeps gaps.")
+        for start in range(0, gap, 4096):
+            yield np.zeros((min(4096, gap - start), block.audio.shape[1]), np.float32)
+        yield block.audio
+        expected = block.end
+
+
+def _shifted(parts: Iterable[np.ndarray], horizon: int, channels: int) -> Iterator[np.ndarray]:
+    """Move each sample to the time that it estimates, and keep the length."""
+    held, skip = np.zeros((abs(horizon), channels), np.float32), max(-horizon, 0)
+    for part in parts:
+        if horizon >= 0:
+            joined = np.concatenate([held, part])
+            part, held = joined[: len(part)], joined[len(part) :]
+        yield part[skip:]
+        skip = max(skip - len(part), 0)
+    if horizon < 0:
+        yield held[skip:]

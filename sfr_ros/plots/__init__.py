@@ -1,0 +1,1 @@
+"""Pictures, through Matplotlib."""

@@ -1,0 +1,40 @@
+"""A design's picture: the geometry, the chosen samples and the predicted error."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sfr_ros.core.estimator import variance_with
+from sfr_ros.core.filter import CausalFilter
+from sfr_ros.core.levels import decibels
+from sfr_ros.core.problem import Problem
+from sfr_ros.io.files import PathLike
+from sfr_ros.plots.figure import draw_selection, figure, label_plane, widest_axes
+
+_GRID = 41
+
+
+def plot_design(path: PathLike, problem: Problem, fir: CausalFilter) -> None:
+    """Draw the error that the chosen samples would give anywhere in the rig's plane."""
+    rig = np.vstack([fir.microphones, fir.targets])
+    plane, half = widest_axes(rig), max(0.7 * np.ptp(rig, axis=0).max(), 0.05)
+    middle, steps = (rig.max(axis=0) + rig.min(axis=0)) / 2, np.linspace(-half, half, _GRID)
+    u, v = np.meshgrid(middle[plane[0]] + steps, middle[plane[1]] + steps)
+    points = np.tile(fir.targets.mean(axis=0), (u.size, 1))
+    points[:, plane] = np.column_stack([u.ravel(), v.ravel()])
+    error = decibels(variance_with(replace(problem, targets=points), fir.samples)).reshape(u.shape)
+    with figure(path, 13.5, 4.2) as drawing:
+        geometry, chosen, around = drawing.subplots(1, 3)
+        geometry.plot(*fir.targets[:, plane].T, ".", color="tab:red", label="targets")
+        geometry.plot(*fir.microphones[:, plane].T, "ko", label="microphones")
+        for index, point in enumerate(fir.microphones[:64, plane]):
+            geometry.annotate(str(index), point, xytext=(4, 4), textcoords="offset points")
+        geometry.set(title="Geometry", xlim=(u.min(), u.max()), ylim=(v.min(), v.max()))
+        geometry.legend(fontsize=8)
+        draw_selection(chosen, fir.samples, fir.window, len(fir.microphones), "tab:blue")
+        chosen.set_title(f"{len(fir.samples)} chosen samples")
+        drawing.colorbar(around.contourf(u, v, error, 12), ax=around, label="predicted error (dB)")
+        around.plot(*fir.microphones[:, plane].T, "wo", markeredgecolor="k")
+        around.set_title("Predicted error around the array")
+        label_plane(geometry, plane)
+        label_plane(around, plane)
