@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     best, worst = decibels(fir.variance.min()), decibels(fir.variance.max())
     print(f"Filter {describe(fir)}")
     print(
-        f"By target: {best:.1f} dB at best, {worst:.1f} dB at worst (target {fir.variance.argmax()})"
+        f"By target: from {best:.1f} to {worst:.1f} dB (worst at target {fir.variance.argmax()})"
     )
     if arguments.output:
         write_filter(arguments.output, fir)

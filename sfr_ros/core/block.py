@@ -31,6 +31,12 @@ class Block(NamedTuple):
         """The index of the sample after the last."""
         return self.first_sample + len(self.audio)
 
+    def same_points(self, other: "Block") -> bool:
+        """Whether both blocks are pressure clouds at the same positions."""
+        if self.positions is None or other.positions is None:
+            return False
+        return self.positions is other.positions or np.array_equal(self.positions, other.positions)
+
     def time_of(self, sample: float) -> int:
         """Return the time of a sample of this stream, in nanoseconds."""
         return self.stamp + round((sample - self.first_sample) * 1e9 / self.sample_rate)

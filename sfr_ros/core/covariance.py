@@ -188,7 +188,7 @@ class WindowCovariance:
     def rows(self, samples: np.ndarray | int) -> np.ndarray:
         """Return a copy of K_yy[samples, :]."""
         lag, microphone = np.divmod(samples, self.microphones)
-        return np.require(self._rows[microphone, lag], requirements="CW")
+        return np.require(self._rows[microphone, lag], requirements=["C", "W"])
 
     def among(self, samples: np.ndarray) -> np.ndarray:
         """Return K_yy[samples, samples] for ascending ``samples``."""

@@ -23,6 +23,7 @@ class LiveFilter:
         #: Channels whose samples were not finite pressures in the latest block.
         self.corrupt: list[int] = []
         self._history = History(0, 0, np.float32)
+        self._kernel = Kernel(np.zeros((0, 2)), [])
         self._rate = 0.0
         self._expected = 0
         # For each channel, one past its latest invented sample.

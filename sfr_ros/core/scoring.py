@@ -51,9 +51,7 @@ class Score:
         parts, index = [], 0
         while start < stop:
             block = self.truths[index]
-            if block.first_sample > start or not np.array_equal(
-                block.positions, estimate.positions
-            ):
+            if block.first_sample > start or not block.same_points(estimate):
                 return None
             parts.append(block.audio[start - block.first_sample : stop - block.first_sample])
             start, index = block.end, index + 1

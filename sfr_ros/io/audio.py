@@ -84,12 +84,12 @@ def _check_alike(file: Any, files: list[Any]) -> None:
         raise SfrError(f"{file.name} holds no samples. Record it again.")
     if len(files) > 1 and file.channels != 1:
         raise SfrError(
-            f"{file.name} has {file.channels} channels. Give one file, or one mono file a microphone."
+            f"{file.name} has {file.channels} channels. Give one file, or one mono file each."
         )
     if (file.samplerate, len(file)) != (first.samplerate, len(first)):
         raise SfrError(
             f"{file.name} has {len(file)} samples at {file.samplerate} Hz, but {first.name} has "
-            f"{len(first)} at {first.samplerate} Hz. Export them together, with one rate and length."
+            f"{len(first)} at {first.samplerate} Hz. Export them with one rate and length."
         )
 
 

@@ -32,7 +32,7 @@ class PointsTemplate:
         writer = Writer()
         writer.scalars("iI", 0, 0)
         writer.string(frame_id)
-        writer.scalars("III", 1, len(positions), len(layout))
+        writer.scalars("III", 1, len(positions), 3 + len(fields))
         for name, (dtype, offset, *_) in (layout.fields or {}).items():
             writer.string(name)
             count = dtype.itemsize // dtype.base.itemsize

@@ -14,7 +14,7 @@ def plot_field(
     """Draw the latest (estimate, true audio) pairs: one instant in space, one target in time."""
     last = pairs[-1][0]
     targets = np.asarray(last.positions)
-    pairs = [pair for pair in pairs if np.array_equal(pair[0].positions, targets)]
+    pairs = [pair for pair in pairs if pair[0].same_points(last)]
     estimate = np.concatenate([block.audio for block, _ in pairs])
     truth = np.concatenate([audio for _, audio in pairs])
     shown = slice(-int(0.04 * last.sample_rate), None)
@@ -36,7 +36,7 @@ def plot_field(
         trace.plot(time, truth[shown, target], "k", label="true")
         trace.plot(time, estimate[shown, target], "--", color="tab:red", label="reconstructed")
         trace.axvline(time[instant], color="grey", linestyle=":", label="instant at left")
-        title = f"The middle target (NMSE of all targets: {nmse_db(estimate, truth):.1f} dB)"
+        title = f"Middle target (NMSE of all: {nmse_db(estimate, truth):.1f} dB)"
         trace.set(xlabel="time (ms)", ylabel="pressure (Pa)", title=title)
         trace.margins(y=0.2)
         trace.legend(loc="upper center", ncol=3, fontsize=8)

@@ -38,6 +38,7 @@ def serve(connection: Connection) -> None:
     while True:
         try:
             job, arguments = connection.recv()
+            answer: tuple[Any, str | None]
             try:
                 answer = JOBS[job](*arguments), None
             except SfrError as error:

@@ -45,7 +45,7 @@ class RigNode(Node):
         self.every(_REPORT_SECONDS, lambda: self.health.publish(self.report()))
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
-        """Take up ``rig``, in which ``names`` were set. Raise before changing anything to refuse."""
+        """Take up ``rig``, in which ``names`` were set. To refuse, raise before any change."""
         raise NotImplementedError
 
     def report(self) -> dict[str, Any]:

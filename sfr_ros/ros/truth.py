@@ -38,8 +38,8 @@ class TruthPublisher:
             try:
                 size = len(targets) * len(frame.audio)
                 limits.require_at_most(size, limits.CLOUD_VALUES, "Its size", "Lower block_size.")
-                same = listener and heard_in is simulation
-                if listener is None or not (same and np.array_equal(listener.points, targets)):
+                moved = listener is None or not np.array_equal(listener.points, targets)
+                if listener is None or moved or heard_in is not simulation:
                     listener, heard_in = simulation.listener(targets), simulation
             except SfrError as error:
                 self._health.event("no_truth", f"Cannot publish true_pressure. {error}")

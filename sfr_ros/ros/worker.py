@@ -32,7 +32,7 @@ class _Job(NamedTuple):
 
 
 class Worker:
-    """Runs one job of ``jobs.JOBS`` at a time. A job that is still waiting gives way to the next."""
+    """Runs one job of ``jobs.JOBS`` at a time. One that still waits gives way to the next."""
 
     def __init__(self, node: RigNode) -> None:
         self._changed = threading.Condition()
