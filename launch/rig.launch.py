@@ -19,7 +19,7 @@ ARGUMENTS = (
     Setting("selection", "flag", "true", "Start selection, unless the rig has a filter_file."),
     Setting("slices", "integer", "1", "Share the targets among this many reconstruction nodes.",
             bounds=(1, 1024)),
-    Setting("serve", "text", "all", "Which slices to start here: all, none, or a list such as 0,2."),
+    Setting("serve", "text", "all", "Which slices to start here: all, none, or such as 0,2."),
     Setting("use_sim_time", "flag", "false", "Take the time from /clock."),
 )
 # fmt: on

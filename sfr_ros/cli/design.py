@@ -28,9 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     fir = design_filter(problem)
     best, worst = decibels(fir.variance.min()), decibels(fir.variance.max())
     print(f"Filter {describe(fir)}")
-    print(
-        f"By target: from {best:.1f} to {worst:.1f} dB (worst at target {fir.variance.argmax()})"
-    )
+    print(f"By target: from {best:.1f} to {worst:.1f} dB (worst at target {fir.variance.argmax()})")
     if arguments.output:
         write_filter(arguments.output, fir)
         print(f"Wrote {arguments.output}")

@@ -37,10 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Leave-one-microphone-out NMSE, {low:g} to {high:g} Hz: {result.nmse_db:.1f} dB")
     for index, error in enumerate(result.per_microphone_db):
         print(f"  microphone {index}: " + ("left out" if error is None else f"{error:.1f} dB"))
-    print(
-        f"Best snr_db: {result.best_snr_db:.0f}, which gives {result.best_nmse_db:.1f} dB "
-        f"(the rig has {problem.snr_db:g})"
-    )
+    print(f"Best snr_db: {result.best_snr_db:.0f} (the rig has {problem.snr_db:g})")
     print("\n".join(_problems(result, clipped)) or "No channel looks faulty.")
 
 

@@ -24,7 +24,6 @@ class Evaluation:
     nmse_db: float
     per_microphone_db: list[float | None]
     best_snr_db: float
-    best_nmse_db: float
     dead: list[int]
     inverted: list[int]
     swapped: list[tuple[int, int]]
@@ -40,28 +39,32 @@ def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
     working = [m for m in range(count) if m not in dead]
     problem = replace(problem, microphones=problem.microphones[working], scene=None, horizon=0)
     validation = LeaveOneOut(problem)
-    spectra = analyse(audio[:, working], rate, problem.band, max(0.128, 8 * problem.window / rate))
-    cross = spectra.cross()
-    power = np.einsum("fmm->m", cross).real
-    delays = np.exp(-2j * np.pi * np.outer(spectra.frequencies, np.arange(problem.window)) / rate)
+    spectra = analyse(audio[:, working], rate, (0, rate / 2), max(0.128, 8 * problem.window / rate))
+    frequencies, cross = spectra.frequencies, spectra.cross()
+    inside = (frequencies >= problem.band[0]) & (frequencies <= problem.band[1])
+    power = np.einsum("fmm->m", cross[inside]).real
+    if not power.all():
+        raise SfrError("The recording has nothing within the band. Widen the band.")
+    delays = np.exp(-2j * np.pi * np.outer(frequencies, np.arange(problem.window)) / rate)
 
     def errors(noise: float) -> np.ndarray:
+        """Return the squared error at each frequency and microphone."""
         taps = validation.predictors(noise).reshape(problem.window, len(working), -1)
         residual = np.tensordot(delays, taps, 1) - np.eye(len(working))
-        return np.sum(residual * (cross @ residual.conj()), axis=(0, 1)).real
+        return np.sum(residual * (cross @ residual.conj()), axis=1).real
 
-    own = errors(noise_variance(problem.snr_db))
-    totals = [errors(noise).sum() for noise in NOISE_GRID]
+    own = errors(noise_variance(problem.snr_db))[inside].sum(axis=0)
+    # The paper's criterion is the whole error: a filter passes noise from outside the band too.
+    best = min(NOISE_GRID, key=lambda noise: errors(noise).sum())
     each = dict(zip(working, decibels(own / power).tolist(), strict=True))
-    fit = DiffuseFit(problem.microphones, spectra.frequencies, problem.speed_of_sound)
-    balanced = cross.real / np.sqrt(np.outer(power, power))
+    fit = DiffuseFit(problem.microphones, frequencies[inside], problem.speed_of_sound)
+    balanced = cross[inside].real / np.sqrt(np.outer(power, power))
     signs = fit.polarity(balanced)
     swaps = _swaps(fit, balanced * np.outer(signs, signs), np.argsort(-own / power)[:6])
     return Evaluation(
         nmse_db=float(decibels(own.sum() / power.sum())),
         per_microphone_db=[each.get(m) for m in range(count)],
-        best_snr_db=float(-decibels(4 * np.pi * NOISE_GRID[np.argmin(totals)])),
-        best_nmse_db=float(decibels(min(totals) / power.sum())),
+        best_snr_db=float(-decibels(4 * np.pi * best)),
         dead=dead,
         inverted=[working[m] for m in np.flatnonzero(signs < 0) if m not in np.ravel(swaps)],
         swapped=[(working[a], working[b]) for a, b in swaps],

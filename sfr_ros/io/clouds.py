@@ -99,13 +99,17 @@ class _Layout:
         self.stamp = struct.Struct(reader.order + "iI")
         self.samples = fields.get("pressure", (0, 0, 1))[2]
         self._check(height, size, fields)
-        self.fields = {}
+        self.fields, used = {}, 0
         for name in fields.keys() & {*_REQUIRED, "variance"}:
             offset, datatype, count = fields[name]
             code = order + _CODES[datatype if 1 <= datatype <= 8 else 0]
             if code[1] == " " or offset + max(count, 1) * struct.calcsize(code) > self.step:
                 raise FrameError("malformed", f"A cloud's field '{name}' does not fit a point.")
             self.fields[name] = start + offset, code
+            used += max(count, 1) * struct.calcsize(code)
+        # Rounding a point up to 8 bytes is plain alignment.
+        padded = self.step >= used + 8 or size > self.width * self.step
+        self.oddities = ("big_endian",) * (order == ">") + ("padded",) * padded
 
     def _check(self, height: int, size: int, fields: dict[str, Any]) -> None:
         if not height * self.width * self.samples:
@@ -145,6 +149,11 @@ class CloudDecoder:
 
     def __init__(self) -> None:
         self._layout: _Layout | None = None
+
+    @property
+    def oddities(self) -> tuple[str, ...]:
+        """What was unusual, though harmless, in the layout of the latest cloud."""
+        return self._layout.oddities if self._layout else ()
 
     def decode(self, raw: bytes) -> Block:
         """Return the block in a serialised cloud, or raise ``FrameError``."""

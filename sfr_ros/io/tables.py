@@ -70,6 +70,9 @@ def parse_table(text: str) -> np.ndarray:
         _refuse_unknown_header([row for row in above if row.line not in comments], data[0])
         columns = _unnamed_columns(data)
     else:
+        # A broken first point must not pass for a line of the heading.
+        broken = [r for r in above if r.line > header.line and r.line not in comments]
+        data = [r for r in broken if re.search(r"\d", "".join(r.cells))] + data
         data = [row for row in data if row.cells != header.cells]
         columns = _named_columns(header)
     scales = _scales(above, header, columns)
@@ -207,8 +210,9 @@ def _check_rows(data: list[_Row], model: _Row, columns: list[int]) -> None:
     for line, cells in data:
         if len(cells) > len(model.cells) or len(cells) <= max(columns):
             raise SfrError(
-                f"Line {line} has {len(cells)} cells, but line {model.line} has {len(model.cells)}. "
-                "Give every row the same columns. With decimal commas, separate them by semicolons."
+                f"Line {line} has {len(cells)} cells, but line {model.line} has "
+                f"{len(model.cells)}. Give every row the same columns. With decimal commas, "
+                "separate them by semicolons."
             )
         if _SUMMARIES & {word for cell in cells for word in _words(cell)}:
             raise SfrError(f"Line {line} is a summary, not a point. Remove it.")

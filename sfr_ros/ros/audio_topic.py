@@ -36,6 +36,12 @@ class AudioTopic:
         self._refusal: FrameError | None = None
         self._timer = node.every(_SEARCH_SECONDS, self._search)
 
+    @property
+    def described(self) -> str:
+        """The format that ``audio_info`` or the rig gives, for the types that need one."""
+        pcm = self._stream.pcm if self._inlet else None
+        return self._refusal.kind if self._refusal else " ".join(map(str, pcm or ["unknown"]))
+
     def blocks(self) -> Iterator[Block]:
         """Yield audio as it arrives."""
         while True:

@@ -66,6 +66,8 @@ class Capture:
         ):
             health.condition(kind, text.format(name_channels(channels)) if channels else None)
             values[f"{kind}_channels"] = channels
+        if self._topic:
+            values["source_format"] = self._topic.described
         delay = 1e3 * self._conditioner.delay
         return {"source": self._kind, "state": self._state, "resampler_delay_ms": delay, **values}
 

@@ -112,6 +112,8 @@ class ReconstructionNode(RigNode):
         # Bookkeeping comes after the estimate has left.
         self._positions = block.positions
         self._watch.add(block.audio, block.sample_rate)
+        for oddity in self._decoder.oddities:
+            self.health.count(oddity)
         if live.corrupt:
             text = f"Non-finite or absurd samples on {name_channels(live.corrupt)}."
             self.health.event("non_finite", text)

@@ -20,9 +20,8 @@ Outcome = dict[str, dict[str, Any]]
 
 
 def budgets(microphones: int) -> list[int]:
-    """Return ten budgets from M to M·W, and half of M·W."""
-    every = microphones * MEASURED_WINDOWS[-1]
-    return sorted({*np.rint(np.geomspace(microphones, every, 10)).astype(int).tolist(), every // 2})
+    """Return ten budgets from M to M·W."""
+    return np.rint(microphones * np.geomspace(1, MEASURED_WINDOWS[-1], 10)).astype(int).tolist()
 
 
 def _scores(run: Run, found: dict[str, list[np.ndarray]]) -> dict[str, list[float]]:

@@ -1,0 +1,50 @@
+import itertools
+import os
+
+from sfr_ros.io.processes import limit_blas_threads
+
+limit_blas_threads()
+# DDS stays on this machine, in a domain of this run's own.
+os.environ["ROS_DOMAIN_ID"] = str(1 + os.getpid() % 100)
+if os.environ.get("ROS_DISTRO") == "humble":
+    os.environ["ROS_LOCALHOST_ONLY"] = "1"
+else:
+    os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+
+import hypothesis  # noqa: E402
+import pytest  # noqa: E402
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("SFR_EXAMPLES", "60")),
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+_namespaces = itertools.count()
+
+
+@pytest.fixture
+def ros(tmp_path):
+    """A probe node in a fresh namespace, which also starts and ends the nodes under test."""
+    pytest.importorskip("rclpy")
+    from harness import Probe
+
+    with Probe(f"/t{os.getpid()}_{next(_namespaces)}", tmp_path) as probe:
+        yield probe
+
+
+@pytest.fixture
+def sfr(capsys, caplog):
+    """Run the sfr command in this process. Returns (status, stdout, stderr and warnings)."""
+    from sfr_ros.cli.main import main
+
+    def run(*arguments):
+        caplog.clear()
+        status = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return status, out, err + caplog.text
+
+    return run

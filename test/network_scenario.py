@@ -1,0 +1,110 @@
+"""Slices on separate hosts. test_network.py runs this inside a network namespace of its own.
+
+That namespace has the bridge, the probe and one node that serves all targets. The driver and
+selection are on host 2, and the slices on hosts 3 and 4. Faults lie between hosts 2 and 3.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from harness import Probe, joined, wait
+from helpers import nmse, write_rig
+
+
+def run(line, prefix=()):
+    subprocess.run([*map(str, prefix), *line.split()], check=True, timeout=10)
+
+
+def add_host(ros, number):
+    """Return the command prefix that runs a program on a new host."""
+    holder = ros.spawn(["unshare", "--net", "sleep", 110])
+    wait(lambda: os.readlink(f"/proc/{holder.pid}/ns/net") != os.readlink("/proc/self/ns/net"))
+    prefix = ["nsenter", "--target", holder.pid, "--net"]
+    run(f"ip link add to{number} type veth peer name eth0 netns {holder.pid}")
+    run(f"ip link set to{number} master hub up")
+    for line in (
+        f"addr add 10.77.0.{number}/24 dev eth0",
+        "link set eth0 up",
+        "link set lo up",
+        "route add 224.0.0.0/4 dev eth0",
+    ):
+        run(f"ip {line}", prefix)
+    return prefix
+
+
+def impair(host, percent):
+    run("nft flush ruleset", host)
+    run("nft add table ip faults", host)
+    for hook, side in (("input", "saddr"), ("output", "daddr")):
+        run(f"nft add chain ip faults {hook} {{ type filter hook {hook} priority 0 ; }}", host)
+        chance = f"numgen random mod 100 lt {percent}" if percent < 100 else ""
+        if percent:
+            run(f"nft add rule ip faults {hook} ip {side} 10.77.0.2 {chance} counter drop", host)
+
+
+def main(folder):
+    os.environ.pop("ROS_LOCALHOST_ONLY", None)
+    # UDP alone, or shared memory would go round the network.
+    os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="SUBNET", FASTDDS_BUILTIN_TRANSPORTS="UDPv4")
+    for line in (
+        "link set lo up",
+        "link add hub type bridge mcast_snooping 0",
+        "addr add 10.77.0.1/24 dev hub",
+        "link set hub up",
+        "route add 224.0.0.0/4 dev hub",
+    ):
+        run(f"ip {line}")
+    with Probe("/net", folder) as ros:
+        hosts = [add_host(ros, number) for number in (2, 3, 4)]
+        rig = write_rig(folder, source__type="simulation")
+        whole, *slices = (
+            ros.listen(t) for t in ("pressure", "slice_0/pressure", "slice_1/pressure")
+        )
+        ros.start("selection", rig, prefix=hosts[0]), ros.start("mic_array", rig, prefix=hosts[0])
+        ros.start("reconstruction", rig)
+        for index, host in enumerate(hosts[1:]):
+            extra = ["-p", "slice.count:=2", "-p", f"slice.index:={index}"]
+            extra += ["-r", "mic_frames:=/net/mic_frames", "-r", "filter:=/net/filter"]
+            ros.start("reconstruction", rig, *extra, prefix=host, below=f"/slice_{index}")
+
+        def flow(seconds):
+            wait(lambda n=len(whole): len(whole) > n + 250 * seconds, "the stream")
+
+        def caught_up():
+            wait(
+                lambda: slices[0][-1].end >= whole[-1].first - 320 and slices[0][-1].trusted,
+                "recovery",
+                40,
+            )
+
+        wait(lambda: whole and all(slices), "all three outputs", 40)
+        before, start = ros.status("slice_0/reconstruction"), len(slices[0]) - 1
+        impair(hosts[1], 5)
+        flow(3)
+        rules = subprocess.check_output([*map(str, hosts[1]), "nft", "list", "ruleset"], timeout=10)
+        assert b"packets 0 " not in rules.splitlines()[3], rules
+        impair(hosts[1], 100)
+        flow(3)
+        impair(hosts[1], 0)
+        caught_up()
+        flow(0.5)
+        after = ros.status("slice_0/reconstruction")
+
+    blocks = slices[0][start:]
+    missing = blocks[-1].end - blocks[0].first - len(joined(blocks))
+    assert int(after["lost_samples"]) - int(before["lost_samples"]) == missing > 0
+    streams = [{b.first: b.audio for b in stream if b.trusted} for stream in (whole, *slices)]
+    common = sorted(set.intersection(*map(set, streams)))
+    single, left, right = (np.vstack([stream[n] for n in common]) for stream in streams)
+    assert len(common) > 500
+    assert nmse(np.hstack([left, right]), single) < -110
+    print(
+        f"{len(common)} blocks equal, {missing} samples lost and reported in {after['gaps']} gaps"
+    )
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,0 +1,35 @@
+import json
+import signal
+import sys
+
+import pytest
+
+pytest.importorskip("rclpy")
+pytest.importorskip("matplotlib")
+from harness import alive, wait  # noqa: E402
+
+
+def demo(ros, tmp_path, *arguments):
+    return ros.spawn(
+        [sys.executable, "-m", "sfr_ros", "demo", "--plot", tmp_path / "d.png", *arguments]
+    )
+
+
+def test_the_demo_reports_and_draws(ros, tmp_path):
+    child = demo(ros, tmp_path, "--duration", 2, "--json")
+    assert child.ended(60) == 0
+    result = json.loads(next(line for line in child.log.splitlines() if line.startswith("{")))
+    assert (result["nmse_db"] < -15, result["frames"] >= 500, result["lost_frames"]) == (
+        True,
+        True,
+        0,
+    )
+    assert (tmp_path / "d.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_interrupted_demo_leaves_no_process(ros, tmp_path):
+    child = demo(ros, tmp_path, "--duration", 60)
+    wait(lambda: " error " in child.log, "the live error")
+    nodes = child.children()
+    child.signal(signal.SIGINT)
+    assert (child.ended(), len(nodes), any(map(alive, nodes))) == (130, 3, False)

@@ -1,0 +1,135 @@
+"""Capture through real PortAudio, from a JACK server with its dummy back end."""
+
+import os
+import shutil
+import signal
+import sys
+
+import numpy as np
+import pytest
+from helpers import RING, TARGETS, nmse, write_rig
+
+pytest.importorskip("rclpy")
+from harness import wait  # noqa: E402
+
+PLAYER = """
+import sys, threading, jack, numpy
+audio, position = numpy.load(sys.argv[1]), 0
+client = jack.Client("array", no_start_server=True)
+ports = [client.outports.register(f"out_{n}") for n in range(audio.shape[1])]
+
+@client.set_process_callback
+def process(count):
+    global position
+    for port, values in zip(ports, audio[(position + numpy.arange(count)) % len(audio)].T):
+        port.get_array()[:] = values
+    position += count
+
+client.activate()
+print("playing", flush=True)
+threading.Event().wait()
+"""
+
+
+def wave(points):
+    """One period, at 48 kHz, of three tones from different directions."""
+    time, pressure = np.arange(4800)[:, None] / 48000, 0
+    for frequency, direction in (
+        (210, (0.6, 0, 0.8)),
+        (430, (0, -0.8, 0.6)),
+        (590, (-0.8, 0, 0.6)),
+    ):
+        pressure = pressure + 0.2 * np.sin(
+            2 * np.pi * frequency * (time - points @ direction / 343)
+        )
+    return pressure.astype(np.float32)
+
+
+@pytest.fixture
+def jack(ros, tmp_path, monkeypatch):
+    """Returns a function that starts the server and a client that plays the array."""
+    if not shutil.which("jackd"):
+        pytest.skip("needs jackd (Debian's jackd2)")
+    for module in ("jack", "sounddevice"):
+        if ros.spawn(
+            [sys.executable, "-c", f"import sys; sys.stderr = None; import {module}"]
+        ).ended():
+            pytest.skip(f"needs the Python module {module} and its library")
+    # JACK has room for only eight server names, so this one is the same in every run.
+    monkeypatch.setenv("JACK_DEFAULT_SERVER", "sfr_ros_test")
+    monkeypatch.setenv("JACK_NO_START_SERVER", "1")
+    monkeypatch.setenv("JACK_NO_AUDIO_RESERVATION", "1")
+    np.save(tmp_path / "wave.npy", wave(RING))
+    started = []
+
+    def start():
+        server = ros.spawn(
+            [
+                "jackd",
+                "-r",
+                "-n",
+                os.environ["JACK_DEFAULT_SERVER"],
+                "-d",
+                "dummy",
+                "-r",
+                48000,
+                "-p",
+                2048,
+            ]
+        )
+        assert ros.spawn(["jack_wait", "-w", "-t", 20]).ended(30) == 0
+        player = ros.spawn([sys.executable, "-c", PLAYER, tmp_path / "wave.npy"])
+        started.append(player)
+        wait(lambda: "playing" in player.log, "the player")
+        return server, player
+
+    yield start
+    for player in started:
+        player.kill()
+
+
+def error(blocks):
+    """The median NMSE of blocks, each at its best place in the period."""
+    truth = wave(TARGETS)
+    candidates = truth[(np.arange(4800)[:, None] + 6 * np.arange(len(blocks[0].audio))) % 4800]
+    best = [candidates[np.argmin(np.sum((candidates - b.audio) ** 2, axis=(1, 2)))] for b in blocks]
+    return np.median([nmse(block.audio, true) for block, true in zip(blocks, best, strict=True)])
+
+
+def test_capture_gives_the_right_pressure_and_survives_the_device(ros, jack, tmp_path):
+    server, player = jack()
+    listing = ros.spawn([sys.executable, "-m", "sfr_ros", "devices"])
+    wrong = ros.start(
+        "mic_array", write_rig(tmp_path, "wrong.yaml", source__type="device", source__device="nope")
+    )
+    assert (listing.ended(), wrong.ended()) == (0, 1)
+    assert "array  (8 channels, 48000 Hz)" in listing.log
+    assert "array  (8 channels, 48000 Hz)" in wrong.log
+
+    output = ros.listen("pressure")
+    nodes = ros.start_all(
+        write_rig(tmp_path, source__type="device", source__device="arr", block_size=256)
+    )
+    wait(lambda: len(output) > 40)
+    print(f"captured NMSE {error(output[-20:]):.1f} dB")
+    assert error(output[-20:]) < -25
+
+    server.signal(signal.SIGSTOP)
+    ros.status("mic_array", lambda s: "No audio" in s["message"] or "stalled" in s["message"])
+    seen = len(output)
+    server.signal(signal.SIGCONT)
+    wait(lambda: len(output) > seen + 20, "capture after a stall")
+    assert output[-1].end - output[seen - 1].end > 256 * (len(output) - seen) + 4000
+
+    player.kill()
+    server.signal(signal.SIGTERM)
+    server.ended()
+    ros.status("mic_array", lambda s: s["level"] == 2)
+    seen = len(output)
+    jack()
+    wait(lambda: len(output) > seen + 30, "capture after the device returned")
+    assert error(output[-20:]) < -25
+    assert all(
+        a.end <= b.first and a.stamp < b.stamp for a, b in zip(output, output[1:], strict=False)
+    )
+    assert nodes["mic_array"].process.poll() is None

@@ -1,0 +1,91 @@
+"""Following the scene, the targets and the health of the microphones, live."""
+
+import numpy as np
+import pytest
+import reference
+from helpers import RING, TARGETS, diffuse, nmse, write_rig
+
+import sfr_ros
+
+pytest.importorskip("rclpy")
+from geometry_msgs.msg import Point, Pose, PoseArray  # noqa: E402
+from harness import Feed, joined, unbroken, wait  # noqa: E402
+
+
+def poses(points, frame):
+    message = PoseArray(poses=[Pose(position=Point(x=x, y=y, z=z)) for x, y, z in points.tolist()])
+    message.header.frame_id = frame
+    return message
+
+
+def test_the_newest_pose_wins_and_another_frame_is_refused(ros, tmp_path):
+    output, publisher = ros.listen("pressure"), ros.node.create_publisher(PoseArray, "targets", 10)
+    ros.start_all(write_rig(tmp_path, source__type="simulation", frame_id="head_rest"))
+    wait(lambda: output and publisher.get_subscription_count())
+    start = len(output)
+    for step in range(30):
+        ears = TARGETS[:2] + (0, step / 1000, 0)
+        publisher.publish(poses(ears, "head_rest"))
+        wait(lambda n=start + 8 * step: len(output) > n)
+    wait(lambda: output[-1].positions.shape == (2, 3) and np.allclose(output[-1].positions, ears))
+    publisher.publish(poses(TARGETS, "map"))
+    ros.status("selection", lambda s: "'map'" in s["message"] and "'head_rest'" in s["message"])
+    assert output[-1].positions == pytest.approx(ears)
+    assert unbroken(output[start:])
+
+
+@pytest.mark.parametrize("value", [0.0, np.nan])
+def test_a_failed_microphone_is_left_out_and_comes_back(ros, tmp_path, value):
+    rig, filters = write_rig(tmp_path), ros.filters()
+    ros.start("selection", rig), ros.start("reconstruction", rig)
+    feed, good = Feed(ros).connect(), diffuse()[0][:5600]
+    wait(lambda: feed.publisher.get_subscription_count() == 2)
+    broken = np.where(np.arange(8) == 3, value, good)
+    assert not feed.play(broken)[-1].trusted
+    ros.status(
+        "reconstruction", lambda s: "70 of 80" in s["filter"] and s["failed_channels"] == "3"
+    )
+    assert "channel 3" in ros.status("selection")["message"]
+    seven = sfr_ros.design(np.delete(RING, 3, axis=0), TARGETS)
+    blocks = feed.play(broken[:640])
+    assert (
+        nmse(
+            joined(blocks)[100:],
+            reference.convolve(seven.taps, np.delete(good, 3, axis=1))[100:640],
+        )
+        < -80
+    )
+    assert blocks[-1].trusted
+    feed.play(good)
+    wait(lambda: len(filters[-1].samples) == 80, "the channel to come back")
+
+
+def test_the_scene_is_learned_and_relearned_when_the_source_jumps(ros, tmp_path):
+    pytest.importorskip("rir_generator")
+    frames, truth, output = (ros.listen(t) for t in ("mic_frames", "true_pressure", "pressure"))
+    room = {"source__type": "simulation", "simulation__field": "room", "block_size": 80}
+    ros.start_all(write_rig(tmp_path, adapt=True, window=20, **room))
+    paper = sfr_ros.design(RING, TARGETS, window=20)
+
+    def gain():
+        """Over the paper's model, in dB, on the latest half second."""
+        wait(lambda: len(output) > 60 and truth)
+        blocks = output[-50:]
+        wait(lambda: min(truth[-1].end, frames[-1].end) >= blocks[-1].end)
+        heard, true = (
+            joined([b for b in s if blocks[0].first <= b.first < blocks[-1].end])
+            for s in (frames, truth)
+        )
+        if len(true) != 4000:
+            return 0
+        return nmse(paper.stream().process(heard)[20:], true[20:]) - nmse(
+            joined(blocks)[20:], true[20:]
+        )
+
+    wait(lambda: gain() > 2, "a gain from learning")
+    adopted = int(ros.status("selection")["scenes_adopted"])
+    assert ros.set("mic_array", simulation__source=[0.5, 0.5, 2.2]).successful
+    jump = len(output)
+    ros.status("selection", lambda s: int(s["scenes_adopted"]) > adopted)
+    wait(lambda: len(output) > jump + 60 and gain() > 1, "the gain to return")
+    assert unbroken(output[10:])

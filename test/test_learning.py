@@ -1,0 +1,123 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import (
+    DATA,
+    RING,
+    TARGETS,
+    diffuse,
+    needs_data,
+    nmse,
+    noise,
+    read_audio,
+    write_audio,
+    write_rig,
+)
+
+import sfr_ros
+from sfr_ros.core.adaptation import better_scene
+from sfr_ros.core.problem import pose
+from sfr_ros.study.scenes import room_run
+
+
+def room(index, samples=24000, signal="noise"):
+    pytest.importorskip("rir_generator")
+    run = room_run(index, 0, samples, signal, TARGETS)
+    return run.heard(), run.truth
+
+
+def score(audio, truth, scene=None, microphones=RING, targets=TARGETS, start=16000, **settings):
+    fir = sfr_ros.design(microphones, targets, scene=scene, **{"window": 20, **settings})
+    ahead = np.roll(truth, -fir.horizon, axis=0)
+    return nmse(fir.stream().process(audio)[start:-200], ahead[start:-200])
+
+
+def test_a_learned_scene_gains_in_the_room_and_survives_a_move():
+    runs = [room(index) for index in range(20)]
+    scenes = [sfr_ros.learn_scene(audio[:16000], RING) for audio, _ in runs]
+    assert np.mean([score(*r) - score(*r, s) for r, s in zip(runs, scenes, strict=True)]) >= 4
+    assert np.mean([scene.snr_db for scene in scenes]) == pytest.approx(20, abs=1)
+    assert max(score(*r, s) for r, s in zip(runs, scenes[1:], strict=False)) < -8
+
+
+def test_a_fan_is_predicted_nearly_as_well_as_by_a_trained_filter():
+    losses = []
+    for index in range(3):
+        audio, truth = room(index, 48000, "fan")
+        past = np.lib.stride_tricks.sliding_window_view(audio[:-32], 128, axis=0).reshape(-1, 1024)
+        future, known = truth[127 + 32 :], slice(0, 39000)
+        trained = np.linalg.solve(past[known].T @ past[known], past[known].T @ future[known])
+        scene = sfr_ros.learn_scene(audio[:16000], RING)
+        ours = score(audio, truth, scene, start=40000, window=128, horizon=32)
+        losses.append(ours - nmse(past[40000:] @ trained, future[40000:]))
+    assert np.mean(losses) < 1.5
+
+
+def test_learning_costs_nothing_in_a_diffuse_field():
+    audio, truth = diffuse()
+    assert score(audio, truth, sfr_ros.learn_scene(audio[:16000], RING)) < score(audio, truth) + 0.3
+
+
+@needs_data
+def test_learning_costs_nothing_on_the_measured_line():
+    folder = DATA / "line_room"
+    audio, truth = read_audio(folder / "mics.wav"), read_audio(folder / "truth.wav")
+    rig = [sfr_ros.read_positions(folder / name) for name in ("mics.csv", "targets.csv")]
+    scene = sfr_ros.learn_scene(audio[:8000], rig[0])
+    assert score(audio, truth, scene, *rig, 8000) < score(audio, truth, None, *rig, 8000) + 0.3
+
+
+def test_a_new_scene_needs_evidence():
+    here, there = room(0)[0], room(1)[0]
+    problem = pose(RING, TARGETS, window=20)
+    scene, gain = better_scene(problem, here[:10000])
+    assert gain > 0.2
+    assert better_scene(replace(problem, scene=scene), here[10000:20000]) is None
+    assert better_scene(replace(problem, scene=scene), there[:10000]) is not None
+    assert better_scene(problem, diffuse()[0][:10000]) is None
+
+
+@pytest.mark.parametrize("level", [0, 1e-4])
+def test_silence_teaches_nothing(level):
+    silence = level * noise(10000).astype(float)
+    assert better_scene(pose(RING, TARGETS), silence) is None
+    with pytest.raises(sfr_ros.SfrError, match="no sound"):
+        sfr_ros.learn_scene(silence, RING)
+
+
+def test_a_scene_refuses_what_it_cannot_speak_for():
+    scene = sfr_ros.learn_scene(diffuse()[0][:8000], RING)
+    for message, settings in (
+        ("learned at 8000", {"sample_rate": 16000}),
+        ("1024 at most", {"horizon": 2000}),
+        ("holds within", {"targets": [[4.5, 0, 0]]}),
+    ):
+        with pytest.raises(sfr_ros.SfrError, match=message):
+            sfr_ros.design(**{"microphones": RING, "targets": TARGETS, "scene": scene, **settings})
+
+
+def test_sfr_learn_saves_and_draws_a_scene_that_the_rig_takes(sfr, tmp_path):
+    pytest.importorskip("matplotlib")
+    audio, truth = room(0, signal="fan")
+    path, rig = (
+        write_audio(tmp_path / "in.wav", audio),
+        write_rig(tmp_path, scene="s.npz", window=128, horizon=32),
+    )
+    assert (
+        sfr(
+            "learn",
+            rig,
+            path,
+            "--seconds",
+            2,
+            "-o",
+            tmp_path / "s.npz",
+            "--plot",
+            tmp_path / "s.png",
+        )[0]
+        == 0
+    )
+    assert (tmp_path / "s.png").read_bytes().startswith(b"\x89PNG")
+    assert sfr("reconstruct", rig, path, "-o", tmp_path / "out.wav")[0] == 0
+    assert nmse(read_audio(tmp_path / "out.wav")[16000:], truth[16000:]) < -14

@@ -1,0 +1,82 @@
+"""Signals, kills and restarts."""
+
+import os
+import signal
+
+import pytest
+from helpers import DISC, write_rig
+
+pytest.importorskip("rclpy")
+from harness import alive, unbroken, wait  # noqa: E402
+from std_srvs.srv import Trigger  # noqa: E402
+from test_nodes import SLOW  # noqa: E402
+
+STATES = ["idle", "streaming", "designing"]
+
+
+def reach(ros, tmp_path, state):
+    rig = write_rig(tmp_path, source__type="simulation", source__paused=state == "idle")
+    output, nodes = ros.listen("pressure"), ros.start_all(rig)
+    if state == "idle":
+        ros.status("reconstruction", lambda s: s["filter"] != "0")
+        ros.status("mic_array")
+    else:
+        wait(lambda: output, "the stream")
+    if state == "designing":
+        assert ros.set("selection", **SLOW).successful
+    return rig, output, nodes
+
+
+@pytest.mark.parametrize("state", STATES)
+@pytest.mark.parametrize("signals", ["INT", "INT INT", "TERM"])
+def test_a_signal_ends_each_node_cleanly(ros, tmp_path, state, signals):
+    _, _, nodes = reach(ros, tmp_path, state)
+    workers = nodes["selection"].children()
+    assert workers
+    for name in signals.split():
+        for node in nodes.values():
+            node.signal(signal.Signals["SIG" + name])
+    assert [node.ended(10) for node in nodes.values()] == [0, 0, 0]
+    assert not any(map(alive, workers))
+
+
+@pytest.mark.parametrize("state", STATES)
+def test_each_node_can_be_killed_and_restarted(ros, tmp_path, state):
+    rig, output, nodes = reach(ros, tmp_path, state)
+    workers = nodes["selection"].children()
+    for name in ("reconstruction", "mic_array", "selection"):
+        nodes[name].kill()
+        ros.start(name, rig)
+    wait(lambda: not any(map(alive, workers)), "the worker to die with its node")
+    seen = len(output)
+    ros.status("mic_array", lambda s: s["state"] in ("paused", "running"))
+    if state == "idle":
+        wait(lambda: ros.set("mic_array", source__paused=False).successful)
+    wait(lambda: len(output) > seen + 100 and unbroken(output[-50:]) and output[-1].trusted)
+
+
+def test_a_restarted_selection_keeps_the_geometry_set_at_run_time(ros, tmp_path):
+    rig, output, nodes = reach(ros, tmp_path, "streaming")
+    assert ros.set("selection", geometry__targets=DISC).successful
+    wait(lambda: len(output[-1].positions) == 81)
+    moved = len(output) - 1
+    nodes["selection"].kill()
+    wait(lambda: len(output) > moved + 50, "the stream to go on without selection")
+    again = ros.start("selection", rig)
+    ros.status("selection", lambda s: "Restored" in s["message"] and "81 targets" in s["filter"])
+    assert unbroken(output[moved:])
+    assert {len(block.positions) for block in output[moved:]} == {81}
+
+    again.kill()
+    ros.start("selection", write_rig(tmp_path, window=5))
+    ros.status("reconstruction", lambda s: "replaced the run-time geometry.targets" in s["message"])
+    wait(lambda: len(output[-1].positions) == 3)
+
+
+def test_selection_outlives_its_worker(ros, tmp_path):
+    node = ros.start("selection", write_rig(tmp_path, **SLOW))
+    os.kill(wait(node.children)[0], signal.SIGKILL)
+    ros.status("selection", lambda s: s["level"] == 2 and "died" in s["message"])
+    assert ros.set("selection", window=4, budget=0).successful
+    assert ros.call(Trigger, "selection/recompute").success
+    ros.status("selection", lambda s: s["level"] == 0)

@@ -1,0 +1,28 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def test_slices_on_separate_hosts_under_loss_and_a_partition(tmp_path):
+    pytest.importorskip("rclpy")
+    from harness import Child
+
+    if not all(map(shutil.which, ("unshare", "nsenter", "ip", "nft"))):
+        pytest.skip("needs util-linux, iproute2 and nftables")
+    if subprocess.run(
+        ["unshare", "--net", "nft", "list", "ruleset"], capture_output=True, timeout=10
+    ).returncode:
+        pytest.skip("needs the privilege to make network namespaces")
+    scenario = Path(__file__).with_name("network_scenario.py")
+    environment = {"PYTHONPATH": f"{scenario.parents[1]}:{os.environ.get('PYTHONPATH', '')}"}
+    child = Child(
+        ["unshare", "--net", sys.executable, scenario, tmp_path],
+        tmp_path / "log",
+        env={**os.environ, **environment},
+    )
+    assert child.ended(115) == 0, child.log
+    print(child.log)

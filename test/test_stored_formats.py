@@ -1,0 +1,134 @@
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import DISC, RING, ROOT, TARGETS, diffuse, nmse, noise, write_rig
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sfr_ros
+from sfr_ros.io.filters import decode_filter, encode_filter
+from sfr_ros.io.gains import read_gains
+from sfr_ros.io.rig import read_rig
+from sfr_ros.io.scenes import read_scene, write_scene
+
+FIR = sfr_ros.design(RING, DISC, budget=30, horizon=-2)
+CONTENT = encode_filter(FIR)
+#: Files written by release 0.1.0. They must open in every later release: never regenerate them.
+VERSION_1 = ROOT / "test" / "version_1"
+
+
+def edited(header=None, **arrays):
+    content = dict(np.load(io.BytesIO(CONTENT), allow_pickle=False))
+    text = json.dumps({**json.loads(content["header"].tobytes()), **(header or {})})
+    stream = io.BytesIO()
+    np.savez(stream, **{**content, "header": np.frombuffer(text.encode(), "u1"), **arrays})
+    return stream.getvalue()
+
+
+def test_a_filter_survives_a_file_under_exactly_its_name(tmp_path):
+    FIR.save(tmp_path / "filter")
+    loaded = sfr_ros.load(tmp_path / "filter")
+    assert os.listdir(tmp_path) == ["filter"]
+    for name in ("taps", "samples", "variance", "targets", "horizon", "band", "sample_rate"):
+        assert np.array_equal(getattr(loaded, name), getattr(FIR, name))
+    assert np.array_equal(loaded.stream().process(noise(50)), FIR.stream().process(noise(50)))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "corrupt"),
+        (CONTENT[:-100], "corrupt"),
+        (edited({"version": 2}), "version 2.*Update sfr_ros"),
+        (edited({"format": "sfr_ros scene"}), "not an sfr_ros filter"),
+        (edited(weights=np.full((81, 30), np.nan)), "not finite"),
+        (edited(weights=np.ones((81, 30))), "disagree"),
+        (edited(weights=np.ones((81, 29))), "shape"),
+        (edited(samples=FIR.samples + 10), "outside the window"),
+        (edited(variance=np.array([{"pickled": 1}])), "not numbers"),
+    ],
+    ids=range(9),
+)
+def test_a_bad_filter_file_is_refused(tmp_path, content, message):
+    (tmp_path / "f.npz").write_bytes(content)
+    with pytest.raises(sfr_ros.SfrError, match=message):
+        sfr_ros.load(tmp_path / "f.npz")
+
+
+@given(st.integers(0, len(CONTENT) - 1), st.integers(1, 255))
+def test_any_changed_byte_is_refused_or_harmless(position, flip):
+    content = bytearray(CONTENT)
+    content[position] ^= flip
+    try:
+        fir = decode_filter(bytes(content))[0]
+    except sfr_ros.SfrError:
+        return
+    assert np.array_equal(fir.taps, FIR.taps)
+
+
+@pytest.mark.parametrize("action", ["SIG_IGN", "SIG_DFL"], ids=["fails", "is killed"])
+def test_a_write_that_does_not_finish_leaves_the_earlier_file(tmp_path, action):
+    FIR.save(tmp_path / "f.npz")
+    before = (tmp_path / "f.npz").read_bytes()
+    script = (
+        "import resource, signal, sys; from sfr_ros.cli.main import main;"
+        f"signal.signal(signal.SIGXFSZ, signal.{action});"
+        "resource.setrlimit(resource.RLIMIT_CORE, (0, 0));"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000)); sys.exit(main())"
+    )
+    command = [
+        sys.executable,
+        "-B",
+        "-c",
+        script,
+        "design",
+        write_rig(tmp_path),
+        "-o",
+        tmp_path / "f.npz",
+    ]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=60)
+    assert (tmp_path / "f.npz").read_bytes() == before
+    if action == "SIG_DFL":
+        assert done.returncode == -signal.SIGXFSZ
+    else:
+        assert done.stderr.startswith("sfr: Cannot write")
+        assert sorted(os.listdir(tmp_path)) == ["f.npz", "rig.yaml"]
+
+
+def test_a_scene_survives_a_file(tmp_path):
+    scene = sfr_ros.learn_scene(diffuse()[0][:8000], RING)
+    write_scene(tmp_path / "scene.npz", scene)
+    assert read_scene(tmp_path / "scene.npz") == scene
+    by_path = sfr_ros.design(RING, TARGETS, scene=tmp_path / "scene.npz")
+    assert np.array_equal(by_path.taps, sfr_ros.design(RING, TARGETS, scene=scene).taps)
+
+
+def test_newer_text_formats_are_refused(tmp_path):
+    (tmp_path / "gains.txt").write_text("# sfr_ros gains, version 2\n1\n")
+    with pytest.raises(sfr_ros.SfrError, match="version 2"):
+        read_gains(tmp_path / "gains.txt")
+    with pytest.raises(sfr_ros.SfrError, match="rig_version is 2"):
+        read_rig(write_rig(tmp_path, rig_version=2))
+
+
+def test_version_1_files_open():
+    rig, fir = read_rig(VERSION_1 / "rig.yaml"), sfr_ros.load(VERSION_1 / "filter.npz")
+    assert rig.gains == (1.0, -0.5, 2.0)
+    again = sfr_ros.design(
+        rig.microphones, rig.targets, window=2, band=rig["band"], scene=rig.scene
+    )
+    assert nmse(again.taps, fir.taps) < -100
+
+
+def test_a_version_1_bag_opens(sfr, tmp_path):
+    pytest.importorskip("rosbags")
+    status, out, _ = sfr(
+        "reconstruct", VERSION_1 / "rig.yaml", VERSION_1 / "frames.mcap", "-o", tmp_path / "o.wav"
+    )
+    assert (status, "1 targets at 8000 Hz" in out) == (0, True)
