@@ -1,9 +1,10 @@
 import itertools
 import os
 
-from sfr_ros.io.processes import limit_blas_threads
+from sfr_ros.io.processes import IMPORT_ROOT, limit_blas_threads
 
 limit_blas_threads()
+os.environ["PYTHONPATH"] = f"{IMPORT_ROOT}:{os.environ.get('PYTHONPATH', '')}".rstrip(":")
 # DDS stays on this machine, in a domain of this run's own.
 os.environ["ROS_DOMAIN_ID"] = str(1 + os.getpid() % 100)
 if os.environ.get("ROS_DISTRO") == "humble":

@@ -71,7 +71,8 @@ def main(folder):
             ros.start("reconstruction", rig, *extra, prefix=host, below=f"/slice_{index}")
 
         def flow(seconds):
-            wait(lambda n=len(whole): len(whole) > n + 250 * seconds, "the stream")
+            enough = len(whole) + 250 * seconds
+            wait(lambda: len(whole) > enough, "the stream")
 
         def caught_up():
             wait(

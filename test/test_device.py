@@ -79,13 +79,13 @@ def jack(ros, tmp_path, monkeypatch):
         )
         assert ros.spawn(["jack_wait", "-w", "-t", 20]).ended(30) == 0
         player = ros.spawn([sys.executable, "-c", PLAYER, tmp_path / "wave.npy"])
-        started.append(player)
+        started.extend([player, server])
         wait(lambda: "playing" in player.log, "the player")
         return server, player
 
     yield start
-    for player in started:
-        player.kill()
+    for child in started:
+        child.kill()
 
 
 def error(blocks):

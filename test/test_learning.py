@@ -33,6 +33,14 @@ def score(audio, truth, scene=None, microphones=RING, targets=TARGETS, start=160
     return nmse(fir.stream().process(audio)[start:-200], ahead[start:-200])
 
 
+def trained_score(audio, truth, start):
+    """Least squares on the true pressure before ``start``, with W = 128 and 32 samples ahead."""
+    past = np.lib.stride_tricks.sliding_window_view(audio[:-32], 128, axis=0).reshape(-1, 1024)
+    future, known = truth[127 + 32 :], slice(0, start - 1000)
+    taps = np.linalg.solve(past[known].T @ past[known], past[known].T @ future[known])
+    return nmse(past[start:] @ taps, future[start:])
+
+
 def test_a_learned_scene_gains_in_the_room_and_survives_a_move():
     runs = [room(index) for index in range(20)]
     scenes = [sfr_ros.learn_scene(audio[:16000], RING) for audio, _ in runs]
@@ -45,12 +53,9 @@ def test_a_fan_is_predicted_nearly_as_well_as_by_a_trained_filter():
     losses = []
     for index in range(3):
         audio, truth = room(index, 48000, "fan")
-        past = np.lib.stride_tricks.sliding_window_view(audio[:-32], 128, axis=0).reshape(-1, 1024)
-        future, known = truth[127 + 32 :], slice(0, 39000)
-        trained = np.linalg.solve(past[known].T @ past[known], past[known].T @ future[known])
         scene = sfr_ros.learn_scene(audio[:16000], RING)
         ours = score(audio, truth, scene, start=40000, window=128, horizon=32)
-        losses.append(ours - nmse(past[40000:] @ trained, future[40000:]))
+        losses.append(ours - trained_score(audio, truth, 40000))
     assert np.mean(losses) < 1.5
 
 

@@ -60,5 +60,6 @@ def test_running_out_of_memory_within_the_limits_is_one_message(tmp_path):
 )
 def test_large_designs_fit_in_a_gibibyte(microphones, targets, window, budget):
     rig = f"read_positions({microphones!r}), read_positions({targets!r})"
-    code = f"from sfr_ros import *; print(len(design({rig}, window={window}, budget={budget}).samples))"
+    design = f"design({rig}, window={window}, budget={budget})"
+    code = f"from sfr_ros import *; print(len({design}.samples))"
     assert capped(code) == f"{budget}\n"

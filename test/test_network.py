@@ -1,4 +1,3 @@
-import os
 import shutil
 import subprocess
 import sys
@@ -18,11 +17,6 @@ def test_slices_on_separate_hosts_under_loss_and_a_partition(tmp_path):
     ).returncode:
         pytest.skip("needs the privilege to make network namespaces")
     scenario = Path(__file__).with_name("network_scenario.py")
-    environment = {"PYTHONPATH": f"{scenario.parents[1]}:{os.environ.get('PYTHONPATH', '')}"}
-    child = Child(
-        ["unshare", "--net", sys.executable, scenario, tmp_path],
-        tmp_path / "log",
-        env={**os.environ, **environment},
-    )
+    child = Child(["unshare", "--net", sys.executable, scenario, tmp_path], tmp_path / "log")
     assert child.ended(115) == 0, child.log
     print(child.log)

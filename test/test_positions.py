@@ -38,7 +38,7 @@ CLEAN = "x,y,z\n0.1,-0.025,0\n0,0.05,0\n-0.1,0,0\n"
         str(POINTS),
         str(np.ravel(POINTS).tolist()),
         "[(0.1, -0.025), (0, 5e-2), (-0.1, 0)]",
-        '<MicArray><pos x="0.1" y="-0.025"/><pos x="0" y=".05" z="0"/><pos x="-.1" y="0"/></MicArray>',
+        '<A><pos x="0.1" y="-0.025"/><pos x="0" y=".05" z="0"/><pos x="-.1" y="0"/></A>',
     ],
 )
 def test_each_spelling_gives_the_clean_result(tmp_path, text):

@@ -37,8 +37,9 @@ class Continuity:
         """Classify ``block`` and, unless it is stale, move on past it."""
         first = block.first_sample
         if first == self._expected:
-            place = Place.NEXT
-        elif self._expected < 0:
+            self._latest, self._expected = first, first + len(block.audio)
+            return Place.NEXT
+        if self._expected < 0:
             place, self._start = Place.FIRST, first
         elif first > self._expected:
             place, self.missing = Place.GAP, first - self._expected

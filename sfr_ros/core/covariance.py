@@ -100,22 +100,26 @@ def steering(
     distance = distances(points, sources)
     delay = distance / speed_of_sound
     middle = (frequencies[0] + frequencies[-1]) / 2
-    carrier = _phasor(-middle * delay) / distance
+    carrier = _phasor(delay, -middle) * (1 / distance)
     paired = np.abs(frequencies + frequencies[::-1] - 2 * middle).max() <= 1e-14 * middle
     for k in range((len(frequencies) + 1) // 2 if paired else len(frequencies)):
-        offset = _phasor((middle - frequencies[k]) * delay)
-        yield k, carrier * offset
+        g = _phasor(delay, middle - frequencies[k])
         if paired and 2 * k + 1 != len(frequencies):
-            yield len(frequencies) - 1 - k, carrier * offset.conj()
+            mirrored = g.conj()
+            mirrored *= carrier
+            yield len(frequencies) - 1 - k, mirrored
+        g *= carrier
+        yield k, g
 
 
-def _phasor(turns: np.ndarray) -> np.ndarray:
-    """Return exp(2πj·turns) from the half-angle tangent: one slow function in place of two."""
-    tangent = np.tan(np.pi * turns)
+def _phasor(time: np.ndarray, frequency: float) -> np.ndarray:
+    """Return exp(2πj·frequency·time) from the half-angle tangent: one slow function, not two."""
+    tangent = time * (np.pi * frequency)
+    np.tan(tangent, out=tangent)
     scale = tangent * tangent
     scale += 1
     np.divide(2, scale, out=scale)
-    result = np.empty(turns.shape, complex)
+    result = np.empty(time.shape, complex)
     np.subtract(scale, 1, out=result.real)
     np.multiply(scale, tangent, out=result.imag)
     return result
@@ -156,14 +160,14 @@ class Covariance:
                 if len(part) <= FEW:
                     spectra[k] = [self._weighted[k] @ row for row in g]
                 else:
-                    spectra[k] = g @ self._weighted[k].T
+                    np.matmul(g, self._weighted[k].T, out=spectra[k])
             result[start : start + len(part)] = self._to_lags(spectra, lags).swapaxes(0, 1)
             start += len(part)
         return result
 
     def _to_lags(self, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        turns = np.outer(lags, self.model.frequencies) / self._sample_rate
-        return np.ascontiguousarray(np.tensordot(_phasor(turns), spectra, 1).real)
+        phasors = _phasor(np.outer(lags, self.model.frequencies), 1 / self._sample_rate)
+        return np.ascontiguousarray(np.tensordot(phasors, spectra, 1).real)
 
 
 class WindowCovariance:

@@ -8,7 +8,7 @@ from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import FrameError
 from sfr_ros.core.filter import CausalFilter, fast_kernel
-from sfr_ros.core.streaming import History, Kernel, join, pieces
+from sfr_ros.core.streaming import PIECE, History, Kernel, join, pieces
 
 
 class LiveFilter:
@@ -50,29 +50,29 @@ class LiveFilter:
 
     def check(self, block: Block) -> None:
         """Raise ``FrameError`` for a block that ``process`` cannot take."""
-        if block.audio.shape[1] > limits.MICROPHONES:
-            raise FrameError("too_large", f"The limit is {limits.MICROPHONES} channels.")
         if self.filter is not None:
             _check_fits(block, self.filter)
+        elif block.audio.shape[1] > limits.MICROPHONES:
+            raise FrameError("too_large", f"The limit is {limits.MICROPHONES} channels.")
 
     def process(self, block: Block) -> Block | None:
         """Return the estimate for a checked block. With no filter yet, only remember the block."""
-        fir = self.filter
-        signal = self._admit(block)
-        outputs = []
-        variance = None if fir is None else self._variance(fir, block.first_sample)
-        for piece in pieces(signal):
-            self._history.push(piece)
-            if fir is not None:
-                output = self._kernel.apply(self._history)
-                outputs.append(self._fade(output) if self._fading else output)
+        fir, first, signal = self.filter, block.first_sample, self._admit(block)
         if fir is None:
+            for piece in pieces(signal):
+                self._history.push(piece)
             return None
-        first = block.first_sample
-        stamp = block.time_of(first + fir.horizon)
-        return Block(
-            join(outputs).T, fir.sample_rate, first, stamp, block.frame_id, fir.targets, variance
-        )
+        usual = first - fir.window >= self._latest_doubt and not self._fading
+        variance = fir.variance if usual else self._variance(fir, first)
+        short = signal.shape[1] <= PIECE
+        output = self._filter(signal) if short else join([self._filter(p) for p in pieces(signal)])
+        stamp = block.time_of(first + fir.horizon) if fir.horizon else block.stamp
+        return Block(output.T, fir.sample_rate, first, stamp, block.frame_id, fir.targets, variance)
+
+    def _filter(self, piece: np.ndarray) -> np.ndarray:
+        self._history.push(piece)
+        output = self._kernel.apply(self._history)
+        return self._fade(output) if self._fading else output
 
     def _admit(self, block: Block) -> np.ndarray:
         """Make the history fit ``block``, and return its samples with the corrupt ones zeroed."""
@@ -87,10 +87,11 @@ class LiveFilter:
             # Before sample 0 there is nothing to have missed.
             self._latest_doubt = first or -np.inf
             self._doubt = np.full(len(signal), self._latest_doubt, float)
-        self._expected = block.end
+        self._expected = first + signal.shape[1]
         self.corrupt = []
-        if not np.abs(signal).max() < limits.PRESSURE:
-            sound = np.abs(signal) < limits.PRESSURE
+        # One product finds NaN, infinity and absurd values alike, far quicker than a maximum.
+        if signal.dtype.kind != "f" or not np.vdot(signal, signal) < limits.PRESSURE**2:
+            sound = np.abs(signal, dtype=float) < limits.PRESSURE
             self.corrupt = np.flatnonzero(~sound.all(axis=1)).tolist()
             self.distrust(block.end, self.corrupt)
             signal = np.where(sound, signal, 0)

@@ -15,27 +15,33 @@ class History:
     """The last ``depth`` samples before the newest piece, and that piece."""
 
     def __init__(self, channels: int, depth: int, dtype: Any) -> None:
-        self.channels, self._depth = channels, depth
+        self.channels, self.depth = channels, depth
         # Spare room, so that the past is moved back only now and then. The odd part keeps rows
         # off a power-of-two stride, at which they would compete for the same cache lines.
-        self.buffer = np.zeros((channels, 2 * depth + 4 * PIECE + 16), dtype)
-        self.start = self._end = depth
-        self._windows = self.buffer[:, :, None]
+        self._stride = 2 * depth + 4 * PIECE + 16
+        self.buffer = np.zeros((channels, self._stride), dtype)
+        self._start = self._end = depth
+        self._count = -1
 
     def push(self, piece: np.ndarray) -> None:
         """Append at most ``PIECE`` samples."""
-        count = piece.shape[1]
-        if self._end + count > self.buffer.shape[1]:
-            self.buffer[:, : self._depth] = self.buffer[:, self._end - self._depth : self._end]
-            self._end = self._depth
-        self.start, self._end = self._end, self._end + count
-        self.buffer[:, self.start : self._end] = piece
-        if self._windows.shape[2] != count:
-            self._windows = np.lib.stride_tricks.sliding_window_view(self.buffer, count, axis=1)
+        buffer, depth, count = self.buffer, self.depth, piece.shape[1]
+        if self._end + count > self._stride:
+            buffer[:, :depth] = buffer[:, self._end - depth : self._end]
+            self._end = depth
+        self._start, self._end = self._end, self._end + count
+        buffer[:, self._start : self._end] = piece
+        if count != self._count:
+            self._count = count
+            self._runs = np.lib.stride_tricks.sliding_window_view(buffer.ravel(), count)
 
-    def delayed(self, lags: np.ndarray, channels: np.ndarray) -> np.ndarray:
-        """Return the newest piece of each channel, delayed by its lag: shape (K, N)."""
-        return self._windows[channels, self.start - lags]
+    def locate(self, samples: np.ndarray) -> np.ndarray:
+        """Return what ``delayed`` needs to find these (lag, channel) pairs."""
+        return (samples[:, 1] * self._stride + self.depth - samples[:, 0]).astype(np.intp)
+
+    def delayed(self, located: np.ndarray) -> np.ndarray:
+        """Return the newest piece of each channel, delayed by its lag: one copy a row, (K, N)."""
+        return self._runs[self._start - self.depth :][located]
 
     def clear(self) -> None:
         """Make the past silent."""
@@ -46,14 +52,16 @@ class Kernel:
     """Selected samples and the matrices that turn them into pressure."""
 
     def __init__(self, samples: np.ndarray, matrices: list[np.ndarray]) -> None:
-        self._lags, self._channels = np.ascontiguousarray(samples.T, np.intp)
-        self._matrices = matrices
+        self._samples, self._matrices = samples, matrices
+        self._history: History | None = None
 
     def apply(self, history: History) -> np.ndarray:
         """Return the output for the newest piece, shape (P, N)."""
-        signal = history.delayed(self._lags, self._channels)
+        if history is not self._history:
+            self._history, self._located = history, history.locate(self._samples)
+        signal = history.delayed(self._located)
         for matrix in self._matrices:
-            signal = matrix @ signal
+            signal = matrix.dot(signal)
         return signal
 
 
@@ -95,7 +103,7 @@ class Stream:
         if not self._started and len(block):
             self._started = True
             if block.dtype == np.float32:
-                self._history = History(channels, self._history.start, np.float32)
+                self._history = History(channels, self._history.depth, np.float32)
                 self._kernel = self._fast()
         outputs = []
         for piece in pieces(block.T):

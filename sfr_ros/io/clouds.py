@@ -4,7 +4,6 @@ A stream repeats one layout, so both directions work it out once and then only m
 """
 
 import struct
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -65,8 +64,8 @@ class CloudEncoder:
             self._lay_out(block)
         if block.variance is not self._variance:
             self._template.points["variance"] = self._variance = block.variance
-        self._first_sample[:] = block.first_sample
-        self._pressure[:] = block.audio.T
+        self._first_sample.fill(block.first_sample)
+        self._pressure[...] = block.audio
         return self._template.serialise(block.stamp)
 
     def _lay_out(self, block: Block) -> None:
@@ -77,7 +76,7 @@ class CloudEncoder:
         self._template = PointsTemplate(block.frame_id, block.positions, fields)
         points = self._template.points
         points["sample_rate"] = block.sample_rate
-        self._first_sample, self._pressure = points["first_sample"], points["pressure"]
+        self._first_sample, self._pressure = points["first_sample"], points["pressure"].T
 
 
 class _Layout:
@@ -96,7 +95,7 @@ class _Layout:
         size = len(reader.sequence())
         start, self.end = reader.position - size, reader.position
         self.head = raw[_AFTER_STAMP:start]
-        self.stamp = struct.Struct(reader.order + "iI")
+        self._stamp = struct.Struct(reader.order + "iI")
         self.samples = fields.get("pressure", (0, 0, 1))[2]
         self._check(height, size, fields)
         self.fields, used = {}, 0
@@ -110,6 +109,7 @@ class _Layout:
         # Rounding a point up to 8 bytes is plain alignment.
         padded = self.step >= used + 8 or size > self.width * self.step
         self.oddities = ("big_endian",) * (order == ">") + ("padded",) * padded
+        self._prepare()
 
     def _check(self, height: int, size: int, fields: dict[str, Any]) -> None:
         if not height * self.width * self.samples:
@@ -130,54 +130,67 @@ class _Layout:
                 f"{limits.TARGETS:,} and {limits.BLOCK:,}.",
             )
 
-    def first(self, raw: bytes, name: str) -> float:
-        offset, code = self.fields[name]
-        return float(struct.unpack_from(code, raw, offset)[0])
+    def _prepare(self) -> None:
+        """Work out once all that ``decode`` needs, because it runs for every frame."""
+        self._rate, self._first = (
+            (struct.Struct(self.fields[name][1]), self.fields[name][0])
+            for name in ("sample_rate", "first_sample")
+        )
+        offset, code = self.fields["pressure"]
+        self._view = (
+            (self.samples, self.width),
+            np.dtype(code),
+            offset,
+            (struct.calcsize(code), self.step),
+        )
+        # The bytes of each point that hold its position, to notice a change without NumPy.
+        low = min(self.fields[axis][0] for axis in "xyz")
+        span = (
+            max(self.fields[axis][0] + struct.calcsize(self.fields[axis][1]) for axis in "xyz")
+            - low
+        )
+        self._where = struct.Struct(
+            f"{low}x" + f"{self.step - span}x".join([f"{span}s"] * self.width)
+        )
+        self._seen: tuple[bytes, ...] = ()
 
-    def column(self, raw: bytes, name: str) -> np.ndarray:
+    def decode(self, raw: bytes) -> Block:
+        """Read a message that has this layout."""
+        rate = self._rate[0].unpack_from(raw, self._rate[1])[0]
+        first = self._first[0].unpack_from(raw, self._first[1])[0]
+        if not (1 <= rate <= 1e6 and 0 <= first < 2**53 and first % 1 == 0):
+            raise FrameError(
+                "malformed", f"A cloud has sample_rate {rate:g} and first_sample {first:g}."
+            )
+        if (where := self._where.unpack_from(raw)) != self._seen:
+            self._seen = where
+            self._positions = np.column_stack([self._column(raw, axis) for axis in "xyz"]).astype(
+                float
+            )
+        seconds, nanoseconds = self._stamp.unpack_from(raw, 4)
+        shape, dtype, offset, strides = self._view
+        audio = np.ndarray(shape, dtype, raw, offset, strides)
+        variance = self._column(raw, "variance") if "variance" in self.fields else None
+        stamp = seconds * 10**9 + nanoseconds
+        return Block(audio, rate, int(first), stamp, self.frame_id, self._positions, variance)
+
+    def _column(self, raw: bytes, name: str) -> np.ndarray:
         offset, code = self.fields[name]
         return np.ndarray(self.width, code, raw, offset, self.step)
-
-    def pressure(self, raw: bytes) -> np.ndarray:
-        offset, code = self.fields["pressure"]
-        strides = struct.calcsize(code), self.step
-        return np.ndarray((self.samples, self.width), code, raw, offset, strides)
 
 
 class CloudDecoder:
     """Turns messages into blocks, whatever their byte order, field order and padding."""
 
     def __init__(self) -> None:
+        #: What was unusual, though harmless, in the layout of the latest cloud.
+        self.oddities: tuple[str, ...] = ()
         self._layout: _Layout | None = None
-
-    @property
-    def oddities(self) -> tuple[str, ...]:
-        """What was unusual, though harmless, in the layout of the latest cloud."""
-        return self._layout.oddities if self._layout else ()
 
     def decode(self, raw: bytes) -> Block:
         """Return the block in a serialised cloud, or raise ``FrameError``."""
         layout = self._layout
         if layout is None or len(raw) < layout.end or not raw.startswith(layout.head, _AFTER_STAMP):
             layout = self._layout = _Layout(raw)
-        rate, first = layout.first(raw, "sample_rate"), layout.first(raw, "first_sample")
-        if not (1 <= rate <= 1e6 and 0 <= first < 2**53 and first.is_integer()):
-            raise FrameError(
-                "malformed", f"A cloud has sample_rate {rate:g} and first_sample {first:g}."
-            )
-        seconds, nanoseconds = layout.stamp.unpack_from(raw, 4)
-        return Block(
-            layout.pressure(raw),
-            rate,
-            int(first),
-            seconds * 10**9 + nanoseconds,
-            layout.frame_id,
-            _positions(*((layout.column(raw, a).tobytes(), layout.fields[a][1]) for a in "xyz")),
-            layout.column(raw, "variance") if "variance" in layout.fields else None,
-        )
-
-
-@lru_cache(maxsize=4)
-def _positions(*columns: tuple[bytes, str]) -> np.ndarray:
-    """Return one array for as long as the positions stay, so that ``is`` detects a change."""
-    return np.column_stack([np.frombuffer(*column) for column in columns]).astype(float)
+            self.oddities = layout.oddities
+        return layout.decode(raw)

@@ -1,10 +1,16 @@
 """Setting up this process and its children. Imports nothing heavy."""
 
+import contextlib
 import ctypes
 import os
 import signal
+import subprocess
 import sys
+from collections.abc import Callable
+from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
+
+from sfr_ros.core.errors import SfrError
 
 #: A child started in this folder imports this very copy of the package.
 IMPORT_ROOT = Path(__file__).parents[2]
@@ -24,3 +30,43 @@ def die_with_parent() -> None:
     """Have Linux kill this process when its parent dies, even by SIGKILL."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+class Child:
+    """A module of this package, run as a child process at the other end of ``connection``.
+
+    It dies with the thread that starts it, and leaves Ctrl-C to its parent.
+    """
+
+    def __init__(self, module: str) -> None:
+        self.connection, theirs = Pipe()
+        # The child inherits the mask, so not even its start-up can be interrupted.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            command = [sys.executable, "-m", module, str(theirs.fileno())]
+            self._process = subprocess.Popen(command, pass_fds=[theirs.fileno()], cwd=IMPORT_ROOT)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+            theirs.close()
+
+    @property
+    def alive(self) -> bool:
+        """Whether it still runs."""
+        return self._process.poll() is None
+
+    def kill(self) -> None:
+        """End it, whatever it is doing."""
+        self._process.kill()
+        self._process.wait()
+
+    @staticmethod
+    def serve(main: Callable[[Connection], None]) -> None:
+        """In the child: run ``main`` until the parent goes. An ``SfrError`` is sent to it."""
+        die_with_parent()
+        connection = Connection(int(sys.argv[1]))
+        with contextlib.suppress(EOFError, OSError):
+            try:
+                main(connection)
+            except SfrError as error:
+                connection.send(error)
+        os._exit(0)

@@ -44,7 +44,7 @@ class Capture:
         self.source_channels: int | None = None
         self._node, self._kind, self._state = node, setup.rig["source.type"], "waiting"
         self._live = self._kind in ("device", "topic")
-        self._topic: AudioTopic | None = None
+        self._driver: AudioTopic | SoundCard | None = None
         self._blocks = self._open(setup.rig)
         self._conditioner, self._encoder = Conditioner(setup.rig), CloudEncoder()
         self._flow, self._pacer = Flow(node.health), Pacer(node.now)
@@ -66,16 +66,16 @@ class Capture:
         ):
             health.condition(kind, text.format(name_channels(channels)) if channels else None)
             values[f"{kind}_channels"] = channels
-        if self._topic:
-            values["source_format"] = self._topic.described
+        if isinstance(self._driver, AudioTopic):
+            values["source_format"] = self._driver.described
         delay = 1e3 * self._conditioner.delay
         return {"source": self._kind, "state": self._state, "resampler_delay_ms": delay, **values}
 
     def close(self) -> None:
         """Stop publishing."""
         self._stop.set()
-        if self._topic:
-            self._topic.close()
+        if self._driver:
+            self._driver.close()
         self._thread.join(0.2)
 
     def _open(self, rig: Rig) -> Callable[[], Iterator[Block]]:
@@ -84,11 +84,10 @@ class Capture:
         if self._kind == "simulation":
             self._truth = TruthPublisher(self._node)
             return self._simulate
-        if self._kind == "device":
-            return SoundCard(rig, self._node.now).blocks
-        if self._kind == "topic":
-            self._topic = AudioTopic(self._node)
-            return self._topic.blocks
+        if self._live:
+            device = self._kind == "device"
+            self._driver = SoundCard(rig, self._node.now) if device else AudioTopic(self._node)
+            return self._driver.blocks
         if not rig["source.path"]:
             raise SfrError(f"source.type is '{self._kind}', so set source.path.")
         recording = open_recording([rig["source.path"]], rig)
@@ -128,6 +127,8 @@ class Capture:
                 self._state = "finished"
                 self._wait_until(lambda: self.setup.rig["source.loop"])
             except SfrError as error:
+                if self._stop.is_set():
+                    return
                 self._state = "failed"
                 self._node.health.count("source_errors")
                 self._node.health.condition("source", str(error), ERROR)
@@ -144,7 +145,7 @@ class Capture:
 
     def _publish(self, frame: Block) -> None:
         self._publisher.publish(self._encoder.encode(frame))
-        self._flow.place(frame, self._node.now())
+        self._flow.admit(frame, self._node.now())
         if self._state != "running":
             self._state = "running"
             self._node.health.condition("source", None)

@@ -1,8 +1,6 @@
 """The heavy work of ``selection``, and the child process that runs it. Imports no ROS."""
 
 import os
-import signal
-import sys
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
@@ -14,7 +12,7 @@ from sfr_ros.core.filter import describe
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.problem import Problem
 from sfr_ros.io.filters import encode_filter
-from sfr_ros.io.processes import die_with_parent
+from sfr_ros.io.processes import Child
 
 
 def design(
@@ -29,26 +27,19 @@ def design(
 JOBS: dict[str, Callable[..., Any]] = {"design": design, "learn": better_scene}
 
 
-def serve(connection: Connection) -> None:
-    """Answer each (job, arguments) with (result, error message) until the parent goes."""
-    die_with_parent()
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
+def work(connection: Connection) -> None:
+    """Answer each (job, arguments) with (result, error message)."""
     # Frames come first when cores are short.
     os.nice(5)
     while True:
+        job, arguments = connection.recv()
         try:
-            job, arguments = connection.recv()
-            answer: tuple[Any, str | None]
-            try:
-                answer = JOBS[job](*arguments), None
-            except SfrError as error:
-                answer = None, str(error)
-            except MemoryError:
-                answer = None, "Out of memory. Set a budget, or use a smaller rig or window."
-            connection.send(answer)
-        except (EOFError, OSError):
-            return
+            connection.send((JOBS[job](*arguments), None))
+        except SfrError as error:
+            connection.send((None, str(error)))
+        except MemoryError:
+            connection.send((None, "Out of memory. Set a budget, or use a smaller rig or window."))
 
 
 if __name__ == "__main__":
-    serve(Connection(int(sys.argv[1])))
+    Child.serve(work)

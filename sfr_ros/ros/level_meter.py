@@ -13,25 +13,43 @@ class LevelMeter:
     """Averages estimates over a tenth of a second."""
 
     def __init__(self) -> None:
-        self._blocks: list[Block] = []
-        self._samples = 0
+        self._parts: list[np.ndarray] = []
+        self._samples = self._stamp = 0
+        self._variance: np.ndarray | None = None
+        self._worst: np.ndarray | float = 0.0
+        self._cloud: tuple[np.ndarray, str, PointsTemplate] | None = None
 
     def add(self, block: Block) -> bytes | None:
         """Return a serialised cloud if ``block`` completes an interval."""
-        blocks = self._blocks
-        if blocks and block.audio.shape[1] != blocks[0].audio.shape[1]:
-            blocks.clear()
-            self._samples = 0
-        blocks.append(block)
-        self._samples += len(block.audio)
-        if self._samples < _INTERVAL_SECONDS * block.sample_rate or block.positions is None:
-            return None
-        audio = np.concatenate([b.audio.T for b in blocks], axis=1)
-        power = np.einsum("pn,pn->p", audio, audio, dtype=float) / self._samples
-        variances = {id(b.variance): b.variance for b in blocks if b.variance is not None}
-        fields = [("level", "<f4"), ("predicted_error", "<f4")]
-        cloud = PointsTemplate(block.frame_id, block.positions, fields)
+        audio, parts = block.audio, self._parts
+        if block.variance is not self._variance:
+            if not parts or audio.shape[1] != parts[0].shape[1]:
+                parts.clear()
+                self._samples, self._stamp, self._worst = 0, block.stamp, 0.0
+            assert block.variance is not None
+            self._variance, self._worst = block.variance, np.maximum(self._worst, block.variance)
+        parts.append(audio)
+        self._samples += len(audio)
+        return (
+            self._finish(block) if self._samples >= _INTERVAL_SECONDS * block.sample_rate else None
+        )
+
+    def _finish(self, last: Block) -> bytes:
+        assert last.positions is not None
+        if (
+            not self._cloud
+            or self._cloud[0] is not last.positions
+            or self._cloud[1] != last.frame_id
+        ):
+            fields = [("level", "<f4"), ("predicted_error", "<f4")]
+            self._cloud = (
+                last.positions,
+                last.frame_id,
+                PointsTemplate(last.frame_id, last.positions, fields),
+            )
+        cloud, audio = self._cloud[2], np.concatenate(self._parts)
+        power = np.minimum(np.einsum("np,np->p", audio, audio), 1e20) / self._samples
         cloud.points["level"] = np.maximum(decibels(power / REFERENCE_PRESSURE**2), -100)
-        cloud.points["predicted_error"] = decibels(np.max(list(variances.values()), axis=0))
-        self._blocks, self._samples = [], 0
-        return cloud.serialise(blocks[0].stamp)
+        cloud.points["predicted_error"] = decibels(self._worst)
+        self._parts, self._variance = [], None
+        return cloud.serialise(self._stamp)

@@ -1,6 +1,7 @@
 """What the three nodes share: parameters that make a rig, and diagnostics."""
 
 import sys
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,7 @@ class RigNode(Node):
     def __init__(self, role: str) -> None:
         super().__init__(role)
         self._steady = Clock(clock_type=ClockType.STEADY_TIME)
+        self._simulated_time = bool(self.get_parameter("use_sim_time").value)
         self._names = NODE_SETTINGS[role]
         self.full_name = f"{self.get_namespace().rstrip('/')}/{self.get_name()}"
         folders = setting_folders(sys.argv, self.full_name)
@@ -62,7 +64,8 @@ class RigNode(Node):
 
     def now(self) -> int:
         """Return ROS time in nanoseconds."""
-        return int(self.get_clock().now().nanoseconds)
+        # rclpy builds a Time object for each call, which is too slow for every frame.
+        return int(self.get_clock().now().nanoseconds) if self._simulated_time else time.time_ns()
 
     def set_settings(self, values: dict[str, Any]) -> SetParametersResult:
         """Set parameters as a client would, so that they are checked and visible."""
@@ -98,6 +101,9 @@ class RigNode(Node):
             reason = str(error) or "Out of memory."
             self.health.event("refused_parameter", f"Refused a parameter: {reason}")
             return SetParametersResult(successful=False, reason=reason)
+        for parameter in parameters:
+            if parameter.name == "use_sim_time":
+                self._simulated_time = bool(parameter.value)
         return SetParametersResult(successful=True)
 
 

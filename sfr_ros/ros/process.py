@@ -27,6 +27,8 @@ def run_node(name: str, create: Callable[[], Any]) -> NoReturn:
     outcome: list[int] = []
     on_signals(lambda: _exit(0))
     limit_blas_threads()
+    # A frame waits this long for the interpreter at most, where the default is 5 ms.
+    sys.setswitchinterval(0.0002)
     logging.basicConfig(format=f"[WARN] [{name}]: %(message)s")
 
     def crashed(failure: Any) -> None:
@@ -86,5 +88,5 @@ def _start(rclpy: Any, create: Callable[[], Any]) -> Any:
 def _exit(status: int) -> NoReturn:
     sys.stdout.flush()
     sys.stderr.flush()
-    # Threads may still be inside PortAudio or DDS, where the interpreter's teardown can hang.
+    # Threads may still be inside DDS, where the interpreter's teardown can hang.
     os._exit(status)

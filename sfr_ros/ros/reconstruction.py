@@ -95,7 +95,7 @@ class ReconstructionNode(RigNode):
         except FrameError as error:
             self.health.event(error.kind, f"Dropped a frame. {error}", ERROR)
             return
-        if self._flow.place(block, self.now()).stale:
+        if not self._flow.admit(block, self.now()):
             if self._inlet.publishers > 1:
                 # Rivals may count alike, and then the history mixes their sounds.
                 live.distrust(block.end + int(block.sample_rate))

@@ -4,17 +4,13 @@ A process, because LAPACK holds Python's lock for the whole of a factorisation, 
 process can be killed when its job is no longer wanted.
 """
 
-import multiprocessing
 import queue
-import signal
-import subprocess
-import sys
 import threading
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sfr_ros.io.processes import IMPORT_ROOT
+from sfr_ros.io.processes import Child
 from sfr_ros.ros.node import RigNode
 
 #: A job that has run this many seconds is worth the price of a new process to abandon.
@@ -38,7 +34,7 @@ class Worker:
         self._changed = threading.Condition()
         self._waiting: _Job | None = None
         self._closed = False
-        self._process: subprocess.Popen[bytes] | None = None
+        self._child: Child | None = None
         self._answers: queue.SimpleQueue[tuple[Done, Any, str | None]] = queue.SimpleQueue()
         self._wake = node.create_guard_condition(self._deliver)
         threading.Thread(target=self._run, daemon=True).start()
@@ -57,7 +53,8 @@ class Worker:
         with self._changed:
             self._closed = True
             self._changed.notify()
-        self._kill()
+        if self._child is not None:
+            self._child.kill()
 
     def _deliver(self) -> None:
         while not self._answers.empty():
@@ -65,41 +62,28 @@ class Worker:
             done(result, error)
 
     def _run(self) -> None:
-        # The child inherits this mask, so Ctrl-C reaches only the node, which then ends it.
-        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._waiting or self._closed)
                 job, self._waiting = self._waiting, None
                 if self._closed or job is None:
                     return
-                if self._process is None or self._process.poll() is not None:
-                    self._spawn()
-            if (answer := self._ask(job)) and not self._closed:
+                if self._child is None or not self._child.alive:
+                    self._child = Child("sfr_ros.ros.jobs")
+            if (answer := self._ask(self._child, job)) and not self._closed:
                 self._answers.put((job.done, *answer))
                 self._wake.trigger()
 
-    def _spawn(self) -> None:
-        self._connection, theirs = multiprocessing.Pipe()
-        with theirs:
-            command = [sys.executable, "-m", "sfr_ros.ros.jobs", str(theirs.fileno())]
-            self._process = subprocess.Popen(command, pass_fds=[theirs.fileno()], cwd=IMPORT_ROOT)
-
-    def _ask(self, job: _Job) -> tuple[Any, str | None] | None:
+    def _ask(self, child: Child, job: _Job) -> tuple[Any, str | None] | None:
         try:
-            self._connection.send((job.name, job.arguments))
+            child.connection.send((job.name, job.arguments))
             deadline = time.monotonic() + _PATIENCE
-            while not self._connection.poll(0.1):
+            while not child.connection.poll(0.1):
                 waiting = self._waiting
                 if waiting and waiting.urgent and time.monotonic() > deadline:
-                    self._kill()
+                    child.kill()
                     return None
-            return self._connection.recv()
+            return child.connection.recv()
         except (EOFError, OSError):
-            self._kill()
+            child.kill()
             return None, "Its process died, perhaps for lack of memory. Try a smaller design."
-
-    def _kill(self) -> None:
-        if self._process is not None:
-            self._process.kill()
-            self._process.wait()

@@ -1,0 +1,42 @@
+"""Design time on the large rig."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import reference
+from helpers import LARGE
+from timing import Row, ratio, seconds
+
+import sfr_ros
+from sfr_ros.core.estimator import forget
+
+
+def cold(**settings: Any) -> sfr_ros.Filter:
+    """Design with nothing cached."""
+    forget()
+    return sfr_ros.design(*LARGE, window=20, **settings)
+
+
+def rows() -> Iterator[Row]:
+    """Yield the rows."""
+    error = np.abs(cold().taps - reference.design(*LARGE, 20)[0]).max()
+    ours = seconds(cold, rounds=11)[0]
+    literal = seconds(partial(reference.design, *LARGE, 20), rounds=1)[0]
+    also = f", taps within {error:.0e}"
+    yield ratio("Cold design against the literal sum", ours, literal, 60, also, error <= 1e-6)
+
+    for budget in (50, 189, 500):
+        works = [partial(cold, budget=budget, selection=name) for name in ("best", "paper")]
+        best, paper = (10 * np.log10(work().variance.mean()) for work in works)
+        also = f", variance {best:.3f} against {paper:.3f} dB"
+        times = seconds(*works, rounds=9)
+        yield ratio(f"`best` against `paper`, K = {budget}", *times, 5, also, best <= paper)
+
+    rng = np.random.default_rng(0)
+    ours = seconds(cold, rounds=11)[0]
+    warm = seconds(
+        lambda: sfr_ros.design(LARGE[0], rng.uniform(-0.3, 0.3, (2, 3)), window=20), rounds=101
+    )
+    yield ratio("Two new targets against the cold design", warm[0], ours, 20)

@@ -1,0 +1,137 @@
+"""How soon the running nodes react: to a parameter, a pose, a moved source, a dead channel."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from geometry_msgs.msg import Point, Pose, PoseArray
+from harness import wait
+from helpers import DISC, LARGE, RING, TARGETS, diffuse, nmse, write_audio, write_rig
+from live import bench, latency, lost
+from timing import Row, span
+
+import sfr_ros
+from sfr_ros.core.block import Block
+
+Pairs = list[tuple[Block, int]]
+
+
+def _audio(pairs: Pairs, first: int, stop: int) -> np.ndarray:
+    return np.vstack([block.audio for block, _ in pairs if first <= block.first_sample < stop])
+
+
+def _parameter(name: str, microphones: np.ndarray, targets: np.ndarray, window: int) -> Row:
+    with bench() as ros:
+        # A file, so that the driver's share of the two cores is that of a real one.
+        write_audio(
+            ros.folder / "in.wav",
+            np.random.default_rng(0).normal(0, 0.1, (320_000, len(microphones))),
+        )
+        settings = {
+            "geometry__microphones": microphones,
+            "geometry__targets": targets,
+            "window": window,
+        }
+        output = ros.record("pressure")
+        ros.start_all(write_rig(ros.folder, source__type="file", source__path="in.wav", **settings))
+        wait(lambda: len(output) > 250)
+        delays, worst = [], 0.0
+        for count in range(len(targets) - 1, len(targets) - 21, -1):
+            seen, start = len(output), time.time_ns()
+            ros.set("selection", geometry__targets=targets[:count])
+            wait(lambda n=count: output[-1][0].audio.shape[1] == n)
+            delays.append(next(t for b, t in output[seen:] if b.audio.shape[1] == count) - start)
+            worst = max(worst, *(latency(*pair) for pair in output[seen:]))
+            time.sleep(0.1)
+        result = f"{span(np.median(delays) / 1e9)}; worst frame latency meanwhile {span(worst)}"
+        return Row(f"New targets by parameter to their first block, {name} rig", result)
+
+
+def _poses() -> Row:
+    with bench() as ros:
+        output, publisher = (
+            ros.record("pressure"),
+            ros.node.create_publisher(PoseArray, "targets", 1),
+        )
+        ros.start_all(write_rig(ros.folder, source__type="simulation"))
+        wait(lambda: output and publisher.get_subscription_count())
+        seen, sent = len(output), {}
+        for step in range(1, 301):
+            ears = [Pose(position=Point(x=step / 1e4, y=y)) for y in (-0.04, 0.04)]
+            sent[step] = time.time_ns()
+            publisher.publish(PoseArray(poses=ears))
+            time.sleep(1 / 30)
+        time.sleep(0.2)
+        arrived = {round(b.positions[0, 0] * 1e4): t for b, t in reversed(output[seen:])}
+        lags = [(arrived[step] - sent[step]) / 1e9 for step in sent if step in arrived]
+        result = f"lag {span(np.median(lags))}, at worst {span(max(lags))}; "
+        result += f"{len(lags)} of 300 poses used"
+        missing = lost(output[seen:])
+        return Row(
+            "Two targets at 30 poses a second",
+            f"{result}; {missing} lost",
+            "no lost block",
+            not missing,
+        )
+
+
+def _jump() -> Row:
+    with bench() as ros:
+        frames, truth, output = (ros.record(t) for t in ("mic_frames", "true_pressure", "pressure"))
+        room = {"source__type": "simulation", "simulation__field": "room"}
+        ros.start_all(write_rig(ros.folder, adapt=True, window=20, **room))
+        ros.status("selection", lambda status: status["model"] == "learned")
+        paper, delays, seen = sfr_ros.design(RING, TARGETS, window=20), [], len(output)
+        for source in (
+            [0.5, 0.5, 2.2],
+            [2.6, 3.5, 1.0],
+            [0.4, 0.3, 0.4],
+            [1.0, 3.6, 1.9],
+            [2.7, 0.6, 2.0],
+        ):
+            jump = output[-1][0].end
+            ros.set("mic_array", simulation__source=source)
+            wait(lambda n=jump: min(output[-1][0].end, truth[-1][0].end) > n + 41_000)
+            heard, true, ours = (
+                _audio(pairs, jump, jump + 40_000) for pairs in (frames, truth, output)
+            )
+            errors = [
+                np.sum(((a - true) ** 2).reshape(20, -1), axis=1)
+                for a in (ours, paper.stream().process(heard))
+            ]
+            worse = np.flatnonzero(errors[0] >= errors[1])
+            delays.append((worse[-1] + 1) / 4 if len(worse) else 0)
+        missing = lost(output[seen:])
+        result = f"{max(delays):.2f} s at worst over 5 jumps; {missing} lost"
+        work = "A source jumps: time until the error stays below the paper model's"
+        return Row(work, result, "3 s, no lost block", bool(max(delays) <= 3 and not missing))
+
+
+def _dead() -> Row:
+    audio, truth = diffuse(6)
+    audio = np.where((np.arange(len(audio))[:, None] >= 16_800) & (np.arange(8) == 3), 0, audio)
+    seven = (
+        sfr_ros.design(np.delete(RING, 3, axis=0), TARGETS)
+        .stream()
+        .process(np.delete(audio, 3, axis=1))
+    )
+    with bench() as ros:
+        write_audio(ros.folder / "in.wav", audio)
+        output = ros.record("pressure")
+        ros.start_all(write_rig(ros.folder, source__type="file", source__path="in.wav"))
+        wait(lambda: output and output[-1][0].end == len(audio))
+    ours = _audio(output, 16_800, len(audio))
+    parts = [np.split(a, 39) for a in (ours, seven[16_800:], truth[16_800:])]
+    excess = np.array([nmse(a, true) - nmse(b, true) for a, b, true in zip(*parts, strict=True)])
+    delay = (np.flatnonzero(excess > 0.5)[-1] + 1) / 10
+    work = "A microphone dies: time until the error is within 0.5 dB of a design for 7"
+    return Row(work, f"{delay:.1f} s", "1 s", bool(delay <= 1))
+
+
+def rows() -> Iterator[Row]:
+    """Yield the rows."""
+    yield _parameter("paper's", RING, DISC, 10)
+    yield _parameter("large", *LARGE, 20)
+    yield _poses()
+    yield _jump()
+    yield _dead()

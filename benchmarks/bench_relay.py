@@ -1,0 +1,74 @@
+"""``reconstruction`` against a plain rclpy relay, at 1000 frames a second."""
+
+import sys
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from harness import wait
+from helpers import DISC, RING, noise, write_rig
+from live import bench, cpu_seconds
+from sensor_msgs.msg import PointCloud2
+from timing import Row, span
+
+import sfr_ros
+from sfr_ros.core.block import Block
+from sfr_ros.io.clouds import CloudEncoder
+
+_FRAMES, _ROUNDS = 10_000, 3
+#: It computes nothing: it puts each input's header on one ready-made output, and sends that.
+_RELAY = """
+import rclpy, sys
+from rclpy.serialization import deserialize_message
+from sensor_msgs.msg import PointCloud2
+rclpy.init()
+node = rclpy.create_node("relay", namespace=sys.argv[1])
+output = deserialize_message(open(sys.argv[2], "rb").read(), PointCloud2)
+publisher = node.create_publisher(PointCloud2, "pressure", 512)
+def relay(message):
+    output.header = message.header
+    publisher.publish(output)
+node.create_subscription(PointCloud2, "mic_frames", relay, 512)
+rclpy.spin(node)
+"""
+
+
+def _measure(ours: bool) -> list[float]:
+    """Return the share of a core, and the median and 99th percentile of the round trip."""
+    with bench() as ros:
+        fir = sfr_ros.design(RING, DISC)
+        fir.save(ros.folder / "f.npz")
+        template = Block(noise(8, 81), 8000, 0, 0, "array", DISC, fir.variance)
+        (ros.folder / "out").write_bytes(CloudEncoder().encode(template))
+        if ours:
+            node = ros.start("reconstruction", write_rig(ros.folder, filter_file="f.npz"))
+        else:
+            node = ros.spawn([sys.executable, "-c", _RELAY, ros.namespace, ros.folder / "out"])
+        trips: list[int] = []
+        ros.tap("pressure", lambda block, now: trips.append(now - block.stamp))
+        publisher, encoder = (
+            ros.node.create_publisher(PointCloud2, "mic_frames", 512),
+            CloudEncoder(),
+        )
+        wait(publisher.get_subscription_count)
+        audio, start = noise(8 * (_FRAMES + 1000)), time.perf_counter()
+        for index in range(_FRAMES + 1000):
+            if index == 1000:
+                used, seen = cpu_seconds(node.pid), len(trips)
+            time.sleep(max(start + index / 1000 - time.perf_counter(), 0))
+            block = Block(audio[8 * index :][:8], 8000, 8 * index, time.time_ns(), "array", RING)
+            publisher.publish(encoder.encode(block))
+        wait(lambda: len(trips) >= seen + _FRAMES)
+        share = (cpu_seconds(node.pid) - used) / (_FRAMES / 1000)
+        node.kill()
+        return [share, *np.percentile(trips[seen:], [50, 99]) / 1e9]
+
+
+def rows() -> Iterator[Row]:
+    """Yield the rows."""
+    ours, relay = np.median([[_measure(True), _measure(False)] for _ in range(_ROUNDS)], axis=0)
+    result = f"{ours[0] / relay[0]:.2f}× ({ours[0]:.2f} against {relay[0]:.2f} of a core)"
+    work = "CPU of `reconstruction` against a relay, 1000 frames a second"
+    yield Row(work, result, "0.5× at most", bool(ours[0] <= relay[0] / 2))
+    for name, a, b in zip(("Median", "99th-percentile"), ours[1:], relay[1:], strict=True):
+        yield Row(f"{name} latency", f"{span(a)} against {span(b)}", "no higher", bool(a <= b))

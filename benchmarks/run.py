@@ -1,0 +1,46 @@
+"""Print the benchmarks' table. Each ratio compares two things measured in this one run."""
+
+import argparse
+import importlib
+import os
+import platform
+import sys
+from pathlib import Path
+
+from sfr_ros.io.processes import limit_blas_threads
+
+SECTIONS = ("design", "streaming", "relay", "reaction", "blocks", "growth", "delay", "learning")
+
+
+def main() -> int:
+    """Run the chosen sections, and fail if a target is missed."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    sections = parser.parse_args().sections or SECTIONS
+    if unknown := set(sections) - set(SECTIONS):
+        parser.error(f"no section {unknown.pop()}. Choose from {', '.join(SECTIONS)}.")
+    prepare()
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
+    print("| Work | Result | Target | Holds |\n|---|---|---|---|")
+    missed = False
+    for section in sections:
+        for row in importlib.import_module(f"bench_{section}").rows():
+            verdict = {True: "yes", False: "NO", None: ""}[row.holds]
+            print(f"| {row.work} | {row.result} | {row.target} | {verdict} |", flush=True)
+            missed |= row.holds is False
+    return int(missed)
+
+
+def prepare() -> None:
+    """Use one BLAS thread, keep DDS on this machine, and find the tests' reference and harness."""
+    limit_blas_threads()
+    os.environ["ROS_DOMAIN_ID"] = str(1 + os.getpid() % 100)
+    if os.environ.get("ROS_DISTRO") == "humble":
+        os.environ["ROS_LOCALHOST_ONLY"] = "1"
+    else:
+        os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    sys.path.append(str(Path(__file__).parents[1] / "test"))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
