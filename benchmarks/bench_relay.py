@@ -15,7 +15,7 @@ import sfr_ros
 from sfr_ros.core.block import Block
 from sfr_ros.io.clouds import CloudEncoder
 
-_FRAMES, _ROUNDS = 10_000, 3
+_FRAMES, _ROUNDS = 10_000, 5
 #: It computes nothing: it puts each input's header on one ready-made output, and sends that.
 _RELAY = """
 import rclpy, sys

@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -113,6 +114,13 @@ def test_capture_gives_the_right_pressure_and_survives_the_device(ros, jack, tmp
     wait(lambda: len(output) > 40)
     print(f"captured NMSE {error(output[-20:]):.1f} dB")
     assert error(output[-20:]) < -25
+
+    recorder, gaps = nodes["mic_array"].children()[0], int(ros.status("mic_array")["gaps"])
+    os.kill(recorder, signal.SIGSTOP)
+    wait(lambda: time.monotonic() > output[-1].received + 0.3, "the card to overflow")
+    os.kill(recorder, signal.SIGCONT)
+    status = ros.status("mic_array", lambda s: int(s["gaps"]) > gaps)
+    assert int(status["lost_samples"]) > 1000
 
     server.signal(signal.SIGSTOP)
     ros.status("mic_array", lambda s: "No audio" in s["message"] or "stalled" in s["message"])

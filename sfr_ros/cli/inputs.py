@@ -29,15 +29,19 @@ def add_inputs(parser: argparse.ArgumentParser, seconds: float | None = None) ->
         parser.add_argument("--seconds", default=seconds, help=text)
 
 
-def open_inputs(arguments: argparse.Namespace, *outputs: str | None) -> tuple[Rig, Recording]:
-    """Read the rig and open the recording, unless one of ``outputs`` would overwrite either."""
+def open_inputs(
+    arguments: argparse.Namespace, *outputs: str | None, remade: str = ""
+) -> tuple[Rig, Recording]:
+    """Read the rig and open the recording, unless one of ``outputs`` would overwrite either.
+
+    ``remade`` is the setting whose file the command makes anew, and so does not read.
+    """
     rig = read_rig(arguments.rig)
     if arguments.topic or rig["source.type"] == "topic":
         # The topic that a live rig listens to need not be the one that was recorded.
         rig = rig.changed({"source.topic": arguments.topic or ""})
     recording = open_recording(arguments.input, rig)
-    remade = rig[{"calibrate": "gains", "learn": "scene"}.get(arguments.command, "filter_file")]
-    files = [path for path in rig.files if path != remade]
+    files = [path for path in rig.files if path != rig.values.get(remade)]
     refuse_overwrite(outputs, [arguments.rig, *recording.paths, *files])
     return rig, recording
 

@@ -17,7 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Learn, save and draw."""
-    rig, recording = open_inputs(arguments, arguments.output, arguments.plot)
+    rig, recording = open_inputs(arguments, arguments.output, arguments.plot, remade="scene")
     audio = read_start(rig, recording, arguments.seconds)[0].audio
     scene = learn_scene(
         audio,

@@ -11,7 +11,7 @@ _INTERVAL_SECONDS = 0.2
 
 def dead_channels(audio: np.ndarray) -> list[int] | None:
     """Return the channels that do not move while the others do, or None if all are still."""
-    power = (audio - audio[0]).var(axis=0, dtype=float)
+    power = np.subtract(audio, audio[0], dtype=float, order="F").var(axis=0)
     reference = np.sort(power)[3 * len(power) // 4]
     return np.flatnonzero(power < _DEAD * reference).tolist() if reference > 0 else None
 

@@ -18,7 +18,7 @@ import numpy as np
 from sfr_ros.core.geometry import distances, fibonacci_sphere
 
 #: Point-source pairs handled at a time, few enough to stay in the processor's cache.
-_CHUNK = 80_000
+_CHUNK = 52_000
 #: Up to this many targets go one by one: BLAS repacks a whole matrix for each matrix product,
 #: but not for a product with a vector.
 FEW = 3
@@ -83,10 +83,10 @@ def diffuse_model(
 
 
 def nodes_needed(band: tuple[float, float], delay: float, digits: float) -> int:
-    """Return how many Gauss–Legendre nodes give κ(Δ) to ``digits`` for |Δ| ≤ ``delay`` seconds."""
+    """Return how many Gauss–Legendre nodes give κ(Δ) to about ``digits``, for |Δ| ≤ ``delay``."""
     phase = np.pi * (band[1] - band[0]) * delay
     # Half the phase resolves the oscillation, and the rest is the width of the error's decay.
-    return 2 * int(np.ceil((phase / 2 + 0.68 * (digits**2 * phase) ** (1 / 3) + 1.5) / 2))
+    return int(np.ceil(phase / 2 + 0.59 * (digits**2 * phase) ** (1 / 3) + 2))
 
 
 def steering(
@@ -94,35 +94,39 @@ def steering(
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Yield (k, g_k) for each frequency in any order, with g_k of shape (points, sources).
 
+    Each array is overwritten by a later one.
+
     The exponentials are the main cost of a design. Gauss–Legendre nodes come in pairs f0 ± δ,
     and there one exponential and its conjugate serve both.
     """
     distance = distances(points, sources)
     delay = distance / speed_of_sound
     middle = (frequencies[0] + frequencies[-1]) / 2
-    carrier = _phasor(delay, -middle) * (1 / distance)
     paired = np.abs(frequencies + frequencies[::-1] - 2 * middle).max() <= 1e-14 * middle
+    # Fresh arrays of this size cost more in page faults than in arithmetic, so these are reused.
+    carrier, g, mirrored = np.empty((3, *delay.shape), complex)
+    work = np.empty((2, *delay.shape))
+    _phasor(delay, -middle, carrier, work)
+    carrier *= 1 / distance
     for k in range((len(frequencies) + 1) // 2 if paired else len(frequencies)):
-        g = _phasor(delay, middle - frequencies[k])
+        _phasor(delay, middle - frequencies[k], g, work)
         if paired and 2 * k + 1 != len(frequencies):
-            mirrored = g.conj()
+            np.conjugate(g, out=mirrored)
             mirrored *= carrier
             yield len(frequencies) - 1 - k, mirrored
         g *= carrier
         yield k, g
 
 
-def _phasor(time: np.ndarray, frequency: float) -> np.ndarray:
-    """Return exp(2πj·frequency·time) from the half-angle tangent: one slow function, not two."""
-    tangent = time * (np.pi * frequency)
-    np.tan(tangent, out=tangent)
-    scale = tangent * tangent
+def _phasor(time: np.ndarray, frequency: float, out: np.ndarray, work: np.ndarray) -> None:
+    """Set ``out`` to exp(2πj·frequency·time), by the half-angle tangent: one slow function."""
+    tangent, scale = work
+    np.tan(np.multiply(time, np.pi * frequency, out=tangent), out=tangent)
+    np.multiply(tangent, tangent, out=scale)
     scale += 1
     np.divide(2, scale, out=scale)
-    result = np.empty(time.shape, complex)
-    np.subtract(scale, 1, out=result.real)
-    np.multiply(scale, tangent, out=result.imag)
-    return result
+    np.subtract(scale, 1, out=out.real)
+    np.multiply(scale, tangent, out=out.imag)
 
 
 def _chunks(points: np.ndarray, sources: int) -> list[np.ndarray]:
@@ -140,7 +144,8 @@ class Covariance:
         self._weighted = np.empty((*shape, len(model.sources)), complex)
         self._spectra = np.empty((*shape, len(microphones)), complex)
         for k, g in model.steering(microphones):
-            np.multiply(g.conj(), model.power[k], out=self._weighted[k])
+            np.conjugate(g, out=self._weighted[k])
+            self._weighted[k] *= model.power[k]
             if model.amplitude is not None:
                 self._weighted[k] += np.outer((g @ model.amplitude[k]).conj(), model.amplitude[k])
             self._spectra[k] = g @ self._weighted[k].T
@@ -166,7 +171,7 @@ class Covariance:
         return result
 
     def _to_lags(self, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        phasors = _phasor(np.outer(lags, self.model.frequencies), 1 / self._sample_rate)
+        phasors = np.exp(2j * np.pi * np.outer(lags, self.model.frequencies) / self._sample_rate)
         return np.ascontiguousarray(np.tensordot(phasors, spectra, 1).real)
 
 

@@ -9,6 +9,9 @@ import numpy as np
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.streaming import Kernel, Stream
 
+#: What calling BLAS once more costs on a short block, in multiplications a sample.
+_SECOND_PRODUCT = 10_000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CausalFilter:
@@ -73,7 +76,8 @@ def stages(fir: CausalFilter) -> list[np.ndarray]:
         unit = fir.weights / norm
         basis = column_basis(unit, 2e-5)
         thin = [basis.T @ unit, norm * basis]
-        cheaper = thin if sum(m.size for m in thin) < unit.size else [fir.weights]
+        saved = unit.size - sum(matrix.size for matrix in thin)
+        cheaper = thin if saved > _SECOND_PRODUCT else [fir.weights]
         fir._stages[:] = [np.ascontiguousarray(m, np.float32) for m in cheaper]
     return fir._stages
 

@@ -10,6 +10,8 @@ from sfr_ros.core.errors import FrameError
 from sfr_ros.core.filter import CausalFilter, fast_kernel
 from sfr_ros.core.streaming import PIECE, History, Kernel, join, pieces
 
+_LARGEST_ENERGY = limits.PRESSURE**2
+
 
 class LiveFilter:
     """Applies the newest filter in float32, and knows when its output cannot be trusted.
@@ -24,6 +26,7 @@ class LiveFilter:
         self.corrupt: list[int] = []
         self._history = History(0, 0, np.float32)
         self._kernel = Kernel(np.zeros((0, 2)), [])
+        self._checked: object = None
         self._rate = 0.0
         self._expected = 0
         # For each channel, one past its latest invented sample.
@@ -50,10 +53,13 @@ class LiveFilter:
 
     def check(self, block: Block) -> None:
         """Raise ``FrameError`` for a block that ``process`` cannot take."""
-        if self.filter is not None:
-            _check_fits(block, self.filter)
-        elif block.audio.shape[1] > limits.MICROPHONES:
-            raise FrameError("too_large", f"The limit is {limits.MICROPHONES} channels.")
+        # Most blocks are like the last one that passed.
+        if (kind := (block.audio.shape, block.sample_rate, self.filter)) != self._checked:
+            if self.filter is not None:
+                _check_fits(block, self.filter)
+            elif block.audio.shape[1] > limits.MICROPHONES:
+                raise FrameError("too_large", f"The limit is {limits.MICROPHONES} channels.")
+            self._checked = kind
 
     def process(self, block: Block) -> Block | None:
         """Return the estimate for a checked block. With no filter yet, only remember the block."""
@@ -90,7 +96,8 @@ class LiveFilter:
         self._expected = first + signal.shape[1]
         self.corrupt = []
         # One product finds NaN, infinity and absurd values alike, far quicker than a maximum.
-        if signal.dtype.kind != "f" or not np.vdot(signal, signal) < limits.PRESSURE**2:
+        flat = signal.ravel()
+        if flat.dtype.kind != "f" or not np.vdot(flat, flat) < _LARGEST_ENERGY:
             sound = np.abs(signal, dtype=float) < limits.PRESSURE
             self.corrupt = np.flatnonzero(~sound.all(axis=1)).tolist()
             self.distrust(block.end, self.corrupt)

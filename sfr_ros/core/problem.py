@@ -89,7 +89,7 @@ def _quadrature(
         )
     path = _doubled(max(3.2 * inner, 0.5), span)
     # The solve magnifies an error in κ by about the SNR.
-    digits = 7 + max(values["snr_db"], 20) / 10
+    digits = 4 + max(values["snr_db"], 20) / 8
     nodes = nodes_needed(band, longest_lag / values["sample_rate"] + path / speed, digits)
     return {"source_radius": radius, "quadrature_points": points, "frequency_nodes": nodes}
 

@@ -1,5 +1,7 @@
 """The ``pressure_level`` cloud, for RViz and Foxglove."""
 
+from typing import Any
+
 import numpy as np
 
 from sfr_ros.core.block import Block
@@ -10,17 +12,18 @@ _INTERVAL_SECONDS = 0.1
 
 
 class LevelMeter:
-    """Averages estimates over a tenth of a second."""
+    """Averages estimates over a tenth of a second, and publishes if anyone listens."""
 
-    def __init__(self) -> None:
+    def __init__(self, publisher: Any) -> None:
+        self._publisher = publisher
         self._parts: list[np.ndarray] = []
         self._samples = self._stamp = 0
         self._variance: np.ndarray | None = None
         self._worst: np.ndarray | float = 0.0
         self._cloud: tuple[np.ndarray, str, PointsTemplate] | None = None
 
-    def add(self, block: Block) -> bytes | None:
-        """Return a serialised cloud if ``block`` completes an interval."""
+    def add(self, block: Block) -> None:
+        """Take the next estimate."""
         audio, parts = block.audio, self._parts
         if block.variance is not self._variance:
             if not parts or audio.shape[1] != parts[0].shape[1]:
@@ -30,11 +33,12 @@ class LevelMeter:
             self._variance, self._worst = block.variance, np.maximum(self._worst, block.variance)
         parts.append(audio)
         self._samples += len(audio)
-        return (
-            self._finish(block) if self._samples >= _INTERVAL_SECONDS * block.sample_rate else None
-        )
+        if self._samples >= _INTERVAL_SECONDS * block.sample_rate:
+            if self._publisher.get_subscription_count():
+                self._publisher.publish(self._serialise(block))
+            self._parts, self._variance = [], None
 
-    def _finish(self, last: Block) -> bytes:
+    def _serialise(self, last: Block) -> bytes:
         assert last.positions is not None
         if (
             not self._cloud
@@ -51,5 +55,4 @@ class LevelMeter:
         power = np.minimum(np.einsum("np,np->p", audio, audio), 1e20) / self._samples
         cloud.points["level"] = np.maximum(decibels(power / REFERENCE_PRESSURE**2), -100)
         cloud.points["predicted_error"] = decibels(self._worst)
-        self._parts, self._variance = [], None
         return cloud.serialise(self._stamp)

@@ -1,5 +1,6 @@
 """How a node's process starts and stops. Imports nothing heavy, so that it can run first."""
 
+import contextlib
 import logging
 import os
 import signal
@@ -8,6 +9,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NoReturn
 
 from sfr_ros.core.errors import SfrError
@@ -43,6 +45,7 @@ def run_node(name: str, create: Callable[[], Any]) -> NoReturn:
     except (SfrError, MemoryError) as error:
         print(f"[ERROR] [{name}]: {str(error) or 'Out of memory.'}", file=sys.stderr)
         _exit(1)
+    _calm_dds_timers()
     executor = rclpy.executors.SingleThreadedExecutor()
     executor.add_node(node)
     on_signals(lambda: outcome.append(0))
@@ -83,6 +86,20 @@ def _start(rclpy: Any, create: Callable[[], Any]) -> Any:
             "In a list, write every number with a decimal point, as in [0.0, 0.05, 0.0]."
         ) from None
     return create()
+
+
+def _calm_dds_timers() -> None:
+    """Stop Fast DDS's timer thread from preempting the others, on Linux.
+
+    Each publish wakes it several times just to re-arm a heartbeat, and each time it would push
+    the frame's thread off its core. Under SCHED_BATCH it keeps its share, but waits its turn.
+    """
+    for name in Path("/proc/self/task").glob("*/comm"):
+        with contextlib.suppress(OSError):
+            thread = int(name.parent.name)
+            ordinary = os.sched_getscheduler(thread) == os.SCHED_OTHER
+            if ordinary and name.read_text().startswith("dds.ev"):
+                os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _exit(status: int) -> NoReturn:

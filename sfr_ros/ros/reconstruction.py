@@ -32,9 +32,9 @@ class ReconstructionNode(RigNode):
         self._positions: np.ndarray | None = None
         self.reconfigure(self.rig, ["filter_file"])
         self._live, self._flow, self._watch = LiveFilter(), Flow(self.health), ChannelWatch()
-        self._decoder, self._encoder, self._meter = CloudDecoder(), CloudEncoder(), LevelMeter()
+        self._decoder, self._encoder = CloudDecoder(), CloudEncoder()
         self._pressure = self.create_publisher(PointCloud2, "pressure", STREAM_DEPTH)
-        self._level = self.create_publisher(PointCloud2, "pressure_level", 10)
+        self._meter = LevelMeter(self.create_publisher(PointCloud2, "pressure_level", 10))
         FilterFollower(self, self._on_filter)
         self._inlet = Inlet(self, PointCloud2, "mic_frames", self._on_frame)
 
@@ -107,8 +107,7 @@ class ReconstructionNode(RigNode):
             self.health.count("frames_before_filter")
         else:
             self._pressure.publish(self._encoder.encode(estimate))
-            if levels := self._meter.add(estimate):
-                self._level.publish(levels)
+            self._meter.add(estimate)
         # Bookkeeping comes after the estimate has left.
         self._positions = block.positions
         self._watch.add(block.audio, block.sample_rate)

@@ -65,6 +65,7 @@ class SelectionNode(RigNode):
             self._failed = ()
         changes = {**self._lineage.changes, **{name: rig[name] for name in names}}
         self._lineage = self._lineage._replace(changes=changes)
+        self.health.condition("lost_settings", None)
         # Poses never stop coming, so they must let the running design finish.
         self._design(urgent=not self._tracking)
 
@@ -156,7 +157,7 @@ class SelectionNode(RigNode):
                 self.health.event("restored_settings", text)
             else:
                 text = f"Cannot restore the run-time {', '.join(names)}. Set it again."
-                self.health.event("lost_settings", text, ERROR)
+                self.health.condition("lost_settings", text, ERROR)
 
     def _listen(self) -> None:
         count = len(self._problem.microphones)
