@@ -35,7 +35,7 @@ setup(
         "ros": ROS,
         "room": ROOM,
         "all": [*ROS, *ROOM, "h5py", "rosbags>=0.11", "sounddevice"],
-        "test": ["pytest", "pytest-timeout", "hypothesis"],
+        "test": ["pytest", "pytest-timeout", "pytest-xdist", "hypothesis"],
     },
     entry_points={
         "console_scripts": [

@@ -7,7 +7,7 @@ import platform
 import sys
 from pathlib import Path
 
-from sfr_ros.io.processes import limit_blas_threads
+from sfr_ros.io.processes import keep_dds_local, limit_blas_threads
 
 SECTIONS = ("design", "streaming", "relay", "reaction", "blocks", "growth", "delay", "learning")
 
@@ -34,11 +34,7 @@ def main() -> int:
 def prepare() -> None:
     """Use one BLAS thread, keep DDS on this machine, and find the tests' reference and harness."""
     limit_blas_threads()
-    os.environ["ROS_DOMAIN_ID"] = str(1 + os.getpid() % 100)
-    if os.environ.get("ROS_DISTRO") == "humble":
-        os.environ["ROS_LOCALHOST_ONLY"] = "1"
-    else:
-        os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    keep_dds_local()
     sys.path.append(str(Path(__file__).parents[1] / "test"))
 
 

@@ -1,16 +1,13 @@
 import itertools
 import os
 
-from sfr_ros.io.processes import IMPORT_ROOT, limit_blas_threads
+from sfr_ros.io.processes import IMPORT_ROOT, keep_dds_local, limit_blas_threads
 
 limit_blas_threads()
 os.environ["PYTHONPATH"] = f"{IMPORT_ROOT}:{os.environ.get('PYTHONPATH', '')}".rstrip(":")
-# DDS stays on this machine, in a domain of this run's own.
-os.environ["ROS_DOMAIN_ID"] = str(1 + os.getpid() % 100)
-if os.environ.get("ROS_DISTRO") == "humble":
-    os.environ["ROS_LOCALHOST_ONLY"] = "1"
-else:
-    os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+keep_dds_local()
+# Over a hundred children import the package, and need not each compile it.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 import hypothesis  # noqa: E402
 import pytest  # noqa: E402

@@ -59,6 +59,8 @@ def test_each_spelling_gives_the_clean_result(tmp_path, text):
         ("x,y,z\n0.1,0,0\n0.2,O.1,0", "Line 3 has 'O.1'"),
         ("0.1,o,o\n0.2,0.1,0\n0.3,0,0", "Line 1"),
         ("x,y,z\n0.1,0,0\n0.2,nan,0", "Line 3"),
+        ("x,y,z\n#DIV/0!,0,0\n0.2,0.1,0", "Line 2"),
+        ("x_mm;y_mm\n1,200;300\n0;50", "thousands"),
         ("r,theta,z\n0.1,45,0\n0.1,90,0", "does not name x and y"),
         ("x,y,height\n0.1,0,1\n0,0,1", "Rename it to z"),
         ("x (px),y (px)\n1,2\n3,4", "unit"),

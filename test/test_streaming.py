@@ -76,6 +76,7 @@ def test_slices_together_are_the_whole():
     [
         ([50, 60, 80, 70, 80, 60, 90], "first next gap out_of_order repeated repeated next"),
         ([50, 60, 70, 50, 60], "first next next restart next"),
+        ([0, 90, 100, 110, 120, 90], "first gap next next next restart"),
         ([0, 9000, 20, 30], "first gap restart next"),
     ],
 )

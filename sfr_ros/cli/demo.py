@@ -11,6 +11,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import reach
 from sfr_ros.core.settings import Setting
 from sfr_ros.io.files import refuse_overwrite
+from sfr_ros.io.processes import keep_dds_local
 from sfr_ros.io.rig import read_rig
 from sfr_ros.plots.field import plot_field
 from sfr_ros.ros.process import require_ros
@@ -40,7 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
     refuse_overwrite([arguments.plot], [path, *rig.files])
     shift = 0.2 * reach(rig.microphones, rig.microphones.mean(axis=0)) or 0.01
     log = sys.stderr if arguments.json else sys.stdout
-    _keep_dds_local()
+    keep_dds_local(os.environ.get("ROS_DOMAIN_ID", ""))
     require_ros()
     from sfr_ros.ros.demo import running
 
@@ -62,18 +63,11 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError("No estimate could be scored. Run for longer, and set no filter_file.")
     result = {"nmse_db": demo.score.nmse_db, "frames": demo.frames, "lost_frames": demo.lost_frames}
     summary = "NMSE {nmse_db:.1f} dB over {frames} frames, {lost_frames} lost.".format(**result)
+    if rig["adapt"]:
+        summary += " That includes the time before the scene was learned."
     print(json.dumps(result) if arguments.json else summary, flush=True)
     plot_field(arguments.plot, rig.microphones, list(demo.score.recent))
     print(f"Saved the picture as {arguments.plot}.", file=log)
-
-
-def _keep_dds_local() -> None:
-    """Stay on this machine, and in a domain of our own unless the user has chosen one."""
-    os.environ.setdefault("ROS_DOMAIN_ID", str(1 + os.getpid() % 100))
-    if os.environ.get("ROS_DISTRO") == "humble":
-        os.environ["ROS_LOCALHOST_ONLY"] = "1"
-    else:
-        os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 
 
 def _shipped(name: str) -> str:

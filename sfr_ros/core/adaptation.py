@@ -9,10 +9,8 @@ from sfr_ros.core.crossval import LeaveOneOut
 from sfr_ros.core.learning import SilenceError, learn_scene
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.problem import Problem
-from sfr_ros.core.scene import Scene
+from sfr_ros.core.scene import TEST_SECONDS, Scene
 
-LEARN_SECONDS = 1.0
-TEST_SECONDS = 0.25
 _STRETCHES = 16
 _LEAST_GAIN_DB = 0.2
 _LEAST_STANDARD_ERRORS = 3.0

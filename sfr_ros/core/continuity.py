@@ -5,8 +5,8 @@ from enum import Enum
 
 from sfr_ros.core.block import Block
 
-#: A block from longer ago than this many seconds is a jump back, not a straggler.
-_STRAGGLER_SECONDS = 0.5
+#: A block from further back than either of these is a jump back, not a straggler.
+_STRAGGLER_SECONDS, _STRAGGLER_BLOCKS = 0.5, 16
 
 
 class Place(Enum):
@@ -46,7 +46,7 @@ class Continuity:
             self._gaps.append(range(self._expected, first))
         elif first == self._latest:
             return Place.REPEATED
-        elif first <= self._start or self._latest - first > _STRAGGLER_SECONDS * block.sample_rate:
+        elif self._jumped_back(block):
             place, self._start = Place.RESTART, first
             self._gaps.clear()
         else:
@@ -54,3 +54,12 @@ class Continuity:
             return Place.OUT_OF_ORDER if awaited else Place.REPEATED
         self._latest, self._expected = first, block.end
         return place
+
+    def _jumped_back(self, block: Block) -> bool:
+        """Whether an earlier ``block`` starts the stream again, as a looped bag does."""
+        first, size = block.first_sample, len(block.audio)
+        distance = self._latest - first
+        # A bag that follows other frames begins where the latest gap ended.
+        resumed = bool(self._gaps) and first == self._gaps[-1].stop and distance >= 3 * size
+        furthest = min(_STRAGGLER_SECONDS * block.sample_rate, _STRAGGLER_BLOCKS * size)
+        return first <= self._start or resumed or distance > furthest

@@ -12,6 +12,8 @@ from sfr_ros.core.geometry import distances, reach
 
 #: The spectrum has a line every 1/FRAME_SECONDS Hz, so it says nothing about longer lags.
 FRAME_SECONDS = 0.256
+#: Live, a scene is learned from this much audio, and tested on this much more.
+LEARN_SECONDS, TEST_SECONDS = 1.0, 0.25
 
 
 @dataclass(frozen=True, eq=False, repr=False)

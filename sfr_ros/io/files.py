@@ -31,6 +31,8 @@ def read_bytes(path: PathLike, limit: int = limits.TEXT_BYTES) -> bytes:
         return Path(path).read_bytes()
     except OSError as error:
         raise SfrError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except UnicodeError:
+        raise SfrError(f"This locale cannot spell {ascii(str(path))}. Use a UTF-8 one.") from None
 
 
 def decode(content: bytes) -> str:

@@ -26,6 +26,15 @@ def limit_blas_threads() -> None:
         os.environ.setdefault(name, "1")
 
 
+def keep_dds_local(domain: str = "") -> None:
+    """Keep DDS on this machine, here and in children, in ``domain`` or else one of its own."""
+    os.environ["ROS_DOMAIN_ID"] = domain or str(1 + os.getpid() % 100)
+    if os.environ.get("ROS_DISTRO") == "humble":
+        os.environ["ROS_LOCALHOST_ONLY"] = "1"
+    else:
+        os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+
+
 def die_with_parent() -> None:
     """Have Linux kill this process when its parent dies, even by SIGKILL."""
     if sys.platform == "linux":

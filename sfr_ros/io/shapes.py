@@ -64,7 +64,7 @@ def parse_shape(text: str) -> np.ndarray:
         raise SfrError(f"{excerpt(name)} is not a shape. Use {known}.{suggestion(name, _SHAPES)}")
     signature = inspect.signature(_SHAPES[name])
     try:
-        call = ast.parse(text.strip()[:500], mode="eval").body
+        call = ast.parse(" ".join(text.split())[:500], mode="eval").body
         if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
             raise ValueError
         keywords = {str(k.arg).replace("centre", "center"): k.value for k in call.keywords}

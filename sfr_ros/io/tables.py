@@ -27,6 +27,9 @@ _UNITS = {
 }
 _FILLERS = "pos|position|coord|coordinate|loc|location|mic|axis"
 _AXIS = re.compile(rf"(?:{_FILLERS})?([xyz])(?:{_FILLERS})?({'|'.join(_UNITS)})?")
+#: A spreadsheet's #DIV/0!, #N/A or ### in the first column is a broken point, not a comment.
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|#+[,;\t])|%|//|```|[-=|:+ ]+$)")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _NAME_COLUMNS = "Add a header that names the columns, such as x,y,z or id,x_mm,y_mm."
 
@@ -57,7 +60,7 @@ def parse_table(text: str) -> np.ndarray:
     text = unicodedata.normalize("NFKC", text).replace("\u200b", "")
     lines = [(i, line) for i, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
     limits.require_at_most(len(lines), 2 * limits.TARGETS, "The number of rows", "Use fewer.")
-    comments = {i for i, line in lines if re.match(r"\s*(#|%|//|[-=|:+ ]+$)", line)}
+    comments = {i for i, line in lines if _COMMENT.match(line)}
     separator = _separator([line for i, line in lines if i not in comments][:200])
     rows = [_Row(i, _split(line, separator)) for i, line in lines]
     start = next((r.line for r in rows if r.line not in comments and r.numbers >= 2), None)
@@ -219,6 +222,13 @@ def _check_rows(data: list[_Row], model: _Row, columns: list[int]) -> None:
         marks |= {mark for column in columns for mark in ".," if mark in cells[column]}
         if len(marks) > 1:
             raise SfrError(f"By line {line}, numbers hold both points and commas. Use only points.")
+    cells = [row.cells[column] for row in data for column in columns]
+    marked = [cell for cell in cells if "." in cell or "," in cell]
+    hundreds = any(re.fullmatch(r"[+-]?\d{3}", cell) for cell in cells)
+    if marked and hundreds and all(map(_GROUPED.fullmatch, marked)):
+        raise SfrError(
+            f"{excerpt(marked[0])} could be a decimal or thousands. Remove the grouping."
+        )
 
 
 def _coordinate(row: _Row, column: int) -> float:

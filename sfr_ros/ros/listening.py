@@ -5,11 +5,11 @@ from collections import deque
 
 import numpy as np
 
-from sfr_ros.core.adaptation import LEARN_SECONDS, TEST_SECONDS
 from sfr_ros.core.block import Block
 from sfr_ros.core.channels import ChannelWatch
 from sfr_ros.core.continuity import Continuity, Place
 from sfr_ros.core.errors import FrameError
+from sfr_ros.core.scene import LEARN_SECONDS, TEST_SECONDS
 from sfr_ros.io.clouds import CloudDecoder
 
 
