@@ -30,7 +30,16 @@ setup(
         ("share/sfr_ros/config", glob("config/*.*")),
         ("share/sfr_ros/launch", glob("launch/*.launch.py")),
     ],
-    install_requires=["numpy>=1.21", "scipy>=1.8", "PyYAML", "matplotlib", "soundfile", "tqdm"],
+    install_requires=[
+        "numpy>=1.21",
+        "scipy>=1.8",
+        "PyYAML",
+        "matplotlib",
+        "soundfile",
+        "tqdm",
+        # soundfile 0.14 cannot be imported with NumPy 1.21, which only Python 3.10 can have.
+        'soundfile<0.14; python_version < "3.11"',
+    ],
     extras_require={
         "ros": ROS,
         "room": ROOM,

@@ -7,9 +7,9 @@ import pytest
 from helpers import ROOT, write_rig
 
 
-def capped(code, gibibytes=1):
+def capped(code, mebibytes=1024):
     script = (
-        f"import resource; resource.setrlimit(resource.RLIMIT_AS, ({gibibytes << 30},) * 2)\n{code}"
+        f"import resource; resource.setrlimit(resource.RLIMIT_AS, ({mebibytes << 20},) * 2)\n{code}"
     )
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, timeout=100
@@ -46,7 +46,7 @@ def test_past_a_limit_the_refusal_comes_before_the_allocation(tmp_path):
 
 def test_running_out_of_memory_within_the_limits_is_one_message(tmp_path):
     rig = str(write_rig(tmp_path, window=1280))
-    assert capped(f"from sfr_ros.cli.main import main; main(['design', {rig!r}])").startswith(
+    assert capped(f"from sfr_ros.cli.main import main; main(['design', {rig!r}])", 768).startswith(
         "sfr: Out of memory"
     )
 

@@ -10,5 +10,6 @@ def require(module: str, purpose: str, install: str) -> Any:
     """Import ``module``, or say what to ``install`` for ``purpose``."""
     try:
         return importlib.import_module(module)
-    except (ImportError, OSError) as error:
+    # Besides a missing module: a missing shared library, or a version at odds with NumPy.
+    except (ImportError, OSError, TypeError, AttributeError) as error:
         raise SfrError(f"{purpose} needs {module} ({error}). Install it: {install}") from None
