@@ -152,8 +152,10 @@ def test_two_publishers_are_named_and_their_mix_is_not_trusted(ros):
 
 def test_output_that_rests_on_a_dead_channel_is_not_trusted(ros):
     _, feed, _ = start(ros)
-    assert not feed.play(noise(6400) * (np.arange(8) != 2), 160)[-1].trusted
-    ros.status("reconstruction", lambda s: "Dead or non-finite: channel 2" in s["message"])
+    audio = np.clip(noise(6400) * [1, 1, 0, 1, 1, 9, 1, 1], -5, 5)
+    assert not feed.play(audio, 160)[-1].trusted
+    status = ros.status("reconstruction", lambda s: "Dead or non-finite: channel 2" in s["message"])
+    assert status["clipped_channels"] == "5"
 
 
 def test_bad_filters_are_refused_and_the_old_one_runs_on(ros, tmp_path):

@@ -38,6 +38,8 @@ def test_a_signal_ends_each_node_cleanly(ros, tmp_path, state, signals):
             node.signal(signal.Signals["SIG" + name])
     assert [node.ended(10) for node in nodes.values()] == [0, 0, 0]
     assert not any(map(alive, workers))
+    # DDS would list a node that left without a word for 20 s more.
+    wait(lambda: not ros.node.count_publishers(f"{ros.namespace}/pressure"), "the goodbye", 10)
 
 
 @pytest.mark.parametrize("state", STATES)

@@ -21,13 +21,17 @@ def clipped_channels(audio: np.ndarray) -> list[int]:
 
     Clipping piles samples up at the peak, in runs. A slow wave lingers just below it too.
     """
-    size = np.abs(audio)
+    size = np.abs(audio, dtype=np.float32, order="F")
     peak = size.max(axis=0)
     top = size >= peak * (1 - 1e-4)
     runs = (top[2:] & top[1:-1] & top[:-2]).any(axis=0)
-    shoulder = np.count_nonzero(size >= 0.97 * peak, axis=0) - top.sum(axis=0)
-    piled = top.sum(axis=0) > 2 * shoulder + 3
-    return np.flatnonzero(runs & piled & (peak > 1e-3) & (np.ptp(audio, axis=0) > 0)).tolist()
+    clipped = []
+    for channel in np.flatnonzero(runs & (peak > 1e-3)).tolist():
+        piled = np.count_nonzero(top[:, channel])
+        shoulder = np.count_nonzero(size[:, channel] >= 0.97 * peak[channel]) - piled
+        if piled > 2 * shoulder + 3 and np.ptp(audio[:, channel]) > 0:
+            clipped.append(channel)
+    return clipped
 
 
 class ChannelWatch:
@@ -37,12 +41,11 @@ class ChannelWatch:
     worth a new filter, and silence changes nothing.
     """
 
-    def __init__(self, clipping: bool = False) -> None:
+    def __init__(self) -> None:
         self.failed: tuple[int, ...] = ()
         self.clipped: tuple[int, ...] = ()
         self.ever_failed: set[int] = set()
         self.ever_clipped: set[int] = set()
-        self._clipping = clipping
         self._blocks: list[np.ndarray] = []
         self._samples = self._channels = 0
         self._suspect: set[int] = set()
@@ -67,8 +70,7 @@ class ChannelWatch:
             spoilt = np.logical_or.reduceat(~sound, starts, axis=0).mean(axis=0)
             bad = set(np.flatnonzero(spoilt > 0.5).tolist())
             audio = np.where(sound, audio, 0)
-        if self._clipping:
-            self.clipped = tuple(clipped_channels(audio))
+        self.clipped = tuple(clipped_channels(audio))
         dead = dead_channels(audio)
         bad |= set(self.failed if dead is None else dead)
         failed = (bad & self._suspect) | (set(self.failed) & (bad | self._suspect))

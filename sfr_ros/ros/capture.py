@@ -8,12 +8,11 @@ import numpy as np
 from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.channels import name_channels
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.clouds import CloudEncoder
 from sfr_ros.io.rig import Rig
 from sfr_ros.ros.audio_topic import AudioTopic
-from sfr_ros.ros.flow import Flow
+from sfr_ros.ros.flow import Flow, report_channels
 from sfr_ros.ros.health import ERROR
 from sfr_ros.ros.inlet import STREAM_DEPTH
 from sfr_ros.ros.node import RigNode
@@ -55,17 +54,9 @@ class Capture:
 
     def report(self) -> dict[str, Any]:
         """Bring the node's health up to date, and return the values for diagnostics."""
-        watch, health = self._conditioner.watch, self._node.health
-        silence = (
-            f"No audio from '{self.setup.rig['source.' + self._kind]}'." if self._live else None
-        )
-        values = self._flow.report(silence)
-        for kind, text, channels in (
-            ("failed", "Dead or non-finite: {}.", watch.failed),
-            ("clipped", "Clipped: {}. Lower the input gain.", watch.clipped),
-        ):
-            health.condition(kind, text.format(name_channels(channels)) if channels else None)
-            values[f"{kind}_channels"] = channels
+        where = self.setup.rig[f"source.{self._kind}"] if self._live else None
+        values = self._flow.report(where and f"No audio from '{where}'.")
+        values.update(report_channels(self._node.health, self._conditioner.watch))
         if isinstance(self._driver, AudioTopic):
             values["source_format"] = self._driver.described
         delay = 1e3 * self._conditioner.delay

@@ -65,6 +65,11 @@ class Demo(Node):
         if not (result := reply.result().results[0]).successful:
             raise SfrError(f"selection refused the moved targets: {result.reason}")
 
+    def close(self) -> None:
+        """Leave the graph."""
+        self._spinner.shutdown()
+        self.destroy_node()
+
     def _wait(self, condition: Callable[[], bool], what: str) -> None:
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while not condition():
@@ -115,7 +120,7 @@ def running(rig_file: str, horizon: int, quiet: bool) -> Iterator[Demo]:
         try:
             yield demo
         finally:
-            demo.destroy_node()
+            demo.close()
             rclpy.try_shutdown()
     finally:
         for child in children:

@@ -1,4 +1,4 @@
-"""Watching a stream of frames: its rate, its continuity and its latency."""
+"""Watching a stream of frames: its rate, its continuity, its latency and its channels."""
 
 import math
 import time
@@ -6,6 +6,7 @@ from collections import deque
 from typing import Any
 
 from sfr_ros.core.block import Block
+from sfr_ros.core.channels import ChannelWatch, name_channels
 from sfr_ros.core.continuity import Continuity, Place
 from sfr_ros.ros.health import Health
 
@@ -78,3 +79,15 @@ class Flow:
             health.event(
                 "out_of_order", f"Dropped a frame that came out of order, at sample {first}."
             )
+
+
+def report_channels(health: Health, watch: ChannelWatch) -> dict[str, Any]:
+    """Show the failed and the clipped channels, and return them for diagnostics."""
+    values = {}
+    for kind, text, channels in (
+        ("failed_channels", "Dead or non-finite: {}.", watch.failed),
+        ("clipped_channels", "Clipped: {}. Lower the input gain.", watch.clipped),
+    ):
+        health.condition(kind, text.format(name_channels(channels)) if channels else None)
+        values[kind] = channels
+    return values

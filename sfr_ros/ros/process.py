@@ -50,13 +50,16 @@ def run_node(name: str, create: Callable[[], Any]) -> NoReturn:
     executor.add_node(node)
     on_signals(lambda: outcome.append(0))
     # Python runs signal handlers on the main thread, so that one must not block in DDS.
-    threading.Thread(target=executor.spin, daemon=True).start()
+    spinning = threading.Thread(target=executor.spin, daemon=True)
+    spinning.start()
     while not outcome:
         time.sleep(0.1)
 
     def leave() -> None:
-        node.close()
         executor.shutdown()
+        # Until the executor lets go of them, the node's DDS entities cannot be destroyed.
+        spinning.join()
+        node.close()
         node.destroy_node()
         rclpy.try_shutdown()
 

@@ -14,7 +14,7 @@ from sfr_ros.io.clouds import CloudDecoder, CloudEncoder
 from sfr_ros.io.filters import read_filter
 from sfr_ros.io.rig import Rig
 from sfr_ros.ros.filter_topic import FilterFollower
-from sfr_ros.ros.flow import Flow
+from sfr_ros.ros.flow import Flow, report_channels
 from sfr_ros.ros.health import ERROR
 from sfr_ros.ros.inlet import STREAM_DEPTH, Inlet
 from sfr_ros.ros.level_meter import LevelMeter
@@ -54,11 +54,7 @@ class ReconstructionNode(RigNode):
         health.waiting("filter", waiting if fir is None else None)
         crowded = f"{inlet.publishers} publishers on {inlet.name}. Keep one."
         health.condition("publishers", crowded if inlet.publishers > 1 else None)
-        failed = self._watch.failed
-        health.condition(
-            "failed", f"Dead or non-finite: {name_channels(failed)}." if failed else None
-        )
-        values.update(publishers=inlet.publishers, failed_channels=failed)
+        values.update(report_channels(health, self._watch), publishers=inlet.publishers)
         if fir is not None:
             moved = heard is not None and heard.shape == fir.microphones.shape
             moved = moved and np.abs(heard - fir.microphones).max() > 1e-3

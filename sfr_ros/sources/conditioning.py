@@ -51,7 +51,7 @@ class Conditioner:
 
     def __init__(self, rig: Rig) -> None:
         self.rig = rig
-        self.watch = ChannelWatch(clipping=True)
+        self.watch = ChannelWatch()
         self._prepared: tuple[Rig, int, bool] | None = None
         self._rates: tuple[float, float, float] | None = None
         self._resampler: Resampler | None = None
