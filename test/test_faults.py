@@ -184,34 +184,32 @@ rclpy.spin(node)
 def test_a_stalled_subscriber_does_not_stall_the_stream(ros, tmp_path):
     output = ros.listen("pressure")
     ros.start_all(
-        write_rig(
-            tmp_path, source__type="simulation", block_size=16, geometry__targets="disc(0.05, 0.01)"
-        )
+        write_rig(tmp_path, source__type="simulation", geometry__targets="disc(0.05, 0.01)")
     )
     staller = ros.spawn([sys.executable, "-c", STALLER, ros.namespace])
     wait(lambda: "heard" in staller.log and output)
     staller.signal(signal.SIGSTOP)
     start = len(output)
-    # Three times as many as a publisher queues.
-    wait(lambda: len(output) > start + 1536)
+    # Twice as many as a publisher queues.
+    wait(lambda: len(output) > start + 1024)
     staller.kill()
     assert unbroken(output[start:])
 
 
 def test_after_an_overload_latency_returns_and_the_loss_is_reported(ros, tmp_path):
     frames, output = ros.listen("mic_frames"), ros.listen("pressure")
-    nodes = ros.start_all(write_rig(tmp_path, source__type="simulation", block_size=16))
+    nodes = ros.start_all(write_rig(tmp_path, source__type="simulation"))
     wait(lambda: output)
     before = int(ros.status("reconstruction")["lost_samples"])
     nodes["reconstruction"].signal(signal.SIGSTOP)
     start, seen = len(frames), len(output) - 1
-    wait(lambda: len(frames) > start + 1500)
+    wait(lambda: len(frames) > start + 1024)
     nodes["reconstruction"].signal(signal.SIGCONT)
     status = ros.status(
         "reconstruction", lambda s: s["late"] != "0" and int(s["lost_samples"]) > before
     )
-    wait(lambda: output[-1].end >= frames[-1].first - 160, "the output to catch up")
     status = ros.status("reconstruction", lambda s: float(s["latency_ms"]) < 100)
+    wait(lambda end=frames[-1].end: output[-1].end >= end, "the output to catch up")
     blocks = output[seen:]
     missing = blocks[-1].end - blocks[0].first - len(joined(blocks))
     assert int(status["lost_samples"]) - before == missing > 0

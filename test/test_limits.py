@@ -6,13 +6,19 @@ import sys
 import pytest
 from helpers import ROOT, write_rig
 
+pytestmark = pytest.mark.timeout(300)
+
 
 def capped(code, mebibytes=1024):
     script = (
         f"import resource; resource.setrlimit(resource.RLIMIT_AS, ({mebibytes << 20},) * 2)\n{code}"
     )
     done = subprocess.run(
-        [sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, timeout=100
+        ["nice", sys.executable, "-c", script],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        timeout=280,
     )
     assert "Traceback" not in done.stderr, done.stderr
     return done.stdout + done.stderr

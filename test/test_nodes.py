@@ -254,4 +254,5 @@ def test_a_bad_rig_stops_a_node_with_one_message(ros, tmp_path, name, old, new, 
     node = ros.start(name, rig)
     assert node.ended() == 1
     assert message in node.log
-    assert node.log.count("\n") == 1
+    # Fast DDS may add lines of its own about shared memory that killed processes left.
+    assert sum("RTPS_TRANSPORT_SHM" not in line for line in node.log.splitlines()) == 1

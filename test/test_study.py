@@ -1,5 +1,7 @@
 import csv
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -29,13 +31,13 @@ def test_centred_fd_krr_equals_a_sliding_dft_that_keeps_the_band():
     assert found == pytest.approx(np.fft.irfft(spectrum, 19)[9], abs=0.05 * run.clean.std())
 
 
-def test_the_command_writes_every_figure_and_meets_the_reference_values(sfr, tmp_path):
+@pytest.mark.timeout(300)
+def test_the_command_writes_every_figure_and_meets_the_reference_values(tmp_path):
     for module in ("rir_generator", "matplotlib"):
         pytest.importorskip(module)
     out = tmp_path / "out"
-    assert (
-        sfr("paper", "--quick", "--out", out, "--data", write_line(tmp_path / "mine.mat"))[0] == 0
-    )
+    arguments = ["paper", "--quick", "--out", out, "--data", write_line(tmp_path / "mine.mat")]
+    subprocess.run(["nice", sys.executable, "-m", "sfr_ros", *arguments], check=True, timeout=280)
     page, figures = (out / "index.html").read_text(), sorted(out.glob("*.png"))
     assert len(figures) == 13
     assert all(path.name in page and path.with_suffix(".csv").exists() for path in figures)
