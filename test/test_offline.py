@@ -49,9 +49,9 @@ def refusal(sfr, tmp_path):
     return run
 
 
-def cloud_bag(path, firsts):
+def cloud_bag(path, firsts, audio=AUDIO):
     pytest.importorskip("rosbags")
-    blocks = [Block(AUDIO[n : n + 100], 8000, n, 10**9 + n * 125_000, "a", RING) for n in firsts]
+    blocks = [Block(audio[n : n + 100], 8000, n, 10**9 + n * 125_000, "a", RING) for n in firsts]
     write_clouds(path, "/mic_frames", enumerate(map(CloudEncoder().encode, blocks)))
     return path
 
@@ -119,6 +119,19 @@ def test_pressure_clouds_in_and_out(sfr, tmp_path, name):
     ]
     assert nmse(np.vstack([block.audio for block in blocks]), EXPECTED) < -80
     assert all(block.stamp == 10**9 + block.first_sample * 125_000 for block in blocks)
+
+
+def test_recorded_frames_are_calibrated_again_only_on_request(sfr, reconstruct, tmp_path):
+    error = np.array([1, 1.3, 1, 1 / 1.3, 1, -1, 1, 1])
+    bag = cloud_bag(tmp_path / "bag", range(0, 8000, 100), AUDIO * error)
+    # The frames count as having the rig's gains in them, so those are part of the new ones.
+    for recalibrate, earlier in ((False, 2), (True, 1)):
+        rig = write_rig(tmp_path, gains=2.0, source__recalibrate=recalibrate)
+        assert sfr("calibrate", rig, bag, "-o", tmp_path / "gains.txt")[0] == 0
+        assert np.loadtxt(tmp_path / "gains.txt") * error == pytest.approx(earlier, rel=0.03)
+    assert nmse(reconstruct(bag, gains="gains.txt"), EXPECTED) > -15
+    assert "Set source.recalibrate" in reconstruct.warnings
+    assert nmse(reconstruct(bag, gains="gains.txt", source__recalibrate=True), EXPECTED) < -30
 
 
 def test_gaps_keep_the_output_aligned_and_are_reported(reconstruct, tmp_path):
