@@ -36,7 +36,7 @@ class Setting:
         if self.length:
             words = words.replace("a list of", f"a list of {self.length}")
         if self.bounds:
-            words += f" from {self.bounds[0]:g} to {self.bounds[1]:g}"
+            words += f" from {self.bounds[0]:.10g} to {self.bounds[1]:.10g}"
         return f"{words} ({self.unit})" if self.unit else words
 
     def parse(self, value: Any) -> Any:
