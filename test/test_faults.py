@@ -172,11 +172,14 @@ def test_bad_filters_are_refused_and_the_old_one_runs_on(ros, tmp_path):
 
 
 STALLER = """
-import rclpy, sys
+import rclpy, sys, threading
 from sensor_msgs.msg import PointCloud2
+def hang(_):
+    print("heard", flush=True)
+    threading.Event().wait()
 rclpy.init()
 node = rclpy.create_node("stalled", namespace=sys.argv[1])
-node.create_subscription(PointCloud2, "pressure", lambda _: print("heard", flush=True), 10)
+node.create_subscription(PointCloud2, "pressure", hang, 10)
 rclpy.spin(node)
 """
 
@@ -186,14 +189,29 @@ def test_a_stalled_subscriber_does_not_stall_the_stream(ros, tmp_path):
     ros.start_all(
         write_rig(tmp_path, source__type="simulation", geometry__targets="disc(0.05, 0.01)")
     )
-    staller = ros.spawn([sys.executable, "-c", STALLER, ros.namespace])
-    wait(lambda: "heard" in staller.log and output)
-    staller.signal(signal.SIGSTOP)
-    start = len(output)
-    # Twice as many as a publisher queues.
-    wait(lambda: len(output) > start + 1024)
-    staller.kill()
+
+    def outlast(frozen):
+        staller = ros.spawn([sys.executable, "-c", STALLER, ros.namespace])
+        wait(lambda: "heard" in staller.log, "the subscriber")
+        if frozen:
+            staller.signal(signal.SIGSTOP)
+        # More than a publisher queues.
+        end = len(output) + 640
+        wait(lambda: len(output) > end, "the stream to go on")
+        return staller
+
+    start = len(wait(lambda: output))
+    hung = outlast(frozen=False)
     assert unbroken(output[start:])
+    before = int(ros.status("reconstruction")["lost_samples"])
+    hung.kill()
+    # What each pins in the sender's shared memory stays there, so the later ones are worse.
+    for _ in range(3):
+        outlast(frozen=True).kill()
+    # One that freezes inside a lock of Fast DDS costs the node some input. Nothing else may go.
+    reported = int(ros.status("reconstruction")["lost_samples"]) - before
+    blocks = output[start:]
+    assert blocks[-1].end - blocks[0].first - len(joined(blocks)) == reported
 
 
 def test_after_an_overload_latency_returns_and_the_loss_is_reported(ros, tmp_path):

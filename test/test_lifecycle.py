@@ -1,13 +1,17 @@
 """Signals, kills and restarts."""
 
 import os
+import re
 import signal
+from pathlib import Path
+from shutil import disk_usage
 
 import pytest
 from helpers import DISC, write_rig
 
 pytest.importorskip("rclpy")
 from harness import alive, unbroken, wait  # noqa: E402
+from rclpy.utilities import get_rmw_implementation_identifier  # noqa: E402
 from std_srvs.srv import Trigger  # noqa: E402
 from test_nodes import SLOW  # noqa: E402
 
@@ -82,3 +86,21 @@ def test_selection_outlives_its_worker(ros, tmp_path):
     assert ros.set("selection", window=4, budget=0).successful
     assert ros.call(Trigger, "selection/recompute").success
     ros.status("selection", lambda s: s["level"] == 0)
+
+
+def test_a_node_frees_the_shared_memory_of_a_killed_one_and_of_no_other(ros):
+    def start(below):
+        node = ros.start("reconstruction", below=f"/{below}")
+        ros.status(f"{below}/reconstruction")
+        # It maps its own segment, whose lock it holds, and maybe those of other processes.
+        held = [os.path.realpath(file) for file in Path(f"/proc/{node.pid}/fd").iterdir()]
+        names = re.findall(r"(/dev/shm/fast[a-z]+_[0-9a-f]+)_el", " ".join(held))
+        large = [Path(name) for name in names if os.path.getsize(name) > 2**25]
+        return node, large
+
+    if "fastrtps" not in get_rmw_implementation_identifier() or disk_usage("/dev/shm").free < 2**29:
+        pytest.skip("needs Fast DDS and 512 MiB in /dev/shm")
+    (killed, [abandoned]), (_, [in_use]) = start("a"), start("b")
+    killed.kill()
+    start("c")
+    assert (abandoned.exists(), in_use.exists()) == (False, True)

@@ -1,6 +1,5 @@
 """How a node's process starts and stops. Imports nothing heavy, so that it can run first."""
 
-import contextlib
 import logging
 import os
 import signal
@@ -9,12 +8,12 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NoReturn
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import require
 from sfr_ros.io.processes import limit_blas_threads
+from sfr_ros.ros import fastdds
 
 _GRACE_SECONDS = 2.0
 
@@ -45,7 +44,7 @@ def run_node(name: str, create: Callable[[], Any]) -> NoReturn:
     except (SfrError, MemoryError) as error:
         print(f"[ERROR] [{name}]: {str(error) or 'Out of memory.'}", file=sys.stderr)
         _exit(1)
-    _calm_dds_timers()
+    fastdds.calm_timers()
     executor = rclpy.executors.SingleThreadedExecutor()
     executor.add_node(node)
     on_signals(lambda: outcome.append(0))
@@ -81,6 +80,7 @@ def _start(rclpy: Any, create: Callable[[], Any]) -> Any:
 
     # Read before rcl does, whose own message names neither the setting nor the fix.
     parameter_files(sys.argv)
+    fastdds.enlarge_segment()
     try:
         rclpy.init(signal_handler_options=rclpy.signals.SignalHandlerOptions.NO)
     except RuntimeError as error:
@@ -89,20 +89,6 @@ def _start(rclpy: Any, create: Callable[[], Any]) -> Any:
             "In a list, write every number with a decimal point, as in [0.0, 0.05, 0.0]."
         ) from None
     return create()
-
-
-def _calm_dds_timers() -> None:
-    """Stop Fast DDS's timer thread from preempting the others, on Linux.
-
-    Each publish wakes it several times just to re-arm a heartbeat, and each time it would push
-    the frame's thread off its core. Under SCHED_BATCH it keeps its share, but waits its turn.
-    """
-    for name in Path("/proc/self/task").glob("*/comm"):
-        with contextlib.suppress(OSError):
-            thread = int(name.parent.name)
-            ordinary = os.sched_getscheduler(thread) == os.SCHED_OTHER
-            if ordinary and name.read_text().startswith("dds.ev"):
-                os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _exit(status: int) -> NoReturn:

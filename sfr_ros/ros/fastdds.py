@@ -1,0 +1,78 @@
+"""Tuning Fast DDS for a stream, on Linux. Other middleware is not affected."""
+
+import contextlib
+import ctypes
+import fcntl
+import logging
+import os
+import shutil
+from pathlib import Path
+from xml.etree import ElementTree
+
+_PROFILE = Path(__file__).with_name("fastdds.xml")
+_SHARED = Path("/dev/shm")
+#: As Fast DDS 2 and 3 name them.
+_PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
+_DEFAULT_PROFILES = ("DEFAULT_FASTRTPS_PROFILES.xml", "DEFAULT_FASTDDS_PROFILES.xml")
+#: Fast DDS adds less than this share to a segment, for its own records.
+_OVERHEAD = 0.06
+
+
+def enlarge_segment() -> None:
+    """Before ``rclpy.init``: make room to send in, unless the user has configured Fast DDS.
+
+    A frozen or killed subscriber pins up to 512 buffers in the sender's shared memory. They
+    fragment the default 512 KiB until no block fits, and then no subscriber gets any. The
+    profile has room for 512 of the largest buffers.
+    """
+    settings = (*_PROFILE_VARIABLES, "FASTDDS_BUILTIN_TRANSPORTS")
+    configured = any(map(os.environ.get, settings)) or any(map(os.path.exists, _DEFAULT_PROFILES))
+    other = "fastrtps" not in (os.environ.get("RMW_IMPLEMENTATION") or "fastrtps")
+    if configured or other or not _SHARED.is_dir():
+        return
+    size = int(ElementTree.parse(_PROFILE).findtext(".//{*}segment_size", ""))
+    _remove_abandoned(size)
+    # Nodes start together, and a segment that does not fit would crash its process.
+    if shutil.disk_usage(_SHARED).free < 4 * size:
+        logging.getLogger("sfr_ros").warning(
+            "/dev/shm is short of space, so a frozen subscriber may hold up the others. "
+            "Give it 256 MB or more (in Docker: --shm-size)."
+        )
+        return
+    # Only one of the names, because Fast DDS 3 warns of the older.
+    os.environ[_PROFILE_VARIABLES[_is_version_3()]] = str(_PROFILE)
+
+
+def _is_version_3() -> bool:
+    try:
+        return bool(ctypes.CDLL("libfastdds.so"))
+    except OSError:
+        return False
+
+
+def _remove_abandoned(size: int) -> None:
+    """Free the segments of killed nodes, which Fast DDS leaves: our size, and locked by nobody."""
+    for segment in _SHARED.glob("fast*_*"):
+        # The owner takes this lock before it makes the segment. A peer may remove a stale one.
+        lock = Path(f"{segment}_el")
+        with contextlib.suppress(OSError):
+            status = segment.stat()
+            if status.st_uid == os.getuid() and 0 <= status.st_size / size - 1 < _OVERHEAD:
+                with contextlib.suppress(FileNotFoundError), open(lock, "rb") as file:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    lock.unlink()
+                segment.unlink()
+
+
+def calm_timers() -> None:
+    """Stop Fast DDS's timer thread from preempting the others.
+
+    Each publish wakes it several times just to re-arm a heartbeat, and each time it would push
+    the frame's thread off its core. Under SCHED_BATCH it keeps its share, but waits its turn.
+    """
+    for name in Path("/proc/self/task").glob("*/comm"):
+        with contextlib.suppress(OSError):
+            thread = int(name.parent.name)
+            ordinary = os.sched_getscheduler(thread) == os.SCHED_OTHER
+            if ordinary and name.read_text().startswith("dds.ev"):
+                os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
