@@ -174,12 +174,13 @@ def test_bad_filters_are_refused_and_the_old_one_runs_on(ros, tmp_path):
 STALLER = """
 import rclpy, sys, threading
 from sensor_msgs.msg import PointCloud2
-def hang(_):
+def hear(_):
     print("heard", flush=True)
-    threading.Event().wait()
+    if sys.argv[2] == "hung":
+        threading.Event().wait()
 rclpy.init()
 node = rclpy.create_node("stalled", namespace=sys.argv[1])
-node.create_subscription(PointCloud2, "pressure", hang, 10)
+node.create_subscription(PointCloud2, "pressure", hear, 10)
 rclpy.spin(node)
 """
 
@@ -190,10 +191,10 @@ def test_a_stalled_subscriber_does_not_stall_the_stream(ros, tmp_path):
         write_rig(tmp_path, source__type="simulation", geometry__targets="disc(0.05, 0.01)")
     )
 
-    def outlast(frozen):
-        staller = ros.spawn([sys.executable, "-c", STALLER, ros.namespace])
+    def outlast(kind):
+        staller = ros.spawn([sys.executable, "-c", STALLER, ros.namespace, kind])
         wait(lambda: "heard" in staller.log, "the subscriber")
-        if frozen:
+        if kind == "frozen":
             staller.signal(signal.SIGSTOP)
         # More than a publisher queues.
         end = len(output) + 640
@@ -201,13 +202,13 @@ def test_a_stalled_subscriber_does_not_stall_the_stream(ros, tmp_path):
         return staller
 
     start = len(wait(lambda: output))
-    hung = outlast(frozen=False)
+    hung = outlast("hung")
     assert unbroken(output[start:])
     before = int(ros.status("reconstruction")["lost_samples"])
     hung.kill()
     # What each pins in the sender's shared memory stays there, so the later ones are worse.
     for _ in range(3):
-        outlast(frozen=True).kill()
+        outlast("frozen").kill()
     # One that freezes inside a lock of Fast DDS costs the node some input. Nothing else may go.
     reported = int(ros.status("reconstruction")["lost_samples"]) - before
     blocks = output[start:]
