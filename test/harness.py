@@ -214,6 +214,10 @@ class Probe:
         self.node.create_subscription(UInt8MultiArray, "filter", take, LATCHED)
         return found
 
+    def withdraw(self, publisher):
+        """Destroy a publisher on the executor's thread, which would crash if another did it."""
+        wait(self._executor.create_task(self.node.destroy_publisher, publisher).done)
+
     def status(self, name, condition=lambda _: True, seconds=20):
         """Wait for a new diagnostic status of a node that meets ``condition``."""
         statuses = self._statuses[f"{self.namespace}/{name}"]

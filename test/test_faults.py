@@ -145,7 +145,7 @@ def test_two_publishers_are_named_and_their_mix_is_not_trusted(ros):
     feed.play(AUDIO[:32])
     ros.status("reconstruction", lambda s: s["repeated"] == "1")
     assert not any(block.trusted for block in feed.play(AUDIO))
-    ros.node.destroy_publisher(rival)
+    ros.withdraw(rival)
     feed.play(noise(8000), 400)
     assert_recovers(feed)
 
