@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+import sys
 from pathlib import Path
 from shutil import disk_usage
 
@@ -44,6 +45,25 @@ def test_a_signal_ends_each_node_cleanly(ros, tmp_path, state, signals):
     assert not any(map(alive, workers))
     # DDS would list a node that left without a word for 20 s more.
     wait(lambda: not ros.node.count_publishers(f"{ros.namespace}/pressure"), "the goodbye", 10)
+
+
+STUCK = """
+import ctypes
+from sfr_ros.ros import main, selection
+# A PyDLL keeps Python's lock during the call, as rclpy does while it destroys a node.
+selection.SelectionNode.close = lambda _: ctypes.PyDLL(None).sleep(100)
+main.selection()
+"""
+
+
+def test_a_signal_ends_a_node_whose_teardown_blocks_the_interpreter(ros, tmp_path):
+    arguments = ["-r", f"__ns:={ros.namespace}", "--params-file", write_rig(tmp_path)]
+    node = ros.spawn([sys.executable, "-c", STUCK, "--ros-args", *arguments])
+    ros.status("selection", lambda s: s["filters"] == "1")
+    [worker] = node.children()
+    node.signal(signal.SIGINT)
+    assert node.ended() == 1
+    wait(lambda: not alive(worker), "the worker to end")
 
 
 @pytest.mark.parametrize("state", STATES)

@@ -1,5 +1,6 @@
 """How a node's process starts and stops. Imports nothing heavy, so that it can run first."""
 
+import faulthandler
 import logging
 import os
 import signal
@@ -16,6 +17,8 @@ from sfr_ros.io.processes import limit_blas_threads
 from sfr_ros.ros import fastdds
 
 _GRACE_SECONDS = 2.0
+#: Under the 5 s after which ``ros2 launch`` escalates.
+_LAST_SECONDS = 4.0
 
 
 def require_ros() -> Any:
@@ -62,6 +65,9 @@ def run_node(name: str, create: Callable[[], Any]) -> NoReturn:
         node.destroy_node()
         rclpy.try_shutdown()
 
+    # rclpy holds Python's lock while DDS tears down, and only a timer in C can end a hang there.
+    silent = os.open(os.devnull, os.O_WRONLY)
+    faulthandler.dump_traceback_later(_LAST_SECONDS, exit=True, file=silent)
     # An orderly exit tells the other nodes at once, but a stuck driver must not hold it up.
     leaving = threading.Thread(target=leave, daemon=True)
     leaving.start()
