@@ -9,7 +9,7 @@ from helpers import DISC, RING, nmse
 from timing import Row
 
 import sfr_ros
-from sfr_ros.study.scenes import diffuse_runs
+from sfr_ros.study.runs import diffuse_runs
 
 
 def rows() -> Iterator[Row]:

@@ -10,7 +10,7 @@ from helpers import LARGE
 from timing import Row, ratio, seconds
 
 import sfr_ros
-from sfr_ros.core.estimator import forget
+from sfr_ros.core.design.estimator import forget
 
 
 def cold(**settings: Any) -> sfr_ros.Filter:

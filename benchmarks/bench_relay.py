@@ -13,7 +13,7 @@ from timing import Row, span
 
 import sfr_ros
 from sfr_ros.core.block import Block
-from sfr_ros.io.clouds import CloudEncoder
+from sfr_ros.io.messages.clouds import CloudEncoder
 
 _FRAMES, _ROUNDS = 10_000, 5
 #: It computes nothing: it puts each input's header on one ready-made output, and sends that.

@@ -11,8 +11,8 @@ from harness import Probe
 from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.core.block import Block
-from sfr_ros.io.clouds import CloudDecoder
-from sfr_ros.ros.pump import Pump, Unserved
+from sfr_ros.io.messages.clouds import CloudDecoder
+from sfr_ros.ros.runtime.subscription_thread import Pump, Unserved
 
 _NUMBERS = itertools.count()
 

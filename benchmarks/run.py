@@ -7,7 +7,7 @@ import platform
 import sys
 from pathlib import Path
 
-from sfr_ros.io.processes import keep_dds_local, limit_blas_threads
+from sfr_ros.io.children import keep_dds_local, limit_blas_threads
 
 SECTIONS = ("design", "streaming", "relay", "reaction", "blocks", "growth", "delay", "learning")
 

@@ -9,7 +9,7 @@ from launch_ros.actions import Node
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import Setting
-from sfr_ros.io.rig import read_rig
+from sfr_ros.io.rig.rig import read_rig
 
 # fmt: off
 ARGUMENTS = (

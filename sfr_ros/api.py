@@ -3,16 +3,16 @@
 import os
 from typing import Any
 
-from sfr_ros.core.calibration import calibrate as calibrate
+from sfr_ros.core.analysis.calibration import calibrate as calibrate
+from sfr_ros.core.analysis.learning import learn_scene as learn_scene
+from sfr_ros.core.design.estimator import design_filter
+from sfr_ros.core.design.problem import pose
 from sfr_ros.core.errors import SfrError, excerpt
-from sfr_ros.core.estimator import design_filter
-from sfr_ros.core.filter import CausalFilter
-from sfr_ros.core.learning import learn_scene as learn_scene
-from sfr_ros.core.problem import pose
-from sfr_ros.core.scene import Scene
-from sfr_ros.io.filters import read_filter, write_filter
-from sfr_ros.io.positions import read_positions as read_positions
-from sfr_ros.io.scenes import read_scene
+from sfr_ros.core.model.scene import Scene
+from sfr_ros.core.stream.filter import CausalFilter
+from sfr_ros.io.positions.reading import read_positions as read_positions
+from sfr_ros.io.stored.filter_file import read_filter, write_filter
+from sfr_ros.io.stored.scene_file import read_scene
 
 
 class Filter(CausalFilter):

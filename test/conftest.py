@@ -1,7 +1,7 @@
 import itertools
 import os
 
-from sfr_ros.io.processes import IMPORT_ROOT, keep_dds_local, limit_blas_threads
+from sfr_ros.io.children import IMPORT_ROOT, keep_dds_local, limit_blas_threads
 
 limit_blas_threads()
 os.environ["PYTHONPATH"] = f"{IMPORT_ROOT}:{os.environ.get('PYTHONPATH', '')}".rstrip(":")

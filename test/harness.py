@@ -25,8 +25,8 @@ from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import UInt8MultiArray
 
-from sfr_ros.io.filters import decode_filter
-from sfr_ros.io.processes import die_with_parent
+from sfr_ros.io.children import die_with_parent
+from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.ros.main import command
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import yaml
 
-from sfr_ros.io.shapes import circle, disc, line, sphere
+from sfr_ros.io.positions.shapes import circle, disc, line, sphere
 from sfr_ros.sources.fields import Sound, diffuse_field
 
 ROOT = Path(__file__).parents[1]

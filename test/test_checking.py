@@ -5,9 +5,9 @@ import pytest
 from helpers import DATA, RING, diffuse, needs_data, noise, read_audio, write_audio, write_rig
 
 import sfr_ros
-from sfr_ros.core.crossval import LeaveOneOut
-from sfr_ros.core.problem import pose
-from sfr_ros.io.rig import read_rig
+from sfr_ros.core.analysis.crossval import LeaveOneOut
+from sfr_ros.core.design.problem import pose
+from sfr_ros.io.rig.rig import read_rig
 
 AUDIO = diffuse()[0]
 

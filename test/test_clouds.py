@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from sfr_ros import SfrError
 from sfr_ros.core.block import Block
-from sfr_ros.io.audio_messages import JITTER, PcmFormat, decode_packet
-from sfr_ros.io.clouds import CloudDecoder, CloudEncoder
+from sfr_ros.io.messages.audio_messages import JITTER, PcmFormat, decode_packet
+from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
 
 serialization = pytest.importorskip("rclpy.serialization")
 harness = pytest.importorskip("harness")

@@ -4,9 +4,9 @@ import reference
 from helpers import DISC, LARGE, RING, TARGETS, diffuse, nmse, noise
 
 import sfr_ros
-from sfr_ros.core import estimator
-from sfr_ros.core.covariance import Covariance, SourceModel, diffuse_model
-from sfr_ros.core.problem import pose
+from sfr_ros.core.design import estimator
+from sfr_ros.core.design.problem import pose
+from sfr_ros.core.model.covariance import Covariance, SourceModel, diffuse_model
 
 THREE = np.array([(0.1, 0, 0), (-0.05, 0.08, 0.02), (-0.03, -0.09, -0.04)])
 ONE = np.array([(0.02, 0.01, 0.03)])

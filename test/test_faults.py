@@ -11,7 +11,7 @@ import reference
 from helpers import RING, TARGETS, nmse, noise, write_rig
 
 import sfr_ros
-from sfr_ros.io.filters import encode_filter
+from sfr_ros.io.stored.filter_file import encode_filter
 
 pytest.importorskip("rclpy")
 from harness import LATCHED, Feed, Probe, cloud, joined, unbroken, wait  # noqa: E402

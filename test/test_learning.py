@@ -16,9 +16,9 @@ from helpers import (
 )
 
 import sfr_ros
-from sfr_ros.core.adaptation import better_scene
-from sfr_ros.core.problem import pose
-from sfr_ros.study.scenes import room_run
+from sfr_ros.core.analysis.adaptation import better_scene
+from sfr_ros.core.design.problem import pose
+from sfr_ros.study.runs import room_run
 
 
 def room(index, samples=24000, signal="noise"):

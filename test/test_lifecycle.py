@@ -49,7 +49,8 @@ def test_a_signal_ends_each_node_cleanly(ros, tmp_path, state, signals):
 
 STUCK = """
 import ctypes
-from sfr_ros.ros import main, selection
+from sfr_ros.ros import main
+from sfr_ros.ros.selection import node as selection
 # A PyDLL keeps Python's lock during the call, as rclpy does while it destroys a node.
 selection.SelectionNode.close = lambda _: ctypes.PyDLL(None).sleep(100)
 main.selection()

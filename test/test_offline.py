@@ -19,8 +19,8 @@ from helpers import (
 
 import sfr_ros
 from sfr_ros.core.block import Block
-from sfr_ros.io.bags import Bag, write_clouds
-from sfr_ros.io.clouds import CloudDecoder, CloudEncoder
+from sfr_ros.io.messages.bags import Bag, write_clouds
+from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
 
 AUDIO = quantised(diffuse()[0][:8000]) / 32768
 EXPECTED = reference.convolve(sfr_ros.design(RING, TARGETS).taps, AUDIO)

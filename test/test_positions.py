@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sfr_ros import SfrError, read_positions
-from sfr_ros.io.positions import read_geometry
+from sfr_ros.io.positions.reading import read_geometry
 
 POINTS = [[0.1, -0.025, 0.0], [0.0, 0.05, 0.0], [-0.1, 0.0, 0.0]]
 CLEAN = "x,y,z\n0.1,-0.025,0\n0,0.05,0\n-0.1,0,0\n"

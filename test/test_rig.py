@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sfr_ros import SfrError
-from sfr_ros.io.parameter_file import check_sections, read_sections
-from sfr_ros.io.rig import read_rig
+from sfr_ros.io.rig.parameter_file import check_sections, read_sections
+from sfr_ros.io.rig.rig import read_rig
 
 CLEAN = """/**:
   ros__parameters:

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import sfr_ros
-from sfr_ros.core.estimator import Estimator, variance_with
-from sfr_ros.core.greedy import greedy
-from sfr_ros.core.problem import pose
-from sfr_ros.core.relaxation import EPSILON, objective, project, relax
+from sfr_ros.core.design.estimator import Estimator, variance_with
+from sfr_ros.core.design.greedy import greedy
+from sfr_ros.core.design.problem import pose
+from sfr_ros.core.design.relaxation import EPSILON, objective, project, relax
 
 UNEVEN = np.random.default_rng(1).uniform(-0.15, 0.15, (5, 3))
 KYY, KUY, _ = reference.matrices(UNEVEN, TARGETS, 4)

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from sfr_ros import SfrError
 from sfr_ros.core.block import Block
-from sfr_ros.core.channels import ChannelWatch, clipped_channels
-from sfr_ros.core.resampling import Resampler
-from sfr_ros.io.audio_messages import Packet, PcmFormat, decode_pcm
-from sfr_ros.io.rig import read_rig
+from sfr_ros.core.stream.channels import ChannelWatch, clipped_channels
+from sfr_ros.core.stream.resampling import Resampler
+from sfr_ros.io.messages.audio_messages import Packet, PcmFormat, decode_pcm
+from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.sources.clock import SampleClock
 from sfr_ros.sources.packets import PacketStream
 from sfr_ros.sources.simulation import Simulation

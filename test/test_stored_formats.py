@@ -12,10 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sfr_ros
-from sfr_ros.io.filters import decode_filter, encode_filter
-from sfr_ros.io.gains import read_gains
-from sfr_ros.io.rig import read_rig
-from sfr_ros.io.scenes import read_scene, write_scene
+from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.io.stored.filter_file import decode_filter, encode_filter
+from sfr_ros.io.stored.gains_file import read_gains
+from sfr_ros.io.stored.scene_file import read_scene, write_scene
 
 FIR = sfr_ros.design(RING, DISC, budget=30, horizon=-2)
 CONTENT = encode_filter(FIR)

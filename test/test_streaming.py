@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import sfr_ros
 from sfr_ros.core.block import Block
-from sfr_ros.core.continuity import Continuity
-from sfr_ros.core.filter import slice_targets, stages
-from sfr_ros.core.live import LiveFilter
+from sfr_ros.core.stream.continuity import Continuity
+from sfr_ros.core.stream.filter import slice_targets, stages
+from sfr_ros.core.stream.live import LiveFilter
 
 FIR = sfr_ros.design(RING, DISC, budget=50)
 AUDIO = noise(3000)

@@ -23,7 +23,7 @@ def imports(path):
 
 @pytest.mark.parametrize("package", sorted(FLOORS.keys() - {"api"}))
 def test_imports_point_down(package):
-    found = [name for path in (ROOT / "sfr_ros" / package).glob("*.py") for name in imports(path)]
+    found = [name for path in (ROOT / "sfr_ros" / package).rglob("*.py") for name in imports(path)]
     inner = {name[1] for name in found if name[0] == "sfr_ros" and len(name) > 1} - {package}
     outer = {name[0] for name in found} - sys.stdlib_module_names - {"sfr_ros"}
     assert all(FLOORS[name] < FLOORS[package] for name in inner)

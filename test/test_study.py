@@ -9,11 +9,11 @@ import scipy.io
 from helpers import DATA, needs_data, noise
 
 from sfr_ros import SfrError
-from sfr_ros.io.datasets import read_responses
-from sfr_ros.io.shapes import grid, line, sphere
+from sfr_ros.io.positions.shapes import grid, line, sphere
 from sfr_ros.study import methods
 from sfr_ros.study.baselines import windowed
-from sfr_ros.study.scenes import diffuse_runs
+from sfr_ros.study.datasets import read_responses
+from sfr_ros.study.runs import diffuse_runs
 
 
 def write_line(path):

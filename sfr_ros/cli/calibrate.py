@@ -6,9 +6,9 @@ import os
 import numpy as np
 
 from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, read_start
-from sfr_ros.core.calibration import calibrate
-from sfr_ros.core.channels import name_channels
-from sfr_ros.io.gains import write_gains
+from sfr_ros.core.analysis.calibration import calibrate
+from sfr_ros.core.stream.channels import name_channels
+from sfr_ros.io.stored.gains_file import write_gains
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -10,11 +10,11 @@ from pathlib import Path
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import reach
 from sfr_ros.core.settings import Setting
+from sfr_ros.io.children import keep_dds_local
 from sfr_ros.io.files import refuse_overwrite
-from sfr_ros.io.processes import keep_dds_local
-from sfr_ros.io.rig import read_rig
-from sfr_ros.plots.field import plot_field
-from sfr_ros.ros.process import require_ros
+from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.plots.demo import plot_field
+from sfr_ros.ros.runtime.process import require_ros
 
 _DURATION = Setting("--duration", "number", 10, "", "s", (0.5, 86_400))
 

@@ -2,12 +2,12 @@
 
 import argparse
 
-from sfr_ros.core.estimator import design_filter
-from sfr_ros.core.filter import describe
+from sfr_ros.core.design.estimator import design_filter
 from sfr_ros.core.levels import decibels
+from sfr_ros.core.stream.filter import describe
 from sfr_ros.io.files import refuse_overwrite
-from sfr_ros.io.filters import write_filter
-from sfr_ros.io.rig import read_rig
+from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.io.stored.filter_file import write_filter
 from sfr_ros.plots.design import plot_design
 
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, read_start
 from sfr_ros.core import limits
-from sfr_ros.core.evaluation import Evaluation, evaluate
+from sfr_ros.core.analysis.evaluation import Evaluation, evaluate
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -11,7 +11,7 @@ from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import Setting
 from sfr_ros.io.files import refuse_overwrite
-from sfr_ros.io.rig import Rig, read_rig
+from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recordings import Recording, open_recording
 

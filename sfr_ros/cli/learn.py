@@ -3,8 +3,8 @@
 import argparse
 
 from sfr_ros.cli.inputs import add_inputs, open_inputs, read_start
-from sfr_ros.core.learning import learn_scene
-from sfr_ros.io.scenes import write_scene
+from sfr_ros.core.analysis.learning import learn_scene
+from sfr_ros.io.stored.scene_file import write_scene
 from sfr_ros.plots.scene import plot_scene
 
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from sfr_ros import __version__
 from sfr_ros.core.errors import SfrError
-from sfr_ros.io.processes import limit_blas_threads
+from sfr_ros.io.children import limit_blas_threads
 
 _COMMANDS = {
     "demo": "Run the three nodes on a simulation, and show the live error.",

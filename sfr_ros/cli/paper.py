@@ -6,7 +6,7 @@ from pathlib import Path
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import require
 from sfr_ros.core.settings import Setting
-from sfr_ros.io.datasets import read_responses
+from sfr_ros.study.datasets import read_responses
 from sfr_ros.study.paper import run_study
 
 _RUNS, _QUICK_RUNS = 50, 4

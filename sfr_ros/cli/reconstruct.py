@@ -10,17 +10,17 @@ import numpy as np
 from sfr_ros.cli.inputs import LOG, add_inputs, checked_blocks, open_inputs
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
-from sfr_ros.core.channels import name_channels
+from sfr_ros.core.design.estimator import design_filter
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.estimator import design_filter
-from sfr_ros.core.filter import CausalFilter
-from sfr_ros.core.live import LiveFilter
+from sfr_ros.core.stream.channels import name_channels
+from sfr_ros.core.stream.filter import CausalFilter
+from sfr_ros.core.stream.live import LiveFilter
 from sfr_ros.io.audio import write_wav
-from sfr_ros.io.bags import write_clouds
-from sfr_ros.io.clouds import CloudEncoder
-from sfr_ros.io.filters import read_filter
+from sfr_ros.io.messages.bags import write_clouds
+from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.io.progress import progress
-from sfr_ros.io.rig import Rig
+from sfr_ros.io.rig.rig import Rig
+from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recordings import Recording
 

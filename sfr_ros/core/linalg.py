@@ -5,8 +5,10 @@ import scipy.linalg
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpotri
 
-from sfr_ros.core.covariance import FEW
 from sfr_ros.core.errors import SfrError
+
+#: Up to this many columns are solved one by one, which spares BLAS from repacking the factor.
+_FEW = 3
 
 
 def cholesky(matrix: np.ndarray, noise: float) -> np.ndarray:
@@ -21,7 +23,7 @@ def cholesky(matrix: np.ndarray, noise: float) -> np.ndarray:
 
 def solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return (L Lᵀ)⁻¹ ``right`` for the lower factor L."""
-    if right.shape[1] <= FEW:
+    if right.shape[1] <= _FEW:
         halves = [dtrsv(factor, column, lower=1) for column in right.T]
         return np.column_stack([dtrsv(factor, half, lower=1, trans=1) for half in halves])
     return scipy.linalg.cho_solve((factor, True), right, check_finite=False)

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sfr_ros.core.estimator import variance_with
-from sfr_ros.core.filter import CausalFilter
+from sfr_ros.core.design.estimator import variance_with
+from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.problem import Problem
+from sfr_ros.core.stream.filter import CausalFilter
 from sfr_ros.io.files import PathLike
 from sfr_ros.plots.figure import draw_selection, figure, label_plane, widest_axes
 

@@ -18,11 +18,11 @@ from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.scoring import Score
-from sfr_ros.io.clouds import CloudDecoder
-from sfr_ros.io.processes import IMPORT_ROOT, die_with_parent
-from sfr_ros.ros.inlet import STREAM_DEPTH
+from sfr_ros.core.stream.scoring import Score
+from sfr_ros.io.children import IMPORT_ROOT, die_with_parent
+from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.ros.main import command
+from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH
 
 _NODES = ("selection", "reconstruction", "mic_array")
 _PATIENCE_SECONDS = 60.0

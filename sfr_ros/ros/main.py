@@ -4,11 +4,13 @@ import importlib
 import sys
 from typing import NoReturn
 
-from sfr_ros.ros.process import run_node
+from sfr_ros.ros.runtime.process import run_node
 
 
 def _run(name: str, node_class: str) -> NoReturn:
-    run_node(name, lambda: getattr(importlib.import_module(f"sfr_ros.ros.{name}"), node_class)())
+    run_node(
+        name, lambda: getattr(importlib.import_module(f"sfr_ros.ros.{name}.node"), node_class)()
+    )
 
 
 def mic_array() -> NoReturn:

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.channels import ChannelWatch
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.resampling import Resampler
-from sfr_ros.io.rig import Rig
+from sfr_ros.core.stream.channels import ChannelWatch
+from sfr_ros.core.stream.resampling import Resampler
+from sfr_ros.io.rig.rig import Rig
 
 
 def channel_map(rig: Rig, available: int) -> list[int]:

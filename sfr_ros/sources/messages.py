@@ -1,10 +1,10 @@
 """Blocks from the serialised messages of a topic, live or in a bag."""
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.continuity import Continuity
-from sfr_ros.io.audio_messages import JITTER, PcmFormat, decode_packet
-from sfr_ros.io.clouds import CLOUD_TYPE, CloudDecoder
-from sfr_ros.io.rig import Rig
+from sfr_ros.core.stream.continuity import Continuity
+from sfr_ros.io.messages.audio_messages import JITTER, PcmFormat, decode_packet
+from sfr_ros.io.messages.clouds import CLOUD_TYPE, CloudDecoder
+from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.packets import PacketStream
 
 AUDIO_TYPES = (CLOUD_TYPE, *JITTER)

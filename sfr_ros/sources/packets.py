@@ -1,7 +1,7 @@
 """A sample counter for audio messages that have only stamps."""
 
 from sfr_ros.core.block import Block
-from sfr_ros.io.audio_messages import Packet
+from sfr_ros.io.messages.audio_messages import Packet
 
 #: Late messages in a row that show lost audio rather than jitter.
 _CONFIRMING = 3

@@ -9,7 +9,7 @@ import numpy as np
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import require
-from sfr_ros.io.processes import Child
+from sfr_ros.io.children import Child
 
 _QUEUED_BLOCKS = 1000
 

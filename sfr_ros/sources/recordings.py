@@ -6,11 +6,17 @@ from collections.abc import Iterator, Sequence
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import FrameError, SfrError
 from sfr_ros.io.audio import AudioFiles
-from sfr_ros.io.audio_messages import BARE_DATA, INFO, STAMPED_DATA, decode_info, nearest_info
-from sfr_ros.io.bags import Bag, is_bag
-from sfr_ros.io.clouds import CLOUD_TYPE, CloudDecoder
 from sfr_ros.io.files import PathLike
-from sfr_ros.io.rig import Rig
+from sfr_ros.io.messages.audio_messages import (
+    BARE_DATA,
+    INFO,
+    STAMPED_DATA,
+    decode_info,
+    nearest_info,
+)
+from sfr_ros.io.messages.bags import Bag, is_bag
+from sfr_ros.io.messages.clouds import CLOUD_TYPE, CloudDecoder
+from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.messages import AUDIO_TYPES, MessageStream
 
 

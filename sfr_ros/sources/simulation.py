@@ -9,7 +9,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import reach
 from sfr_ros.core.levels import REFERENCE_PRESSURE
 from sfr_ros.core.settings import parse_band
-from sfr_ros.io.rig import Rig
+from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.fields import Field, Sound, diffuse_field, response_field, room_responses
 
 

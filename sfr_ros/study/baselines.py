@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sfr_ros.core.crossval import NOISE_GRID
-from sfr_ros.core.spectra import diffuse_coherence
-from sfr_ros.study.scenes import BAND, RATE, SPEED, Run
+from sfr_ros.core.analysis.crossval import NOISE_GRID
+from sfr_ros.core.analysis.spectra import diffuse_coherence
+from sfr_ros.study.runs import BAND, RATE, SPEED, Run
 
 
 def _band(length: int) -> np.ndarray:

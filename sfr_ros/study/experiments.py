@@ -6,7 +6,7 @@ import numpy as np
 
 from sfr_ros.core.levels import decibels
 from sfr_ros.study.methods import PROPOSED, SELECTIONS, Proposed, estimates, on_ring
-from sfr_ros.study.scenes import SCORED, SNR_DB, Run, room_run
+from sfr_ros.study.runs import SCORED, SNR_DB, Run, room_run
 
 WINDOWS = [2, 3, 5, 7, 10, 15, 20, 30, 50, 100]
 SNRS = list(range(-5, 36, 5))

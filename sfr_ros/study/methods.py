@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.core.crossval import NOISE_GRID, LeaveOneOut
-from sfr_ros.core.filter import CausalFilter
-from sfr_ros.core.problem import pose
-from sfr_ros.core.selection import select
+from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut
+from sfr_ros.core.design.problem import pose
+from sfr_ros.core.design.selection import select
+from sfr_ros.core.stream.filter import CausalFilter
 from sfr_ros.study.baselines import FullRecord, windowed
-from sfr_ros.study.scenes import DISC, RING, Run
+from sfr_ros.study.runs import DISC, RING, Run
 
 PROPOSED, SPATIAL, FULL = "Spatio-temporal", "Spatial", "FD-KRR-Full"
 CAUSAL, NON_CAUSAL, TRUNCATED = "FD-KRR (causal)", "FD-KRR (non-causal)", "FD-KRR-Trunc"

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from sfr_ros.core.optional import require
-from sfr_ros.io.datasets import Responses
-from sfr_ros.io.processes import die_with_parent
+from sfr_ros.io.children import die_with_parent
 from sfr_ros.io.progress import progress
 from sfr_ros.study import experiments
-from sfr_ros.study.figures import Report
-from sfr_ros.study.scenes import along_line, diffuse_runs, measured_runs, simulated_responses
+from sfr_ros.study.datasets import Responses
+from sfr_ros.study.report import Report
+from sfr_ros.study.runs import along_line, diffuse_runs, measured_runs, simulated_responses
 
 #: Each worker holds up to 0.5 GiB.
 _MOST_WORKERS = 4

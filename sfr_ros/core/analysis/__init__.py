@@ -1,0 +1,1 @@
+"""From a recording to knowledge of the rig and the sound."""

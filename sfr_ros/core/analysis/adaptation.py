@@ -1,0 +1,60 @@
+"""Deciding whether a freshly learned scene is better than the one in use."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from sfr_ros.core.analysis.crossval import LeaveOneOut
+from sfr_ros.core.analysis.learning import SilenceError, learn_scene
+from sfr_ros.core.design.problem import Problem
+from sfr_ros.core.levels import decibels
+from sfr_ros.core.model.scene import TEST_SECONDS, Scene
+
+_STRETCHES = 16
+_LEAST_GAIN_DB = 0.2
+_LEAST_STANDARD_ERRORS = 3.0
+#: The test shortens the window to this many samples, so that it stays quick.
+_TEST_SAMPLES = 512
+
+
+def better_scene(
+    problem: Problem, audio: np.ndarray, failed: Collection[int] = ()
+) -> tuple[Scene, float] | None:
+    """Learn from ``audio`` less its end, and test on that end against the problem's own model.
+
+    The test is each microphone's error when predicted from the others, at the problem's
+    horizon. Returns the scene and its gain in dB if the gain is beyond chance, else None.
+    """
+    working = [m for m in range(audio.shape[1]) if m not in failed]
+    audio, microphones = audio[:, working], problem.microphones[working]
+    split = len(audio) - int(TEST_SECONDS * problem.sample_rate)
+    if len(working) < 2 or not np.isfinite(audio).all():
+        return None
+    try:
+        scene = learn_scene(
+            audio[:split],
+            microphones,
+            problem.sample_rate,
+            problem.band,
+            speed_of_sound=problem.speed_of_sound,
+        )
+    except SilenceError:
+        return None
+    if audio[split:].var(axis=0).mean() < 2 * scene.model.noise:
+        return None
+    window = min(problem.window, max(_TEST_SAMPLES // len(working), 1))
+    trial = replace(problem, microphones=microphones, window=window)
+    held_out = audio[max(split - window - abs(problem.horizon), 0) :]
+    old, new = _errors(trial, held_out), _errors(replace(trial, scene=scene), held_out)
+    gain, difference = float(decibels(old.sum() / new.sum())), old - new
+    chance = _LEAST_STANDARD_ERRORS * difference.std(ddof=1) / np.sqrt(_STRETCHES)
+    return (scene, gain) if gain > _LEAST_GAIN_DB and difference.mean() > chance else None
+
+
+def _errors(problem: Problem, audio: np.ndarray) -> np.ndarray:
+    """Return the squared error in each of a few stretches of ``audio``."""
+    validation = LeaveOneOut(problem)
+    predictors = validation.predictors(validation.estimator.model.noise)
+    residuals = validation.residuals(audio - audio.mean(axis=0), predictors)
+    return np.array([np.sum(part**2) for part in np.array_split(residuals, _STRETCHES)])

@@ -1,0 +1,116 @@
+"""The causal finite-window LMMSE estimator: û = K_uy (K_yy + σ²I)⁻¹ y."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sfr_ros.core.design.problem import Problem
+from sfr_ros.core.design.selection import select
+from sfr_ros.core.linalg import cholesky, solve
+from sfr_ros.core.model.covariance import (
+    Covariance,
+    SourceModel,
+    WindowCovariance,
+    diffuse_model,
+    noise_variance,
+)
+from sfr_ros.core.stream.filter import CausalFilter
+
+
+class Estimator:
+    """The part of a design that the targets do not change."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.model = source_model(problem)
+        self.covariance = Covariance(self.model, problem.microphones, problem.sample_rate)
+        self.kyy = WindowCovariance(self.covariance, problem.window)
+
+    def kuy(self, targets: np.ndarray, horizon: int = 0) -> np.ndarray:
+        """Return K_uy, shape (P, W·M), for the pressure ``horizon`` samples ahead."""
+        lags = np.arange(self.kyy.window) + horizon
+        return self.covariance.to_microphones(targets, lags).reshape(len(targets), -1)
+
+    def filter(
+        self, problem: Problem, kuy: np.ndarray, samples: np.ndarray, noise: float
+    ) -> CausalFilter:
+        """Return the LMMSE filter on ``samples``. Of the posterior it takes only the diagonal."""
+        if len(samples) == self.kyy.size and noise == self.model.noise:
+            factor = self._full_factor
+        else:
+            factor, kuy = cholesky(self.kyy.among(samples), noise), kuy[:, samples]
+        weights = solve(factor, kuy.T).T
+        explained = np.einsum("pk,pk->p", weights, kuy) / self.model.variance(problem.targets)
+        return CausalFilter(
+            microphones=problem.microphones,
+            targets=problem.targets,
+            sample_rate=problem.sample_rate,
+            window=problem.window,
+            band=problem.band,
+            horizon=problem.horizon,
+            samples=np.column_stack(np.divmod(samples, self.kyy.microphones)),
+            weights=weights,
+            variance=np.clip(1 - explained, 0, 1),
+        )
+
+    @cached_property
+    def _full_factor(self) -> np.ndarray:
+        return cholesky(self.kyy.among(np.arange(self.kyy.size)), self.model.noise)
+
+
+def source_model(problem: Problem) -> SourceModel:
+    """Return the learned scene's model, or else the paper's."""
+    if problem.scene is not None:
+        return problem.scene.model
+    return diffuse_model(
+        problem.microphones.mean(axis=0),
+        problem.source_radius,
+        problem.quadrature_points,
+        problem.band,
+        problem.frequency_nodes,
+        noise_variance(problem.snr_db),
+        problem.speed_of_sound,
+    )
+
+
+#: The latest estimator under the inputs that determine it. Reuse changes no bit of a result.
+_latest: dict[tuple[object, ...], Estimator] = {}
+#: Larger estimators hold too much memory to keep between designs.
+_KEPT_SAMPLES = 4096
+
+
+def forget() -> None:
+    """Drop the cached estimator, so that the next design starts from cold."""
+    _latest.clear()
+
+
+def _estimator(problem: Problem) -> Estimator:
+    free = ("microphones", "targets", "budget", "selection", "horizon")
+    key = (problem.microphones.tobytes(), *(v for k, v in vars(problem).items() if k not in free))
+    estimator = _latest.get(key)
+    if estimator is None:
+        forget()
+        estimator = Estimator(problem)
+        if problem.candidates <= _KEPT_SAMPLES:
+            _latest[key] = estimator
+    return estimator
+
+
+def design_filter(problem: Problem, failed: Collection[int] = ()) -> CausalFilter:
+    """Design the filter. It takes every channel, and gives the ``failed`` ones no weight."""
+    working = np.array([m for m in range(len(problem.microphones)) if m not in failed])
+    estimator = _estimator(replace(problem, microphones=problem.microphones[working]))
+    kyy, noise = estimator.kyy, estimator.model.noise
+    kuy = estimator.kuy(problem.targets, problem.horizon)
+    samples = select(problem.selection, kyy, kuy, noise, min(problem.budget or kyy.size, kyy.size))
+    fir = estimator.filter(problem, kuy, samples, noise)
+    return replace(fir, samples=np.column_stack([fir.samples[:, 0], working[fir.samples[:, 1]]]))
+
+
+def variance_with(problem: Problem, samples: np.ndarray) -> np.ndarray:
+    """Return the relative posterior variance at the targets, given (lag, microphone) pairs."""
+    estimator = _estimator(problem)
+    kuy = estimator.kuy(problem.targets, problem.horizon)
+    chosen = samples @ (len(problem.microphones), 1)
+    return estimator.filter(problem, kuy, chosen, estimator.model.noise).variance

@@ -1,0 +1,130 @@
+"""A design problem: everything that determines a filter, checked once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.geometry import as_microphones, as_positions, reach
+from sfr_ros.core.model.covariance import nodes_needed
+from sfr_ros.core.model.scene import Scene
+from sfr_ros.core.settings import DESIGN_SETTINGS, parse_band
+
+PAPER_RADIUS = 5.0
+PAPER_POINTS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Valid arguments of a design, with the automatic ones worked out. Make one with ``pose``."""
+
+    microphones: np.ndarray
+    targets: np.ndarray
+    scene: Scene | None
+    sample_rate: float
+    window: int
+    band: tuple[float, float]
+    snr_db: float
+    budget: int
+    selection: str
+    horizon: int
+    speed_of_sound: float
+    source_radius: float
+    quadrature_points: int
+    frequency_nodes: int
+
+    @property
+    def candidates(self) -> int:
+        """The number of (lag, microphone) samples in the window."""
+        return len(self.microphones) * self.window
+
+
+def pose(microphones: Any, targets: Any, scene: Scene | None = None, **settings: Any) -> Problem:
+    """Check a design's arguments. This is quick, and allocates nothing large.
+
+    ``settings`` are any of ``DESIGN_SETTINGS``. One that is absent or None takes its default.
+    """
+    values = {name: setting.default for name, setting in DESIGN_SETTINGS.items()}
+    values.update({k: DESIGN_SETTINGS[k].parse(v) for k, v in settings.items() if v is not None})
+    values["band"] = parse_band(values["band"], values["sample_rate"])
+    microphones, targets = as_microphones(microphones), as_positions(targets, "targets")
+    longest_lag = values["window"] - 1 + abs(values["horizon"])
+    if scene is not None:
+        scene.check_covers(np.vstack([microphones, targets]), values["sample_rate"], longest_lag)
+    values.update(_quadrature(microphones, targets, longest_lag, values))
+    problem = Problem(microphones, targets, scene, **values)
+    _check_sizes(problem)
+    return problem
+
+
+def _quadrature(
+    microphones: np.ndarray, targets: np.ndarray, longest_lag: int, values: dict[str, Any]
+) -> dict[str, Any]:
+    """Size the source sphere and both quadratures.
+
+    Each grows in coarse steps, so that moving a target seldom changes the microphones' part
+    of the work, which is cached.
+    """
+    centre = microphones.mean(axis=0)
+    inner = reach(microphones, centre)
+    outer = max(inner, reach(targets, centre))
+    radius = values["source_radius"] or _doubled(PAPER_RADIUS, 2 * outer)
+    if radius <= outer:
+        raise SfrError(
+            f"source_radius is {radius:g} m, but the rig reaches {outer:.3g} m from its centre. "
+            "The sphere must enclose it: raise source_radius, or set 0 to have it chosen."
+        )
+    speed, band = values["speed_of_sound"], values["band"]
+    span = inner + outer
+    # A Fibonacci lattice aliases near (k·span)² = πQ. Stay well below that.
+    needed = (2 * np.pi * band[1] / speed * span) ** 2 / 2
+    points = values["quadrature_points"] or int(_doubled(PAPER_POINTS, needed))
+    if points > limits.QUADRATURE_POINTS:
+        raise SfrError(
+            f"Microphones and targets lie up to {span:.3g} m apart, which is "
+            f"{span * band[1] / speed:.0f} wavelengths at {band[1]:g} Hz: too far to reconstruct. "
+            "Check that positions are in metres, move the targets closer, or lower the band."
+        )
+    path = _doubled(max(3.2 * inner, 0.5), span)
+    # The solve magnifies an error in κ by about the SNR.
+    digits = 4 + max(values["snr_db"], 20) / 8
+    nodes = nodes_needed(band, longest_lag / values["sample_rate"] + path / speed, digits)
+    return {"source_radius": radius, "quadrature_points": points, "frequency_nodes": nodes}
+
+
+def _doubled(start: float, needed: float) -> float:
+    while start < needed:
+        start *= 2
+    return start
+
+
+def _check_sizes(problem: Problem) -> None:
+    count, budget, candidates = len(problem.microphones), problem.budget, problem.candidates
+    if budget > candidates:
+        raise SfrError(
+            f"budget is {budget}, but {count} microphones and window {problem.window} give only "
+            f"{candidates} samples. Lower the budget, or set 0 to use them all."
+        )
+    require = limits.require_at_most
+    taps = candidates * len(problem.targets)
+    require(taps, limits.TAPS, "window x targets x microphones", "Use fewer of one.")
+    if not budget:
+        fix = "Set a budget, or shorten the window."
+        require(candidates, limits.SOLVED_SAMPLES, "window x microphones", fix)
+    elif budget < candidates and problem.selection == "paper":
+        fix = "Use selection 'best', which needs far less memory."
+        require(candidates, limits.RELAXED_SAMPLES, "window x microphones", fix)
+    sources = (
+        problem.frequency_nodes * problem.quadrature_points
+        if problem.scene is None
+        else problem.scene.model.power.size
+    )
+    for size, what in (
+        (budget * candidates, "budget x window x microphones"),
+        (2 * candidates * count, "2 x window x microphones x microphones"),
+        (sources * count, "frequencies x source points x microphones"),
+        (4 * problem.frequency_nodes**2, "The size of the frequency quadrature"),
+    ):
+        require(size, limits.WORKING_VALUES, what, "Use a smaller rig, window, budget or band.")

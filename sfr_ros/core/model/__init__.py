@@ -1,0 +1,1 @@
+"""What sound is like: how it travels, and how it is correlated between points."""

@@ -1,0 +1,207 @@
+"""The covariance of a field of independent point sources.
+
+The paper's C(r, r'; ℓ) sums κ over the sources, and κ is an integral over the band. With that
+integral as a sum over a few frequencies,
+
+    C(r, r'; ℓ) = Σ_k Re[ exp(jω_k ℓ/fs) Σ_i power[k, i] g_ki(r) conj(g_ki(r')) ],
+    g_ki(r) = exp(−jω_k |r − r_i|/c) / |r − r_i|,
+
+which is one matrix product a frequency. The paper's model and a learned one differ only in
+their sources and powers, and in a coherent wave that a learned one may add.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfr_ros.core.geometry import distances, fibonacci_sphere
+
+#: Point-source pairs handled at a time, few enough to stay in the processor's cache.
+_CHUNK = 52_000
+#: Up to this many targets go one by one: BLAS repacks a whole matrix for each matrix product,
+#: but not for a product with a vector.
+_FEW = 3
+
+
+@dataclass(frozen=True, eq=False)
+class SourceModel:
+    """Uncorrelated point sources around the rig, and white noise in each microphone.
+
+    Attributes:
+        sources: (Q, 3) positions in metres.
+        frequencies: (F,) in Hz.
+        power: (F, Q), or (F, 1) for equal sources: the variance that each causes at 1 m.
+        noise: variance of the microphone noise.
+        speed_of_sound: in m/s.
+        amplitude: (F, Q) complex, or None: one more signal, which all the sources emit together.
+    """
+
+    sources: np.ndarray
+    frequencies: np.ndarray
+    power: np.ndarray
+    noise: float
+    speed_of_sound: float
+    amplitude: np.ndarray | None = None
+
+    def steering(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield (k, g_k) for ``points``."""
+        return steering(points, self.sources, self.frequencies, self.speed_of_sound)
+
+    def variance(self, points: np.ndarray) -> np.ndarray:
+        """Return the prior variance C(r, r; 0) at each point."""
+        total = self.power.sum(axis=0)
+        variances = []
+        for part in _chunks(points, len(self.sources)):
+            variance = (total / distances(part, self.sources) ** 2).sum(axis=1)
+            if self.amplitude is not None:
+                variance += sum(np.abs(g @ self.amplitude[k]) ** 2 for k, g in self.steering(part))
+            variances.append(variance)
+        return np.concatenate(variances)
+
+
+def noise_variance(snr_db: float) -> float:
+    """Return the paper's σ² for q = 1, where the field's variance is 1/4π."""
+    return float(10 ** (-snr_db / 10) / (4 * np.pi))
+
+
+def diffuse_model(
+    centre: np.ndarray,
+    radius: float,
+    points: int,
+    band: tuple[float, float],
+    nodes: int,
+    noise: float,
+    speed_of_sound: float,
+) -> SourceModel:
+    """Return the paper's model: a flat band from a Fibonacci sphere, with q = 1."""
+    x, weights = np.polynomial.legendre.leggauss(nodes)
+    frequencies = (band[0] + band[1] + x * (band[1] - band[0])) / 2
+    power = weights[:, None] / 2 * radius**2 / (4 * np.pi * points)
+    sources = centre + radius * fibonacci_sphere(points)
+    return SourceModel(sources, frequencies, power, noise, speed_of_sound)
+
+
+def nodes_needed(band: tuple[float, float], delay: float, digits: float) -> int:
+    """Return how many Gauss–Legendre nodes give κ(Δ) to about ``digits``, for |Δ| ≤ ``delay``."""
+    phase = np.pi * (band[1] - band[0]) * delay
+    # Half the phase resolves the oscillation, and the rest is the width of the error's decay.
+    return int(np.ceil(phase / 2 + 0.59 * (digits**2 * phase) ** (1 / 3) + 2))
+
+
+def steering(
+    points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray, speed_of_sound: float
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield (k, g_k) for each frequency in any order, with g_k of shape (points, sources).
+
+    Each array is overwritten by a later one.
+
+    The exponentials are the main cost of a design. Gauss–Legendre nodes come in pairs f0 ± δ,
+    and there one exponential and its conjugate serve both.
+    """
+    distance = distances(points, sources)
+    delay = distance / speed_of_sound
+    middle = (frequencies[0] + frequencies[-1]) / 2
+    paired = np.abs(frequencies + frequencies[::-1] - 2 * middle).max() <= 1e-14 * middle
+    # Fresh arrays of this size cost more in page faults than in arithmetic, so these are reused.
+    carrier, g, mirrored = np.empty((3, *delay.shape), complex)
+    work = np.empty((2, *delay.shape))
+    _phasor(delay, -middle, carrier, work)
+    carrier *= 1 / distance
+    for k in range((len(frequencies) + 1) // 2 if paired else len(frequencies)):
+        _phasor(delay, middle - frequencies[k], g, work)
+        if paired and 2 * k + 1 != len(frequencies):
+            np.conjugate(g, out=mirrored)
+            mirrored *= carrier
+            yield len(frequencies) - 1 - k, mirrored
+        g *= carrier
+        yield k, g
+
+
+def _phasor(time: np.ndarray, frequency: float, out: np.ndarray, work: np.ndarray) -> None:
+    """Set ``out`` to exp(2πj·frequency·time), by the half-angle tangent: one slow function."""
+    tangent, scale = work
+    np.tan(np.multiply(time, np.pi * frequency, out=tangent), out=tangent)
+    np.multiply(tangent, tangent, out=scale)
+    scale += 1
+    np.divide(2, scale, out=scale)
+    np.subtract(scale, 1, out=out.real)
+    np.multiply(scale, tangent, out=out.imag)
+
+
+def _chunks(points: np.ndarray, sources: int) -> list[np.ndarray]:
+    step = max(8, _CHUNK // sources)
+    return [points[start : start + step] for start in range(0, len(points), step)]
+
+
+class Covariance:
+    """Covariances between any points and one set of microphones."""
+
+    def __init__(self, model: SourceModel, microphones: np.ndarray, sample_rate: float) -> None:
+        self.model = model
+        self._sample_rate = sample_rate
+        shape = (len(model.frequencies), len(microphones))
+        self._weighted = np.empty((*shape, len(model.sources)), complex)
+        self._spectra = np.empty((*shape, len(microphones)), complex)
+        for k, g in model.steering(microphones):
+            np.conjugate(g, out=self._weighted[k])
+            self._weighted[k] *= model.power[k]
+            if model.amplitude is not None:
+                self._weighted[k] += np.outer((g @ model.amplitude[k]).conj(), model.amplitude[k])
+            self._spectra[k] = g @ self._weighted[k].T
+
+    def among_microphones(self, lags: np.ndarray) -> np.ndarray:
+        """Return C(r_m, r_m'; ℓ), shape (lags, M, M)."""
+        return self._to_lags(self._spectra, lags)
+
+    def to_microphones(self, points: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """Return C(r_p, r_m; ℓ), shape (P, lags, M)."""
+        frequencies, microphones, sources = self._weighted.shape
+        result = np.empty((len(points), len(lags), microphones))
+        start = 0
+        for part in _chunks(points, sources):
+            spectra = np.empty((frequencies, len(part), microphones), complex)
+            for k, g in self.model.steering(part):
+                if len(part) <= _FEW:
+                    spectra[k] = [self._weighted[k] @ row for row in g]
+                else:
+                    np.matmul(g, self._weighted[k].T, out=spectra[k])
+            result[start : start + len(part)] = self._to_lags(spectra, lags).swapaxes(0, 1)
+            start += len(part)
+        return result
+
+    def _to_lags(self, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        phasors = np.exp(2j * np.pi * np.outer(lags, self.model.frequencies) / self._sample_rate)
+        return np.ascontiguousarray(np.tensordot(phasors, spectra, 1).real)
+
+
+class WindowCovariance:
+    """K_yy of a window of samples, held as its 2W − 1 distinct blocks.
+
+    Sample i is microphone i mod M at lag i div M.
+    """
+
+    def __init__(self, covariance: Covariance, window: int) -> None:
+        blocks = covariance.among_microphones(np.arange(1 - window, window))
+        self.window, self.microphones = window, blocks.shape[1]
+        self.size = window * self.microphones
+        # Laid out so that each row of K_yy is one contiguous slice.
+        strips = np.ascontiguousarray(blocks.swapaxes(0, 1)).reshape(self.microphones, -1)
+        views = np.lib.stride_tricks.sliding_window_view(strips, self.size, axis=1)
+        self._rows = views[:, :: self.microphones][:, ::-1]
+
+    def diagonal(self) -> np.ndarray:
+        """Return the variance of every sample."""
+        return np.tile(np.diagonal(self._rows[:, 0]), self.window)
+
+    def rows(self, samples: np.ndarray | int) -> np.ndarray:
+        """Return a copy of K_yy[samples, :]."""
+        lag, microphone = np.divmod(samples, self.microphones)
+        return np.require(self._rows[microphone, lag], requirements=["C", "W"])
+
+    def among(self, samples: np.ndarray) -> np.ndarray:
+        """Return K_yy[samples, samples] for ascending ``samples``."""
+        if len(samples) == self.size:
+            return self.rows(samples)
+        lag, microphone = np.divmod(samples[:, None], self.microphones)
+        return self._rows[microphone, lag, samples]

@@ -1,0 +1,1 @@
+"""A finished filter, and running it over a stream of blocks."""

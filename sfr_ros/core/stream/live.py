@@ -1,0 +1,157 @@
+"""A filter that runs on an imperfect stream and can be replaced while it runs."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.block import Block
+from sfr_ros.core.errors import FrameError
+from sfr_ros.core.stream.filter import CausalFilter, fast_kernel
+from sfr_ros.core.stream.kernels import PIECE, History, Kernel, join, pieces
+
+_LARGEST_ENERGY = limits.PRESSURE**2
+
+
+class LiveFilter:
+    """Applies the newest filter in float32, and knows when its output cannot be trusted.
+
+    Missing and corrupt samples are taken as zero. An output block that any of them reaches
+    has variance 1: no better than knowing nothing.
+    """
+
+    def __init__(self) -> None:
+        self.filter: CausalFilter | None = None
+        #: Channels whose samples were not finite pressures in the latest block.
+        self.corrupt: list[int] = []
+        self._history = History(0, 0, np.float32)
+        self._kernel = Kernel(np.zeros((0, 2)), [])
+        self._checked: object = None
+        self._rate = 0.0
+        self._expected = 0
+        # For each channel, one past its latest invented sample.
+        self._doubt = np.zeros(0)
+        self._latest_doubt = -np.inf
+        self._fading: list[tuple[Kernel, np.ndarray, np.ndarray]] = []
+
+    def swap(self, fir: CausalFilter, fade: int = 0) -> None:
+        """Use ``fir`` from the next block on, fading over ``fade`` samples if its targets stay."""
+        old, self.filter = self.filter, fir
+        if old is not None and fade and _same_output(old, fir):
+            self._fading.append((self._kernel, old.variance, np.arange(fade, 0, -1) / (fade + 1)))
+        else:
+            self._fading = []
+        self._kernel = fast_kernel(fir)
+        self._used = np.unique(fir.samples[:, 1])
+        self._untrusted = np.ones_like(fir.variance)
+
+    def distrust(self, until: int, channels: Collection[int] | None = None) -> None:
+        """Count the samples before ``until`` as invented, on some channels or on all."""
+        rows = slice(None) if channels is None else [c for c in channels if c < len(self._doubt)]
+        self._doubt[rows] = np.maximum(self._doubt[rows], until)
+        self._latest_doubt = max(self._latest_doubt, until)
+
+    def check(self, block: Block) -> None:
+        """Raise ``FrameError`` for a block that ``process`` cannot take."""
+        # Most blocks are like the last one that passed.
+        if (kind := (block.audio.shape, block.sample_rate, self.filter)) != self._checked:
+            if self.filter is not None:
+                _check_fits(block, self.filter)
+            elif block.audio.shape[1] > limits.MICROPHONES:
+                raise FrameError("too_large", f"The limit is {limits.MICROPHONES} channels.")
+            self._checked = kind
+
+    def process(self, block: Block) -> Block | None:
+        """Return the estimate for a checked block. With no filter yet, only remember the block."""
+        fir, first, signal = self.filter, block.first_sample, self._admit(block)
+        if fir is None:
+            for piece in pieces(signal):
+                self._history.push(piece)
+            return None
+        usual = first - fir.window >= self._latest_doubt and not self._fading
+        variance = fir.variance if usual else self._variance(fir, first)
+        short = signal.shape[1] <= PIECE
+        output = self._filter(signal) if short else join([self._filter(p) for p in pieces(signal)])
+        stamp = block.time_of(first + fir.horizon) if fir.horizon else block.stamp
+        return Block(output.T, fir.sample_rate, first, stamp, block.frame_id, fir.targets, variance)
+
+    def _filter(self, piece: np.ndarray) -> np.ndarray:
+        self._history.push(piece)
+        output = self._kernel.apply(self._history)
+        return self._fade(output) if self._fading else output
+
+    def _admit(self, block: Block) -> np.ndarray:
+        """Make the history fit ``block``, and return its samples with the corrupt ones zeroed."""
+        signal, first = block.audio.T, block.first_sample
+        changed = len(signal) != self._history.channels or block.sample_rate != self._rate
+        if changed:
+            # As deep as any window, so that a swap to a longer one finds its past.
+            self._history = History(len(signal), limits.WINDOW - 1, np.float32)
+            self._rate = block.sample_rate
+        if changed or first != self._expected:
+            self._history.clear()
+            # Before sample 0 there is nothing to have missed.
+            self._latest_doubt = first or -np.inf
+            self._doubt = np.full(len(signal), self._latest_doubt, float)
+        self._expected = first + signal.shape[1]
+        self.corrupt = []
+        # One product finds NaN, infinity and absurd values alike, far quicker than a maximum.
+        flat = signal.ravel()
+        if flat.dtype.kind != "f" or not np.vdot(flat, flat) < _LARGEST_ENERGY:
+            sound = np.abs(signal, dtype=float) < limits.PRESSURE
+            self.corrupt = np.flatnonzero(~sound.all(axis=1)).tolist()
+            self.distrust(block.end, self.corrupt)
+            signal = np.where(sound, signal, 0)
+        return signal
+
+    def _variance(self, fir: CausalFilter, first: int) -> np.ndarray:
+        oldest = first - fir.window + 1
+        if oldest < self._latest_doubt and (self._fading or oldest < self._doubt[self._used].max()):
+            return self._untrusted
+        variance = fir.variance
+        for _, earlier, _ in self._fading:
+            variance = np.maximum(variance, earlier)
+        return variance
+
+    def _fade(self, newest: np.ndarray) -> np.ndarray:
+        """Mix in the outgoing filters. Each fades into the next, so swaps may overlap."""
+        count = newest.shape[1]
+        outputs = [kernel.apply(self._history) for kernel, _, _ in self._fading] + [newest]
+        mixed = outputs[0]
+        for (_, _, ramp), output in zip(self._fading, outputs[1:], strict=True):
+            n = min(count, len(ramp))
+            output[:, :n] += ramp[:n] * (mixed[:, :n] - output[:, :n])
+            mixed = output
+        self._fading = [(k, v, ramp[count:]) for k, v, ramp in self._fading if len(ramp) > count]
+        return mixed
+
+
+def _same_output(old: CausalFilter, new: CausalFilter) -> bool:
+    return (
+        (old.horizon, old.sample_rate) == (new.horizon, new.sample_rate)
+        and len(old.microphones) == len(new.microphones)
+        and np.array_equal(old.targets, new.targets)
+    )
+
+
+def _check_fits(block: Block, fir: CausalFilter) -> None:
+    count, channels = block.audio.shape
+    if channels != len(fir.microphones):
+        raise FrameError(
+            "wrong_channels",
+            f"Frames have {channels} channels, but the filter is for {len(fir.microphones)} "
+            "microphones. Give the driver and the filter the same geometry.microphones.",
+        )
+    # A cloud holds the rate as float32.
+    if abs(block.sample_rate - fir.sample_rate) > 1e-6 * fir.sample_rate:
+        raise FrameError(
+            "wrong_rate",
+            f"Frames have a sample rate of {block.sample_rate:g} Hz, but the filter is for "
+            f"{fir.sample_rate:g} Hz. Give the driver and the filter the same sample_rate.",
+        )
+    if count * len(fir.targets) > limits.CLOUD_VALUES:
+        raise FrameError(
+            "too_large",
+            f"Blocks of {count} samples at {len(fir.targets)} targets pass the limit of "
+            f"{limits.CLOUD_VALUES:,} values a message. Lower block_size, or use slices.",
+        )

@@ -1,0 +1,1 @@
+"""Serialised ROS messages, and the bags that hold them."""

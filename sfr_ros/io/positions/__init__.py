@@ -1,0 +1,1 @@
+"""Positions from files and text."""

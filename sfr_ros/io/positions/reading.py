@@ -1,0 +1,150 @@
+"""Positions from any of the forms that users have them in."""
+
+import os
+import re
+from typing import NamedTuple
+from xml.parsers import expat
+
+import numpy as np
+
+from sfr_ros.core.archive import parse_npy
+from sfr_ros.core.errors import SfrError, excerpt
+from sfr_ros.core.geometry import as_positions
+from sfr_ros.io.files import PathLike, decode, naming, read_bytes
+from sfr_ros.io.positions.shapes import parse_shape
+from sfr_ros.io.positions.tables import number, parse_table
+
+_SHAPE = re.compile(r"\w+\s*\(.*\)", re.DOTALL)
+_INNER_LIST = re.compile(r"\[([^\[\]]*)\]")
+
+
+class Geometry(NamedTuple):
+    """Positions, and the source channel of each if the file says so, counting from 0."""
+
+    positions: np.ndarray
+    channels: tuple[int, ...] = ()
+
+
+def read_positions(path_or_text: PathLike) -> np.ndarray:
+    """Return (count, 3) positions in metres.
+
+    Takes a file (a text table, Acoular XML, an ODAS configuration or .npy), or text: a table,
+    a list such as "[[0, 0, 0], [0.1, 0, 0]]" or a shape such as "circle(8, radius=0.1)".
+    """
+    return read_geometry(path_or_text).positions.copy()
+
+
+def read_geometry(source: PathLike) -> Geometry:
+    """Return the positions in a file or text, with any channel map that comes with them."""
+    if not isinstance(source, (str, os.PathLike)):
+        raise SfrError(f"Positions are read from a path or text, not {excerpt(source)}.")
+    if isinstance(source, str) and is_inline(source) and not os.path.isfile(source):
+        return _checked(_parse_text(source))
+    content = read_bytes(source)
+    with naming(source):
+        if content.startswith(b"\x93NUMPY"):
+            return _checked(Geometry(_from_array(parse_npy(content))))
+        return _checked(_parse_text(decode(content)))
+
+
+def is_inline(text: str) -> bool:
+    """Whether ``text`` holds values itself, rather than naming a file."""
+    text = text.strip()
+    plain = not re.search(r"[^-+.,;eE0-9\s]", text) and text not in (".", "..")
+    bracketed = text[:1] in "[(<" and text[-1:] in "])>"
+    return plain or bracketed or "\n" in text or "\0" in text or bool(_SHAPE.fullmatch(text))
+
+
+def _checked(geometry: Geometry) -> Geometry:
+    return geometry._replace(positions=as_positions(geometry.positions, "the positions"))
+
+
+def _parse_text(text: str) -> Geometry:
+    stripped = text.strip()
+    if stripped.startswith("<"):
+        return Geometry(_parse_acoular(stripped))
+    if re.search(r"\bmics\s*[=:]\s*\(", text):
+        return _parse_odas(text)
+    if stripped.startswith(("[", "(")) and stripped.endswith(("]", ")")):
+        return Geometry(_parse_list(stripped))
+    if _SHAPE.fullmatch(stripped):
+        return Geometry(parse_shape(stripped))
+    cells = re.split(r"\s*,\s+|\s+" if re.search(r"\s", stripped) else ",", stripped)
+    if len(stripped.splitlines()) == 1 and len(cells) > 3 and len(cells) % 3 == 0 and "." in text:
+        return Geometry(np.array(_numbers(cells)))
+    return Geometry(parse_table(text))
+
+
+def _numbers(cells: list[str]) -> list[float]:
+    values = []
+    for cell in cells:
+        if (value := number(cell)) is None:
+            raise SfrError(f"{excerpt(cell.strip())} stands where a number belongs.")
+        values.append(value)
+    return values
+
+
+def _items(text: str) -> list[float]:
+    return _numbers(text.replace(",", " ").split())
+
+
+def _from_array(array: np.ndarray) -> np.ndarray:
+    """Take rows of x y [z], or the transpose where only that can be meant."""
+    if array.dtype.kind == "c":
+        raise SfrError("The array is complex. Save real coordinates.")
+    if array.ndim == 2 and array.shape[1] not in (2, 3) and array.shape[0] in (2, 3):
+        array = array.T
+    return np.pad(array, ((0, 0), (0, 1))) if array.shape[1:] == (2,) else array
+
+
+def _parse_list(text: str) -> np.ndarray:
+    text = text.replace("(", "[").replace(")", "]")
+    rows = [_items(row) for row in _INNER_LIST.findall(text)]
+    outside = re.sub(r"[\s,]", "", _INNER_LIST.sub("", text))
+    if outside == "" and len(rows) == 1:
+        return np.array(rows[0])
+    if outside not in ("", "[]") or {len(row) for row in rows} not in ({2}, {3}):
+        raise SfrError(f"Cannot read {excerpt(text)}. Write [[x, y, z], [x, y, z]].")
+    return _from_array(np.array(rows))
+
+
+def _parse_acoular(text: str) -> np.ndarray:
+    rows: list[list[float]] = []
+
+    def element(name: str, attributes: dict[str, str]) -> None:
+        if name.rpartition(":")[2].lower() == "pos":
+            values = {"z": "0", **{key.lower(): value for key, value in attributes.items()}}
+            with naming(f"Line {parser.CurrentLineNumber}"):
+                if not {"x", "y"} <= set(values):
+                    raise SfrError("A <pos> needs x and y.")
+                rows.append(_numbers([values[axis] for axis in "xyz"]))
+
+    def entity(*_: object) -> None:
+        raise SfrError("XML entities are not expanded. Remove the DOCTYPE and write the numbers.")
+
+    # The text is decoded already, whatever its declaration says.
+    parser = expat.ParserCreate("utf-8")
+    parser.StartElementHandler, parser.EntityDeclHandler = element, entity
+    try:
+        parser.Parse(text.encode(errors="replace"), True)
+    except expat.ExpatError as error:
+        raise SfrError(f"The XML is malformed: {error}.") from None
+    if not rows:
+        raise SfrError('The XML has no <pos x="..." y="..." z="..."/> elements, as Acoular uses.')
+    return np.array(rows)
+
+
+def _parse_odas(text: str) -> Geometry:
+    text = re.sub(r"/\*.*?(\*/|$)|(#|//)[^\r\n]*", "", text, flags=re.DOTALL)
+    mics = re.search(r"\bmics\s*[=:]\s*\(((?:[\s,]*\{[^{}]*\})*)[\s,]*\)", text)
+    rows = []
+    for entry in re.findall(r"\{[^{}]*\}", mics[1] if mics else ""):
+        position = re.search(r"\bmu\s*[=:]\s*[(\[]([^()\[\]]*)[)\]]", entry)
+        rows.append(_items(position[1]) if position else [])
+    if not rows or any(len(row) != 3 for row in rows):
+        raise SfrError("Each entry of the ODAS 'mics' list needs mu = (x, y, z).")
+    mapping = re.search(r"\bmap\s*[=:]\s*[(\[]([^()\[\]]*)[)\]]", text)
+    channels = _items(mapping[1]) if mapping else []
+    if channels and (len(channels) != len(rows) or any(c < 1 or c % 1 for c in channels)):
+        raise SfrError(f"The ODAS 'map' needs {len(rows)} channel numbers, counting from 1.")
+    return Geometry(np.array(rows), tuple(int(channel) - 1 for channel in channels))

@@ -1,0 +1,1 @@
+"""The rig: its settings and its file."""

@@ -1,0 +1,137 @@
+"""A rig: the value of every setting, and the files that they name."""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sfr_ros.core.design.problem import Problem, pose
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.geometry import as_microphones, as_positions
+from sfr_ros.core.model.scene import Scene
+from sfr_ros.core.settings import DESIGN_SETTINGS, Setting
+from sfr_ros.io.files import PathLike, naming
+from sfr_ros.io.positions.reading import Geometry, is_inline, read_geometry
+from sfr_ros.io.rig.parameter_file import addressee, check_sections, read_sections
+from sfr_ros.io.rig.settings import NODE_SETTINGS, RIG_VERSION, SETTINGS
+from sfr_ros.io.stored.gains_file import read_gains
+from sfr_ros.io.stored.scene_file import read_scene
+
+#: What each setting that can name a file is loaded into.
+_LOADED = {
+    "geometry.microphones": "_array",
+    "geometry.targets": "targets",
+    "scene": "scene",
+    "gains": "gains",
+}
+
+
+class Rig:
+    """Parsed settings, read as ``rig["window"]``. Each file is read once, when first needed."""
+
+    def __init__(self) -> None:
+        self.values = {name: setting.parse(setting.default) for name, setting in SETTINGS.items()}
+
+    def __getitem__(self, name: str) -> Any:
+        return self.values[name]
+
+    def changed(self, values: Mapping[str, Any], folder: PathLike = ".") -> "Rig":
+        """Return a rig with these ``values``, whose relative paths start from ``folder``."""
+        rig = Rig.__new__(Rig)
+        stale = {_LOADED.get(name) for name in values}
+        vars(rig).update({key: value for key, value in vars(self).items() if key not in stale})
+        rig.values = dict(self.values)
+        for name, raw in values.items():
+            value = SETTINGS[name].parse(raw)
+            if _names_file(SETTINGS[name], value):
+                value = os.path.abspath(os.path.join(folder, os.path.expanduser(value)))
+            rig.values[name] = value
+        if rig["rig_version"] > RIG_VERSION:
+            raise SfrError(f"rig_version is {rig['rig_version']}. Update sfr_ros to read this rig.")
+        return rig
+
+    @property
+    def files(self) -> list[str]:
+        """The files that the settings name."""
+        return [value for name, value in self.values.items() if _names_file(SETTINGS[name], value)]
+
+    @property
+    def microphones(self) -> np.ndarray:
+        """(M, 3) in metres."""
+        return self._array.positions
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        """The channel map: the setting, or else the one in an ODAS geometry file."""
+        return tuple(self["channels"] or self._array.channels)
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """(P, 3) in metres."""
+        return self._geometry("geometry.targets").positions
+
+    @cached_property
+    def scene(self) -> Scene | None:
+        """The stored scene, if the rig names one."""
+        return read_scene(self["scene"]) if self["scene"] else None
+
+    @cached_property
+    def gains(self) -> tuple[float, ...]:
+        """The calibration factors, or (1,) with none."""
+        value = self["gains"]
+        if _names_file(SETTINGS["gains"], value):
+            return read_gains(value)
+        return tuple(Setting("gains", "numbers", None, "").parse(value)) or (1.0,)
+
+    def problem(self, scene: Scene | None = None) -> Problem:
+        """Return the checked design problem, with ``scene`` in place of the stored one."""
+        settings = {name: self[name] for name in DESIGN_SETTINGS}
+        return pose(self.microphones, self.targets, scene or self.scene, **settings)
+
+    @cached_property
+    def _array(self) -> Geometry:
+        geometry = self._geometry("geometry.microphones")
+        return geometry._replace(positions=as_microphones(geometry.positions))
+
+    def _geometry(self, name: str) -> Geometry:
+        value = self[name]
+        if not value:
+            raise SfrError(
+                f"{name} is not set. Give a file, a flat x y z list, or a shape such as "
+                "circle(8, radius=0.1), in a rig file whose top key is '/**'."
+            )
+        if not isinstance(value, str):
+            return Geometry(as_positions(value, name))
+        with naming(name):
+            return read_geometry(value)
+
+
+def _names_file(setting: Setting, value: Any) -> bool:
+    if setting.kind in ("positions", "table"):
+        return isinstance(value, str) and not is_inline(value)
+    return setting.kind == "path" and bool(value)
+
+
+def read_rig(path: PathLike) -> Rig:
+    """Read a rig file as the three nodes together would see it."""
+    sections = read_sections(path)
+    check_sections(sections, path)
+    values: dict[str, Any] = {}
+    specific: dict[str, tuple[str, Any]] = {}
+    for pattern, section in sections.items():
+        if addressee(pattern) not in ("*", *NODE_SETTINGS):
+            continue
+        for name in section.keys() & set(NODE_SETTINGS.get(addressee(pattern), SETTINGS)):
+            if pattern.strip("/") != "**" and not name.startswith("slice."):
+                other, value = specific.setdefault(name, (pattern, section[name]))
+                if value != section[name]:
+                    raise SfrError(
+                        f"{path}: '{other}' and '{pattern}' set '{name}' differently. "
+                        "Give each rig a file of its own."
+                    )
+            values[name] = section[name]
+    values.update({name: value for name, (_, value) in specific.items()})
+    with naming(path):
+        return Rig().changed(values, os.path.dirname(os.path.abspath(path)))

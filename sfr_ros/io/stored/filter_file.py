@@ -1,0 +1,86 @@
+"""Filters as bytes: the same in a file and on the ``filter`` topic."""
+
+from typing import Any
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.archive import pack, shaped, unpack
+from sfr_ros.core.geometry import as_microphones, as_positions
+from sfr_ros.core.settings import DESIGN_SETTINGS
+from sfr_ros.core.stream.filter import CausalFilter, stages
+from sfr_ros.io.files import PathLike, naming, read_bytes, replacing
+
+VERSION = 1
+_SETTINGS = ("sample_rate", "window", "band", "horizon")
+_ARRAYS = ("microphones", "targets", "samples", "weights", "variance")
+#: With input below ``limits.PRESSURE``, weights below this keep every float32 sum finite.
+_LARGEST_WEIGHT = 1e9
+
+
+def encode_filter(fir: CausalFilter, lineage: dict[str, Any] | None = None) -> bytes:
+    """Serialise a filter. ``lineage`` is what ``selection`` says about its origin."""
+    header = {name: getattr(fir, name) for name in _SETTINGS}
+    arrays = {name: getattr(fir, name) for name in _ARRAYS}
+    arrays.update({f"stage{i}": matrix for i, matrix in enumerate(stages(fir))})
+    return pack("filter", VERSION, {**header, "lineage": lineage}, arrays)
+
+
+def decode_filter(content: bytes) -> tuple[CausalFilter, Any]:
+    """Check and return a filter and its lineage."""
+    with unpack(content, "filter", VERSION) as (header, arrays):
+        settings = {name: DESIGN_SETTINGS[name].parse(header[name]) for name in _SETTINGS}
+        microphones = as_microphones(arrays["microphones"])
+        targets = as_positions(arrays["targets"], "targets")
+        size = settings["window"] * len(targets) * len(microphones)
+        limits.require_at_most(size, limits.TAPS, "window x targets x microphones", "")
+        samples = shaped(arrays["samples"], np.intp, len(arrays["samples"]), 2)
+        if samples.min() < 0 or (samples >= (settings["window"], len(microphones))).any():
+            raise ValueError("a sample lies outside the window")
+        if len(np.unique(samples @ (len(microphones), 1))) < len(samples):
+            raise ValueError("a sample is repeated")
+        weights = shaped(arrays["weights"], float, len(targets), len(samples))
+        variance = shaped(arrays["variance"], float, len(targets))
+        if variance.min() < 0 or variance.max() > 1:
+            raise ValueError("a variance lies outside 0 to 1")
+        matrices = _checked_stages(
+            [arrays[n] for n in ("stage0", "stage1") if n in arrays], weights
+        )
+        fir = CausalFilter(
+            microphones,
+            targets,
+            samples=samples,
+            weights=weights,
+            variance=variance,
+            _stages=matrices,
+            **settings,
+        )
+        return fir, header.get("lineage")
+
+
+def _checked_stages(matrices: list[np.ndarray], weights: np.ndarray) -> list[np.ndarray]:
+    """Check that the stages do what the weights do, on one probe signal."""
+    if max(np.abs(matrix).max() for matrix in [weights, *matrices]) > _LARGEST_WEIGHT:
+        raise ValueError("a weight is absurdly large")
+    matrices = [shaped(m, np.float32, len(m), m.shape[1]) for m in matrices]
+    probe = signal = np.cos(np.arange(weights.shape[1]) ** 2.0)
+    for matrix in matrices:
+        signal = matrix @ signal
+    tolerance = 1e-2 * np.linalg.norm(weights) + 1e-20
+    error = np.linalg.norm(shaped(signal, float, len(weights)) - weights @ probe)
+    if not matrices or error > tolerance:
+        raise ValueError("its two forms disagree")
+    return matrices
+
+
+def write_filter(path: PathLike, fir: CausalFilter) -> None:
+    """Write a filter file atomically."""
+    with replacing(path) as scratch:
+        scratch.write_bytes(encode_filter(fir))
+
+
+def read_filter(path: PathLike) -> CausalFilter:
+    """Read and check a filter file."""
+    content = read_bytes(path, limits.ARCHIVE_BYTES)
+    with naming(path):
+        return decode_filter(content)[0]

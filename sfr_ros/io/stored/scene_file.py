@@ -1,0 +1,37 @@
+"""Scene files."""
+
+from sfr_ros.core import limits
+from sfr_ros.core.archive import pack, shaped, unpack
+from sfr_ros.core.model.covariance import SourceModel
+from sfr_ros.core.model.scene import Scene
+from sfr_ros.core.settings import DESIGN_SETTINGS
+from sfr_ros.io.files import PathLike, naming, read_bytes, replacing
+
+VERSION = 1
+
+
+def write_scene(path: PathLike, scene: Scene) -> None:
+    """Write a scene file atomically."""
+    arrays = {name: value for name, value in vars(scene.model).items() if value is not None}
+    header = {name: float(arrays.pop(name)) for name in ("noise", "speed_of_sound")}
+    with replacing(path) as scratch:
+        header["sample_rate"] = scene.sample_rate
+        scratch.write_bytes(pack("scene", VERSION, header, arrays))
+
+
+def read_scene(path: PathLike) -> Scene:
+    """Read and check a scene file."""
+    content = read_bytes(path, limits.ARCHIVE_BYTES)
+    with naming(path), unpack(content, "scene", VERSION) as (header, arrays):
+        shape = len(arrays["frequencies"]), len(arrays["sources"])
+        model = SourceModel(
+            shaped(arrays["sources"], float, shape[1], 3),
+            shaped(arrays["frequencies"], float, shape[0]),
+            shaped(arrays["power"], float, *shape),
+            float(header["noise"]),
+            DESIGN_SETTINGS["speed_of_sound"].parse(header["speed_of_sound"]),
+            shaped(arrays["amplitude"], complex, *shape) if "amplitude" in arrays else None,
+        )
+        if not (model.power.min() >= 0 and model.power.max() > 0 and 0 < model.noise < 1e30):
+            raise ValueError("a power is not positive")
+        return Scene(model, DESIGN_SETTINGS["sample_rate"].parse(header["sample_rate"]))

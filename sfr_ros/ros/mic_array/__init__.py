@@ -1,0 +1,1 @@
+"""The ``mic_array`` node, and the parts that only it uses."""

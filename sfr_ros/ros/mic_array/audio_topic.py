@@ -1,0 +1,110 @@
+"""Another driver's audio topic as a source."""
+
+import importlib
+import queue
+from collections.abc import Iterator
+from typing import Any
+
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+from sfr_ros.core.block import Block
+from sfr_ros.core.errors import FrameError, SfrError
+from sfr_ros.io.messages.audio_messages import (
+    BARE_DATA,
+    INFO,
+    STAMPED_DATA,
+    decode_info,
+    nearest_info,
+)
+from sfr_ros.ros.runtime.health import ERROR
+from sfr_ros.ros.runtime.node import RigNode
+from sfr_ros.ros.runtime.subscriptions import LATCHED, STREAM_DEPTH, Inlet
+from sfr_ros.sources.messages import AUDIO_TYPES, MessageStream
+
+_SEARCH_SECONDS = 0.2
+
+
+class AudioTopic:
+    """Waits for ``source.topic`` to appear, and subscribes with whatever type it has."""
+
+    def __init__(self, node: RigNode) -> None:
+        if not node.rig["source.topic"]:
+            raise SfrError("source.type is 'topic', so set source.topic, such as /audio.")
+        self._node, self._topic = node, node.rig["source.topic"]
+        try:
+            self._name = node.resolve_topic_name(self._topic)
+        except RuntimeError:
+            raise SfrError(f"source.topic '{self._topic}' is not a topic name.") from None
+        if self._name == node.resolve_topic_name("mic_frames"):
+            raise SfrError("source.topic is this node's own output. Name the driver's topic.")
+        self._blocks: queue.SimpleQueue[Block] = queue.SimpleQueue()
+        self._inlet: Inlet | None = None
+        self._refusal: FrameError | None = None
+        self._timer = node.every(_SEARCH_SECONDS, self._search)
+
+    @property
+    def described(self) -> str:
+        """The format that ``audio_info`` or the rig gives, for the types that need one."""
+        pcm = self._stream.pcm if self._inlet else None
+        return self._refusal.kind if self._refusal else " ".join(map(str, pcm or ["unknown"]))
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield audio as it arrives."""
+        while True:
+            yield self._blocks.get()
+
+    def close(self) -> None:
+        """Stop listening."""
+        if self._inlet:
+            self._inlet.close()
+
+    def _search(self) -> None:
+        topics = {name: kinds[0] for name, kinds in self._node.get_topic_names_and_types()}
+        kind, problem = topics.get(self._name), None
+        try:
+            if kind is not None and self._inlet is None:
+                if kind not in AUDIO_TYPES:
+                    raise SfrError(f"{self._name} is {kind}. Use one of {', '.join(AUDIO_TYPES)}.")
+                self._stream = MessageStream(kind, self._node.rig)
+                self._inlet = Inlet(self._node, _message_class(kind), self._topic, self._receive)
+            if kind in (STAMPED_DATA, BARE_DATA):
+                self._follow_info([name for name in topics if topics[name] == INFO])
+            elif kind is not None:
+                self._timer.cancel()
+        except SfrError as error:
+            problem = str(error)
+        self._node.health.condition("topic", problem, ERROR)
+
+    def _follow_info(self, candidates: list[str]) -> None:
+        if topic := nearest_info(self._name, candidates):
+            self._timer.cancel()
+            # Newer drivers latch it. Older ones repeat it, which a latched reader cannot hear.
+            for qos in (LATCHED, QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)):
+                self._node.create_subscription(
+                    _message_class(INFO), topic, self._on_info, qos, raw=True
+                )
+
+    def _on_info(self, raw: bytes) -> None:
+        try:
+            self._stream.pcm, self._refusal = decode_info(raw), None
+        except FrameError as error:
+            self._refusal = error
+
+    def _receive(self, raw: bytes) -> None:
+        fault = self._refusal
+        try:
+            for block in [] if fault else self._stream.push(raw, self._node.now()):
+                if self._blocks.qsize() < STREAM_DEPTH:
+                    self._blocks.put(block)
+        except FrameError as error:
+            fault = error
+        if fault:
+            self._node.health.event(fault.kind, f"Dropped audio. {fault}", ERROR)
+
+
+def _message_class(kind: str) -> Any:
+    package, _, name = kind.split("/")
+    try:
+        return getattr(importlib.import_module(f"{package}.msg"), name)
+    except (ImportError, AttributeError):
+        raise SfrError(f"{kind} is not installed. Source the audio driver's workspace.") from None

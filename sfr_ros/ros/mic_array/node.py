@@ -1,0 +1,87 @@
+"""The ``mic_array`` node: turns any source into calibrated frames."""
+
+from typing import Any
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.settings import parse_band
+from sfr_ros.core.stream.filter import CausalFilter
+from sfr_ros.io.rig.rig import Rig
+from sfr_ros.ros.mic_array.capture import Capture, Setup
+from sfr_ros.ros.runtime.filter_topic import FilterFollower
+from sfr_ros.ros.runtime.node import RigNode
+from sfr_ros.sources.conditioning import channel_map, pascals_per_unit
+from sfr_ros.sources.simulation import Simulation
+
+#: Settings that the node starts with, and then takes from each filter.
+_FOLLOWED = ("geometry.microphones", "geometry.targets", "sample_rate", "band")
+_CHANGEABLE = ("source.paused", "source.loop", "source.recalibrate")
+
+
+class MicArrayNode(RigNode):
+    """Checks each change of the rig, and hands it to the thread that runs the source."""
+
+    def __init__(self) -> None:
+        super().__init__("mic_array")
+        self._filter: CausalFilter | None = None
+        _check_calibration(self.rig, None)
+        self._capture = Capture(self, _setup(self.rig, None))
+        FilterFollower(self, self._on_filter)
+
+    def reconfigure(self, rig: Rig, names: list[str]) -> None:
+        """Take new gains, channels, block size or simulation settings."""
+        for name in (name for name in names if rig[name] != self.rig[name]):
+            if name in _FOLLOWED:
+                raise SfrError(f"mic_array takes {name} from the filter. Set it on selection.")
+            if name.startswith("source.") and name not in _CHANGEABLE:
+                raise SfrError(f"{name} is fixed while mic_array runs. Restart it.")
+        rig = _following(rig, self._filter)
+        _check_calibration(rig, self._capture.source_channels)
+        self._capture.setup = _setup(rig, self._capture.setup.simulation)
+
+    def report(self) -> dict[str, Any]:
+        """Describe the source and its channels."""
+        return self._capture.report()
+
+    def close(self) -> None:
+        """Stop the source."""
+        self._capture.close()
+
+    def _on_filter(self, fir: CausalFilter) -> None:
+        self._capture.setup = _setup(_following(self.rig, fir), self._capture.setup.simulation)
+        self._filter = fir
+
+
+def _following(rig: Rig, fir: CausalFilter | None) -> Rig:
+    """Return ``rig`` with the geometry, rate and band of the filter."""
+    if fir is None:
+        return rig
+    # The map and the gains come from files of the node's own rig, so they are carried over.
+    values: dict[str, Any] = {"channels": rig.channels, "gains": rig.gains}
+    values.update(sample_rate=fir.sample_rate, band=fir.band)
+    if not np.array_equal(fir.microphones, rig.microphones):
+        values["geometry.microphones"] = fir.microphones.ravel()
+    if rig["source.type"] == "simulation":
+        values["geometry.targets"] = fir.targets.ravel()
+    return rig.changed(values)
+
+
+def _check_calibration(rig: Rig, source_channels: int | None) -> None:
+    pascals_per_unit(rig)
+    if source_channels:
+        channel_map(rig, source_channels)
+    elif rig.channels:
+        channel_map(rig, max(rig.channels) + 1)
+
+
+def _setup(rig: Rig, simulation: Simulation | None) -> Setup:
+    parse_band(rig["band"], rig["sample_rate"])
+    size = rig["block_size"] * len(rig.microphones)
+    limits.require_at_most(size, limits.CLOUD_VALUES, "block_size x microphones", "Lower it.")
+    if rig["source.type"] != "simulation":
+        return Setup(rig, None, None)
+    if simulation is None or simulation.key != Simulation.key_of(rig):
+        simulation = Simulation(rig)
+    return Setup(rig, simulation, rig.targets if rig["geometry.targets"] else None)

@@ -1,0 +1,1 @@
+"""The ``reconstruction`` node, and the parts that only it uses."""

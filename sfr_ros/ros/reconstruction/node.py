@@ -1,0 +1,114 @@
+"""The ``reconstruction`` node: applies the newest filter to each frame."""
+
+from typing import Any
+
+import numpy as np
+from sensor_msgs.msg import PointCloud2
+
+from sfr_ros.core.errors import FrameError, SfrError
+from sfr_ros.core.levels import decibels
+from sfr_ros.core.stream.channels import ChannelWatch, name_channels
+from sfr_ros.core.stream.filter import CausalFilter, describe, slice_targets
+from sfr_ros.core.stream.live import LiveFilter
+from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
+from sfr_ros.io.rig.rig import Rig
+from sfr_ros.io.stored.filter_file import read_filter
+from sfr_ros.ros.reconstruction.level_meter import LevelMeter
+from sfr_ros.ros.runtime.filter_topic import FilterFollower
+from sfr_ros.ros.runtime.health import ERROR
+from sfr_ros.ros.runtime.node import RigNode
+from sfr_ros.ros.runtime.stream_monitor import Flow, report_channels
+from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH, Inlet
+
+
+class ReconstructionNode(RigNode):
+    """Frames run on the inlet's thread. The executor only hands it the next filter."""
+
+    def __init__(self) -> None:
+        super().__init__("reconstruction")
+        self._published: CausalFilter | None = None
+        self._loaded: CausalFilter | None = None
+        self._wanted: CausalFilter | None = None
+        self._positions: np.ndarray | None = None
+        self.reconfigure(self.rig, ["filter_file"])
+        self._live, self._flow, self._watch = LiveFilter(), Flow(self.health), ChannelWatch()
+        self._decoder, self._encoder = CloudDecoder(), CloudEncoder()
+        self._pressure = self.create_publisher(PointCloud2, "pressure", STREAM_DEPTH)
+        self._meter = LevelMeter(self.create_publisher(PointCloud2, "pressure_level", 10))
+        FilterFollower(self, self._on_filter)
+        self._inlet = Inlet(self, PointCloud2, "mic_frames", self._on_frame)
+
+    def reconfigure(self, rig: Rig, names: list[str]) -> None:
+        """Load a filter file, or take another slice."""
+        loaded = self._loaded
+        if "filter_file" in names:
+            loaded = read_filter(rig["filter_file"]) if rig["filter_file"] else None
+        self._choose(rig, loaded or self._published or self._loaded)
+        self._loaded = loaded
+
+    def report(self) -> dict[str, Any]:
+        """Describe the stream and the filter."""
+        health, fir, inlet, heard = self.health, self._wanted, self._inlet, self._positions
+        values = self._flow.report(f"No frames on {inlet.name}. Is mic_array running?")
+        waiting = "No filter yet. Start selection, or set filter_file."
+        health.waiting("filter", waiting if fir is None else None)
+        crowded = f"{inlet.publishers} publishers on {inlet.name}. Keep one."
+        health.condition("publishers", crowded if inlet.publishers > 1 else None)
+        values.update(report_channels(health, self._watch), publishers=inlet.publishers)
+        if fir is not None:
+            moved = heard is not None and heard.shape == fir.microphones.shape
+            moved = moved and np.abs(heard - fir.microphones).max() > 1e-3
+            text = "The frames' microphone positions differ from the filter's. Check the geometry."
+            health.condition("geometry", text if moved else None)
+            values.update(filter=describe(fir), predicted_error_db=decibels(fir.variance.mean()))
+        return values
+
+    def close(self) -> None:
+        """Stop taking frames."""
+        self._inlet.close()
+
+    def _on_filter(self, fir: CausalFilter) -> None:
+        if self._loaded is None:
+            self._choose(self.rig, fir)
+        self._published = fir
+
+    def _choose(self, rig: Rig, fir: CausalFilter | None) -> None:
+        index, count = rig["slice.index"], rig["slice.count"]
+        if index >= count:
+            raise SfrError(f"slice.index is {index}. It must be below slice.count, {count}.")
+        if fir is not None:
+            if count > len(fir.targets):
+                raise SfrError(f"{len(fir.targets)} targets cannot fill {count} slices. Use fewer.")
+            self._wanted = slice_targets(fir, index, count)
+
+    def _on_frame(self, raw: bytes) -> None:
+        live, wanted = self._live, self._wanted
+        if wanted is not live.filter and wanted is not None:
+            live.swap(wanted, round(self.rig["crossfade"] * wanted.sample_rate))
+        try:
+            block = self._decoder.decode(raw)
+            live.check(block)
+        except FrameError as error:
+            self.health.event(error.kind, f"Dropped a frame. {error}", ERROR)
+            return
+        if not self._flow.admit(block, self.now()):
+            if self._inlet.publishers > 1:
+                # Rivals may count alike, and then the history mixes their sounds.
+                live.distrust(block.end + int(block.sample_rate))
+            return
+        if self._watch.failed:
+            live.distrust(block.end, self._watch.failed)
+        estimate = live.process(block)
+        if estimate is None:
+            self.health.count("frames_before_filter")
+        else:
+            self._pressure.publish(self._encoder.encode(estimate))
+            self._meter.add(estimate)
+        # Bookkeeping comes after the estimate has left.
+        self._positions = block.positions
+        self._watch.add(block.audio, block.sample_rate)
+        for oddity in self._decoder.oddities:
+            self.health.count(oddity)
+        if live.corrupt:
+            text = f"Non-finite or absurd samples on {name_channels(live.corrupt)}."
+            self.health.event("non_finite", text)

@@ -1,0 +1,1 @@
+"""What every node shares: its process, parameters, subscriptions and diagnostics."""

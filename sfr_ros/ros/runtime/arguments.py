@@ -1,0 +1,35 @@
+"""What a node's command line says that rclpy does not pass on."""
+
+import os
+
+from sfr_ros.io.rig.parameter_file import (
+    Sections,
+    check_names,
+    check_sections,
+    matches,
+    read_sections,
+)
+
+
+def parameter_files(argv: list[str]) -> dict[str, Sections]:
+    """Read each ``--params-file``."""
+    pairs = zip(argv, argv[1:], strict=False)
+    return {path: read_sections(path) for flag, path in pairs if flag == "--params-file"}
+
+
+def setting_folders(argv: list[str], node: str) -> dict[str, str]:
+    """Check the names on the command line, and return the folder of the file that set each."""
+    files, folders = parameter_files(argv), {}
+    for flag, argument in zip(argv, argv[1:], strict=False):
+        if flag == "--params-file":
+            check_sections(files[argument], argument, node)
+            for pattern, values in files[argument].items():
+                if matches(pattern, node):
+                    folders.update(
+                        dict.fromkeys(values, os.path.dirname(os.path.abspath(argument)))
+                    )
+        elif flag in ("-p", "--param"):
+            name = argument.partition(":=")[0].rpartition(":")[2]
+            check_names([name], "The command line")
+            folders.pop(name, None)
+    return folders

@@ -1,0 +1,111 @@
+"""What the three nodes share: parameters that make a rig, and diagnostics."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rcl_interfaces.msg import (
+    FloatingPointRange,
+    IntegerRange,
+    ParameterDescriptor,
+    SetParametersResult,
+)
+from rclpy.clock import Clock, ClockType
+from rclpy.exceptions import InvalidParameterValueException
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.settings import Setting
+from sfr_ros.io.rig.rig import Rig
+from sfr_ros.io.rig.settings import NODE_SETTINGS, SETTINGS
+from sfr_ros.ros.runtime.arguments import setting_folders
+from sfr_ros.ros.runtime.health import Health
+
+_REPORT_SECONDS = 0.5
+
+
+class RigNode(Node):
+    """A node whose parameters are its share of the rig's settings."""
+
+    def __init__(self, role: str) -> None:
+        super().__init__(role)
+        self._steady = Clock(clock_type=ClockType.STEADY_TIME)
+        self._simulated_time = bool(self.get_parameter("use_sim_time").value)
+        self._names = NODE_SETTINGS[role]
+        self.full_name = f"{self.get_namespace().rstrip('/')}/{self.get_name()}"
+        folders = setting_folders(sys.argv, self.full_name)
+        self._folder = folders.get("geometry.microphones") or next(iter(folders.values()), ".")
+        self.rig = Rig()
+        for name in self._names:
+            self.rig = self.rig.changed(
+                {name: self._declare(SETTINGS[name])}, folders.get(name, ".")
+            )
+        self.health = Health(self, self.full_name)
+        self.add_on_set_parameters_callback(self._on_set)
+        self.every(_REPORT_SECONDS, lambda: self.health.publish(self.report()))
+
+    def reconfigure(self, rig: Rig, names: list[str]) -> None:
+        """Take up ``rig``, in which ``names`` were set. To refuse, raise before any change."""
+        raise NotImplementedError
+
+    def report(self) -> dict[str, Any]:
+        """Bring ``health`` up to date, and return the values for diagnostics."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Stop the node's own threads and processes."""
+        raise NotImplementedError
+
+    def every(self, seconds: float, callback: Callable[[], None]) -> Any:
+        """Return a timer on a steady clock, which runs whatever ``/clock`` does."""
+        return self.create_timer(seconds, callback, clock=self._steady)
+
+    def now(self) -> int:
+        """Return ROS time in nanoseconds."""
+        # rclpy builds a Time object for each call, which is too slow for every frame.
+        return int(self.get_clock().now().nanoseconds) if self._simulated_time else time.time_ns()
+
+    def set_settings(self, values: dict[str, Any]) -> SetParametersResult:
+        """Set parameters as a client would, so that they are checked and visible."""
+        parameters = [Parameter(name, value=_to_ros(value)) for name, value in values.items()]
+        return self.set_parameters_atomically(parameters)
+
+    def _declare(self, setting: Setting) -> Any:
+        # Dynamic typing lets 343 stand for 343.0. The setting does the checking.
+        descriptor = ParameterDescriptor(
+            description=setting.description,
+            additional_constraints=setting.expects,
+            dynamic_typing=True,
+        )
+        if setting.bounds and setting.kind == "integer":
+            low, high = map(int, setting.bounds)
+            descriptor.integer_range = [IntegerRange(from_value=low, to_value=high, step=1)]
+        elif setting.bounds and setting.kind == "number":
+            bounds = dict(zip(("from_value", "to_value"), map(float, setting.bounds), strict=True))
+            descriptor.floating_point_range = [FloatingPointRange(**bounds)]
+        try:
+            return self.declare_parameter(setting.name, _to_ros(setting.default), descriptor).value
+        except InvalidParameterValueException:
+            raise SfrError(f"{setting.name} must be {setting.expects}.") from None
+
+    def _on_set(self, parameters: list[Parameter]) -> SetParametersResult:
+        values = {p.name: p.value for p in parameters if p.name in self._names}
+        try:
+            if values:
+                rig = self.rig.changed(values, self._folder)
+                self.reconfigure(rig, list(values))
+                self.rig = rig
+        except (SfrError, MemoryError) as error:
+            reason = str(error) or "Out of memory."
+            self.health.event("refused_parameter", f"Refused a parameter: {reason}")
+            return SetParametersResult(successful=False, reason=reason)
+        for parameter in parameters:
+            if parameter.name == "use_sim_time":
+                self._simulated_time = bool(parameter.value)
+        return SetParametersResult(successful=True)
+
+
+def _to_ros(value: Any) -> Any:
+    return list(value) if isinstance(value, tuple) else value

@@ -1,0 +1,104 @@
+"""How a node's process starts and stops. Imports nothing heavy, so that it can run first."""
+
+import faulthandler
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.optional import require
+from sfr_ros.io.children import limit_blas_threads
+from sfr_ros.ros.runtime import fastdds
+
+_GRACE_SECONDS = 2.0
+#: Under the 5 s after which ``ros2 launch`` escalates.
+_LAST_SECONDS = 4.0
+
+
+def require_ros() -> Any:
+    """Import rclpy, or say how to get it."""
+    return require("rclpy", "Running nodes", 'source ROS 2, or pip install ".[ros]" in a checkout')
+
+
+def run_node(name: str, create: Callable[[], Any]) -> NoReturn:
+    """Spin the node that ``create`` makes, until SIGINT, SIGTERM or a fault in any thread."""
+    outcome: list[int] = []
+    on_signals(lambda: _exit(0))
+    limit_blas_threads()
+    # A frame waits this long for the interpreter at most, where the default is 5 ms.
+    sys.setswitchinterval(0.0002)
+    logging.basicConfig(format=f"[WARN] [{name}]: %(message)s")
+
+    def crashed(failure: Any) -> None:
+        if not outcome:
+            traceback.print_exception(failure.exc_value)
+            outcome.append(1)
+
+    threading.excepthook = crashed
+    try:
+        rclpy = require_ros()
+        node = _start(rclpy, create)
+    except (SfrError, MemoryError) as error:
+        print(f"[ERROR] [{name}]: {str(error) or 'Out of memory.'}", file=sys.stderr)
+        _exit(1)
+    fastdds.calm_timers()
+    executor = rclpy.executors.SingleThreadedExecutor()
+    executor.add_node(node)
+    on_signals(lambda: outcome.append(0))
+    # Python runs signal handlers on the main thread, so that one must not block in DDS.
+    spinning = threading.Thread(target=executor.spin, daemon=True)
+    spinning.start()
+    while not outcome:
+        time.sleep(0.1)
+
+    def leave() -> None:
+        executor.shutdown()
+        # Until the executor lets go of them, the node's DDS entities cannot be destroyed.
+        spinning.join()
+        node.close()
+        node.destroy_node()
+        rclpy.try_shutdown()
+
+    # rclpy holds Python's lock while DDS tears down, and only a timer in C can end a hang there.
+    silent = os.open(os.devnull, os.O_WRONLY)
+    faulthandler.dump_traceback_later(_LAST_SECONDS, exit=True, file=silent)
+    # An orderly exit tells the other nodes at once, but a stuck driver must not hold it up.
+    leaving = threading.Thread(target=leave, daemon=True)
+    leaving.start()
+    leaving.join(_GRACE_SECONDS)
+    _exit(outcome[0])
+
+
+def on_signals(action: Callable[[], object]) -> None:
+    """Run ``action`` on SIGINT and SIGTERM."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: action())
+
+
+def _start(rclpy: Any, create: Callable[[], Any]) -> Any:
+    from sfr_ros.ros.runtime.arguments import parameter_files
+
+    # Read before rcl does, whose own message names neither the setting nor the fix.
+    parameter_files(sys.argv)
+    fastdds.enlarge_segment()
+    try:
+        rclpy.init(signal_handler_options=rclpy.signals.SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise SfrError(
+            f"ROS cannot read the arguments ({error}). "
+            "In a list, write every number with a decimal point, as in [0.0, 0.05, 0.0]."
+        ) from None
+    return create()
+
+
+def _exit(status: int) -> NoReturn:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    # Threads may still be inside DDS, where the interpreter's teardown can hang.
+    os._exit(status)

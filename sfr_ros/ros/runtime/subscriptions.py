@@ -1,0 +1,73 @@
+"""A subscription that hears every publisher, and loses nothing from a reliable one."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from sfr_ros.ros.runtime import subscription_thread as pump
+from sfr_ros.ros.runtime.node import RigNode
+
+#: Frames queued on either side of a topic. A short queue would break the filter's history.
+STREAM_DEPTH = 512
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+_IDLE_SECONDS, _BUSY_SECONDS = 0.1, 1.0
+
+
+class Inlet:
+    """Subscribes reliably, unless a best-effort publisher is present.
+
+    With ``stream``, messages come serialised and on a thread of their own. Otherwise only the
+    newest is kept, and it comes from the executor.
+    """
+
+    def __init__(
+        self,
+        node: RigNode,
+        kind: Any,
+        topic: str,
+        callback: Callable[[Any], None],
+        stream: bool = True,
+    ) -> None:
+        #: How many publishers the topic has.
+        self.publishers = 0
+        self._node, self._kind, self._topic, self._callback = node, kind, topic, callback
+        self._stream, self._pumped = stream, stream and pump.available(node.context)
+        self._pump: pump.Pump | None = None
+        self._subscribe(ReliabilityPolicy.RELIABLE)
+        self.name = self._subscription.topic_name
+        self._timer = node.every(_IDLE_SECONDS, self._review)
+
+    def close(self) -> None:
+        """Stop calling back."""
+        self._timer.cancel()
+        if self._pump:
+            self._pump.stop()
+
+    def _subscribe(self, reliability: ReliabilityPolicy) -> None:
+        node, self._reliability = self._node, reliability
+        self._subscription = node.create_subscription(
+            self._kind,
+            self._topic,
+            self._callback,
+            QoSProfile(depth=STREAM_DEPTH if self._stream else 1, reliability=reliability),
+            callback_group=pump.Unserved() if self._pumped else None,
+            raw=self._stream,
+        )
+        if self._pumped:
+            self._pump = pump.Pump(node.context, self._subscription, self._callback)
+
+    def _review(self) -> None:
+        offers = [
+            p.qos_profile.reliability for p in self._node.get_publishers_info_by_topic(self.name)
+        ]
+        self.publishers = len(offers)
+        # Look often only while waiting: each look briefly holds up the stream's thread.
+        self._timer.timer_period_ns = int((_BUSY_SECONDS if offers else _IDLE_SECONDS) * 1e9)
+        lossy = ReliabilityPolicy.BEST_EFFORT
+        wanted = lossy if lossy in offers else ReliabilityPolicy.RELIABLE
+        if wanted != self._reliability:
+            if self._pump:
+                self._pump.stop()
+            self._node.destroy_subscription(self._subscription)
+            self._subscribe(wanted)

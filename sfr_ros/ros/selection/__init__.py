@@ -1,0 +1,1 @@
+"""The ``selection`` node, and the parts that only it uses."""

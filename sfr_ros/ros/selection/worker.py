@@ -1,0 +1,89 @@
+"""Running jobs in a child process, newest first.
+
+A process, because LAPACK holds Python's lock for the whole of a factorisation, and because a
+process can be killed when its job is no longer wanted.
+"""
+
+import queue
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from sfr_ros.io.children import Child
+from sfr_ros.ros.runtime.node import RigNode
+
+#: A job that has run this many seconds is worth the price of a new process to abandon.
+_PATIENCE = 2.0
+
+#: Called on the executor with the result, or with None and an error message.
+Done = Callable[[Any, str | None], None]
+
+
+class _Job(NamedTuple):
+    name: str
+    arguments: tuple[Any, ...]
+    done: Done
+    urgent: bool
+
+
+class Worker:
+    """Runs one job of ``jobs.JOBS`` at a time. One that still waits gives way to the next."""
+
+    def __init__(self, node: RigNode) -> None:
+        self._changed = threading.Condition()
+        self._waiting: _Job | None = None
+        self._closed = False
+        self._child: Child | None = None
+        self._answers: queue.SimpleQueue[tuple[Done, Any, str | None]] = queue.SimpleQueue()
+        self._wake = node.create_guard_condition(self._deliver)
+        threading.Thread(target=self._run, daemon=True).start()
+
+    def submit(
+        self, name: str, arguments: tuple[Any, ...], done: Done, urgent: bool = False
+    ) -> None:
+        """Queue a job. An ``urgent`` one also ends a long job that is running."""
+        with self._changed:
+            urgent = urgent or bool(self._waiting and self._waiting.urgent)
+            self._waiting = _Job(name, arguments, done, urgent)
+            self._changed.notify()
+
+    def close(self) -> None:
+        """End the child, whatever it is doing."""
+        with self._changed:
+            self._closed = True
+            self._changed.notify()
+        if self._child is not None:
+            self._child.kill()
+
+    def _deliver(self) -> None:
+        while not self._answers.empty():
+            done, result, error = self._answers.get()
+            done(result, error)
+
+    def _run(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._waiting or self._closed)
+                job, self._waiting = self._waiting, None
+                if self._closed or job is None:
+                    return
+                if self._child is None or not self._child.alive:
+                    self._child = Child("sfr_ros.ros.selection.jobs")
+            if (answer := self._ask(self._child, job)) and not self._closed:
+                self._answers.put((job.done, *answer))
+                self._wake.trigger()
+
+    def _ask(self, child: Child, job: _Job) -> tuple[Any, str | None] | None:
+        try:
+            child.connection.send((job.name, job.arguments))
+            deadline = time.monotonic() + _PATIENCE
+            while not child.connection.poll(0.1):
+                waiting = self._waiting
+                if waiting and waiting.urgent and time.monotonic() > deadline:
+                    child.kill()
+                    return None
+            return child.connection.recv()
+        except (EOFError, OSError):
+            child.kill()
+            return None, "Its process died, perhaps for lack of memory. Try a smaller design."
