@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from helpers import DATA, DISC, RING, nmse, read_audio
-from test_learning import score, trained_score
+from scores import score, trained_score
 from timing import Row
 
 import sfr_ros

@@ -35,7 +35,7 @@ def prepare() -> None:
     """Use one BLAS thread, keep DDS on this machine, and find the tests' reference and harness."""
     limit_blas_threads()
     keep_dds_local()
-    sys.path.append(str(Path(__file__).parents[1] / "test"))
+    sys.path.append(str(Path(__file__).parents[1] / "test" / "support"))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,3 @@
-import io
-import json
 import os
 import signal
 import subprocess
@@ -7,28 +5,19 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import DISC, RING, ROOT, TARGETS, diffuse, nmse, noise, write_rig
+from filter_files import CONTENT, FIR, edited
+from helpers import RING, ROOT, TARGETS, diffuse, nmse, noise, write_rig
 from hypothesis import given
 from hypothesis import strategies as st
 
 import sfr_ros
 from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.io.stored.filter_file import decode_filter, encode_filter
+from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.io.stored.gains_file import read_gains
 from sfr_ros.io.stored.scene_file import read_scene, write_scene
 
-FIR = sfr_ros.design(RING, DISC, budget=30, horizon=-2)
-CONTENT = encode_filter(FIR)
 #: Files written by release 0.1.0. They must open in every later release: never regenerate them.
 VERSION_1 = ROOT / "test" / "version_1"
-
-
-def edited(header=None, **arrays):
-    content = dict(np.load(io.BytesIO(CONTENT), allow_pickle=False))
-    text = json.dumps({**json.loads(content["header"].tobytes()), **(header or {})})
-    stream = io.BytesIO()
-    np.savez(stream, **{**content, "header": np.frombuffer(text.encode(), "u1"), **arrays})
-    return stream.getvalue()
 
 
 def test_a_filter_survives_a_file_under_exactly_its_name(tmp_path):

@@ -10,13 +10,15 @@ import yaml
 from sfr_ros.io.positions.shapes import circle, disc, line, sphere
 from sfr_ros.sources.fields import Sound, diffuse_field
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 DATA = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")
 
 RING, DISC = circle(8, 0.1), disc(0.05, 0.01)
 TARGETS = np.array([[0.0, 0.0, 0.0], [0.03, 0.01, 0.0], [-0.02, 0.04, 0.0]])
 LARGE = sphere(50, 0.5), line(152, (-1, 0, 0), (1, 0, 0))
+#: Settings whose design takes many seconds.
+SLOW = {"window": 400, "budget": 1500, "selection": "paper"}
 
 
 def noise(samples, channels=8, seed=0):

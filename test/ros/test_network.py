@@ -1,9 +1,9 @@
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+from helpers import ROOT
 
 
 def test_slices_on_separate_hosts_under_loss_and_a_partition(tmp_path):
@@ -16,7 +16,7 @@ def test_slices_on_separate_hosts_under_loss_and_a_partition(tmp_path):
         ["unshare", "--net", "nft", "list", "ruleset"], capture_output=True, timeout=10
     ).returncode:
         pytest.skip("needs the privilege to make network namespaces")
-    scenario = Path(__file__).with_name("network_scenario.py")
+    scenario = ROOT / "test" / "support" / "network_scenario.py"
     child = Child(["unshare", "--net", sys.executable, scenario, tmp_path], tmp_path / "log")
     assert child.ended(115) == 0, child.log
     print(child.log)

@@ -7,6 +7,7 @@ from helpers import (
     DATA,
     DISC,
     RING,
+    SLOW,
     TARGETS,
     diffuse,
     needs_data,
@@ -26,8 +27,6 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy  # noqa: E402
 from std_srvs.srv import Trigger  # noqa: E402
 
 FIR = sfr_ros.design(RING, TARGETS)
-#: Settings whose design takes many seconds.
-SLOW = {"window": 400, "budget": 1500, "selection": "paper"}
 
 
 def test_targets_change_while_frames_flow(ros, tmp_path):

@@ -8,6 +8,7 @@ import time
 import numpy as np
 import pytest
 import reference
+from filter_files import edited
 from helpers import RING, TARGETS, nmse, noise, write_rig
 
 import sfr_ros
@@ -17,7 +18,6 @@ pytest.importorskip("rclpy")
 from harness import LATCHED, Feed, Probe, cloud, joined, unbroken, wait  # noqa: E402
 from sensor_msgs.msg import PointCloud2  # noqa: E402
 from std_msgs.msg import UInt8MultiArray  # noqa: E402
-from test_stored_formats import edited  # noqa: E402
 
 FIR = sfr_ros.design(RING, TARGETS)
 AUDIO = noise(320)

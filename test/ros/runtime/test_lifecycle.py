@@ -8,13 +8,12 @@ from pathlib import Path
 from shutil import disk_usage
 
 import pytest
-from helpers import DISC, write_rig
+from helpers import DISC, SLOW, write_rig
 
 pytest.importorskip("rclpy")
 from harness import alive, unbroken, wait  # noqa: E402
 from rclpy.utilities import get_rmw_implementation_identifier  # noqa: E402
 from std_srvs.srv import Trigger  # noqa: E402
-from test_nodes import SLOW  # noqa: E402
 
 STATES = ["idle", "streaming", "designing"]
 

@@ -14,6 +14,7 @@ from helpers import (
     write_audio,
     write_rig,
 )
+from scores import score, trained_score
 
 import sfr_ros
 from sfr_ros.core.analysis.adaptation import better_scene
@@ -25,20 +26,6 @@ def room(index, samples=24000, signal="noise"):
     pytest.importorskip("rir_generator")
     run = room_run(index, 0, samples, signal, TARGETS)
     return run.heard(), run.truth
-
-
-def score(audio, truth, scene=None, microphones=RING, targets=TARGETS, start=16000, **settings):
-    fir = sfr_ros.design(microphones, targets, scene=scene, **{"window": 20, **settings})
-    ahead = np.roll(truth, -fir.horizon, axis=0)
-    return nmse(fir.stream().process(audio)[start:-200], ahead[start:-200])
-
-
-def trained_score(audio, truth, start):
-    """Least squares on the true pressure before ``start``, with W = 128 and 32 samples ahead."""
-    past = np.lib.stride_tricks.sliding_window_view(audio[:-32], 128, axis=0).reshape(-1, 1024)
-    future, known = truth[127 + 32 :], slice(0, start - 1000)
-    taps = np.linalg.solve(past[known].T @ past[known], past[known].T @ future[known])
-    return nmse(past[start:] @ taps, future[start:])
 
 
 def test_a_learned_scene_gains_in_the_room_and_survives_a_move():
