@@ -14,7 +14,7 @@ def plot_scene(path: PathLike, scene: Scene) -> None:
     distance = np.linalg.norm(offsets, axis=1)
     spectrum = (model.power / distance**2).sum(axis=1)
     if model.amplitude is not None:
-        for k, g in model.steering(scene.centre[None]):
+        for k, g in model.transfer(scene.centre[None]):
             spectrum[k] += np.abs(g[0] @ model.amplitude[k]) ** 2
     share = decibels(model.power.sum(axis=0) / model.power.sum())
     azimuth = np.degrees(np.arctan2(offsets[:, 1], offsets[:, 0]))

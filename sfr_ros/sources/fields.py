@@ -12,6 +12,7 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import distances, fibonacci_sphere
+from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.optional import require
 
 #: The paper's room, in metres, its walls' reflection coefficient and the array's place in it.
@@ -115,10 +116,9 @@ def diffuse_field(
     positions = centre + radius * fibonacci_sphere(sources)
 
     def paths(points: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-        distance = distances(points, positions)
-        result = np.empty((len(frequencies), *distance.shape), np.complex64)
-        for k, frequency in enumerate(frequencies):
-            result[k] = np.exp(-2j * np.pi * frequency / speed * distance) / (4 * np.pi * distance)
+        result = np.empty((len(frequencies), len(points), sources), np.complex64)
+        for k, g in OpenAir(speed).transfer(points, positions, frequencies):
+            result[k] = g / (4 * np.pi)
         return result
 
     return Field(sound, sources, paths, 2 * radius / speed)

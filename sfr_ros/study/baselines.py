@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfr_ros.core.analysis.crossval import NOISE_GRID
-from sfr_ros.core.analysis.spectra import diffuse_coherence
+from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.study.runs import BAND, RATE, SPEED, Run
 
 
@@ -19,7 +19,7 @@ def _gains(run: Run, frequencies: np.ndarray, spectra: np.ndarray) -> np.ndarray
     With G = (K + σ²I)⁻¹, the error of microphone m when left out is (G y)_m / G_mm.
     """
     values, modes = np.linalg.eigh(
-        diffuse_coherence(run.microphones, run.microphones, frequencies, SPEED)
+        OpenAir(SPEED).diffuse(run.microphones, run.microphones, frequencies)
     )
     cross = (spectra @ spectra.conj().swapaxes(1, 2)).real
 
@@ -31,7 +31,7 @@ def _gains(run: Run, frequencies: np.ndarray, spectra: np.ndarray) -> np.ndarray
         rows /= np.einsum("fmm->fm", rows).copy()[:, :, None]
         return float(np.sum((rows @ cross) * rows))
 
-    kernel = diffuse_coherence(run.targets, run.microphones, frequencies, SPEED)
+    kernel = OpenAir(SPEED).diffuse(run.targets, run.microphones, frequencies)
     return kernel @ inverse(min(NOISE_GRID, key=left_out))
 
 

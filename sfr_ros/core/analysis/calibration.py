@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.core.analysis.spectra import analyse, as_recording, diffuse_coherence, mean_diagonal
+from sfr_ros.core.analysis.spectra import analyse, as_recording, mean_diagonal
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones
+from sfr_ros.core.model.propagation import OpenAir, Propagation
 from sfr_ros.core.settings import DESIGN_SETTINGS, parse_band
 from sfr_ros.core.stream.channels import dead_channels, name_channels
 
@@ -17,8 +18,10 @@ _ROUNDS = 12
 class DiffuseFit:
     """How well cross-spectra fit a diffuse field of any spectrum, plus noise."""
 
-    def __init__(self, microphones: np.ndarray, frequencies: np.ndarray, speed: float) -> None:
-        self.coherence = diffuse_coherence(microphones, microphones, frequencies, speed)
+    def __init__(
+        self, microphones: np.ndarray, frequencies: np.ndarray, propagation: Propagation
+    ) -> None:
+        self.coherence = propagation.diffuse(microphones, microphones, frequencies)
         values, self._modes = np.linalg.eigh(self.coherence)
         self._variances = np.maximum(values, 0) + _NOISE_RATIOS[:, None, None]
 
@@ -77,7 +80,7 @@ def calibrate(
     audio = np.pad(audio - audio.mean(axis=0), ((int(0.128 * sample_rate),) * 2, (0, 0)))
     spectra = analyse(audio, sample_rate, parse_band(band, sample_rate), 0.128)
     speed = DESIGN_SETTINGS["speed_of_sound"].parse(speed_of_sound)
-    fit = DiffuseFit(microphones, spectra.frequencies, speed)
+    fit = DiffuseFit(microphones, spectra.frequencies, OpenAir(speed))
     cross = spectra.cross().real
     gains = fit.polarity(cross) / np.sqrt(np.einsum("fmm->m", cross))
     for _ in range(_ROUNDS):

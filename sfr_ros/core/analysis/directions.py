@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfr_ros.core.analysis.spectra import adjoint, mean_diagonal
-from sfr_ros.core.model.covariance import steering
+from sfr_ros.core.model.propagation import Propagation
 
 _UPDATES = 25
 #: The noise is taken to be at least this share of the sound: no array is exact to below it.
@@ -11,12 +11,12 @@ LEAST_NOISE = 1e-4
 
 
 def responses(
-    microphones: np.ndarray, sources: np.ndarray, frequencies: np.ndarray, speed_of_sound: float
+    microphones: np.ndarray, sources: np.ndarray, frequencies: np.ndarray, propagation: Propagation
 ) -> np.ndarray:
     """Return each source at each microphone, shape (F, M, Q), relative to the array's centre."""
     centre = microphones.mean(axis=0, keepdims=True)
     result = np.empty((len(frequencies), len(microphones), len(sources)), np.complex64)
-    for k, g in steering(np.vstack([centre, microphones]), sources, frequencies, speed_of_sound):
+    for k, g in propagation.transfer(np.vstack([centre, microphones]), sources, frequencies):
         result[k] = g[1:] / g[0]
     return result
 

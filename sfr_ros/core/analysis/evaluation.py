@@ -57,7 +57,7 @@ def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
     # The paper's criterion is the whole error: a filter passes noise from outside the band too.
     best = min(NOISE_GRID, key=lambda noise: errors(noise).sum())
     each = dict(zip(working, decibels(own / power).tolist(), strict=True))
-    fit = DiffuseFit(problem.microphones, frequencies[inside], problem.speed_of_sound)
+    fit = DiffuseFit(problem.microphones, frequencies[inside], problem.propagation)
     balanced = cross[inside].real / np.sqrt(np.outer(power, power))
     signs = fit.polarity(balanced)
     swaps = _swaps(fit, balanced * np.outer(signs, signs), np.argsort(-own / power)[:6])

@@ -12,6 +12,7 @@ from sfr_ros.core.design.problem import PAPER_RADIUS
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones, fibonacci_sphere, reach
 from sfr_ros.core.model.covariance import SourceModel
+from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.scene import FRAME_SECONDS, Scene
 from sfr_ros.core.settings import DESIGN_SETTINGS, parse_band
 
@@ -53,7 +54,7 @@ def learn_scene(
     microphones = as_microphones(microphones)
     sample_rate = DESIGN_SETTINGS["sample_rate"].parse(sample_rate)
     speed = DESIGN_SETTINGS["speed_of_sound"].parse(speed_of_sound)
-    band = parse_band(band, sample_rate)
+    band, propagation = parse_band(band, sample_rate), OpenAir(speed)
     if len(microphones) < 2:
         raise SfrError("Learning a scene needs two or more microphones, to tell sound from noise.")
     audio = as_recording(recording, len(microphones), sample_rate, LEAST_SECONDS)
@@ -67,12 +68,12 @@ def learn_scene(
 
     coarse, coarse_frequencies = _coarsen(cross, frequencies)
     share, noise = fit_directions(
-        coarse, responses(microphones, sources, coarse_frequencies, speed)
+        coarse, responses(microphones, sources, coarse_frequencies, propagation)
     )
     if noise > 0.5:
         raise SilenceError
     level = np.maximum(mean_diagonal(cross) - noise, 0)
-    response = responses(microphones, sources, frequencies, speed)
+    response = responses(microphones, sources, frequencies, propagation)
     coherent = MOST_COHERENT * coherence(cross, response, share, noise)
     floor = (DIFFUSE_FLOOR * level + SPECTRAL_FLOOR * level.mean()) / len(sources)
     power = np.outer((1 - DIFFUSE_FLOOR) * (1 - coherent) * level, share) + floor[:, None]
@@ -81,7 +82,9 @@ def learn_scene(
         wave = fit_wave(cross, response, share + DIFFUSE_FLOOR / 3 / len(share), noise)
         amplitude = wave * radius * np.sqrt((1 - DIFFUSE_FLOOR) * coherent * scale)
     noise *= scale * spectra.bins
-    model = SourceModel(sources, frequencies, power * scale * radius**2, noise, speed, amplitude)
+    model = SourceModel(
+        sources, frequencies, power * scale * radius**2, noise, propagation, amplitude
+    )
     return Scene(model, sample_rate)
 
 

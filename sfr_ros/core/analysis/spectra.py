@@ -7,7 +7,6 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.geometry import distances
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +88,3 @@ def adjoint(matrices: np.ndarray) -> np.ndarray:
 def mean_diagonal(matrices: np.ndarray) -> np.ndarray:
     """Return the real mean of each matrix's diagonal: the level of a cross-spectrum."""
     return np.einsum("...mm->...", matrices).real / matrices.shape[-1]
-
-
-def diffuse_coherence(
-    points: np.ndarray, others: np.ndarray, frequencies: np.ndarray, speed_of_sound: float
-) -> np.ndarray:
-    """Return the model's far-field limit sin(kd)/kd, shape (F, points, others)."""
-    return np.sinc(2 * frequencies[:, None, None] / speed_of_sound * distances(points, others))

@@ -70,7 +70,7 @@ def source_model(problem: Problem) -> SourceModel:
         problem.band,
         problem.frequency_nodes,
         noise_variance(problem.snr_db),
-        problem.speed_of_sound,
+        problem.propagation,
     )
 
 

@@ -9,6 +9,7 @@ from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones, as_positions, reach
 from sfr_ros.core.model.covariance import nodes_needed
+from sfr_ros.core.model.propagation import OpenAir, Propagation
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.settings import DESIGN_SETTINGS, parse_band
 
@@ -34,6 +35,11 @@ class Problem:
     source_radius: float
     quadrature_points: int
     frequency_nodes: int
+
+    @property
+    def propagation(self) -> Propagation:
+        """How sound travels around the rig."""
+        return OpenAir(self.speed_of_sound)
 
     @property
     def candidates(self) -> int:

@@ -4,10 +4,10 @@ The paper's C(r, r'; ℓ) sums κ over the sources, and κ is an integral over t
 integral as a sum over a few frequencies,
 
     C(r, r'; ℓ) = Σ_k Re[ exp(jω_k ℓ/fs) Σ_i power[k, i] g_ki(r) conj(g_ki(r')) ],
-    g_ki(r) = exp(−jω_k |r − r_i|/c) / |r − r_i|,
 
-which is one matrix product a frequency. The paper's model and a learned one differ only in
-their sources and powers, and in a coherent wave that a learned one may add.
+where g_ki is the propagation from source i. That is one matrix product a frequency. The paper's
+model and a learned one differ only in their sources and powers, and in a coherent wave that a
+learned one may add.
 """
 
 from collections.abc import Iterator
@@ -15,7 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfr_ros.core.geometry import distances, fibonacci_sphere
+from sfr_ros.core.geometry import fibonacci_sphere
+from sfr_ros.core.model.propagation import Propagation
 
 #: Point-source pairs handled at a time, few enough to stay in the processor's cache.
 _CHUNK = 52_000
@@ -33,7 +34,7 @@ class SourceModel:
         frequencies: (F,) in Hz.
         power: (F, Q), or (F, 1) for equal sources: the variance that each causes at 1 m.
         noise: variance of the microphone noise.
-        speed_of_sound: in m/s.
+        propagation: how their sound travels.
         amplitude: (F, Q) complex, or None: one more signal, which all the sources emit together.
     """
 
@@ -41,21 +42,20 @@ class SourceModel:
     frequencies: np.ndarray
     power: np.ndarray
     noise: float
-    speed_of_sound: float
+    propagation: Propagation
     amplitude: np.ndarray | None = None
 
-    def steering(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    def transfer(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Yield (k, g_k) for ``points``."""
-        return steering(points, self.sources, self.frequencies, self.speed_of_sound)
+        return self.propagation.transfer(points, self.sources, self.frequencies)
 
     def variance(self, points: np.ndarray) -> np.ndarray:
         """Return the prior variance C(r, r; 0) at each point."""
-        total = self.power.sum(axis=0)
         variances = []
         for part in _chunks(points, len(self.sources)):
-            variance = (total / distances(part, self.sources) ** 2).sum(axis=1)
+            variance = self.propagation.variance(part, self.sources, self.frequencies, self.power)
             if self.amplitude is not None:
-                variance += sum(np.abs(g @ self.amplitude[k]) ** 2 for k, g in self.steering(part))
+                variance += sum(np.abs(g @ self.amplitude[k]) ** 2 for k, g in self.transfer(part))
             variances.append(variance)
         return np.concatenate(variances)
 
@@ -72,14 +72,14 @@ def diffuse_model(
     band: tuple[float, float],
     nodes: int,
     noise: float,
-    speed_of_sound: float,
+    propagation: Propagation,
 ) -> SourceModel:
     """Return the paper's model: a flat band from a Fibonacci sphere, with q = 1."""
     x, weights = np.polynomial.legendre.leggauss(nodes)
     frequencies = (band[0] + band[1] + x * (band[1] - band[0])) / 2
     power = weights[:, None] / 2 * radius**2 / (4 * np.pi * points)
     sources = centre + radius * fibonacci_sphere(points)
-    return SourceModel(sources, frequencies, power, noise, speed_of_sound)
+    return SourceModel(sources, frequencies, power, noise, propagation)
 
 
 def nodes_needed(band: tuple[float, float], delay: float, digits: float) -> int:
@@ -87,46 +87,6 @@ def nodes_needed(band: tuple[float, float], delay: float, digits: float) -> int:
     phase = np.pi * (band[1] - band[0]) * delay
     # Half the phase resolves the oscillation, and the rest is the width of the error's decay.
     return int(np.ceil(phase / 2 + 0.59 * (digits**2 * phase) ** (1 / 3) + 2))
-
-
-def steering(
-    points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray, speed_of_sound: float
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield (k, g_k) for each frequency in any order, with g_k of shape (points, sources).
-
-    Each array is overwritten by a later one.
-
-    The exponentials are the main cost of a design. Gauss–Legendre nodes come in pairs f0 ± δ,
-    and there one exponential and its conjugate serve both.
-    """
-    distance = distances(points, sources)
-    delay = distance / speed_of_sound
-    middle = (frequencies[0] + frequencies[-1]) / 2
-    paired = np.abs(frequencies + frequencies[::-1] - 2 * middle).max() <= 1e-14 * middle
-    # Fresh arrays of this size cost more in page faults than in arithmetic, so these are reused.
-    carrier, g, mirrored = np.empty((3, *delay.shape), complex)
-    work = np.empty((2, *delay.shape))
-    _phasor(delay, -middle, carrier, work)
-    carrier *= 1 / distance
-    for k in range((len(frequencies) + 1) // 2 if paired else len(frequencies)):
-        _phasor(delay, middle - frequencies[k], g, work)
-        if paired and 2 * k + 1 != len(frequencies):
-            np.conjugate(g, out=mirrored)
-            mirrored *= carrier
-            yield len(frequencies) - 1 - k, mirrored
-        g *= carrier
-        yield k, g
-
-
-def _phasor(time: np.ndarray, frequency: float, out: np.ndarray, work: np.ndarray) -> None:
-    """Set ``out`` to exp(2πj·frequency·time), by the half-angle tangent: one slow function."""
-    tangent, scale = work
-    np.tan(np.multiply(time, np.pi * frequency, out=tangent), out=tangent)
-    np.multiply(tangent, tangent, out=scale)
-    scale += 1
-    np.divide(2, scale, out=scale)
-    np.subtract(scale, 1, out=out.real)
-    np.multiply(scale, tangent, out=out.imag)
 
 
 def _chunks(points: np.ndarray, sources: int) -> list[np.ndarray]:
@@ -143,7 +103,7 @@ class Covariance:
         shape = (len(model.frequencies), len(microphones))
         self._weighted = np.empty((*shape, len(model.sources)), complex)
         self._spectra = np.empty((*shape, len(microphones)), complex)
-        for k, g in model.steering(microphones):
+        for k, g in model.transfer(microphones):
             np.conjugate(g, out=self._weighted[k])
             self._weighted[k] *= model.power[k]
             if model.amplitude is not None:
@@ -161,7 +121,7 @@ class Covariance:
         start = 0
         for part in _chunks(points, sources):
             spectra = np.empty((frequencies, len(part), microphones), complex)
-            for k, g in self.model.steering(part):
+            for k, g in self.model.transfer(part):
                 if len(part) <= _FEW:
                     spectra[k] = [self._weighted[k] @ row for row in g]
                 else:

@@ -34,8 +34,9 @@ class Scene:
 
     @cached_property
     def _digest(self) -> str:
-        content = hashlib.sha256()
-        for value in (*vars(self.model).values(), self.sample_rate):
+        model = self.model
+        content = hashlib.sha256(repr((model.propagation, float(self.sample_rate))).encode())
+        for value in (model.sources, model.frequencies, model.power, model.noise, model.amplitude):
             content.update(b"" if value is None else np.asarray(value).tobytes())
         return content.hexdigest()
 

@@ -3,6 +3,7 @@
 from sfr_ros.core import limits
 from sfr_ros.core.archive import pack, shaped, unpack
 from sfr_ros.core.model.covariance import SourceModel
+from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.settings import DESIGN_SETTINGS
 from sfr_ros.io.files import PathLike, naming, read_bytes, replacing
@@ -12,10 +13,16 @@ VERSION = 1
 
 def write_scene(path: PathLike, scene: Scene) -> None:
     """Write a scene file atomically."""
-    arrays = {name: value for name, value in vars(scene.model).items() if value is not None}
-    header = {name: float(arrays.pop(name)) for name in ("noise", "speed_of_sound")}
+    model = scene.model
+    header = {
+        "noise": float(model.noise),
+        "speed_of_sound": model.propagation.speed_of_sound,
+        "sample_rate": scene.sample_rate,
+    }
+    arrays = {"sources": model.sources, "frequencies": model.frequencies, "power": model.power}
+    if model.amplitude is not None:
+        arrays["amplitude"] = model.amplitude
     with replacing(path) as scratch:
-        header["sample_rate"] = scene.sample_rate
         scratch.write_bytes(pack("scene", VERSION, header, arrays))
 
 
@@ -29,7 +36,7 @@ def read_scene(path: PathLike) -> Scene:
             shaped(arrays["frequencies"], float, shape[0]),
             shaped(arrays["power"], float, *shape),
             float(header["noise"]),
-            DESIGN_SETTINGS["speed_of_sound"].parse(header["speed_of_sound"]),
+            OpenAir(DESIGN_SETTINGS["speed_of_sound"].parse(header["speed_of_sound"])),
             shaped(arrays["amplitude"], complex, *shape) if "amplitude" in arrays else None,
         )
         if not (model.power.min() >= 0 and model.power.max() > 0 and 0 < model.noise < 1e30):

@@ -7,6 +7,7 @@ import sfr_ros
 from sfr_ros.core.design import estimator
 from sfr_ros.core.design.problem import pose
 from sfr_ros.core.model.covariance import Covariance, SourceModel, diffuse_model
+from sfr_ros.core.model.propagation import OpenAir
 
 THREE = np.array([(0.1, 0, 0), (-0.05, 0.08, 0.02), (-0.03, -0.09, -0.04)])
 ONE = np.array([(0.02, 0.01, 0.03)])
@@ -55,7 +56,7 @@ def test_every_model_setting_reaches_the_taps():
 
 
 def test_far_field_limit_is_the_diffuse_coherence():
-    model = diffuse_model(np.zeros(3), 1e4, 4000, (499.999, 500.001), 2, 0.0, 343.0)
+    model = diffuse_model(np.zeros(3), 1e4, 4000, (499.999, 500.001), 2, 0.0, OpenAir())
     found = Covariance(model, THREE, 8000).among_microphones(np.array([0]))[0]
     distance = np.linalg.norm(THREE[:, None] - THREE, axis=2)
     assert 4 * np.pi * found == pytest.approx(np.sinc(2 * 500 * distance / 343), abs=1e-4)
@@ -63,7 +64,7 @@ def test_far_field_limit_is_the_diffuse_coherence():
 
 def test_one_source_reaches_the_farther_point_later():
     frequencies = np.linspace(100, 3000, 200)
-    model = SourceModel(np.array([[-50.0, 0, 0]]), frequencies, np.ones((200, 1)), 0.0, 343.0)
+    model = SourceModel(np.array([[-50.0, 0, 0]]), frequencies, np.ones((200, 1)), 0.0, OpenAir())
     covariance = Covariance(model, np.zeros((1, 3)), 8000)
     lags = np.arange(-10, 11)
     downstream = covariance.to_microphones(np.array([[5 * 343 / 8000, 0, 0]]), lags)

@@ -1,0 +1,66 @@
+"""How sound gets from a source to a point."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfr_ros.core.geometry import distances
+from sfr_ros.core.model.phasors import delayed
+
+
+@dataclass(frozen=True)
+class Propagation(ABC):
+    """The medium and whatever stands in it. Positions are in metres, frequencies in Hz."""
+
+    speed_of_sound: float = 343.0
+
+    @abstractmethod
+    def transfer(
+        self, points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield (k, g_k) in any order: the (points, sources) pressure at frequency k.
+
+        Each source gives 1 at 1 m in open air. A later array may overwrite an earlier one.
+        """
+
+    @abstractmethod
+    def diffuse(
+        self, points: np.ndarray, others: np.ndarray, frequencies: np.ndarray
+    ) -> np.ndarray:
+        """Return the cross-spectra of a diffuse field of level 1, shape (F, points, others)."""
+
+    def variance(
+        self, points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray, power: np.ndarray
+    ) -> np.ndarray:
+        """Return Σ power[k, i] |g_ki|² at each point, for unrelated sources."""
+        total = np.zeros(len(points))
+        for k, g in self.transfer(points, sources, frequencies):
+            total += np.sum((g.real**2 + g.imag**2) * power[k], axis=1)
+        return total
+
+
+@dataclass(frozen=True)
+class OpenAir(Propagation):
+    """Free space."""
+
+    def transfer(
+        self, points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield g = exp(−jωd/c) / d, at a distance d."""
+        distance = distances(points, sources)
+        return delayed(1 / distance, distance / self.speed_of_sound, frequencies)
+
+    def diffuse(
+        self, points: np.ndarray, others: np.ndarray, frequencies: np.ndarray
+    ) -> np.ndarray:
+        """Return sin(kd) / kd."""
+        half_waves = 2 * frequencies[:, None, None] / self.speed_of_sound
+        return np.sinc(half_waves * distances(points, others))
+
+    def variance(
+        self, points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray, power: np.ndarray
+    ) -> np.ndarray:
+        """Return Σ power / d², in which the frequency plays no part."""
+        return (power.sum(axis=0) / distances(points, sources) ** 2).sum(axis=1)
