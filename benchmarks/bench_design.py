@@ -10,13 +10,13 @@ from helpers import LARGE
 from timing import Row, ratio, seconds
 
 import sfr_ros
-from sfr_ros.core.design.estimator import forget
+from sfr_ros.core.design.designer import Designer
+from sfr_ros.core.design.problem import make_problem
 
 
 def cold(**settings: Any) -> sfr_ros.Filter:
     """Design with nothing cached."""
-    forget()
-    return sfr_ros.design(*LARGE, window=20, **settings)
+    return Designer().design(make_problem(*LARGE, window=20, **settings))
 
 
 def rows() -> Iterator[Row]:

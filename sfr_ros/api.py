@@ -5,22 +5,17 @@ from typing import Any
 
 from sfr_ros.core.analysis.calibration import calibrate as calibrate
 from sfr_ros.core.analysis.learning import learn_scene as learn_scene
-from sfr_ros.core.design.estimator import design_filter
-from sfr_ros.core.design.problem import pose
+from sfr_ros.core.design.designer import Designer
+from sfr_ros.core.design.problem import make_problem
 from sfr_ros.core.errors import SfrError, excerpt
 from sfr_ros.core.model.scene import Scene
-from sfr_ros.core.stream.filter import CausalFilter
+from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.positions.reading import read_positions as read_positions
-from sfr_ros.io.stored.filter_file import read_filter, write_filter
+from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.io.stored.scene_file import read_scene
 
-
-class Filter(CausalFilter):
-    """A causal filter from microphones to targets. ``design`` and ``load`` make one."""
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the filter to ``path``. An earlier file there is replaced whole or not at all."""
-        write_filter(path, self)
+#: Keeps the microphones' side of the latest design, so that new targets are quick.
+_designer = Designer()
 
 
 def design(
@@ -63,7 +58,7 @@ def design(
         scene = read_scene(scene)
     if scene is not None and not isinstance(scene, Scene):
         raise SfrError(f"scene must come from learn_scene or be a file, not {excerpt(scene)}.")
-    problem = pose(
+    problem = make_problem(
         microphones,
         targets,
         scene,
@@ -78,9 +73,9 @@ def design(
         source_radius=source_radius,
         quadrature_points=quadrature_points,
     )
-    return Filter(**vars(design_filter(problem)))
+    return _designer.design(problem)
 
 
 def load(path: str | os.PathLike[str]) -> Filter:
     """Read a filter that ``Filter.save`` or ``sfr design`` wrote."""
-    return Filter(**vars(read_filter(path)))
+    return read_filter(path)

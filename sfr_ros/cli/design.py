@@ -2,12 +2,11 @@
 
 import argparse
 
-from sfr_ros.core.design.estimator import design_filter
+from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.filter import describe
 from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.io.stored.filter_file import write_filter
 from sfr_ros.plots.design import plot_design
 
 
@@ -25,12 +24,12 @@ def run(arguments: argparse.Namespace) -> None:
     inputs = [path for path in rig.files if path != rig["filter_file"]]
     refuse_overwrite([arguments.output, arguments.plot], [arguments.rig, *inputs])
     problem = rig.problem()
-    fir = design_filter(problem)
+    fir = Designer().design(problem)
     best, worst = decibels(fir.variance.min()), decibels(fir.variance.max())
     print(f"Filter {describe(fir)}")
     print(f"By target: from {best:.1f} to {worst:.1f} dB (worst at target {fir.variance.argmax()})")
     if arguments.output:
-        write_filter(arguments.output, fir)
+        fir.save(arguments.output)
         print(f"Wrote {arguments.output}")
     if arguments.plot:
         plot_design(arguments.plot, problem, fir)

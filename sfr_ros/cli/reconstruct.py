@@ -10,10 +10,10 @@ import numpy as np
 from sfr_ros.cli.inputs import LOG, add_inputs, checked_blocks, open_inputs
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
-from sfr_ros.core.design.estimator import design_filter
+from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.stream.channels import name_channels
-from sfr_ros.core.stream.filter import CausalFilter
+from sfr_ros.core.stream.filter import Filter
 from sfr_ros.core.stream.live import LiveFilter
 from sfr_ros.io.audio import write_wav
 from sfr_ros.io.messages.bags import write_clouds
@@ -43,7 +43,9 @@ def run(arguments: argparse.Namespace) -> None:
             f"Cannot write {suffix}. Name a .wav, a .mcap, a .db3 or a folder for a bag."
         )
     rig, recording = open_inputs(arguments, output)
-    fir = read_filter(rig["filter_file"]) if rig["filter_file"] else design_filter(rig.problem())
+    fir = (
+        read_filter(rig["filter_file"]) if rig["filter_file"] else Designer().design(rig.problem())
+    )
     size = min(4096, limits.CLOUD_VALUES // len(fir.targets))
     values = {"sample_rate": fir.sample_rate, "band": fir.band}
     rig = rig.changed({**values, "block_size": size if suffix == ".wav" else rig["block_size"]})
@@ -59,7 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Wrote {output}: {len(fir.targets)} targets at {fir.sample_rate:g} Hz")
 
 
-def _estimates(rig: Rig, recording: Recording, fir: CausalFilter) -> Iterator[Block]:
+def _estimates(rig: Rig, recording: Recording, fir: Filter) -> Iterator[Block]:
     """Yield what the nodes would publish, then warn about what was wrong with the input."""
     live, conditioner = LiveFilter(), Conditioner(rig)
     live.swap(fir)

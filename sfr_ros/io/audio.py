@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import require
-from sfr_ros.io.files import PathLike, replacing
 
 _SUFFIXES = (".wav", ".flac", ".rf64", ".w64", ".aif", ".aiff", ".caf")
 _WAV_CHANNELS = 1024

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.block import Block
 from sfr_ros.core.levels import nmse_db
-from sfr_ros.io.files import PathLike
 from sfr_ros.plots.figure import figure, label_plane, widest_axes
 
 

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from sfr_ros.core.design.estimator import variance_with
+from sfr_ros.core.atomic import PathLike
+from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.stream.filter import CausalFilter
-from sfr_ros.io.files import PathLike
+from sfr_ros.core.stream.filter import Filter
 from sfr_ros.plots.figure import draw_selection, figure, label_plane, widest_axes
 
 _GRID = 41
 
 
-def plot_design(path: PathLike, problem: Problem, fir: CausalFilter) -> None:
+def plot_design(path: PathLike, problem: Problem, fir: Filter) -> None:
     """Draw the error that the chosen samples would give anywhere in the rig's plane."""
     rig = np.vstack([fir.microphones, fir.targets])
     plane, half = widest_axes(rig), max(0.7 * np.ptp(rig, axis=0).max(), 0.05)
@@ -22,7 +22,8 @@ def plot_design(path: PathLike, problem: Problem, fir: CausalFilter) -> None:
     u, v = np.meshgrid(middle[plane[0]] + steps, middle[plane[1]] + steps)
     points = np.tile(fir.targets.mean(axis=0), (u.size, 1))
     points[:, plane] = np.column_stack([u.ravel(), v.ravel()])
-    error = decibels(variance_with(replace(problem, targets=points), fir.samples)).reshape(u.shape)
+    variance = Designer().variance_with(replace(problem, targets=points), fir.samples)
+    error = decibels(variance).reshape(u.shape)
     with figure(path, 13.5, 4.2) as drawing:
         geometry, chosen, around = drawing.subplots(1, 3)
         geometry.plot(*fir.targets[:, plane].T, ".", color="tab:red", label="targets")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import require
-from sfr_ros.io.files import PathLike, replacing
 
 
 @contextlib.contextmanager

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
 from sfr_ros.core.model.scene import FRAME_SECONDS, Scene
-from sfr_ros.io.files import PathLike
 from sfr_ros.plots.figure import figure
 
 

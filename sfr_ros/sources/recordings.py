@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Iterator, Sequence
 
+from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import FrameError, SfrError
 from sfr_ros.io.audio import AudioFiles
-from sfr_ros.io.files import PathLike
 from sfr_ros.io.messages.audio_messages import (
     BARE_DATA,
     INFO,

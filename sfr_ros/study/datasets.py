@@ -9,9 +9,10 @@ import scipy.io
 
 from sfr_ros.core import limits
 from sfr_ros.core.archive import parse_npy
+from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import require
-from sfr_ros.io.files import PathLike, read_bytes
+from sfr_ros.io.files import read_bytes
 
 #: The paper's number of microphones.
 MICROPHONES = 50

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut
-from sfr_ros.core.design.problem import pose
+from sfr_ros.core.design.problem import make_problem
 from sfr_ros.core.design.selection import select
-from sfr_ros.core.stream.filter import CausalFilter
+from sfr_ros.core.stream.filter import Filter
 from sfr_ros.study.baselines import FullRecord, windowed
 from sfr_ros.study.runs import DISC, RING, Run
 
@@ -28,7 +28,7 @@ class Proposed:
     def __init__(
         self, microphones: np.ndarray, targets: np.ndarray, window: int, **model: Any
     ) -> None:
-        self._problem = replace(pose(microphones, targets, window=window), **model)
+        self._problem = replace(make_problem(microphones, targets, window=window), **model)
         self._validation = LeaveOneOut(self._problem)
         self._estimator = self._validation.estimator
         self._predictors = [self._validation.predictors(noise) for noise in NOISE_GRID]
@@ -39,9 +39,7 @@ class Proposed:
         errors = [np.sum(self._validation.residuals(heard, p) ** 2) for p in self._predictors]
         return float(NOISE_GRID[np.argmin(errors)])
 
-    def design(
-        self, noise: float, method: str = "best", budget: int = 0, seed: int = 0
-    ) -> CausalFilter:
+    def design(self, noise: float, method: str = "best", budget: int = 0, seed: int = 0) -> Filter:
         """Return the filter for this σ²."""
         kyy = self._estimator.kyy
         samples = select(method, kyy, self._kuy, noise, budget or kyy.size, seed)

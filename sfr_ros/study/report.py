@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import t as student
 
-from sfr_ros.io.files import replacing
+from sfr_ros.core.atomic import replacing
 from sfr_ros.plots.figure import draw_selection, figure, label_plane
 from sfr_ros.study import methods
 from sfr_ros.study.datasets import Responses

@@ -1,13 +1,10 @@
 """The causal finite-window LMMSE estimator: û = K_uy (K_yy + σ²I)⁻¹ y."""
 
-from collections.abc import Collection
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from sfr_ros.core.design.problem import Problem
-from sfr_ros.core.design.selection import select
 from sfr_ros.core.linalg import cholesky, solve
 from sfr_ros.core.model.covariance import (
     Covariance,
@@ -16,7 +13,7 @@ from sfr_ros.core.model.covariance import (
     diffuse_model,
     noise_variance,
 )
-from sfr_ros.core.stream.filter import CausalFilter
+from sfr_ros.core.stream.filter import Filter
 
 
 class Estimator:
@@ -34,7 +31,7 @@ class Estimator:
 
     def filter(
         self, problem: Problem, kuy: np.ndarray, samples: np.ndarray, noise: float
-    ) -> CausalFilter:
+    ) -> Filter:
         """Return the LMMSE filter on ``samples``. Of the posterior it takes only the diagonal."""
         if len(samples) == self.kyy.size and noise == self.model.noise:
             factor = self._full_factor
@@ -42,7 +39,7 @@ class Estimator:
             factor, kuy = cholesky(self.kyy.among(samples), noise), kuy[:, samples]
         weights = solve(factor, kuy.T).T
         explained = np.einsum("pk,pk->p", weights, kuy) / self.model.variance(problem.targets)
-        return CausalFilter(
+        return Filter(
             microphones=problem.microphones,
             targets=problem.targets,
             sample_rate=problem.sample_rate,
@@ -72,45 +69,3 @@ def source_model(problem: Problem) -> SourceModel:
         noise_variance(problem.snr_db),
         problem.propagation,
     )
-
-
-#: The latest estimator under the inputs that determine it. Reuse changes no bit of a result.
-_latest: dict[tuple[object, ...], Estimator] = {}
-#: Larger estimators hold too much memory to keep between designs.
-_KEPT_SAMPLES = 4096
-
-
-def forget() -> None:
-    """Drop the cached estimator, so that the next design starts from cold."""
-    _latest.clear()
-
-
-def _estimator(problem: Problem) -> Estimator:
-    free = ("microphones", "targets", "budget", "selection", "horizon")
-    key = (problem.microphones.tobytes(), *(v for k, v in vars(problem).items() if k not in free))
-    estimator = _latest.get(key)
-    if estimator is None:
-        forget()
-        estimator = Estimator(problem)
-        if problem.candidates <= _KEPT_SAMPLES:
-            _latest[key] = estimator
-    return estimator
-
-
-def design_filter(problem: Problem, failed: Collection[int] = ()) -> CausalFilter:
-    """Design the filter. It takes every channel, and gives the ``failed`` ones no weight."""
-    working = np.array([m for m in range(len(problem.microphones)) if m not in failed])
-    estimator = _estimator(replace(problem, microphones=problem.microphones[working]))
-    kyy, noise = estimator.kyy, estimator.model.noise
-    kuy = estimator.kuy(problem.targets, problem.horizon)
-    samples = select(problem.selection, kyy, kuy, noise, min(problem.budget or kyy.size, kyy.size))
-    fir = estimator.filter(problem, kuy, samples, noise)
-    return replace(fir, samples=np.column_stack([fir.samples[:, 0], working[fir.samples[:, 1]]]))
-
-
-def variance_with(problem: Problem, samples: np.ndarray) -> np.ndarray:
-    """Return the relative posterior variance at the targets, given (lag, microphone) pairs."""
-    estimator = _estimator(problem)
-    kuy = estimator.kuy(problem.targets, problem.horizon)
-    chosen = samples @ (len(problem.microphones), 1)
-    return estimator.filter(problem, kuy, chosen, estimator.model.noise).variance

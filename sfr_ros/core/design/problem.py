@@ -19,7 +19,7 @@ PAPER_POINTS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Valid arguments of a design, with the automatic ones worked out. Make one with ``pose``."""
+    """Valid arguments of a design, with the automatic ones worked out by ``make_problem``."""
 
     microphones: np.ndarray
     targets: np.ndarray
@@ -47,7 +47,9 @@ class Problem:
         return len(self.microphones) * self.window
 
 
-def pose(microphones: Any, targets: Any, scene: Scene | None = None, **settings: Any) -> Problem:
+def make_problem(
+    microphones: Any, targets: Any, scene: Scene | None = None, **settings: Any
+) -> Problem:
     """Check a design's arguments. This is quick, and allocates nothing large.
 
     ``settings`` are any of ``DESIGN_SETTINGS``. One that is absent or None takes its default.

@@ -1,21 +1,29 @@
 """A finished filter."""
 
 import hashlib
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from sfr_ros.core.archive import pack
+from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.kernels import Kernel, Stream
 
 #: What calling BLAS once more costs on a short block, in multiplications a sample.
 _SECOND_PRODUCT = 10_000
+FILE_VERSION = 1
+FILE_SETTINGS = ("sample_rate", "window", "band", "horizon")
+_FILE_ARRAYS = ("microphones", "targets", "samples", "weights", "variance")
+
+Stages = tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CausalFilter:
-    """A causal FIR filter from M microphones to P targets.
+class Filter:
+    """A causal FIR filter from M microphones to P targets. ``design`` and ``load`` make one.
 
     Attributes:
         microphones: (M, 3) in metres.
@@ -38,9 +46,12 @@ class CausalFilter:
     samples: np.ndarray
     weights: np.ndarray
     variance: np.ndarray
-    _stages: list[np.ndarray] = field(default_factory=list)
+    #: The value of ``_stages``, where a file or a larger filter has it already.
+    _known_stages: InitVar[Stages | None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _known_stages: Stages | None) -> None:
+        if _known_stages:
+            object.__setattr__(self, "_stages", _known_stages)
         for array in (self.microphones, self.targets, self.samples, self.weights, self.variance):
             array.setflags(write=False)
 
@@ -60,34 +71,49 @@ class CausalFilter:
         exact = Kernel(self.samples, [self.weights])
         return Stream(len(self.microphones), self.window, exact, lambda: fast_kernel(self))
 
+    def save(self, path: PathLike) -> None:
+        """Write the filter to ``path``. An earlier file there is replaced whole or not at all."""
+        with replacing(path) as scratch:
+            scratch.write_bytes(encode_filter(self))
 
-def stages(fir: CausalFilter) -> list[np.ndarray]:
+    @cached_property
+    def _stages(self) -> Stages:
+        # Imported here because a process that only applies filters has no need of SciPy.
+        from sfr_ros.core.linalg import column_basis
+
+        # Targets of equal norm, so that a quiet one is as exact as a loud one.
+        norm = np.maximum(np.linalg.norm(self.weights, axis=1, keepdims=True), 1e-30)
+        unit = self.weights / norm
+        basis = column_basis(unit, 2e-5)
+        thin = [basis.T @ unit, norm * basis]
+        saved = unit.size - sum(matrix.size for matrix in thin)
+        cheaper = thin if saved > _SECOND_PRODUCT else [self.weights]
+        return tuple(np.ascontiguousarray(matrix, np.float32) for matrix in cheaper)
+
+
+def stages(fir: Filter) -> Stages:
     """Return one or two float32 matrices that, applied in turn, equal the weights to −90 dB.
 
     Nearby targets hear nearly the same sound, so the weights have low rank, and two thin
     products do the work of one wide one. They are worked out once and stored with the filter.
     """
-    if not fir._stages:
-        # Imported here because a process that only applies filters has no need of SciPy.
-        from sfr_ros.core.linalg import column_basis
-
-        # Targets of equal norm, so that a quiet one is as exact as a loud one.
-        norm = np.maximum(np.linalg.norm(fir.weights, axis=1, keepdims=True), 1e-30)
-        unit = fir.weights / norm
-        basis = column_basis(unit, 2e-5)
-        thin = [basis.T @ unit, norm * basis]
-        saved = unit.size - sum(matrix.size for matrix in thin)
-        cheaper = thin if saved > _SECOND_PRODUCT else [fir.weights]
-        fir._stages[:] = [np.ascontiguousarray(m, np.float32) for m in cheaper]
     return fir._stages
 
 
-def fast_kernel(fir: CausalFilter) -> Kernel:
+def encode_filter(fir: Filter, lineage: dict[str, Any] | None = None) -> bytes:
+    """Return the bytes of a filter file. ``lineage`` is what ``selection`` says of its origin."""
+    header = {name: getattr(fir, name) for name in FILE_SETTINGS}
+    arrays = {name: getattr(fir, name) for name in _FILE_ARRAYS}
+    arrays.update({f"stage{i}": matrix for i, matrix in enumerate(stages(fir))})
+    return pack("filter", FILE_VERSION, {**header, "lineage": lineage}, arrays)
+
+
+def fast_kernel(fir: Filter) -> Kernel:
     """Return the float32 form of the filter."""
     return Kernel(fir.samples, stages(fir))
 
 
-def slice_targets(fir: CausalFilter, index: int, count: int) -> CausalFilter:
+def slice_targets(fir: Filter, index: int, count: int) -> Filter:
     """Return the filter for part ``index`` of ``count`` consecutive parts of the targets."""
     total = len(fir.targets)
     rows = slice(index * total // count, (index + 1) * total // count)
@@ -97,11 +123,11 @@ def slice_targets(fir: CausalFilter, index: int, count: int) -> CausalFilter:
         targets=fir.targets[rows],
         weights=fir.weights[rows],
         variance=fir.variance[rows],
-        _stages=[*shared, last[rows]],
+        _known_stages=(*shared, last[rows]),
     )
 
 
-def digest(fir: CausalFilter) -> str:
+def digest(fir: Filter) -> str:
     """Return a short name for the filter's content."""
     content = hashlib.sha256()
     for array in (fir.targets, fir.samples, fir.variance):
@@ -109,7 +135,7 @@ def digest(fir: CausalFilter) -> str:
     return content.hexdigest()[:8]
 
 
-def describe(fir: CausalFilter) -> str:
+def describe(fir: Filter) -> str:
     """Return one line that says which filter this is."""
     return (
         f"{digest(fir)}: {len(fir.microphones)} microphones, {len(fir.targets)} targets, "

@@ -1,6 +1,6 @@
 """Running a filter over blocks. Inside this module audio is (channels, samples)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ class History:
 class Kernel:
     """Selected samples and the matrices that turn them into pressure."""
 
-    def __init__(self, samples: np.ndarray, matrices: list[np.ndarray]) -> None:
+    def __init__(self, samples: np.ndarray, matrices: Sequence[np.ndarray]) -> None:
         self._samples, self._matrices = samples, matrices
         self._history: History | None = None
 

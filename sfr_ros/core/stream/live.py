@@ -7,7 +7,7 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import FrameError
-from sfr_ros.core.stream.filter import CausalFilter, fast_kernel
+from sfr_ros.core.stream.filter import Filter, fast_kernel
 from sfr_ros.core.stream.kernels import PIECE, History, Kernel, join, pieces
 
 _LARGEST_ENERGY = limits.PRESSURE**2
@@ -21,7 +21,7 @@ class LiveFilter:
     """
 
     def __init__(self) -> None:
-        self.filter: CausalFilter | None = None
+        self.filter: Filter | None = None
         #: Channels whose samples were not finite pressures in the latest block.
         self.corrupt: list[int] = []
         self._history = History(0, 0, np.float32)
@@ -29,12 +29,12 @@ class LiveFilter:
         self._checked: object = None
         self._rate = 0.0
         self._expected = 0
-        # For each channel, one past its latest invented sample.
-        self._doubt = np.zeros(0)
-        self._latest_doubt = -np.inf
+        # For each channel, one past its latest missing or corrupt sample.
+        self._invalid_until = np.zeros(0)
+        self._latest_invalid = -np.inf
         self._fading: list[tuple[Kernel, np.ndarray, np.ndarray]] = []
 
-    def swap(self, fir: CausalFilter, fade: int = 0) -> None:
+    def swap(self, fir: Filter, fade: int = 0) -> None:
         """Use ``fir`` from the next block on, fading over ``fade`` samples if its targets stay."""
         old, self.filter = self.filter, fir
         if old is not None and fade and _same_output(old, fir):
@@ -43,13 +43,17 @@ class LiveFilter:
             self._fading = []
         self._kernel = fast_kernel(fir)
         self._used = np.unique(fir.samples[:, 1])
-        self._untrusted = np.ones_like(fir.variance)
+        self._marked = np.ones_like(fir.variance)
 
-    def distrust(self, until: int, channels: Collection[int] | None = None) -> None:
-        """Count the samples before ``until`` as invented, on some channels or on all."""
-        rows = slice(None) if channels is None else [c for c in channels if c < len(self._doubt)]
-        self._doubt[rows] = np.maximum(self._doubt[rows], until)
-        self._latest_doubt = max(self._latest_doubt, until)
+    def invalidate(self, until: int, channels: Collection[int] | None = None) -> None:
+        """Count the samples before ``until`` as missing, on some channels or on all."""
+        rows = (
+            slice(None)
+            if channels is None
+            else [c for c in channels if c < len(self._invalid_until)]
+        )
+        self._invalid_until[rows] = np.maximum(self._invalid_until[rows], until)
+        self._latest_invalid = max(self._latest_invalid, until)
 
     def check(self, block: Block) -> None:
         """Raise ``FrameError`` for a block that ``process`` cannot take."""
@@ -68,7 +72,7 @@ class LiveFilter:
             for piece in pieces(signal):
                 self._history.push(piece)
             return None
-        usual = first - fir.window >= self._latest_doubt and not self._fading
+        usual = first - fir.window >= self._latest_invalid and not self._fading
         variance = fir.variance if usual else self._variance(fir, first)
         short = signal.shape[1] <= PIECE
         output = self._filter(signal) if short else join([self._filter(p) for p in pieces(signal)])
@@ -91,8 +95,8 @@ class LiveFilter:
         if changed or first != self._expected:
             self._history.clear()
             # Before sample 0 there is nothing to have missed.
-            self._latest_doubt = first or -np.inf
-            self._doubt = np.full(len(signal), self._latest_doubt, float)
+            self._latest_invalid = first or -np.inf
+            self._invalid_until = np.full(len(signal), self._latest_invalid, float)
         self._expected = first + signal.shape[1]
         self.corrupt = []
         # One product finds NaN, infinity and absurd values alike, far quicker than a maximum.
@@ -100,14 +104,16 @@ class LiveFilter:
         if flat.dtype.kind != "f" or not np.vdot(flat, flat) < _LARGEST_ENERGY:
             sound = np.abs(signal, dtype=float) < limits.PRESSURE
             self.corrupt = np.flatnonzero(~sound.all(axis=1)).tolist()
-            self.distrust(block.end, self.corrupt)
+            self.invalidate(block.end, self.corrupt)
             signal = np.where(sound, signal, 0)
         return signal
 
-    def _variance(self, fir: CausalFilter, first: int) -> np.ndarray:
+    def _variance(self, fir: Filter, first: int) -> np.ndarray:
         oldest = first - fir.window + 1
-        if oldest < self._latest_doubt and (self._fading or oldest < self._doubt[self._used].max()):
-            return self._untrusted
+        if oldest < self._latest_invalid and (
+            self._fading or oldest < self._invalid_until[self._used].max()
+        ):
+            return self._marked
         variance = fir.variance
         for _, earlier, _ in self._fading:
             variance = np.maximum(variance, earlier)
@@ -126,7 +132,7 @@ class LiveFilter:
         return mixed
 
 
-def _same_output(old: CausalFilter, new: CausalFilter) -> bool:
+def _same_output(old: Filter, new: Filter) -> bool:
     return (
         (old.horizon, old.sample_rate) == (new.horizon, new.sample_rate)
         and len(old.microphones) == len(new.microphones)
@@ -134,7 +140,7 @@ def _same_output(old: CausalFilter, new: CausalFilter) -> bool:
     )
 
 
-def _check_fits(block: Block, fir: CausalFilter) -> None:
+def _check_fits(block: Block, fir: Filter) -> None:
     count, channels = block.audio.shape
     if channels != len(fir.microphones):
         raise FrameError(

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import require
-from sfr_ros.io.files import PathLike, replacing
 from sfr_ros.io.messages.clouds import CLOUD_TYPE
 
 _SUFFIXES = (".mcap", ".db3")

@@ -8,9 +8,10 @@ from xml.parsers import expat
 import numpy as np
 
 from sfr_ros.core.archive import parse_npy
+from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.errors import SfrError, excerpt
 from sfr_ros.core.geometry import as_positions
-from sfr_ros.io.files import PathLike, decode, naming, read_bytes
+from sfr_ros.io.files import decode, naming, read_bytes
 from sfr_ros.io.positions.shapes import parse_shape
 from sfr_ros.io.positions.tables import number, parse_table
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import yaml
 
+from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.errors import SfrError, suggestion
-from sfr_ros.io.files import PathLike, naming, read_bytes
+from sfr_ros.io.files import naming, read_bytes
 from sfr_ros.io.rig.settings import NODE_SETTINGS, SETTINGS
 
 Sections = dict[str, dict[str, Any]]

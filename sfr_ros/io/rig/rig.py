@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.core.design.problem import Problem, pose
+from sfr_ros.core.atomic import PathLike
+from sfr_ros.core.design.problem import Problem, make_problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones, as_positions
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.settings import DESIGN_SETTINGS, Setting
-from sfr_ros.io.files import PathLike, naming
+from sfr_ros.io.files import naming
 from sfr_ros.io.positions.reading import Geometry, is_inline, read_geometry
 from sfr_ros.io.rig.parameter_file import addressee, check_sections, read_sections
 from sfr_ros.io.rig.settings import NODE_SETTINGS, RIG_VERSION, SETTINGS
@@ -88,7 +89,7 @@ class Rig:
     def problem(self, scene: Scene | None = None) -> Problem:
         """Return the checked design problem, with ``scene`` in place of the stored one."""
         settings = {name: self[name] for name in DESIGN_SETTINGS}
-        return pose(self.microphones, self.targets, scene or self.scene, **settings)
+        return make_problem(self.microphones, self.targets, scene or self.scene, **settings)
 
     @cached_property
     def _array(self) -> Geometry:

@@ -1,35 +1,25 @@
-"""Filters as bytes: the same in a file and on the ``filter`` topic."""
+"""Reading a filter's bytes, which are the same in a file and on the ``filter`` topic."""
 
 from typing import Any
 
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.archive import pack, shaped, unpack
+from sfr_ros.core.archive import shaped, unpack
+from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.geometry import as_microphones, as_positions
 from sfr_ros.core.settings import DESIGN_SETTINGS
-from sfr_ros.core.stream.filter import CausalFilter, stages
-from sfr_ros.io.files import PathLike, naming, read_bytes, replacing
+from sfr_ros.core.stream.filter import FILE_SETTINGS, FILE_VERSION, Filter
+from sfr_ros.io.files import naming, read_bytes
 
-VERSION = 1
-_SETTINGS = ("sample_rate", "window", "band", "horizon")
-_ARRAYS = ("microphones", "targets", "samples", "weights", "variance")
 #: With input below ``limits.PRESSURE``, weights below this keep every float32 sum finite.
 _LARGEST_WEIGHT = 1e9
 
 
-def encode_filter(fir: CausalFilter, lineage: dict[str, Any] | None = None) -> bytes:
-    """Serialise a filter. ``lineage`` is what ``selection`` says about its origin."""
-    header = {name: getattr(fir, name) for name in _SETTINGS}
-    arrays = {name: getattr(fir, name) for name in _ARRAYS}
-    arrays.update({f"stage{i}": matrix for i, matrix in enumerate(stages(fir))})
-    return pack("filter", VERSION, {**header, "lineage": lineage}, arrays)
-
-
-def decode_filter(content: bytes) -> tuple[CausalFilter, Any]:
+def decode_filter(content: bytes) -> tuple[Filter, Any]:
     """Check and return a filter and its lineage."""
-    with unpack(content, "filter", VERSION) as (header, arrays):
-        settings = {name: DESIGN_SETTINGS[name].parse(header[name]) for name in _SETTINGS}
+    with unpack(content, "filter", FILE_VERSION) as (header, arrays):
+        settings = {name: DESIGN_SETTINGS[name].parse(header[name]) for name in FILE_SETTINGS}
         microphones = as_microphones(arrays["microphones"])
         targets = as_positions(arrays["targets"], "targets")
         size = settings["window"] * len(targets) * len(microphones)
@@ -46,13 +36,13 @@ def decode_filter(content: bytes) -> tuple[CausalFilter, Any]:
         matrices = _checked_stages(
             [arrays[n] for n in ("stage0", "stage1") if n in arrays], weights
         )
-        fir = CausalFilter(
+        fir = Filter(
             microphones,
             targets,
             samples=samples,
             weights=weights,
             variance=variance,
-            _stages=matrices,
+            _known_stages=tuple(matrices),
             **settings,
         )
         return fir, header.get("lineage")
@@ -73,13 +63,7 @@ def _checked_stages(matrices: list[np.ndarray], weights: np.ndarray) -> list[np.
     return matrices
 
 
-def write_filter(path: PathLike, fir: CausalFilter) -> None:
-    """Write a filter file atomically."""
-    with replacing(path) as scratch:
-        scratch.write_bytes(encode_filter(fir))
-
-
-def read_filter(path: PathLike) -> CausalFilter:
+def read_filter(path: PathLike) -> Filter:
     """Read and check a filter file."""
     content = read_bytes(path, limits.ARCHIVE_BYTES)
     with naming(path):

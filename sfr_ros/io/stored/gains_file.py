@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
+from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.errors import SfrError, excerpt
-from sfr_ros.io.files import PathLike, decode, naming, read_bytes, replacing
+from sfr_ros.io.files import decode, naming, read_bytes
 from sfr_ros.io.positions.tables import number
 
 VERSION = 1

@@ -2,11 +2,12 @@
 
 from sfr_ros.core import limits
 from sfr_ros.core.archive import pack, shaped, unpack
+from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.model.covariance import SourceModel
 from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.settings import DESIGN_SETTINGS
-from sfr_ros.io.files import PathLike, naming, read_bytes, replacing
+from sfr_ros.io.files import naming, read_bytes
 
 VERSION = 1
 

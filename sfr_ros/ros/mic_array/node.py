@@ -7,7 +7,7 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import parse_band
-from sfr_ros.core.stream.filter import CausalFilter
+from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.ros.mic_array.capture import Capture, Setup
 from sfr_ros.ros.runtime.filter_topic import FilterFollower
@@ -25,7 +25,7 @@ class MicArrayNode(RigNode):
 
     def __init__(self) -> None:
         super().__init__("mic_array")
-        self._filter: CausalFilter | None = None
+        self._filter: Filter | None = None
         _check_calibration(self.rig, None)
         self._capture = Capture(self, _setup(self.rig, None))
         FilterFollower(self, self._on_filter)
@@ -49,12 +49,12 @@ class MicArrayNode(RigNode):
         """Stop the source."""
         self._capture.close()
 
-    def _on_filter(self, fir: CausalFilter) -> None:
+    def _on_filter(self, fir: Filter) -> None:
         self._capture.setup = _setup(_following(self.rig, fir), self._capture.setup.simulation)
         self._filter = fir
 
 
-def _following(rig: Rig, fir: CausalFilter | None) -> Rig:
+def _following(rig: Rig, fir: Filter | None) -> Rig:
     """Return ``rig`` with the geometry, rate and band of the filter."""
     if fir is None:
         return rig

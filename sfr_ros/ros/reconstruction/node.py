@@ -8,7 +8,7 @@ from sensor_msgs.msg import PointCloud2
 from sfr_ros.core.errors import FrameError, SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.channels import ChannelWatch, name_channels
-from sfr_ros.core.stream.filter import CausalFilter, describe, slice_targets
+from sfr_ros.core.stream.filter import Filter, describe, slice_targets
 from sfr_ros.core.stream.live import LiveFilter
 from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
 from sfr_ros.io.rig.rig import Rig
@@ -26,9 +26,9 @@ class ReconstructionNode(RigNode):
 
     def __init__(self) -> None:
         super().__init__("reconstruction")
-        self._published: CausalFilter | None = None
-        self._loaded: CausalFilter | None = None
-        self._wanted: CausalFilter | None = None
+        self._published: Filter | None = None
+        self._loaded: Filter | None = None
+        self._wanted: Filter | None = None
         self._positions: np.ndarray | None = None
         self.reconfigure(self.rig, ["filter_file"])
         self._live, self._flow, self._watch = LiveFilter(), Flow(self.health), ChannelWatch()
@@ -67,12 +67,12 @@ class ReconstructionNode(RigNode):
         """Stop taking frames."""
         self._inlet.close()
 
-    def _on_filter(self, fir: CausalFilter) -> None:
+    def _on_filter(self, fir: Filter) -> None:
         if self._loaded is None:
             self._choose(self.rig, fir)
         self._published = fir
 
-    def _choose(self, rig: Rig, fir: CausalFilter | None) -> None:
+    def _choose(self, rig: Rig, fir: Filter | None) -> None:
         index, count = rig["slice.index"], rig["slice.count"]
         if index >= count:
             raise SfrError(f"slice.index is {index}. It must be below slice.count, {count}.")
@@ -94,10 +94,10 @@ class ReconstructionNode(RigNode):
         if not self._flow.admit(block, self.now()):
             if self._inlet.publishers > 1:
                 # Rivals may count alike, and then the history mixes their sounds.
-                live.distrust(block.end + int(block.sample_rate))
+                live.invalidate(block.end + int(block.sample_rate))
             return
         if self._watch.failed:
-            live.distrust(block.end, self._watch.failed)
+            live.invalidate(block.end, self._watch.failed)
         estimate = live.process(block)
         if estimate is None:
             self.health.count("frames_before_filter")

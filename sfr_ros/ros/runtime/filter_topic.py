@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from std_msgs.msg import String, UInt8MultiArray
 
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.stream.filter import CausalFilter
+from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.node import RigNode
@@ -42,7 +42,7 @@ class Lineage(NamedTuple):
 class FilterFollower:
     """Calls ``take`` with each sound filter. ``take`` may raise ``SfrError`` to refuse one."""
 
-    def __init__(self, node: RigNode, take: Callable[[CausalFilter], None]) -> None:
+    def __init__(self, node: RigNode, take: Callable[[Filter], None]) -> None:
         self._health, self._take = node.health, take
         self._held = Lineage("", {})
         self._publisher = node.create_publisher(String, LINEAGE_TOPIC, LATCHED)

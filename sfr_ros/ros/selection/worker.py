@@ -28,7 +28,7 @@ class _Job(NamedTuple):
 
 
 class Worker:
-    """Runs one job of ``jobs.JOBS`` at a time. One that still waits gives way to the next."""
+    """Runs one job of ``jobs.Jobs`` at a time. One that still waits gives way to the next."""
 
     def __init__(self, node: RigNode) -> None:
         self._changed = threading.Condition()

@@ -6,7 +6,7 @@ from helpers import DATA, RING, diffuse, needs_data, noise, read_audio, write_au
 
 import sfr_ros
 from sfr_ros.core.analysis.crossval import LeaveOneOut
-from sfr_ros.core.design.problem import pose
+from sfr_ros.core.design.problem import make_problem
 from sfr_ros.io.rig.rig import read_rig
 
 AUDIO = diffuse()[0]
@@ -74,9 +74,9 @@ def test_saved_gains_go_into_the_rig_and_mend_the_error(sfr, evaluate, tmp_path)
 
 @pytest.mark.parametrize(("snr_db", "horizon"), [(0, 0), (20, 2), (60, 0)])
 def test_closed_form_leave_one_out_equals_designing_without_the_microphone(snr_db, horizon):
-    validation = LeaveOneOut(pose(RING, RING, snr_db=snr_db, horizon=horizon))
+    validation = LeaveOneOut(make_problem(RING, RING, snr_db=snr_db, horizon=horizon))
     found = validation.predictors(validation.estimator.model.noise)[:, 3].reshape(10, 8)
-    problem = pose(RING, RING[3:4], snr_db=snr_db, horizon=horizon)
+    problem = make_problem(RING, RING[3:4], snr_db=snr_db, horizon=horizon)
     others = np.flatnonzero(np.arange(80) % 8 != 3)
     estimator = validation.estimator
     direct = estimator.filter(

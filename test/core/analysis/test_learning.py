@@ -18,7 +18,7 @@ from scores import score, trained_score
 
 import sfr_ros
 from sfr_ros.core.analysis.adaptation import better_scene
-from sfr_ros.core.design.problem import pose
+from sfr_ros.core.design.problem import make_problem
 from sfr_ros.study.runs import room_run
 
 
@@ -62,7 +62,7 @@ def test_learning_costs_nothing_on_the_measured_line():
 
 def test_a_new_scene_needs_evidence():
     here, there = room(0)[0], room(1)[0]
-    problem = pose(RING, TARGETS, window=20)
+    problem = make_problem(RING, TARGETS, window=20)
     scene, gain = better_scene(problem, here[:10000])
     assert gain > 0.2
     assert better_scene(replace(problem, scene=scene), here[10000:20000]) is None
@@ -73,7 +73,7 @@ def test_a_new_scene_needs_evidence():
 @pytest.mark.parametrize("level", [0, 1e-4])
 def test_silence_teaches_nothing(level):
     silence = level * noise(10000).astype(float)
-    assert better_scene(pose(RING, TARGETS), silence) is None
+    assert better_scene(make_problem(RING, TARGETS), silence) is None
     with pytest.raises(sfr_ros.SfrError, match="no sound"):
         sfr_ros.learn_scene(silence, RING)
 

@@ -5,7 +5,8 @@ from helpers import DISC, LARGE, RING, TARGETS, diffuse, nmse, noise
 
 import sfr_ros
 from sfr_ros.core.design import estimator
-from sfr_ros.core.design.problem import pose
+from sfr_ros.core.design.designer import Designer
+from sfr_ros.core.design.problem import make_problem
 from sfr_ros.core.model.covariance import Covariance, SourceModel, diffuse_model
 from sfr_ros.core.model.propagation import OpenAir
 
@@ -14,7 +15,7 @@ ONE = np.array([(0.02, 0.01, 0.03)])
 
 
 def test_reference_values():
-    covariance = estimator.Estimator(pose(THREE, ONE, window=3)).covariance
+    covariance = estimator.Estimator(make_problem(THREE, ONE, window=3)).covariance
     found = covariance.among_microphones(np.array([-2, 0, 2]))[:, 0, 1]
     assert found == pytest.approx([0.03464879, 0.04456003, 0.03465062], abs=1e-8)
     taps = sfr_ros.design(THREE, ONE, window=2).taps
@@ -95,13 +96,12 @@ def test_the_cache_changes_no_bit():
     sfr_ros.design(RING, DISC)
     warm = sfr_ros.design(RING, TARGETS)
     other = sfr_ros.design(RING, TARGETS, snr_db=10)
-    estimator.forget()
-    assert np.array_equal(warm.taps, sfr_ros.design(RING, TARGETS).taps)
+    assert np.array_equal(warm.taps, Designer().design(make_problem(RING, TARGETS)).taps)
     assert nmse(other.taps, warm.taps) > -30
 
 
 def test_sphere_and_lattice_grow_with_the_rig():
-    usual, far = pose(*LARGE), pose(RING, [[6, 0, 0]])
+    usual, far = make_problem(*LARGE), make_problem(RING, [[6, 0, 0]])
     assert (usual.source_radius, usual.quadrature_points) == (5, 1000)
     assert far.source_radius >= 12
     assert far.quadrature_points > 1000

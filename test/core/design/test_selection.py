@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import sfr_ros
-from sfr_ros.core.design.estimator import Estimator, variance_with
+from sfr_ros.core.design.designer import Designer
+from sfr_ros.core.design.estimator import Estimator
 from sfr_ros.core.design.greedy import greedy
-from sfr_ros.core.design.problem import pose
+from sfr_ros.core.design.problem import make_problem
 from sfr_ros.core.design.relaxation import EPSILON, objective, project, relax
 
 UNEVEN = np.random.default_rng(1).uniform(-0.15, 0.15, (5, 3))
@@ -62,7 +63,7 @@ def test_rank_one_greedy_equals_greedy_by_fresh_solves():
     chosen = []
     for _ in range(7):
         chosen.append(max(set(range(20)) - set(chosen), key=lambda i: explained([*chosen, i])))
-    kyy = Estimator(pose(UNEVEN, TARGETS, window=4)).kyy
+    kyy = Estimator(make_problem(UNEVEN, TARGETS, window=4)).kyy
     assert greedy(kyy, KUY, NOISE, 7, np.arange(20)).tolist() == sorted(chosen)
 
 
@@ -97,6 +98,7 @@ def test_methods_rank_as_expected_on_the_large_rig(budget):
 
 @given(st.permutations(range(20)), st.integers(1, 19), st.integers(-10, 60))
 def test_one_more_sample_never_raises_the_variance(order, count, snr_db):
-    problem = pose(UNEVEN, TARGETS, window=4, snr_db=snr_db)
+    problem = make_problem(UNEVEN, TARGETS, window=4, snr_db=snr_db)
     fewer, more = (np.column_stack(np.divmod(sorted(order[:n]), 5)) for n in (count, count + 1))
+    variance_with = Designer().variance_with
     assert (variance_with(problem, more) <= variance_with(problem, fewer) + 1e-9).all()

@@ -12,7 +12,7 @@ from filter_files import edited
 from helpers import RING, TARGETS, nmse, noise, write_rig
 
 import sfr_ros
-from sfr_ros.io.stored.filter_file import encode_filter
+from sfr_ros.core.stream.filter import encode_filter
 
 pytest.importorskip("rclpy")
 from harness import LATCHED, Feed, Probe, cloud, joined, unbroken, wait  # noqa: E402
