@@ -8,19 +8,19 @@ from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.settings import Setting
+from sfr_ros.core.settings import FLAG, INTEGER, INTEGERS, PATH, TEXT, Setting
 from sfr_ros.io.rig.rig import read_rig
 
 # fmt: off
-ARGUMENTS = (
-    Setting("rig", "path", None, "The rig file."),
-    Setting("namespace", "text", "", "Namespace of the nodes and their topics."),
-    Setting("driver", "flag", "true", "Start mic_array. Say false to replay mic_frames."),
-    Setting("selection", "flag", "true", "Start selection, unless the rig has a filter_file."),
-    Setting("slices", "integer", "1", "Share the targets among this many reconstruction nodes.",
+ARGUMENTS: tuple[Setting, ...] = (
+    Setting("rig", PATH, None, "The rig file."),
+    Setting("namespace", TEXT, "", "Namespace of the nodes and their topics."),
+    Setting("driver", FLAG, "true", "Start mic_array. Say false to replay mic_frames."),
+    Setting("selection", FLAG, "true", "Start selection, unless the rig has a filter_file."),
+    Setting("slices", INTEGER, "1", "Share the targets among this many reconstruction nodes.",
             bounds=(1, 1024)),
-    Setting("serve", "text", "all", "Which slices to start here: all, none, or such as 0,2."),
-    Setting("use_sim_time", "flag", "false", "Take the time from /clock."),
+    Setting("serve", TEXT, "all", "Which slices to start here: all, none, or such as 0,2."),
+    Setting("use_sim_time", FLAG, "false", "Take the time from /clock."),
 )
 # fmt: on
 
@@ -39,10 +39,10 @@ def _nodes(context: LaunchContext) -> list[Node]:
     path, namespace = os.path.abspath(os.path.expanduser(given["rig"])), given["namespace"]
     # A bad rig stops the launch here with one message, where a node would respawn without end.
     rig = read_rig(path)
-    designing = given["selection"] and not rig["filter_file"]
+    designing = given["selection"] and not rig.filter_file
     if designing:
         rig.problem()
-    if given["driver"] and rig["source.type"] == "none":
+    if given["driver"] and rig.source.type == "none":
         raise SfrError(f"{path}: set source.type, or launch with driver:=false.")
 
     def node(name: str, space: str = namespace, index: int | None = None) -> Node:
@@ -82,4 +82,4 @@ def _nodes(context: LaunchContext) -> list[Node]:
 def _served(serve: str, slices: int) -> list[int]:
     if serve in ("all", "none"):
         return list(range(slices)) if serve == "all" else []
-    return sorted(set(Setting("serve", "integers", None, "", bounds=(0, slices - 1)).parse(serve)))
+    return sorted(set(Setting("serve", INTEGERS, None, "", bounds=(0, slices - 1)).parse(serve)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, read_start
 from sfr_ros.core.analysis.calibration import calibrate
+from sfr_ros.core.settings import parse_band
 from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.io.stored.gains_file import write_gains
 
@@ -21,16 +22,22 @@ def run(arguments: argparse.Namespace) -> None:
     """Print the gains, and the line that puts them in the rig file."""
     rig, recording = open_inputs(arguments, arguments.output, remade="gains")
     # Frames that mic_array recorded have the rig's gains in them. Raw audio is read without.
-    recorded = next(recording.blocks()).positions is not None and not rig["source.recalibrate"]
-    earlier = rig.gains if recorded else 1.0
+    recorded = next(recording.blocks()).positions is not None and not rig.source.recalibrate
+    earlier = rig.gain_factors if recorded else 1.0
     rig = rig.changed({"gains": "", **({"sensitivity": 1} if recorded else {})})
     block, conditioner = read_start(rig, recording, arguments.seconds)
     if clipped := sorted(conditioner.watch.ever_clipped):
         LOG.warning(
             "Clipping on %s biases the result. Record more quietly.", name_channels(clipped)
         )
-    options = {"band": rig["band"], "speed_of_sound": rig["speed_of_sound"]}
-    gains = calibrate(block.audio, rig.microphones, block.sample_rate, **options)
+    band = parse_band(rig.band, rig.sample_rate)
+    gains = calibrate(
+        block.audio,
+        rig.microphones,
+        block.sample_rate,
+        band=band,
+        speed_of_sound=rig.speed_of_sound,
+    )
     if np.size(earlier) in (1, len(gains)):
         gains = gains * earlier
     print("microphone  factor  correction")

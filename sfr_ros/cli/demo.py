@@ -9,14 +9,14 @@ from pathlib import Path
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import reach
-from sfr_ros.core.settings import Setting
+from sfr_ros.core.settings import NUMBER, Setting
 from sfr_ros.io.children import keep_dds_local
 from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.plots.demo import plot_field
 from sfr_ros.ros.runtime.process import require_ros
 
-_DURATION = Setting("--duration", "number", 10, "", "s", (0.5, 86_400))
+_DURATION = Setting("--duration", NUMBER, 10, "", "s", (0.5, 86_400))
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
     from sfr_ros.ros.demo import running
 
     what = f"{len(rig.microphones)} microphones, {len(rig.targets)} targets"
-    print(f"Simulating a {rig['simulation.field']} field: {what}. Starting three nodes.", file=log)
+    print(f"Simulating a {rig.simulation.field} field: {what}. Starting three nodes.", file=log)
     marks = sorted({*range(1, math.ceil(duration)), duration / 2, duration})
     with running(path, problem.horizon, quiet=arguments.json) as demo:
         for mark in marks:
@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError("No estimate could be scored. Run for longer, and set no filter_file.")
     result = {"nmse_db": demo.score.nmse_db, "frames": demo.frames, "lost_frames": demo.lost_frames}
     summary = "NMSE {nmse_db:.1f} dB over {frames} frames, {lost_frames} lost.".format(**result)
-    if rig["adapt"]:
+    if rig.adapt:
         summary += " That includes the time before the scene was learned."
     print(json.dumps(result) if arguments.json else summary, flush=True)
     plot_field(arguments.plot, rig.microphones, list(demo.score.recent))

@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Design, report and save."""
     rig = read_rig(arguments.rig)
-    inputs = [path for path in rig.files if path != rig["filter_file"]]
+    inputs = [path for path in rig.files if path != rig.filter_file]
     refuse_overwrite([arguments.output, arguments.plot], [arguments.rig, *inputs])
     problem = rig.problem()
     fir = Designer().design(problem)

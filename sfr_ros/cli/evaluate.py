@@ -18,8 +18,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Print the errors, and name suspect channels."""
     rig, recording = open_inputs(arguments)
-    window = min(rig["window"], limits.RELAXED_SAMPLES // len(rig.microphones))
-    if window < rig["window"]:
+    window = min(rig.window, limits.RELAXED_SAMPLES // len(rig.microphones))
+    if window < rig.window:
         LOG.warning("Evaluating with window %d, the longest that this array allows.", window)
     # Each microphone is the target in turn, with every sample of the others.
     own = {"geometry.targets": rig.microphones.ravel(), "budget": 0, "horizon": 0, "scene": ""}

@@ -9,7 +9,7 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.settings import Setting
+from sfr_ros.core.settings import NUMBER, Setting
 from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.sources.conditioning import Conditioner
@@ -37,7 +37,7 @@ def open_inputs(
     ``remade`` is the setting whose file the command makes anew, and so does not read.
     """
     rig = read_rig(arguments.rig)
-    if arguments.topic or rig["source.type"] == "topic":
+    if arguments.topic or rig.source.type == "topic":
         # The topic that a live rig listens to need not be the one that was recorded.
         rig = rig.changed({"source.topic": arguments.topic or ""})
     recording = open_recording(arguments.input, rig)
@@ -49,13 +49,13 @@ def open_inputs(
 def checked_blocks(rig: Rig, recording: Recording) -> Iterator[Block]:
     """Yield the recording, after a warning about anything in it that is at odds with the rig."""
     for index, block in enumerate(recording.blocks()):
-        if not index and block.positions is not None and not rig["source.recalibrate"]:
+        if not index and block.positions is not None and not rig.source.recalibrate:
             same = block.positions.shape == rig.microphones.shape
             if same and np.abs(block.positions - rig.microphones).max() > 1e-3:
                 LOG.warning(
                     "The bag's microphone positions differ from the rig's. Using the rig's."
                 )
-            if rig.gains != (1.0,) or rig["sensitivity"] != (1.0,):
+            if rig.gain_factors != (1.0,) or rig.sensitivity != (1.0,):
                 LOG.warning(
                     "The bag holds pascals already, so gains and sensitivity are not applied. "
                     "Set source.recalibrate to apply them."
@@ -65,8 +65,8 @@ def checked_blocks(rig: Rig, recording: Recording) -> Iterator[Block]:
 
 def read_start(rig: Rig, recording: Recording, seconds: object) -> tuple[Block, Conditioner]:
     """Return the first ``seconds`` as one calibrated block at the rig's rate, gaps closed up."""
-    wanted = Setting("--seconds", "number", None, "", "s", (0.25, 3600)).parse(seconds)
-    wanted = min(round(wanted * rig["sample_rate"]), limits.WORKING_VALUES // len(rig.microphones))
+    wanted = Setting("--seconds", NUMBER, None, "", "s", (0.25, 3600)).parse(seconds)
+    wanted = min(round(wanted * rig.sample_rate), limits.WORKING_VALUES // len(rig.microphones))
     conditioner = Conditioner(rig.changed({"block_size": 1024}))
     frames, count = [], 0
     for frame in conditioner.frames(checked_blocks(rig, recording)):

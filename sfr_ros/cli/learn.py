@@ -4,6 +4,7 @@ import argparse
 
 from sfr_ros.cli.inputs import add_inputs, open_inputs, read_start
 from sfr_ros.core.analysis.learning import learn_scene
+from sfr_ros.core.settings import parse_band
 from sfr_ros.io.stored.scene_file import write_scene
 from sfr_ros.plots.scene import plot_scene
 
@@ -22,9 +23,9 @@ def run(arguments: argparse.Namespace) -> None:
     scene = learn_scene(
         audio,
         rig.microphones,
-        rig["sample_rate"],
-        rig["band"],
-        speed_of_sound=rig["speed_of_sound"],
+        rig.sample_rate,
+        parse_band(rig.band, rig.sample_rate),
+        speed_of_sound=rig.speed_of_sound,
     )
     write_scene(arguments.output, scene)
     print(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import require
-from sfr_ros.core.settings import Setting
+from sfr_ros.core.settings import INTEGER, NUMBER, Setting
 from sfr_ros.study.datasets import read_responses
 from sfr_ros.study.paper import run_study
 
@@ -25,8 +25,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Check everything that can fail, then run."""
-    seed = Setting("--seed", "integer", 0, "", bounds=(0, 2**31)).parse(arguments.seed)
-    spacing = Setting("--spacing", "number", 0, "", "m", (1e-4, 1)).parse(arguments.spacing)
+    seed = Setting("--seed", INTEGER, 0, "", bounds=(0, 2**31)).parse(arguments.seed)
+    spacing = Setting("--spacing", NUMBER, 0, "", "m", (1e-4, 1)).parse(arguments.spacing)
     require("rir_generator", "The room experiments", "pip install rir-generator")
     data = read_responses(arguments.data, spacing) if arguments.data else None
     folder = Path(arguments.out)

@@ -43,13 +43,11 @@ def run(arguments: argparse.Namespace) -> None:
             f"Cannot write {suffix}. Name a .wav, a .mcap, a .db3 or a folder for a bag."
         )
     rig, recording = open_inputs(arguments, output)
-    fir = (
-        read_filter(rig["filter_file"]) if rig["filter_file"] else Designer().design(rig.problem())
-    )
+    fir = read_filter(rig.filter_file) if rig.filter_file else Designer().design(rig.problem())
     size = min(4096, limits.CLOUD_VALUES // len(fir.targets))
     values = {"sample_rate": fir.sample_rate, "band": fir.band}
-    rig = rig.changed({**values, "block_size": size if suffix == ".wav" else rig["block_size"]})
-    if not rig["geometry.microphones"]:
+    rig = rig.changed({**values, "block_size": size if suffix == ".wav" else rig.block_size})
+    if not rig.geometry.microphones:
         rig = rig.changed({"geometry.microphones": fir.microphones.ravel()})
     estimates = _estimates(rig, recording, fir)
     if suffix == ".wav":

@@ -13,7 +13,7 @@ from sfr_ros.io.rig.rig import Rig
 
 def channel_map(rig: Rig, available: int) -> list[int]:
     """Return the source channel of each microphone, for a source with ``available`` channels."""
-    count, channels = len(rig.microphones), list(rig.channels)
+    count, channels = len(rig.microphones), list(rig.channel_map)
     if not channels and available != count:
         fix = "Set 'channels' to the source channel of each microphone, counting from 0"
         if (available, count) == (6, 4):
@@ -35,12 +35,12 @@ def channel_map(rig: Rig, available: int) -> list[int]:
 def pascals_per_unit(rig: Rig) -> np.ndarray:
     """Return sensitivity times gain for each microphone."""
     count = len(rig.microphones)
-    for name, values in (("sensitivity", rig["sensitivity"]), ("gains", rig.gains)):
+    for name, values in (("sensitivity", rig.sensitivity), ("gains", rig.gain_factors)):
         if len(values) not in (1, count):
             raise SfrError(
                 f"{name} has {len(values)} values. Give 1, or {count}: one a microphone."
             )
-    return (np.ones(count) * rig["sensitivity"] * rig.gains).astype(np.float32)
+    return (np.ones(count) * rig.sensitivity * rig.gain_factors).astype(np.float32)
 
 
 class Conditioner:
@@ -65,7 +65,7 @@ class Conditioner:
     def microphones(self, block: Block) -> Block:
         """Return the rig's channels of ``block``, in pascals and at its own rate."""
         rig, available = self.rig, block.audio.shape[1]
-        raw = block.positions is None or rig["source.recalibrate"]
+        raw = block.positions is None or rig.source.recalibrate
         if self._prepared != (rig, available, raw):
             if not raw and available != len(rig.microphones):
                 raise SfrError(
@@ -81,7 +81,7 @@ class Conditioner:
         """Return the frames that ``block`` completes."""
         rig, block = self.rig, self.microphones(block)
         self.watch.add(block.audio, block.sample_rate)
-        rates = block.sample_rate, rig["sample_rate"], rig["band"][1]
+        rates = block.sample_rate, rig.sample_rate, rig.band[1]
         if rates != self._rates:
             same = abs(rates[0] - rates[1]) <= 1e-6 * rates[1]
             self._resampler, self._rates = None if same else Resampler(*rates), rates
@@ -102,15 +102,13 @@ class Conditioner:
 
     def _cut(self, block: Block) -> list[Block]:
         rig, rest, frames = self.rig, self._rest, []
-        block = block._replace(
-            positions=rig.microphones, frame_id=block.frame_id or rig["frame_id"]
-        )
+        block = block._replace(positions=rig.microphones, frame_id=block.frame_id or rig.frame_id)
         if rest and rest.end == block.first_sample and rest.audio.shape[1] == block.audio.shape[1]:
             audio, first = np.concatenate([rest.audio, block.audio]), rest.first_sample
             block = block._replace(audio=audio, first_sample=first, stamp=block.time_of(first))
         elif rest:
             frames.append(rest)
-        size = rig["block_size"]
+        size = rig.block_size
         whole = len(block.audio) // size * size
         self._rest = block.part(whole) if whole < len(block.audio) else None
         return frames + [block.part(start, start + size) for start in range(0, whole, size)]

@@ -14,9 +14,7 @@ class MessageStream:
     """Decodes messages of one of ``AUDIO_TYPES``. Set ``pcm`` when an AudioInfo arrives."""
 
     def __init__(self, kind: str, rig: Rig) -> None:
-        stated = PcmFormat(
-            *(rig[f"source.{n}"] for n in ("channel_count", "rate", "sample_format"))
-        )
+        stated = PcmFormat(rig.source.channel_count, rig.source.rate, rig.source.sample_format)
         self.pcm = stated if stated.channels and stated.sample_rate else None
         self._kind = kind
         self._packets = PacketStream(JITTER.get(kind, 0))

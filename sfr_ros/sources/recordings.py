@@ -26,7 +26,7 @@ class BagAudio:
     def __init__(self, path: PathLike, rig: Rig) -> None:
         self._bag, self._rig = Bag(path), rig
         self.paths, self.seconds = [str(self._bag.path)], self._bag.seconds
-        self._topic = self._choose_topic(rig["source.topic"])
+        self._topic = self._choose_topic(rig.source.topic)
 
     def blocks(self) -> Iterator[Block]:
         """Yield the audio from its start. A message that cannot be read becomes a gap."""

@@ -34,20 +34,20 @@ class Simulation:
 
     def __init__(self, rig: Rig) -> None:
         self.key = self.key_of(rig)
-        self._rate = rig["sample_rate"]
+        self._rate = rig.sample_rate
         self._field = _field(rig)
         self._array = Listener(self._field, rig.microphones)
-        pressure = REFERENCE_PRESSURE * 10 ** (rig["simulation.level"] / 20)
+        pressure = REFERENCE_PRESSURE * 10 ** (rig.simulation.level / 20)
         self._array.gain = pressure / self._field.level(self._array.transfer)
-        self._noise = pressure * 10 ** (-rig["simulation.snr_db"] / 20)
-        self._rng = np.random.default_rng(rig["simulation.seed"])
+        self._noise = pressure * 10 ** (-rig.simulation.snr_db / 20)
+        self._rng = np.random.default_rng(rig.simulation.seed)
 
     @staticmethod
     def key_of(rig: Rig) -> list[object]:
         """Return the values that determine the simulation. The targets are not among them."""
         names = [name for name in rig.values if name.startswith("simulation.")]
         names += ["sample_rate", "band", "speed_of_sound"]
-        return [rig.microphones.tobytes(), *(rig[name] for name in names)]
+        return [rig.microphones.tobytes(), *(rig.values[name] for name in names)]
 
     def record(self, first: int, count: int) -> Block:
         """Return what the microphones hear, with their noise."""
@@ -61,19 +61,19 @@ class Simulation:
 
 
 def _field(rig: Rig) -> Field:
-    rate, speed = rig["sample_rate"], rig["speed_of_sound"]
-    band = parse_band(rig["band"], rate)
-    sound = Sound(rate, band, rig["simulation.signal"], rig["simulation.seed"])
+    rate, speed = rig.sample_rate, rig.speed_of_sound
+    band = parse_band(rig.band, rate)
+    sound = Sound(rate, band, rig.simulation.signal, rig.simulation.seed)
     centre = rig.microphones.mean(axis=0)
-    if rig["simulation.field"] == "room":
+    if rig.simulation.field == "room":
         responses = partial(
             room_responses,
-            source=np.array(rig["simulation.source"]),
+            source=np.array(rig.simulation.source),
             sample_rate=rate,
-            size=rig["simulation.room"],
+            size=rig.simulation.room,
             speed=speed,
         )
-        shift = np.array(rig["simulation.array"]) - centre
+        shift = np.array(rig.simulation.array) - centre
         return response_field(sound, lambda points: responses(points + shift))
     if sound.signal == "fan":
         raise SfrError("A fan is one source. Set simulation.field to 'room'.")

@@ -26,7 +26,7 @@ class SoundCard:
 
     def __init__(self, rig: Rig, now: Callable[[], int]) -> None:
         self._rig, self._now = rig, now
-        self._wanted, self._rate = rig["source.device"], rig["source.rate"]
+        self._wanted, self._rate = rig.source.device, rig.source.rate
         self._child: Child | None = None
         self._clock: SampleClock | None = None
         self._next = 0
@@ -42,7 +42,7 @@ class SoundCard:
             if self._child is None:
                 self._open()
             while True:
-                patience = _STALL_SECONDS + self._rig["block_size"] / self._rig["sample_rate"]
+                patience = _STALL_SECONDS + self._rig.block_size / self._rig.sample_rate
                 audio, start, after_loss = self._receive(patience)
                 start += self._now() - time.monotonic_ns()
                 if self._clock is None:
@@ -64,7 +64,7 @@ class SoundCard:
     def _open(self) -> int:
         self._child = Child("sfr_ros.sources.portaudio")
         self._child.connection.send(
-            (self._wanted, self._rate, self._rig["sample_rate"], self._rig["block_size"])
+            (self._wanted, self._rate, self._rig.sample_rate, self._rig.block_size)
         )
         name, channels, self._rate = self._receive(_OPENING_SECONDS)
         # Indices shift when devices come and go, so an index only serves to learn the name.

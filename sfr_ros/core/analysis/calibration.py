@@ -8,7 +8,7 @@ from sfr_ros.core.analysis.spectra import analyse, as_recording, mean_diagonal
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones
 from sfr_ros.core.model.propagation import OpenAir, Propagation
-from sfr_ros.core.settings import DESIGN_SETTINGS, parse_band
+from sfr_ros.core.settings import DesignSettings, parse_band
 from sfr_ros.core.stream.channels import dead_channels, name_channels
 
 _NOISE_RATIOS = np.logspace(-4, 1, 21)
@@ -69,7 +69,7 @@ def calibrate(
         speed_of_sound: in m/s.
     """
     microphones = as_microphones(microphones)
-    sample_rate = DESIGN_SETTINGS["sample_rate"].parse(sample_rate)
+    sample_rate = DesignSettings.sample_rate.parse(sample_rate)
     audio = as_recording(recording, len(microphones), sample_rate, 0.25)
     dead = dead_channels(audio)
     if dead is None:
@@ -79,7 +79,7 @@ def calibrate(
     # Silence on both sides, so that the window hides nothing of a clap or an impulse response.
     audio = np.pad(audio - audio.mean(axis=0), ((int(0.128 * sample_rate),) * 2, (0, 0)))
     spectra = analyse(audio, sample_rate, parse_band(band, sample_rate), 0.128)
-    speed = DESIGN_SETTINGS["speed_of_sound"].parse(speed_of_sound)
+    speed = DesignSettings.speed_of_sound.parse(speed_of_sound)
     fit = DiffuseFit(microphones, spectra.frequencies, OpenAir(speed))
     cross = spectra.cross().real
     gains = fit.polarity(cross) / np.sqrt(np.einsum("fmm->m", cross))

@@ -14,7 +14,7 @@ from sfr_ros.core.geometry import as_microphones, fibonacci_sphere, reach
 from sfr_ros.core.model.covariance import SourceModel
 from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.scene import FRAME_SECONDS, Scene
-from sfr_ros.core.settings import DESIGN_SETTINGS, parse_band
+from sfr_ros.core.settings import DesignSettings, parse_band
 
 #: Share of each bin's power that is taken to come from all directions, whatever was heard.
 DIFFUSE_FLOOR = 0.12
@@ -52,8 +52,8 @@ def learn_scene(
         speed_of_sound: in m/s.
     """
     microphones = as_microphones(microphones)
-    sample_rate = DESIGN_SETTINGS["sample_rate"].parse(sample_rate)
-    speed = DESIGN_SETTINGS["speed_of_sound"].parse(speed_of_sound)
+    sample_rate = DesignSettings.sample_rate.parse(sample_rate)
+    speed = DesignSettings.speed_of_sound.parse(speed_of_sound)
     band, propagation = parse_band(band, sample_rate), OpenAir(speed)
     if len(microphones) < 2:
         raise SfrError("Learning a scene needs two or more microphones, to tell sound from noise.")

@@ -10,7 +10,7 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError, excerpt, suggestion
 from sfr_ros.core.geometry import fibonacci_sphere
-from sfr_ros.core.settings import Setting
+from sfr_ros.core.settings import INTEGER, NUMBER, NUMBERS, Setting
 
 Point = tuple[float, float, float]
 _ORIGIN = (0.0, 0.0, 0.0)
@@ -50,9 +50,9 @@ _SHAPES: dict[str, Callable[..., np.ndarray]] = {
     shape.__name__: shape for shape in (circle, line, grid, disc, sphere)
 }
 _ARGUMENTS: dict[Any, dict[str, Any]] = {
-    int: {"kind": "integer", "bounds": (1, limits.TARGETS)},
-    float: {"kind": "number", "bounds": (1e-6, 1e6), "unit": "m"},
-    Point: {"kind": "numbers", "length": 3, "unit": "m"},
+    int: {"kind": INTEGER, "bounds": (1, limits.TARGETS)},
+    float: {"kind": NUMBER, "bounds": (1e-6, 1e6), "unit": "m"},
+    Point: {"kind": NUMBERS, "length": 3, "unit": "m"},
 }
 
 

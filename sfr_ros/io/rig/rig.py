@@ -12,11 +12,11 @@ from sfr_ros.core.design.problem import Problem, make_problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones, as_positions
 from sfr_ros.core.model.scene import Scene
-from sfr_ros.core.settings import DESIGN_SETTINGS, Setting
+from sfr_ros.core.settings import DESIGN_SETTINGS, NUMBERS, PATH, POSITIONS, TABLE, Setting
 from sfr_ros.io.files import naming
 from sfr_ros.io.positions.reading import Geometry, is_inline, read_geometry
 from sfr_ros.io.rig.parameter_file import addressee, check_sections, read_sections
-from sfr_ros.io.rig.settings import NODE_SETTINGS, RIG_VERSION, SETTINGS
+from sfr_ros.io.rig.settings import NODE_SETTINGS, RIG_VERSION, SETTINGS, RigSettings
 from sfr_ros.io.stored.gains_file import read_gains
 from sfr_ros.io.stored.scene_file import read_scene
 
@@ -24,33 +24,30 @@ from sfr_ros.io.stored.scene_file import read_scene
 _LOADED = {
     "geometry.microphones": "_array",
     "geometry.targets": "targets",
-    "scene": "scene",
-    "gains": "gains",
+    "scene": "loaded_scene",
+    "gains": "gain_factors",
 }
 
 
-class Rig:
-    """Parsed settings, read as ``rig["window"]``. Each file is read once, when first needed."""
+class Rig(RigSettings):
+    """Parsed settings, and what their files hold. Each file is read once, when first needed."""
 
     def __init__(self) -> None:
-        self.values = {name: setting.parse(setting.default) for name, setting in SETTINGS.items()}
-
-    def __getitem__(self, name: str) -> Any:
-        return self.values[name]
+        super().__init__({name: each.parse(each.default) for name, each in SETTINGS.items()})
 
     def changed(self, values: Mapping[str, Any], folder: PathLike = ".") -> "Rig":
         """Return a rig with these ``values``, whose relative paths start from ``folder``."""
         rig = Rig.__new__(Rig)
         stale = {_LOADED.get(name) for name in values}
         vars(rig).update({key: value for key, value in vars(self).items() if key not in stale})
-        rig.values = dict(self.values)
+        rig.values = parsed = dict(self.values)
         for name, raw in values.items():
             value = SETTINGS[name].parse(raw)
             if _names_file(SETTINGS[name], value):
                 value = os.path.abspath(os.path.join(folder, os.path.expanduser(value)))
-            rig.values[name] = value
-        if rig["rig_version"] > RIG_VERSION:
-            raise SfrError(f"rig_version is {rig['rig_version']}. Update sfr_ros to read this rig.")
+            parsed[name] = value
+        if rig.rig_version > RIG_VERSION:
+            raise SfrError(f"rig_version is {rig.rig_version}. Update sfr_ros to read this rig.")
         return rig
 
     @property
@@ -64,9 +61,9 @@ class Rig:
         return self._array.positions
 
     @property
-    def channels(self) -> tuple[int, ...]:
+    def channel_map(self) -> tuple[int, ...]:
         """The channel map: the setting, or else the one in an ODAS geometry file."""
-        return tuple(self["channels"] or self._array.channels)
+        return tuple(self.channels or self._array.channels)
 
     @cached_property
     def targets(self) -> np.ndarray:
@@ -74,22 +71,22 @@ class Rig:
         return self._geometry("geometry.targets").positions
 
     @cached_property
-    def scene(self) -> Scene | None:
+    def loaded_scene(self) -> Scene | None:
         """The stored scene, if the rig names one."""
-        return read_scene(self["scene"]) if self["scene"] else None
+        return read_scene(self.scene) if self.scene else None
 
     @cached_property
-    def gains(self) -> tuple[float, ...]:
+    def gain_factors(self) -> tuple[float, ...]:
         """The calibration factors, or (1,) with none."""
-        value = self["gains"]
-        if _names_file(SETTINGS["gains"], value):
+        value = self.gains
+        if isinstance(value, str) and not is_inline(value):
             return read_gains(value)
-        return tuple(Setting("gains", "numbers", None, "").parse(value)) or (1.0,)
+        return tuple(Setting("gains", NUMBERS, None, "").parse(value)) or (1.0,)
 
     def problem(self, scene: Scene | None = None) -> Problem:
         """Return the checked design problem, with ``scene`` in place of the stored one."""
-        settings = {name: self[name] for name in DESIGN_SETTINGS}
-        return make_problem(self.microphones, self.targets, scene or self.scene, **settings)
+        settings = {name: self.values[name] for name in DESIGN_SETTINGS}
+        return make_problem(self.microphones, self.targets, scene or self.loaded_scene, **settings)
 
     @cached_property
     def _array(self) -> Geometry:
@@ -97,7 +94,7 @@ class Rig:
         return geometry._replace(positions=as_microphones(geometry.positions))
 
     def _geometry(self, name: str) -> Geometry:
-        value = self[name]
+        value = self.values[name]
         if not value:
             raise SfrError(
                 f"{name} is not set. Give a file, a flat x y z list, or a shape such as "
@@ -109,10 +106,10 @@ class Rig:
             return read_geometry(value)
 
 
-def _names_file(setting: Setting, value: Any) -> bool:
-    if setting.kind in ("positions", "table"):
+def _names_file(setting: Setting[Any], value: Any) -> bool:
+    if setting.kind in (POSITIONS, TABLE):
         return isinstance(value, str) and not is_inline(value)
-    return setting.kind == "path" and bool(value)
+    return setting.kind is PATH and bool(value)
 
 
 def read_rig(path: PathLike) -> Rig:

@@ -6,7 +6,7 @@ from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.model.covariance import SourceModel
 from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.scene import Scene
-from sfr_ros.core.settings import DESIGN_SETTINGS
+from sfr_ros.core.settings import DesignSettings
 from sfr_ros.io.files import naming, read_bytes
 
 VERSION = 1
@@ -37,9 +37,9 @@ def read_scene(path: PathLike) -> Scene:
             shaped(arrays["frequencies"], float, shape[0]),
             shaped(arrays["power"], float, *shape),
             float(header["noise"]),
-            OpenAir(DESIGN_SETTINGS["speed_of_sound"].parse(header["speed_of_sound"])),
+            OpenAir(DesignSettings.speed_of_sound.parse(header["speed_of_sound"])),
             shaped(arrays["amplitude"], complex, *shape) if "amplitude" in arrays else None,
         )
         if not (model.power.min() >= 0 and model.power.max() > 0 and 0 < model.noise < 1e30):
             raise ValueError("a power is not positive")
-        return Scene(model, DESIGN_SETTINGS["sample_rate"].parse(header["sample_rate"]))
+        return Scene(model, DesignSettings.sample_rate.parse(header["sample_rate"]))

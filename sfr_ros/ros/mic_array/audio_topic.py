@@ -28,9 +28,9 @@ class AudioTopic:
     """Waits for ``source.topic`` to appear, and subscribes with whatever type it has."""
 
     def __init__(self, node: RigNode) -> None:
-        if not node.rig["source.topic"]:
+        if not node.rig.source.topic:
             raise SfrError("source.type is 'topic', so set source.topic, such as /audio.")
-        self._node, self._topic = node, node.rig["source.topic"]
+        self._node, self._topic = node, node.rig.source.topic
         try:
             self._name = node.resolve_topic_name(self._topic)
         except RuntimeError:

@@ -41,7 +41,7 @@ class Capture:
         self.setup = self._in_use = setup
         #: How many channels a raw source has, once that is known.
         self.source_channels: int | None = None
-        self._node, self._kind, self._state = node, setup.rig["source.type"], "waiting"
+        self._node, self._kind, self._state = node, setup.rig.source.type, "waiting"
         self._live = self._kind in ("device", "topic")
         self._driver: AudioTopic | SoundCard | None = None
         self._blocks = self._open(setup.rig)
@@ -54,7 +54,7 @@ class Capture:
 
     def report(self) -> dict[str, Any]:
         """Bring the node's health up to date, and return the values for diagnostics."""
-        where = self.setup.rig[f"source.{self._kind}"] if self._live else None
+        where = self.setup.rig.values[f"source.{self._kind}"] if self._live else None
         values = self._flow.report(where and f"No audio from '{where}'.")
         values.update(report_channels(self._node.health, self._conditioner.watch))
         if isinstance(self._driver, AudioTopic):
@@ -79,9 +79,9 @@ class Capture:
             device = self._kind == "device"
             self._driver = SoundCard(rig, self._node.now) if device else AudioTopic(self._node)
             return self._driver.blocks
-        if not rig["source.path"]:
+        if not rig.source.path:
             raise SfrError(f"source.type is '{self._kind}', so set source.path.")
-        recording = open_recording([rig["source.path"]], rig)
+        recording = open_recording([rig.source.path], rig)
         # Find out now, not after the wait for a subscriber, whether it fits the rig.
         next(Conditioner(rig).frames(recording.blocks()), None)
         return recording.blocks
@@ -91,7 +91,7 @@ class Capture:
         while True:
             rig, simulation, _ = self._in_use = self.setup
             assert simulation is not None
-            block = simulation.record(first, rig["block_size"])
+            block = simulation.record(first, rig.block_size)
             first = block.end
             yield block
 
@@ -107,7 +107,7 @@ class Capture:
     def _run(self) -> None:
         if self._kind in ("file", "bag"):
             self._wait_until(self._publisher.get_subscription_count)
-            self._stop.wait(self.setup.rig["source.delay"])
+            self._stop.wait(self.setup.rig.source.delay)
         while not self._stop.is_set():
             try:
                 for frame in self._conditioner.frames(self._source()):
@@ -116,7 +116,7 @@ class Capture:
                         return
                     self._publish(frame)
                 self._state = "finished"
-                self._wait_until(lambda: self.setup.rig["source.loop"])
+                self._wait_until(lambda: self.setup.rig.source.loop)
             except SfrError as error:
                 if self._stop.is_set():
                     return
@@ -126,9 +126,9 @@ class Capture:
                 self._stop.wait(_RETRY_SECONDS)
 
     def _when_due(self, frame: Block) -> Block:
-        if self.setup.rig["source.paused"]:
+        if self.setup.rig.source.paused:
             self._state = "paused"
-            self._wait_until(lambda: not self.setup.rig["source.paused"])
+            self._wait_until(lambda: not self.setup.rig.source.paused)
             self._pacer.restart()
         stamp = self._pacer.wait(frame)
         # A bag keeps its own stamps, as with ros2 bag play.

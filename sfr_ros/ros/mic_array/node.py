@@ -32,7 +32,7 @@ class MicArrayNode(RigNode):
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Take new gains, channels, block size or simulation settings."""
-        for name in (name for name in names if rig[name] != self.rig[name]):
+        for name in (name for name in names if rig.values[name] != self.rig.values[name]):
             if name in _FOLLOWED:
                 raise SfrError(f"mic_array takes {name} from the filter. Set it on selection.")
             if name.startswith("source.") and name not in _CHANGEABLE:
@@ -59,11 +59,11 @@ def _following(rig: Rig, fir: Filter | None) -> Rig:
     if fir is None:
         return rig
     # The map and the gains come from files of the node's own rig, so they are carried over.
-    values: dict[str, Any] = {"channels": rig.channels, "gains": rig.gains}
+    values: dict[str, Any] = {"channels": rig.channel_map, "gains": rig.gain_factors}
     values.update(sample_rate=fir.sample_rate, band=fir.band)
     if not np.array_equal(fir.microphones, rig.microphones):
         values["geometry.microphones"] = fir.microphones.ravel()
-    if rig["source.type"] == "simulation":
+    if rig.source.type == "simulation":
         values["geometry.targets"] = fir.targets.ravel()
     return rig.changed(values)
 
@@ -72,16 +72,16 @@ def _check_calibration(rig: Rig, source_channels: int | None) -> None:
     pascals_per_unit(rig)
     if source_channels:
         channel_map(rig, source_channels)
-    elif rig.channels:
-        channel_map(rig, max(rig.channels) + 1)
+    elif rig.channel_map:
+        channel_map(rig, max(rig.channel_map) + 1)
 
 
 def _setup(rig: Rig, simulation: Simulation | None) -> Setup:
-    parse_band(rig["band"], rig["sample_rate"])
-    size = rig["block_size"] * len(rig.microphones)
+    parse_band(rig.band, rig.sample_rate)
+    size = rig.block_size * len(rig.microphones)
     limits.require_at_most(size, limits.CLOUD_VALUES, "block_size x microphones", "Lower it.")
-    if rig["source.type"] != "simulation":
+    if rig.source.type != "simulation":
         return Setup(rig, None, None)
     if simulation is None or simulation.key != Simulation.key_of(rig):
         simulation = Simulation(rig)
-    return Setup(rig, simulation, rig.targets if rig["geometry.targets"] else None)
+    return Setup(rig, simulation, rig.targets if rig.geometry.targets else None)

@@ -42,7 +42,7 @@ class ReconstructionNode(RigNode):
         """Load a filter file, or take another slice."""
         loaded = self._loaded
         if "filter_file" in names:
-            loaded = read_filter(rig["filter_file"]) if rig["filter_file"] else None
+            loaded = read_filter(rig.filter_file) if rig.filter_file else None
         self._choose(rig, loaded or self._published or self._loaded)
         self._loaded = loaded
 
@@ -73,7 +73,7 @@ class ReconstructionNode(RigNode):
         self._published = fir
 
     def _choose(self, rig: Rig, fir: Filter | None) -> None:
-        index, count = rig["slice.index"], rig["slice.count"]
+        index, count = rig.slice.index, rig.slice.count
         if index >= count:
             raise SfrError(f"slice.index is {index}. It must be below slice.count, {count}.")
         if fir is not None:
@@ -84,7 +84,7 @@ class ReconstructionNode(RigNode):
     def _on_frame(self, raw: bytes) -> None:
         live, wanted = self._live, self._wanted
         if wanted is not live.filter and wanted is not None:
-            live.swap(wanted, round(self.rig["crossfade"] * wanted.sample_rate))
+            live.swap(wanted, round(self.rig.crossfade * wanted.sample_rate))
         try:
             block = self._decoder.decode(raw)
             live.check(block)

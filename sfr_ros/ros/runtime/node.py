@@ -17,7 +17,7 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.settings import Setting
+from sfr_ros.core.settings import INTEGER, NUMBER, Setting
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.rig.settings import NODE_SETTINGS, SETTINGS
 from sfr_ros.ros.runtime.arguments import setting_folders
@@ -79,10 +79,10 @@ class RigNode(Node):
             additional_constraints=setting.expects,
             dynamic_typing=True,
         )
-        if setting.bounds and setting.kind == "integer":
+        if setting.bounds and setting.kind == INTEGER:
             low, high = map(int, setting.bounds)
             descriptor.integer_range = [IntegerRange(from_value=low, to_value=high, step=1)]
-        elif setting.bounds and setting.kind == "number":
+        elif setting.bounds and setting.kind == NUMBER:
             bounds = dict(zip(("from_value", "to_value"), map(float, setting.bounds), strict=True))
             descriptor.floating_point_range = [FloatingPointRange(**bounds)]
         try:

@@ -58,12 +58,12 @@ class SelectionNode(RigNode):
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Check the whole design, then start it."""
         same = np.array_equal(rig.microphones, self.rig.microphones)
-        same = same and all(rig[name] == self.rig[name] for name in _SCENE_SETTINGS)
+        same = same and all(rig.values[name] == self.rig.values[name] for name in _SCENE_SETTINGS)
         learned = self._learned if same else None
         self._problem, self._learned = rig.problem(learned), learned
-        if len(rig.microphones) != len(self.rig.microphones) or not rig["drop_failed"]:
+        if len(rig.microphones) != len(self.rig.microphones) or not rig.drop_failed:
             self._failed = ()
-        changes = {**self._lineage.changes, **{name: rig[name] for name in names}}
+        changes = {**self._lineage.changes, **{name: rig.values[name] for name in names}}
         self._lineage = self._lineage._replace(changes=changes)
         self.health.condition("lost_settings", None)
         # Poses never stop coming, so they must let the running design finish.
@@ -127,14 +127,14 @@ class SelectionNode(RigNode):
         return rig
 
     def _on_poses(self, message: PoseArray) -> None:
-        frame, own = message.header.frame_id, self._listening.frame_id or self.rig["frame_id"]
+        frame, own = message.header.frame_id, self._listening.frame_id or self.rig.frame_id
         if frame and frame.lstrip("/") != own.lstrip("/"):
             text = f"Refused targets in frame '{frame}': the microphones are in '{own}'."
             self.health.event("refused_poses", f"{text} Transform them first.")
             return
         points = [pose.position for pose in message.poses]
         flat = tuple(value for point in points for value in (point.x, point.y, point.z))
-        if flat != self.rig["geometry.targets"]:
+        if flat != self.rig.geometry.targets:
             self._tracking = True
             self.set_settings({"geometry.targets": flat or ""})
             self._tracking = False
@@ -161,11 +161,11 @@ class SelectionNode(RigNode):
 
     def _listen(self) -> None:
         count = len(self._problem.microphones)
-        failed = self._listening.failed(count) if self.rig["drop_failed"] else ()
+        failed = self._listening.failed(count) if self.rig.drop_failed else ()
         if failed != self._failed and len(failed) < count:
             self._failed = failed
             self._design(urgent=True)
-        if self.rig["adapt"] and not self._learning:
+        if self.rig.adapt and not self._learning:
             audio = self._listening.fresh_audio(count, self._problem.sample_rate)
             if audio is not None:
                 self._learning = True
@@ -177,7 +177,7 @@ class SelectionNode(RigNode):
         self.health.count("scenes_tried")
         current = np.array_equal(tested.microphones, now.microphones) and tested.band == now.band
         try:
-            if result and current and self.rig["adapt"]:
+            if result and current and self.rig.adapt:
                 self._problem, self._learned = self.rig.problem(result[0]), result[0]
                 self.health.count("scenes_adopted")
                 self._design()

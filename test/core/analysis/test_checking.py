@@ -68,7 +68,7 @@ def test_saved_gains_go_into_the_rig_and_mend_the_error(sfr, evaluate, tmp_path)
         rig = write_rig(tmp_path, gains="gains.txt")
         status, out, _ = sfr("calibrate", rig, tmp_path / "in.wav", "-o", tmp_path / "gains.txt")
         assert (status, "inverted" in out, "gains: gains.txt" in out) == (0, True, True)
-        assert np.ptp(read_rig(rig).gains * errors(0)) < 0.03
+        assert np.ptp(read_rig(rig).gain_factors * errors(0)) < 0.03
     assert evaluate(AUDIO * errors(0), gains="gains.txt")["nmse_db"] < min(wrong - 10, -17)
 
 

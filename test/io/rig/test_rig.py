@@ -90,7 +90,7 @@ def test_an_odas_geometry_brings_its_channel_map(tmp_path):
     (tmp_path / "a.cfg").write_text(
         "map: (3, 2);\nmics = ({mu = (0, 0, 0);}, {mu = (0.1, 0, 0);});"
     )
-    assert read_rig(write_rig(tmp_path, geometry__microphones="a.cfg")).channels == (2, 1)
+    assert read_rig(write_rig(tmp_path, geometry__microphones="a.cfg")).channel_map == (2, 1)
 
 
 @pytest.mark.parametrize(

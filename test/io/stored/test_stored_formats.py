@@ -108,9 +108,9 @@ def test_newer_text_formats_are_refused(tmp_path):
 
 def test_version_1_files_open():
     rig, fir = read_rig(VERSION_1 / "rig.yaml"), sfr_ros.load(VERSION_1 / "filter.npz")
-    assert rig.gains == (1.0, -0.5, 2.0)
+    assert rig.gain_factors == (1.0, -0.5, 2.0)
     again = sfr_ros.design(
-        rig.microphones, rig.targets, window=2, band=rig["band"], scene=rig.scene
+        rig.microphones, rig.targets, window=2, band=rig.band, scene=rig.loaded_scene
     )
     assert nmse(again.taps, fir.taps) < -100
 
