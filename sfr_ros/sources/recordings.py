@@ -17,7 +17,9 @@ from sfr_ros.io.messages.audio_messages import (
 from sfr_ros.io.messages.bags import Bag, is_bag
 from sfr_ros.io.messages.clouds import CLOUD_TYPE, CloudDecoder
 from sfr_ros.io.rig.rig import Rig
+from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.messages import AUDIO_TYPES, MessageStream
+from sfr_ros.sources.source import Source
 
 
 class BagAudio:
@@ -86,3 +88,22 @@ Recording = AudioFiles | BagAudio
 def open_recording(paths: Sequence[PathLike], rig: Rig) -> Recording:
     """Open a bag, an audio file, or one mono file a microphone."""
     return BagAudio(paths[0], rig) if len(paths) == 1 and is_bag(paths[0]) else AudioFiles(paths)
+
+
+class Playback(Source):
+    """The recording at ``source.path``. A bag keeps its stamps, as with ``ros2 bag play``."""
+
+    paced = finite = True
+
+    def __init__(self, rig: Rig) -> None:
+        if not rig.source.path:
+            raise SfrError(f"source.type is '{rig.source.type}', so set source.path.")
+        super().__init__(rig, rig.source.path)
+        self.stamped = rig.source.type == "bag"
+        self._recording = open_recording([rig.source.path], rig)
+        # Find out now, not after the wait for a subscriber, whether it fits the rig.
+        next(Conditioner(rig).frames(self.blocks()), None)
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield the recording from its start."""
+        return self._recording.blocks()

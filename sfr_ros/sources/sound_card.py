@@ -14,18 +14,22 @@ from sfr_ros.io.children import Child
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.clock import SampleClock
 from sfr_ros.sources.conditioning import channel_map
+from sfr_ros.sources.source import Source
 
 _OPENING_SECONDS, _STALL_SECONDS = 15.0, 1.0
 
 
-class SoundCard:
+class SoundCard(Source):
     """Records without end. Call ``blocks`` again after an error to reopen the device.
 
     The sample counter runs on through overflows and outages, so they show as gaps.
     """
 
+    live = True
+
     def __init__(self, rig: Rig, now: Callable[[], int]) -> None:
-        self._rig, self._now = rig, now
+        super().__init__(rig, rig.source.device)
+        self._now = now
         self._wanted, self._rate = rig.source.device, rig.source.rate
         self._child: Child | None = None
         self._clock: SampleClock | None = None
@@ -42,7 +46,7 @@ class SoundCard:
             if self._child is None:
                 self._open()
             while True:
-                patience = _STALL_SECONDS + self._rig.block_size / self._rig.sample_rate
+                patience = _STALL_SECONDS + self.rig.block_size / self.rig.sample_rate
                 audio, start, after_loss = self._receive(patience)
                 start += self._now() - time.monotonic_ns()
                 if self._clock is None:
@@ -64,7 +68,7 @@ class SoundCard:
     def _open(self) -> int:
         self._child = Child("sfr_ros.sources.portaudio")
         self._child.connection.send(
-            (self._wanted, self._rate, self._rig.sample_rate, self._rig.block_size)
+            (self._wanted, self._rate, self.rig.sample_rate, self.rig.block_size)
         )
         name, channels, self._rate = self._receive(_OPENING_SECONDS)
         # Indices shift when devices come and go, so an index only serves to learn the name.

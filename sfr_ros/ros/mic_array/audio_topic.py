@@ -20,33 +20,37 @@ from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.subscriptions import LATCHED, STREAM_DEPTH, Inlet
 from sfr_ros.sources.messages import AUDIO_TYPES, MessageStream
+from sfr_ros.sources.source import Source
 
 _SEARCH_SECONDS = 0.2
 
 
-class AudioTopic:
+class AudioTopic(Source):
     """Waits for ``source.topic`` to appear, and subscribes with whatever type it has."""
 
+    live = True
+
     def __init__(self, node: RigNode) -> None:
+        super().__init__(node.rig, node.rig.source.topic)
         if not node.rig.source.topic:
             raise SfrError("source.type is 'topic', so set source.topic, such as /audio.")
-        self._node, self._topic = node, node.rig.source.topic
+        self._node = node
         try:
-            self._name = node.resolve_topic_name(self._topic)
+            self._resolved = node.resolve_topic_name(self.name)
         except RuntimeError:
-            raise SfrError(f"source.topic '{self._topic}' is not a topic name.") from None
-        if self._name == node.resolve_topic_name("mic_frames"):
+            raise SfrError(f"source.topic '{self.name}' is not a topic name.") from None
+        if self._resolved == node.resolve_topic_name("mic_frames"):
             raise SfrError("source.topic is this node's own output. Name the driver's topic.")
         self._blocks: queue.SimpleQueue[Block] = queue.SimpleQueue()
         self._inlet: Inlet | None = None
         self._refusal: FrameError | None = None
         self._timer = node.every(_SEARCH_SECONDS, self._search)
 
-    @property
-    def described(self) -> str:
-        """The format that ``audio_info`` or the rig gives, for the types that need one."""
+    def report(self) -> dict[str, Any]:
+        """Give the format from ``audio_info`` or the rig, for the types that need one."""
         pcm = self._stream.pcm if self._inlet else None
-        return self._refusal.kind if self._refusal else " ".join(map(str, pcm or ["unknown"]))
+        known = " ".join(map(str, pcm or ["unknown"]))
+        return {"source_format": self._refusal.kind if self._refusal else known}
 
     def blocks(self) -> Iterator[Block]:
         """Yield audio as it arrives."""
@@ -60,13 +64,15 @@ class AudioTopic:
 
     def _search(self) -> None:
         topics = {name: kinds[0] for name, kinds in self._node.get_topic_names_and_types()}
-        kind, problem = topics.get(self._name), None
+        kind, problem = topics.get(self._resolved), None
         try:
             if kind is not None and self._inlet is None:
                 if kind not in AUDIO_TYPES:
-                    raise SfrError(f"{self._name} is {kind}. Use one of {', '.join(AUDIO_TYPES)}.")
+                    raise SfrError(
+                        f"{self._resolved} is {kind}. Use one of {', '.join(AUDIO_TYPES)}."
+                    )
                 self._stream = MessageStream(kind, self._node.rig)
-                self._inlet = Inlet(self._node, _message_class(kind), self._topic, self._receive)
+                self._inlet = Inlet(self._node, _message_class(kind), self.name, self._receive)
             if kind in (STAMPED_DATA, BARE_DATA):
                 self._follow_info([name for name in topics if topics[name] == INFO])
             elif kind is not None:
@@ -76,7 +82,7 @@ class AudioTopic:
         self._node.health.condition("topic", problem, ERROR)
 
     def _follow_info(self, candidates: list[str]) -> None:
-        if topic := nearest_info(self._name, candidates):
+        if topic := nearest_info(self._resolved, candidates):
             self._timer.cancel()
             # Newer drivers latch it. Older ones repeat it, which a latched reader cannot hear.
             for qos in (LATCHED, QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)):

@@ -1,5 +1,6 @@
 """The ``mic_array`` node: turns any source into calibrated frames."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,26 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import parse_band
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.ros.mic_array.capture import Capture, Setup
+from sfr_ros.ros.mic_array.audio_topic import AudioTopic
+from sfr_ros.ros.mic_array.capture import Capture
 from sfr_ros.ros.runtime.filter_topic import FilterFollower
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.sources.conditioning import channel_map, pascals_per_unit
-from sfr_ros.sources.simulation import Simulation
+from sfr_ros.sources.recordings import Playback
+from sfr_ros.sources.simulated import SimulatedSource
+from sfr_ros.sources.sound_card import SoundCard
+from sfr_ros.sources.source import Source
 
 #: Settings that the node starts with, and then takes from each filter.
 _FOLLOWED = ("geometry.microphones", "geometry.targets", "sample_rate", "band")
 _CHANGEABLE = ("source.paused", "source.loop", "source.recalibrate")
+_SOURCES: dict[str, Callable[[RigNode], Source]] = {
+    "device": lambda node: SoundCard(node.rig, node.now),
+    "file": lambda node: Playback(node.rig),
+    "bag": lambda node: Playback(node.rig),
+    "topic": AudioTopic,
+    "simulation": lambda node: SimulatedSource(node.rig),
+}
 
 
 class MicArrayNode(RigNode):
@@ -27,7 +39,11 @@ class MicArrayNode(RigNode):
         super().__init__("mic_array")
         self._filter: Filter | None = None
         _check_calibration(self.rig, None)
-        self._capture = Capture(self, _setup(self.rig, None))
+        _check_frames(self.rig)
+        if self.rig.source.type not in _SOURCES:
+            raise SfrError("Set source.type to device, file, bag, topic or simulation.")
+        self._source = _SOURCES[self.rig.source.type](self)
+        self._capture = Capture(self, self._source)
         FilterFollower(self, self._on_filter)
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
@@ -37,9 +53,10 @@ class MicArrayNode(RigNode):
                 raise SfrError(f"mic_array takes {name} from the filter. Set it on selection.")
             if name.startswith("source.") and name not in _CHANGEABLE:
                 raise SfrError(f"{name} is fixed while mic_array runs. Restart it.")
-        rig = _following(rig, self._filter)
+        rig = _following(rig, self._filter, self._source.knows_truth)
         _check_calibration(rig, self._capture.source_channels)
-        self._capture.setup = _setup(rig, self._capture.setup.simulation)
+        _check_frames(rig)
+        self._source.reconfigure(rig)
 
     def report(self) -> dict[str, Any]:
         """Describe the source and its channels."""
@@ -50,12 +67,14 @@ class MicArrayNode(RigNode):
         self._capture.close()
 
     def _on_filter(self, fir: Filter) -> None:
-        self._capture.setup = _setup(_following(self.rig, fir), self._capture.setup.simulation)
+        rig = _following(self.rig, fir, self._source.knows_truth)
+        _check_frames(rig)
+        self._source.reconfigure(rig)
         self._filter = fir
 
 
-def _following(rig: Rig, fir: Filter | None) -> Rig:
-    """Return ``rig`` with the geometry, rate and band of the filter."""
+def _following(rig: Rig, fir: Filter | None, targets: bool) -> Rig:
+    """Return ``rig`` with the filter's microphones, rate and band, and maybe its ``targets``."""
     if fir is None:
         return rig
     # The map and the gains come from files of the node's own rig, so they are carried over.
@@ -63,7 +82,7 @@ def _following(rig: Rig, fir: Filter | None) -> Rig:
     values.update(sample_rate=fir.sample_rate, band=fir.band)
     if not np.array_equal(fir.microphones, rig.microphones):
         values["geometry.microphones"] = fir.microphones.ravel()
-    if rig.source.type == "simulation":
+    if targets:
         values["geometry.targets"] = fir.targets.ravel()
     return rig.changed(values)
 
@@ -76,12 +95,7 @@ def _check_calibration(rig: Rig, source_channels: int | None) -> None:
         channel_map(rig, max(rig.channel_map) + 1)
 
 
-def _setup(rig: Rig, simulation: Simulation | None) -> Setup:
+def _check_frames(rig: Rig) -> None:
     parse_band(rig.band, rig.sample_rate)
     size = rig.block_size * len(rig.microphones)
     limits.require_at_most(size, limits.CLOUD_VALUES, "block_size x microphones", "Lower it.")
-    if rig.source.type != "simulation":
-        return Setup(rig, None, None)
-    if simulation is None or simulation.key != Simulation.key_of(rig):
-        simulation = Simulation(rig)
-    return Setup(rig, simulation, rig.targets if rig.geometry.targets else None)

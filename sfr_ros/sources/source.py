@@ -1,0 +1,50 @@
+"""What ``mic_array`` knows of any source."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from sfr_ros.core.block import Block
+from sfr_ros.io.rig.rig import Rig
+
+
+class Source(ABC):
+    """Blocks of audio for a rig. One thread reads them, and another may call the rest."""
+
+    #: Blocks come when the sound happens, so their absence is a fault.
+    live = False
+    #: Blocks come as fast as they are asked for, so the reader holds them to real time.
+    paced = False
+    #: It ends, so it should not start before someone listens.
+    finite = False
+    #: Its stamps are the time of the sound. Otherwise frames are stamped as they are played.
+    stamped = True
+    #: It knows the true pressure at the targets.
+    knows_truth = False
+
+    def __init__(self, rig: Rig, name: str = "") -> None:
+        self.rig, self.name = rig, name
+
+    @abstractmethod
+    def blocks(self) -> Iterator[Block]:
+        """Yield the audio. After an ``SfrError`` or the end, a new call starts it again."""
+
+    @property
+    def rig_in_use(self) -> Rig:
+        """The rig that the latest block is for."""
+        return self.rig
+
+    def reconfigure(self, rig: Rig) -> None:
+        """Take up ``rig`` from the next block on, or raise ``SfrError`` and change nothing."""
+        self.rig = rig
+
+    def truth(self, frame: Block) -> Callable[[], Block] | None:
+        """Return a slow function for the pressure at the targets, if the source knows it."""
+        return None
+
+    def report(self) -> dict[str, Any]:
+        """Return the source's own values for diagnostics."""
+        return {}
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of whatever the source holds."""
