@@ -12,7 +12,7 @@ from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.core.block import Block
 from sfr_ros.io.messages.clouds import CloudDecoder
-from sfr_ros.ros.runtime.subscription_thread import Pump, Unserved
+from sfr_ros.ros.runtime.subscription_thread import HiddenFromExecutor, SubscriptionThread
 
 _NUMBERS = itertools.count()
 
@@ -22,7 +22,7 @@ class Bench(Probe):
 
     def __init__(self, folder: str) -> None:
         super().__init__(f"/bench{next(_NUMBERS)}", folder)
-        self.pumps: list[Pump] = []
+        self.threads: list[SubscriptionThread] = []
 
     def tap(self, topic: str, take: Callable[[Block, int], object]) -> None:
         """Call ``take`` with each block and the time of its arrival in nanoseconds."""
@@ -32,9 +32,9 @@ class Bench(Probe):
             now = time.time_ns()
             take(decoder.decode(raw), now)
 
-        options = {"raw": True, "callback_group": Unserved()}
+        options = {"raw": True, "callback_group": HiddenFromExecutor()}
         subscription = self.node.create_subscription(PointCloud2, topic, receive, 2000, **options)
-        self.pumps.append(Pump(self.node.context, subscription, receive))
+        self.threads.append(SubscriptionThread(self.node.context, subscription, receive))
 
     def record(self, topic: str) -> list[tuple[Block, int]]:
         """Return a list that fills with (block, time of arrival)."""
@@ -50,8 +50,8 @@ def bench() -> Iterator[Bench]:
         try:
             yield ros
         finally:
-            for pump in ros.pumps:
-                pump.stop()
+            for thread in ros.threads:
+                thread.stop()
 
 
 def latency(block: Block, arrival: int) -> float:

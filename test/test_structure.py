@@ -10,6 +10,12 @@ from helpers import ROOT
 import sfr_ros
 
 FLOORS = {"core": 0, "io": 1, "plots": 2, "sources": 2, "api": 2, "ros": 3, "study": 3, "cli": 4}
+#: Within a package, a folder imports only those before it. "" is the package's own files.
+ORDERS = {
+    "core": ["", "model", "stream", "design", "analysis"],
+    "io": ["", "positions", "messages", "stored", "rig"],
+}
+PACKAGE = ROOT / "sfr_ros"
 ROS = re.compile(r"rclpy|rcl_interfaces|.*_(msgs|srvs)")
 
 
@@ -29,6 +35,38 @@ def test_imports_point_down(package):
     assert all(FLOORS[name] < FLOORS[package] for name in inner)
     assert any(map(ROS.fullmatch, outer)) == (package == "ros")
     assert package != "core" or outer == {"numpy", "scipy"}
+
+
+def folder_imports(package):
+    """Yield (folder, the folder that it imports) within a package."""
+    for path in (PACKAGE / package).rglob("*.py"):
+        own = "/".join(path.relative_to(PACKAGE / package).parts[:-1])
+        for name in imports(path):
+            if name[:2] == ["sfr_ros", package]:
+                folder = "".join(name[2:3])
+                yield own, folder if (PACKAGE / package / folder).is_dir() else ""
+
+
+@pytest.mark.parametrize("package", ORDERS)
+def test_folders_import_only_those_before_them(package):
+    order = ORDERS[package]
+    assert all(order.index(own) >= order.index(used) for own, used in folder_imports(package))
+
+
+def test_a_node_imports_only_its_own_folder_and_the_runtime():
+    assert all(used in (own, "runtime") for own, used in folder_imports("ros") if own)
+
+
+def test_no_two_modules_differ_only_by_a_plural():
+    names = {path.stem for path in PACKAGE.rglob("*.py")}
+    assert not {name for name in names if {name + "s", name + "es"} & names}
+
+
+def test_the_parts_of_selection_load_no_ros():
+    parts = [p.stem for p in (PACKAGE / "ros" / "selection").glob("[a-z]*.py") if p.stem != "node"]
+    code = "".join(f"import sfr_ros.ros.selection.{part};" for part in parts)
+    code += "import sys; assert 'rclpy' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
 
 
 def test_the_public_names_load_no_ros_and_no_optional_library():

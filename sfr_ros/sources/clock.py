@@ -17,7 +17,7 @@ class SampleClock:
 
     def __init__(self, sample_rate: float, start: int) -> None:
         self._rate, self._start = sample_rate, start
-        self._offset = self._owed = 0.0
+        self._offset = self._remaining = 0.0
         self._earliest = math.inf
         self._previous = self._reviewed = 0
 
@@ -29,12 +29,16 @@ class SampleClock:
         """Return the time of ``sample``, which was seen at ``observed`` nanoseconds."""
         nominal = sample * 1e9 / self._rate
         most = _SLEW * (sample - self._previous) * 1e9 / self._rate
-        step = min(max(self._owed, -most), most)
-        self._offset, self._owed, self._previous = self._offset + step, self._owed - step, sample
+        step = min(max(self._remaining, -most), most)
+        self._offset, self._remaining, self._previous = (
+            self._offset + step,
+            self._remaining - step,
+            sample,
+        )
         self._earliest = min(self._earliest, observed - self._start - nominal)
         if sample - self._reviewed >= self._rate:
-            self._owed, self._earliest = self._earliest - self._offset, math.inf
+            self._remaining, self._earliest = self._earliest - self._offset, math.inf
             self._reviewed = sample
-            if abs(self._owed) > _STEP:
-                self._offset, self._owed = self._offset + self._owed, 0.0
+            if abs(self._remaining) > _STEP:
+                self._offset, self._remaining = self._offset + self._remaining, 0.0
         return self._start + round(nominal + self._offset)

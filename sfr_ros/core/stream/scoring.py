@@ -11,7 +11,7 @@ from sfr_ros.core.levels import decibels
 class Score:
     """Pairs blocks by their counters, ``horizon`` samples apart. Both streams run forward.
 
-    Around a move the two streams briefly differ in their targets, and those blocks are left out.
+    While targets move, the two streams briefly differ in them, and those blocks are left out.
     """
 
     def __init__(self, horizon: int = 0) -> None:

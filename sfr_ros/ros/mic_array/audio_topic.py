@@ -18,7 +18,7 @@ from sfr_ros.io.messages.audio_messages import (
 )
 from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.node import RigNode
-from sfr_ros.ros.runtime.subscriptions import LATCHED, STREAM_DEPTH, Inlet
+from sfr_ros.ros.runtime.subscriptions import LATCHED, STREAM_DEPTH, AdaptiveSubscription
 from sfr_ros.sources.messages import AUDIO_TYPES, MessageStream
 from sfr_ros.sources.source import Source
 
@@ -42,13 +42,13 @@ class AudioTopic(Source):
         if self._resolved == node.resolve_topic_name("mic_frames"):
             raise SfrError("source.topic is this node's own output. Name the driver's topic.")
         self._blocks: queue.SimpleQueue[Block] = queue.SimpleQueue()
-        self._inlet: Inlet | None = None
+        self._subscription: AdaptiveSubscription | None = None
         self._refusal: FrameError | None = None
         self._timer = node.every(_SEARCH_SECONDS, self._search)
 
     def report(self) -> dict[str, Any]:
         """Give the format from ``audio_info`` or the rig, for the types that need one."""
-        pcm = self._stream.pcm if self._inlet else None
+        pcm = self._stream.pcm if self._subscription else None
         known = " ".join(map(str, pcm or ["unknown"]))
         return {"source_format": self._refusal.kind if self._refusal else known}
 
@@ -59,20 +59,22 @@ class AudioTopic(Source):
 
     def close(self) -> None:
         """Stop listening."""
-        if self._inlet:
-            self._inlet.close()
+        if self._subscription:
+            self._subscription.close()
 
     def _search(self) -> None:
         topics = {name: kinds[0] for name, kinds in self._node.get_topic_names_and_types()}
         kind, problem = topics.get(self._resolved), None
         try:
-            if kind is not None and self._inlet is None:
+            if kind is not None and self._subscription is None:
                 if kind not in AUDIO_TYPES:
                     raise SfrError(
                         f"{self._resolved} is {kind}. Use one of {', '.join(AUDIO_TYPES)}."
                     )
                 self._stream = MessageStream(kind, self._node.rig)
-                self._inlet = Inlet(self._node, _message_class(kind), self.name, self._receive)
+                self._subscription = AdaptiveSubscription(
+                    self._node, _message_class(kind), self.name, self._receive
+                )
             if kind in (STAMPED_DATA, BARE_DATA):
                 self._follow_info([name for name in topics if topics[name] == INFO])
             elif kind is not None:

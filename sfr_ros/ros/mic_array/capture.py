@@ -12,7 +12,7 @@ from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.ros.mic_array.truth import TruthPublisher
 from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.node import RigNode
-from sfr_ros.ros.runtime.stream_monitor import Flow, report_channels
+from sfr_ros.ros.runtime.stream_monitor import StreamMonitor, report_channels
 from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.pacing import Pacer
@@ -29,7 +29,7 @@ class Capture:
         self.source_channels: int | None = None
         self._node, self._source, self._state = node, source, "waiting"
         self._conditioner, self._encoder = Conditioner(source.rig), CloudEncoder()
-        self._flow, self._pacer = Flow(node.health), Pacer(node.now)
+        self._monitor, self._pacer = StreamMonitor(node.health), Pacer(node.now)
         self._publisher = node.create_publisher(PointCloud2, "mic_frames", STREAM_DEPTH)
         self._truth = TruthPublisher(node) if source.knows_truth else None
         self._stop = threading.Event()
@@ -43,7 +43,7 @@ class Capture:
             "source": source.rig.source.type,
             "state": self._state,
             "resampler_delay_ms": 1e3 * self._conditioner.delay,
-            **self._flow.report(f"No audio from '{source.name}'." if source.live else None),
+            **self._monitor.report(f"No audio from '{source.name}'." if source.live else None),
             **report_channels(self._node.health, self._conditioner.watch),
             **source.report(),
         }
@@ -92,7 +92,7 @@ class Capture:
 
     def _publish(self, frame: Block) -> None:
         self._publisher.publish(self._encoder.encode(frame))
-        self._flow.admit(frame, self._node.now())
+        self._monitor.admit(frame, self._node.now())
         if self._state != "running":
             self._state = "running"
             self._node.health.condition("source", None)

@@ -17,12 +17,12 @@ from sfr_ros.ros.reconstruction.level_meter import LevelMeter
 from sfr_ros.ros.runtime.filter_topic import FilterFollower
 from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.node import RigNode
-from sfr_ros.ros.runtime.stream_monitor import Flow, report_channels
-from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH, Inlet
+from sfr_ros.ros.runtime.stream_monitor import StreamMonitor, report_channels
+from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH, AdaptiveSubscription
 
 
 class ReconstructionNode(RigNode):
-    """Frames run on the inlet's thread. The executor only hands it the next filter."""
+    """Frames run on the subscription's thread. The executor only hands it the next filter."""
 
     def __init__(self) -> None:
         super().__init__("reconstruction")
@@ -31,12 +31,16 @@ class ReconstructionNode(RigNode):
         self._wanted: Filter | None = None
         self._positions: np.ndarray | None = None
         self.reconfigure(self.rig, ["filter_file"])
-        self._live, self._flow, self._watch = LiveFilter(), Flow(self.health), ChannelWatch()
+        self._live, self._monitor, self._watch = (
+            LiveFilter(),
+            StreamMonitor(self.health),
+            ChannelWatch(),
+        )
         self._decoder, self._encoder = CloudDecoder(), CloudEncoder()
         self._pressure = self.create_publisher(PointCloud2, "pressure", STREAM_DEPTH)
         self._meter = LevelMeter(self.create_publisher(PointCloud2, "pressure_level", 10))
         FilterFollower(self, self._on_filter)
-        self._inlet = Inlet(self, PointCloud2, "mic_frames", self._on_frame)
+        self._subscription = AdaptiveSubscription(self, PointCloud2, "mic_frames", self._on_frame)
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Load a filter file, or take another slice."""
@@ -48,13 +52,13 @@ class ReconstructionNode(RigNode):
 
     def report(self) -> dict[str, Any]:
         """Describe the stream and the filter."""
-        health, fir, inlet, heard = self.health, self._wanted, self._inlet, self._positions
-        values = self._flow.report(f"No frames on {inlet.name}. Is mic_array running?")
+        health, fir, frames, heard = self.health, self._wanted, self._subscription, self._positions
+        values = self._monitor.report(f"No frames on {frames.name}. Is mic_array running?")
         waiting = "No filter yet. Start selection, or set filter_file."
         health.waiting("filter", waiting if fir is None else None)
-        crowded = f"{inlet.publishers} publishers on {inlet.name}. Keep one."
-        health.condition("publishers", crowded if inlet.publishers > 1 else None)
-        values.update(report_channels(health, self._watch), publishers=inlet.publishers)
+        crowded = f"{frames.publishers} publishers on {frames.name}. Keep one."
+        health.condition("publishers", crowded if frames.publishers > 1 else None)
+        values.update(report_channels(health, self._watch), publishers=frames.publishers)
         if fir is not None:
             moved = heard is not None and heard.shape == fir.microphones.shape
             moved = moved and np.abs(heard - fir.microphones).max() > 1e-3
@@ -65,7 +69,7 @@ class ReconstructionNode(RigNode):
 
     def close(self) -> None:
         """Stop taking frames."""
-        self._inlet.close()
+        self._subscription.close()
 
     def _on_filter(self, fir: Filter) -> None:
         if self._loaded is None:
@@ -91,9 +95,9 @@ class ReconstructionNode(RigNode):
         except FrameError as error:
             self.health.event(error.kind, f"Dropped a frame. {error}", ERROR)
             return
-        if not self._flow.admit(block, self.now()):
-            if self._inlet.publishers > 1:
-                # Rivals may count alike, and then the history mixes their sounds.
+        if not self._monitor.admit(block, self.now()):
+            if self._subscription.publishers > 1:
+                # Two publishers may use the same sample numbers, so the history may mix them.
                 live.invalidate(block.end + int(block.sample_rate))
             return
         if self._watch.failed:

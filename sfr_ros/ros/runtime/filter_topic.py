@@ -7,7 +7,6 @@ It ignores the first filter of a restarted ``selection``, which reads the change
 
 import json
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 from std_msgs.msg import String, UInt8MultiArray
 
@@ -15,28 +14,11 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.ros.runtime.health import ERROR
+from sfr_ros.ros.runtime.lineage import Lineage
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.subscriptions import LATCHED
 
 FILTER_TOPIC, LINEAGE_TOPIC = "filter", "filter_lineage"
-
-
-class Lineage(NamedTuple):
-    """The digest of a start-up rig, and the settings changed since."""
-
-    origin: str
-    changes: dict[str, Any]
-
-    @classmethod
-    def parse(cls, value: Any) -> "Lineage":
-        """Take what a filter or a follower sent. Anything else has no lineage."""
-        if isinstance(value, dict) and isinstance(value.get("changes"), dict):
-            return cls(str(value.get("origin")), value["changes"])
-        return cls("", {})
-
-    def undone_by(self, other: "Lineage") -> bool:
-        """Whether ``other`` is the same rig, less the changes."""
-        return self.origin == other.origin and bool(self.changes) and not other.changes
 
 
 class FilterFollower:

@@ -1,15 +1,13 @@
-"""A node's entry on ``/diagnostics``, and its throttled log."""
+"""What is wrong with a node: its counters, its present faults and their throttled log."""
 
 import math
 import threading
 import time
 from collections import Counter
-from typing import Any
+from collections.abc import Callable
 
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
-from rclpy.node import Node
-
-WARN, ERROR = DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+#: The levels of diagnostic_msgs/DiagnosticStatus.
+OK, WARN, ERROR = 0, 1, 2
 #: How long an event stays in the summary, and how seldom each kind is logged.
 _SHOWN_SECONDS = 3.0
 _LOGGED_SECONDS = 5.0
@@ -19,13 +17,12 @@ _STARTING_SECONDS = 5.0
 class Health:
     """Counts events and holds conditions, from any thread."""
 
-    def __init__(self, node: Node, name: str) -> None:
-        self._node, self._name = node, name
-        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+    def __init__(self, log: Callable[[int, str], object]) -> None:
+        self._log = log
         self._started = time.monotonic()
         self._lock = threading.Lock()
         self._counts: Counter[str] = Counter()
-        self._faults: dict[str, tuple[Any, str, float]] = {}
+        self._faults: dict[str, tuple[int, str, float]] = {}
         self._logged: dict[str, float] = {}
 
     def count(self, kind: str, amount: int = 1) -> None:
@@ -33,12 +30,12 @@ class Health:
         with self._lock:
             self._counts[kind] += amount
 
-    def event(self, kind: str, text: str, level: Any = WARN) -> None:
+    def event(self, kind: str, text: str, level: int = WARN) -> None:
         """Count a fault that has just happened."""
         self.count(kind)
         self._show(kind, text, level, time.monotonic() + _SHOWN_SECONDS)
 
-    def condition(self, kind: str, text: str | None, level: Any = WARN) -> None:
+    def condition(self, kind: str, text: str | None, level: int = WARN) -> None:
         """Show a lasting fault, or end it with no ``text``."""
         if not text:
             with self._lock:
@@ -54,40 +51,19 @@ class Health:
         else:
             self.condition(kind, text)
 
-    def publish(self, values: dict[str, Any]) -> None:
-        """Publish the present faults, worst first, with ``values`` and every counter."""
+    def status(self) -> tuple[int, str, dict[str, int]]:
+        """Return the level, the present faults with the worst first, and every counter."""
         now = time.monotonic()
         with self._lock:
             faults = sorted((f for f in self._faults.values() if f[2] > now), reverse=True)
-            values = {**values, **self._counts}
-        message = DiagnosticArray()
-        message.header.stamp = self._node.get_clock().now().to_msg()
-        message.status = [
-            DiagnosticStatus(
-                level=faults[0][0] if faults else DiagnosticStatus.OK,
-                name=self._name,
-                message=" ".join(text for _, text, _ in faults) or "OK",
-                hardware_id="sfr_ros",
-                values=[KeyValue(key=key, value=_format(value)) for key, value in values.items()],
-            )
-        ]
-        self._publisher.publish(message)
+            counts = dict(self._counts)
+        return faults[0][0] if faults else OK, " ".join(f[1] for f in faults) or "OK", counts
 
-    def _show(self, kind: str, text: str, level: Any, until: float) -> None:
+    def _show(self, kind: str, text: str, level: int, until: float) -> None:
         now = time.monotonic()
         with self._lock:
             self._faults[kind] = level, text, until
             if now - self._logged.get(kind, -math.inf) < _LOGGED_SECONDS:
                 return
             self._logged[kind] = now
-        # rclpy ties a severity to the line that logs.
-        if level == ERROR:
-            self._node.get_logger().error(text)
-        else:
-            self._node.get_logger().warning(text)
-
-
-def _format(value: Any) -> str:
-    if isinstance(value, (list, tuple)):
-        return ", ".join(map(str, value))
-    return f"{value:.2f}" if isinstance(value, float) else str(value)
+        self._log(level, text)

@@ -1,5 +1,6 @@
-"""What the three nodes share: parameters that make a rig, and diagnostics."""
+"""What the nodes share: parameters that make a rig, and diagnostics."""
 
+import queue
 import sys
 import time
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from sfr_ros.core.settings import INTEGER, NUMBER, Setting
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.rig.settings import NODE_SETTINGS, SETTINGS
 from sfr_ros.ros.runtime.arguments import setting_folders
-from sfr_ros.ros.runtime.health import Health
+from sfr_ros.ros.runtime.diagnostics import Diagnostics
 
 _REPORT_SECONDS = 0.5
 
@@ -42,9 +43,12 @@ class RigNode(Node):
             self.rig = self.rig.changed(
                 {name: self._declare(SETTINGS[name])}, folders.get(name, ".")
             )
-        self.health = Health(self, self.full_name)
+        diagnostics = Diagnostics(self, self.full_name)
+        self.health = diagnostics.health
+        self._posted: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
+        self._wake = self.create_guard_condition(self._run_posted)
         self.add_on_set_parameters_callback(self._on_set)
-        self.every(_REPORT_SECONDS, lambda: self.health.publish(self.report()))
+        self.every(_REPORT_SECONDS, lambda: diagnostics.publish(self.report()))
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Take up ``rig``, in which ``names`` were set. To refuse, raise before any change."""
@@ -62,6 +66,11 @@ class RigNode(Node):
         """Return a timer on a steady clock, which runs whatever ``/clock`` does."""
         return self.create_timer(seconds, callback, clock=self._steady)
 
+    def post(self, callback: Callable[[], object]) -> None:
+        """From any thread: have the executor run ``callback``."""
+        self._posted.put(callback)
+        self._wake.trigger()
+
     def now(self) -> int:
         """Return ROS time in nanoseconds."""
         # rclpy builds a Time object for each call, which is too slow for every frame.
@@ -71,6 +80,10 @@ class RigNode(Node):
         """Set parameters as a client would, so that they are checked and visible."""
         parameters = [Parameter(name, value=_to_ros(value)) for name, value in values.items()]
         return self.set_parameters_atomically(parameters)
+
+    def _run_posted(self) -> None:
+        while not self._posted.empty():
+            self._posted.get()()
 
     def _declare(self, setting: Setting) -> Any:
         # Dynamic typing lets 343 stand for 343.0. The setting does the checking.

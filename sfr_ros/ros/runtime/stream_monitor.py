@@ -16,7 +16,7 @@ _SILENT_SECONDS = 1.0
 _NEXT = Place.NEXT
 
 
-class Flow:
+class StreamMonitor:
     """Reports what happens to a stream. ``admit`` and ``report`` may run on different threads."""
 
     def __init__(self, health: Health) -> None:

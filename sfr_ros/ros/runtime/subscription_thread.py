@@ -15,19 +15,19 @@ from rclpy.callback_groups import CallbackGroup
 _WAKE_NANOSECONDS = 100_000_000
 
 
-class Unserved(CallbackGroup):
-    """Keeps the executor away from a subscription."""
+class HiddenFromExecutor(CallbackGroup):
+    """A callback group whose subscriptions the executor never serves."""
 
     def can_execute(self, entity: Any) -> bool:
-        """Never."""
+        """Tell the executor to leave the subscription out of its wait set."""
         return False
 
     def beginning_execution(self, entity: Any) -> bool:
-        """Never."""
+        """Refuse the executor the callback."""
         return False
 
     def ending_execution(self, entity: Any) -> None:
-        """Nothing began."""
+        """Do nothing, since the executor never runs the callback."""
 
 
 def _wait_set(context: Any) -> Any:
@@ -37,7 +37,7 @@ def _wait_set(context: Any) -> Any:
 
 
 def available(context: Any) -> bool:
-    """Whether this rclpy has the internals that ``Pump`` needs, and their use is allowed."""
+    """Whether this rclpy has the internals that the thread needs, and their use is allowed."""
     try:
         from rclpy.impl.implementation_singleton import rclpy_implementation
 
@@ -49,8 +49,8 @@ def available(context: Any) -> bool:
     return all(map(callable, found)) and not os.environ.get("SFR_STOCK_EXECUTOR")
 
 
-class Pump:
-    """Calls ``callback`` with each message of a subscription in the ``Unserved`` group."""
+class SubscriptionThread:
+    """Calls ``callback`` with each message of a subscription that the executor leaves alone."""
 
     def __init__(self, context: Any, subscription: Any, callback: Callable[[Any], None]) -> None:
         self._running = True

@@ -5,7 +5,7 @@ from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-from sfr_ros.ros.runtime import subscription_thread as pump
+from sfr_ros.ros.runtime import subscription_thread
 from sfr_ros.ros.runtime.node import RigNode
 
 #: Frames queued on either side of a topic. A short queue would break the filter's history.
@@ -14,7 +14,7 @@ LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _IDLE_SECONDS, _BUSY_SECONDS = 0.1, 1.0
 
 
-class Inlet:
+class AdaptiveSubscription:
     """Subscribes reliably, unless a best-effort publisher is present.
 
     With ``stream``, messages come serialised and on a thread of their own. Otherwise only the
@@ -32,8 +32,11 @@ class Inlet:
         #: How many publishers the topic has.
         self.publishers = 0
         self._node, self._kind, self._topic, self._callback = node, kind, topic, callback
-        self._stream, self._pumped = stream, stream and pump.available(node.context)
-        self._pump: pump.Pump | None = None
+        self._stream, self._threaded = (
+            stream,
+            stream and subscription_thread.available(node.context),
+        )
+        self._thread: subscription_thread.SubscriptionThread | None = None
         self._subscribe(ReliabilityPolicy.RELIABLE)
         self.name = self._subscription.topic_name
         self._timer = node.every(_IDLE_SECONDS, self._review)
@@ -41,8 +44,8 @@ class Inlet:
     def close(self) -> None:
         """Stop calling back."""
         self._timer.cancel()
-        if self._pump:
-            self._pump.stop()
+        if self._thread:
+            self._thread.stop()
 
     def _subscribe(self, reliability: ReliabilityPolicy) -> None:
         node, self._reliability = self._node, reliability
@@ -51,11 +54,13 @@ class Inlet:
             self._topic,
             self._callback,
             QoSProfile(depth=STREAM_DEPTH if self._stream else 1, reliability=reliability),
-            callback_group=pump.Unserved() if self._pumped else None,
+            callback_group=subscription_thread.HiddenFromExecutor() if self._threaded else None,
             raw=self._stream,
         )
-        if self._pumped:
-            self._pump = pump.Pump(node.context, self._subscription, self._callback)
+        if self._threaded:
+            self._thread = subscription_thread.SubscriptionThread(
+                node.context, self._subscription, self._callback
+            )
 
     def _review(self) -> None:
         offers = [
@@ -67,7 +72,7 @@ class Inlet:
         lossy = ReliabilityPolicy.BEST_EFFORT
         wanted = lossy if lossy in offers else ReliabilityPolicy.RELIABLE
         if wanted != self._reliability:
-            if self._pump:
-                self._pump.stop()
+            if self._thread:
+                self._thread.stop()
             self._node.destroy_subscription(self._subscription)
             self._subscribe(wanted)

@@ -4,19 +4,18 @@ A process, because LAPACK holds Python's lock for the whole of a factorisation, 
 process can be killed when its job is no longer wanted.
 """
 
-import queue
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from sfr_ros.io.children import Child
-from sfr_ros.ros.runtime.node import RigNode
 
-#: A job that has run this many seconds is worth the price of a new process to abandon.
-_PATIENCE = 2.0
+#: An urgent job ends one that has run this long. A shorter one costs less than a new process.
+_ABANDON_SECONDS = 2.0
 
-#: Called on the executor with the result, or with None and an error message.
+#: Called with the result, or with None and an error message.
 Done = Callable[[Any, str | None], None]
 
 
@@ -28,15 +27,17 @@ class _Job(NamedTuple):
 
 
 class Worker:
-    """Runs one job of ``jobs.Jobs`` at a time. One that still waits gives way to the next."""
+    """Runs one job of ``jobs.Jobs`` at a time. One that still waits gives way to the next.
 
-    def __init__(self, node: RigNode) -> None:
+    ``post`` passes each job's callback to the thread that should run it.
+    """
+
+    def __init__(self, post: Callable[[Callable[[], object]], object]) -> None:
+        self._post = post
         self._changed = threading.Condition()
         self._waiting: _Job | None = None
         self._closed = False
         self._child: Child | None = None
-        self._answers: queue.SimpleQueue[tuple[Done, Any, str | None]] = queue.SimpleQueue()
-        self._wake = node.create_guard_condition(self._deliver)
         threading.Thread(target=self._run, daemon=True).start()
 
     def submit(
@@ -56,11 +57,6 @@ class Worker:
         if self._child is not None:
             self._child.kill()
 
-    def _deliver(self) -> None:
-        while not self._answers.empty():
-            done, result, error = self._answers.get()
-            done(result, error)
-
     def _run(self) -> None:
         while True:
             with self._changed:
@@ -71,13 +67,12 @@ class Worker:
                 if self._child is None or not self._child.alive:
                     self._child = Child("sfr_ros.ros.selection.jobs")
             if (answer := self._ask(self._child, job)) and not self._closed:
-                self._answers.put((job.done, *answer))
-                self._wake.trigger()
+                self._post(partial(job.done, *answer))
 
     def _ask(self, child: Child, job: _Job) -> tuple[Any, str | None] | None:
         try:
             child.connection.send((job.name, job.arguments))
-            deadline = time.monotonic() + _PATIENCE
+            deadline = time.monotonic() + _ABANDON_SECONDS
             while not child.connection.poll(0.1):
                 waiting = self._waiting
                 if waiting and waiting.urgent and time.monotonic() > deadline:

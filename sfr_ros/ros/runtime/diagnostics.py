@@ -1,0 +1,41 @@
+"""A node's health on ``/diagnostics`` and in its log."""
+
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from sfr_ros.ros.runtime.health import ERROR, Health
+
+
+class Diagnostics:
+    """Publishes ``health`` as the status called ``name``."""
+
+    def __init__(self, node: Node, name: str) -> None:
+        self.health = Health(self._log)
+        self._node, self._name = node, name
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+
+    def publish(self, values: dict[str, Any]) -> None:
+        """Publish the present faults, with ``values`` and every counter."""
+        level, text, counts = self.health.status()
+        pairs = [KeyValue(key=k, value=_format(v)) for k, v in {**values, **counts}.items()]
+        status = DiagnosticStatus(
+            level=bytes([level]), name=self._name, message=text, hardware_id="sfr_ros", values=pairs
+        )
+        message = DiagnosticArray(status=[status])
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)
+
+    def _log(self, level: int, text: str) -> None:
+        # rclpy ties a severity to the line that logs.
+        if level == ERROR:
+            self._node.get_logger().error(text)
+        else:
+            self._node.get_logger().warning(text)
+
+
+def _format(value: Any) -> str:
+    if isinstance(value, (list, tuple)):
+        return ", ".join(map(str, value))
+    return f"{value:.2f}" if isinstance(value, float) else str(value)

@@ -1,0 +1,73 @@
+"""Designing filters in the background, and telling those who wait for one."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from sfr_ros.core.design.problem import Problem
+from sfr_ros.ros.runtime.health import ERROR, Health
+from sfr_ros.ros.runtime.lineage import Lineage
+from sfr_ros.ros.selection.worker import Worker
+
+#: Takes whether a design succeeded, and a sentence about it.
+Reply = Callable[[bool, str], object]
+
+
+class Designing:
+    """Calls ``publish`` with the bytes of each finished filter, and ``announce`` with its name."""
+
+    def __init__(
+        self,
+        worker: Worker,
+        health: Health,
+        publish: Callable[[bytes], object],
+        announce: Callable[[str], object],
+    ) -> None:
+        self._worker, self._health = worker, health
+        self._publish, self._announce = publish, announce
+        self._requested = self._finished = 0
+        self._replies: list[tuple[int, Reply]] = []
+        self._summary: dict[str, Any] = {}
+
+    def request(
+        self,
+        problem: Problem,
+        failed: tuple[int, ...],
+        lineage: Lineage,
+        urgent: bool = False,
+        quiet: bool = False,
+    ) -> None:
+        """Start a design. An ``urgent`` one ends a long one, and a ``quiet`` one is not logged."""
+        self._requested += 1
+        done = partial(self._on_done, self._requested, time.monotonic(), quiet)
+        self._worker.submit("design", (problem, failed, lineage._asdict()), done, urgent)
+
+    def when_done(self, reply: Reply) -> None:
+        """Call ``reply`` when the latest request ends, or one that replaces it."""
+        self._replies.append((self._requested, reply))
+
+    def report(self) -> dict[str, Any]:
+        """Return the state and the latest filter, for diagnostics."""
+        state = "designing" if self._finished < self._requested else "idle"
+        return {"state": state, **self._summary}
+
+    def _on_done(
+        self, number: int, started: float, quiet: bool, result: Any, error: str | None
+    ) -> None:
+        self._finished = number
+        if error:
+            outcome = f"The design failed, so the old filter stays. {error}"
+        else:
+            content, summary = result
+            self._publish(content)
+            self._summary = {**summary, "design_ms": 1e3 * (time.monotonic() - started)}
+            self._health.count("filters")
+            outcome = f"Published filter {summary['filter']}"
+            if not quiet:
+                self._announce(outcome)
+        self._health.condition("design", outcome if error else None, ERROR)
+        due = [reply for wanted, reply in self._replies if wanted <= number]
+        self._replies = [pair for pair in self._replies if pair[0] > number]
+        for reply in due:
+            reply(not error, outcome)

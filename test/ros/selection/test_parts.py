@@ -1,0 +1,82 @@
+"""The objects that selection wires together, with real workers and no ROS."""
+
+import queue
+
+import numpy as np
+import pytest
+from helpers import RING, TARGETS, write_rig
+
+from sfr_ros.core.block import Block
+from sfr_ros.io.messages.clouds import CloudEncoder
+from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.io.stored.filter_file import decode_filter
+from sfr_ros.ros.runtime.health import ERROR, Health
+from sfr_ros.ros.runtime.lineage import Lineage
+from sfr_ros.ros.selection.adapting import Adapting
+from sfr_ros.ros.selection.designing import Designing
+from sfr_ros.ros.selection.following import Following
+from sfr_ros.ros.selection.listening import Listening
+from sfr_ros.ros.selection.restoring import Restoring
+from sfr_ros.ros.selection.worker import Worker
+from sfr_ros.study.runs import room_run
+
+
+@pytest.fixture
+def health():
+    return Health(lambda level, text: None)
+
+
+@pytest.fixture
+def worker():
+    """A worker whose ``finish`` runs the callback of its next job."""
+    posted = queue.SimpleQueue()
+    worker = Worker(posted.put)
+    worker.finish = lambda: posted.get(timeout=60)()
+    yield worker
+    worker.close()
+
+
+def test_a_design_is_published_and_its_caller_told(worker, health, tmp_path):
+    published, lines, replies = [], [], []
+    designing = Designing(worker, health, published.append, lines.append)
+    designing.request(read_rig(write_rig(tmp_path)).problem(), (3,), Lineage("a", {}))
+    designing.when_done(lambda *reply: replies.append(reply))
+    assert designing.report()["state"] == "designing"
+    worker.finish()
+    assert len(decode_filter(published[0])[0].samples) == 70
+    assert (replies, designing.report()["state"]) == ([(True, lines[0])], "idle")
+
+
+@pytest.mark.parametrize(("change", "adopted"), [({"window": 12}, 1), ({"adapt": False}, 0)])
+def test_a_scene_is_adopted_only_while_it_holds(worker, health, tmp_path, change, adopted):
+    pytest.importorskip("rir_generator")
+    rig, listening, scenes = read_rig(write_rig(tmp_path, adapt=True, window=20)), Listening(), []
+    heard = room_run(0, 0, 12000, targets=TARGETS).heard()
+    listening.hear(CloudEncoder().encode(Block(heard, 8000, 0, positions=RING)))
+    adapting = Adapting(worker, health, listening, scenes.append)
+    adapting.follow(rig)
+    adapting.poll(rig.problem(), ())
+    adapting.follow(rig.changed(change))
+    worker.finish()
+    assert (len(scenes), adapting.scene is not None) == (adopted, adopted)
+    assert adapting.scene_for(rig.changed({"speed_of_sound": 300})) is None
+
+
+def test_targets_are_followed_only_when_they_move_and_in_the_right_frame(health):
+    moves = []
+    following = Following(health, moves.append)
+    for points, frame in ((TARGETS, "array"), (TARGETS + 1, "map"), (TARGETS + 2, "/array")):
+        following.offer(points, frame, "array", TARGETS)
+    assert np.array_equal(moves, [TARGETS + 2])
+    assert health.status()[2] == {"refused_poses": 1}
+
+
+def test_changes_are_restored_only_to_the_same_rig(health, tmp_path):
+    rig, applied = read_rig(write_rig(tmp_path)), []
+    first = Restoring(rig, health, bool)
+    first.record(rig.changed({"window": 4}), ["window"])
+    for restarted in (rig.changed({"budget": 9}), rig):
+        Restoring(restarted, health, lambda v: not applied.append(v)).offer(first.lineage)
+    assert applied == [{"window": 4}]
+    Restoring(rig, health, lambda _: False).offer(first.lineage)
+    assert health.status()[0] == ERROR
