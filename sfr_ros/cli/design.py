@@ -2,6 +2,8 @@
 
 import argparse
 
+import numpy as np
+
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.filter import describe
@@ -27,6 +29,8 @@ def run(arguments: argparse.Namespace) -> None:
     fir = Designer().design(problem)
     best, worst = decibels(fir.variance.min()), decibels(fir.variance.max())
     print(f"Filter {describe(fir)}")
+    for name, points in (("microphones", fir.microphones), ("targets", fir.targets)):
+        print(f"The {name} span {' x '.join(f'{size:.3g}' for size in np.ptp(points, axis=0))} m")
     print(f"By target: from {best:.1f} to {worst:.1f} dB (worst at target {fir.variance.argmax()})")
     if arguments.output:
         fir.save(arguments.output)

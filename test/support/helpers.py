@@ -12,6 +12,7 @@ from sfr_ros.sources.fields import Sound, diffuse_field
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT.parent / "shared" / "data"
+FAULTS = DATA.parent / "faults"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")
 
 RING, DISC = circle(8, 0.1), disc(0.05, 0.01)

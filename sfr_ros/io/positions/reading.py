@@ -3,7 +3,6 @@
 import os
 import re
 from typing import NamedTuple
-from xml.parsers import expat
 
 import numpy as np
 
@@ -12,10 +11,19 @@ from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.errors import SfrError, excerpt
 from sfr_ros.core.geometry import as_positions
 from sfr_ros.io.files import decode, naming, read_bytes
+from sfr_ros.io.positions.documents import from_array, parse_document, parse_mat
+from sfr_ros.io.positions.markup import parse_xml
 from sfr_ros.io.positions.shapes import parse_shape
-from sfr_ros.io.positions.tables import number, parse_table
+from sfr_ros.io.positions.tables import numbers, parse_table
+from sfr_ros.io.positions.units import stated_unit
 
 _SHAPE = re.compile(r"\w+\s*\(.*\)", re.DOTALL)
+#: The start of a line that only JSON or YAML has: an object, a list item, or a key with a list.
+_DOCUMENT = re.compile(
+    r"^[ \t\[]*(\{|- +([\[{]|- |\w+:))"
+    r"|^ *[\w.]+: *(\{|\[ *($|[-\d.\[{])|(#.*)?\r?\n *(- |\w+:))",
+    re.MULTILINE,
+)
 _INNER_LIST = re.compile(r"\[([^\[\]]*)\]")
 
 
@@ -29,8 +37,8 @@ class Geometry(NamedTuple):
 def read_positions(path_or_text: PathLike) -> np.ndarray:
     """Return (count, 3) positions in metres.
 
-    Takes a file (a text table, Acoular XML, an ODAS configuration or .npy), or text: a table,
-    a list such as "[[0, 0, 0], [0.1, 0, 0]]" or a shape such as "circle(8, radius=0.1)".
+    Takes a file (a table, JSON, YAML, XML, an ODAS configuration, .npy or .mat), or text: a
+    table, a list such as "[[0, 0, 0], [0.1, 0, 0]]" or a shape: "circle(8, radius=0.1)".
     """
     return read_geometry(path_or_text).positions.copy()
 
@@ -44,7 +52,9 @@ def read_geometry(source: PathLike) -> Geometry:
     content = read_bytes(source)
     with naming(source):
         if content.startswith(b"\x93NUMPY"):
-            return _checked(Geometry(_from_array(parse_npy(content))))
+            return _checked(Geometry(from_array(parse_npy(content))))
+        if content.startswith(b"MATLAB") or os.fspath(source).endswith(".mat"):
+            return _checked(Geometry(parse_mat(content)))
         return _checked(_parse_text(decode(content)))
 
 
@@ -52,7 +62,7 @@ def is_inline(text: str) -> bool:
     """Whether ``text`` holds values itself, rather than naming a file."""
     text = text.strip()
     plain = not re.search(r"[^-+.,;eE0-9\s]", text) and text not in (".", "..")
-    bracketed = text[:1] in "[(<" and text[-1:] in "])>"
+    bracketed = text[:1] in "[(<{" and text[-1:] in "])>}"
     return plain or bracketed or "\n" in text or "\0" in text or bool(_SHAPE.fullmatch(text))
 
 
@@ -63,39 +73,24 @@ def _checked(geometry: Geometry) -> Geometry:
 def _parse_text(text: str) -> Geometry:
     stripped = text.strip()
     if stripped.startswith("<"):
-        return Geometry(_parse_acoular(stripped))
+        return Geometry(parse_xml(stripped))
     if re.search(r"\bmics\s*[=:]\s*\(", text):
         return _parse_odas(text)
-    if stripped.startswith(("[", "(")) and stripped.endswith(("]", ")")):
-        return Geometry(_parse_list(stripped))
+    if _DOCUMENT.search(text):
+        return Geometry(parse_document(text))
+    bare = re.sub(r"(?m)^\s*#.*", "", text).strip()
+    if bare.startswith(("[", "(")) and bare.endswith(("]", ")")):
+        return Geometry(_parse_list(bare) * stated_unit(re.findall(r"(?m)^\s*#(.*)", text)))
     if _SHAPE.fullmatch(stripped):
         return Geometry(parse_shape(stripped))
     cells = re.split(r"\s*,\s+|\s+" if re.search(r"\s", stripped) else ",", stripped)
     if len(stripped.splitlines()) == 1 and len(cells) > 3 and len(cells) % 3 == 0 and "." in text:
-        return Geometry(np.array(_numbers(cells)))
+        return Geometry(np.array(numbers(cells)))
     return Geometry(parse_table(text))
 
 
-def _numbers(cells: list[str]) -> list[float]:
-    values = []
-    for cell in cells:
-        if (value := number(cell)) is None:
-            raise SfrError(f"{excerpt(cell.strip())} stands where a number belongs.")
-        values.append(value)
-    return values
-
-
 def _items(text: str) -> list[float]:
-    return _numbers(text.replace(",", " ").split())
-
-
-def _from_array(array: np.ndarray) -> np.ndarray:
-    """Take rows of x y [z], or the transpose where only that can be meant."""
-    if array.dtype.kind == "c":
-        raise SfrError("The array is complex. Save real coordinates.")
-    if array.ndim == 2 and array.shape[1] not in (2, 3) and array.shape[0] in (2, 3):
-        array = array.T
-    return np.pad(array, ((0, 0), (0, 1))) if array.shape[1:] == (2,) else array
+    return numbers(text.replace(",", " ").split())
 
 
 def _parse_list(text: str) -> np.ndarray:
@@ -104,35 +99,11 @@ def _parse_list(text: str) -> np.ndarray:
     outside = re.sub(r"[\s,]", "", _INNER_LIST.sub("", text))
     if outside == "" and len(rows) == 1:
         return np.array(rows[0])
-    if outside not in ("", "[]") or {len(row) for row in rows} not in ({2}, {3}):
+    widths = {len(row) for row in rows}
+    fits = widths in ({2}, {3}) or (len(widths) == 1 and len(rows) == 3)
+    if outside not in ("", "[]") or not fits:
         raise SfrError(f"Cannot read {excerpt(text)}. Write [[x, y, z], [x, y, z]].")
-    return _from_array(np.array(rows))
-
-
-def _parse_acoular(text: str) -> np.ndarray:
-    rows: list[list[float]] = []
-
-    def element(name: str, attributes: dict[str, str]) -> None:
-        if name.rpartition(":")[2].lower() == "pos":
-            values = {"z": "0", **{key.lower(): value for key, value in attributes.items()}}
-            with naming(f"Line {parser.CurrentLineNumber}"):
-                if not {"x", "y"} <= set(values):
-                    raise SfrError("A <pos> needs x and y.")
-                rows.append(_numbers([values[axis] for axis in "xyz"]))
-
-    def entity(*_: object) -> None:
-        raise SfrError("XML entities are not expanded. Remove the DOCTYPE and write the numbers.")
-
-    # The text is decoded already, whatever its declaration says.
-    parser = expat.ParserCreate("utf-8")
-    parser.StartElementHandler, parser.EntityDeclHandler = element, entity
-    try:
-        parser.Parse(text.encode(errors="replace"), True)
-    except expat.ExpatError as error:
-        raise SfrError(f"The XML is malformed: {error}.") from None
-    if not rows:
-        raise SfrError('The XML has no <pos x="..." y="..." z="..."/> elements, as Acoular uses.')
-    return np.array(rows)
+    return from_array(np.array(rows))
 
 
 def _parse_odas(text: str) -> Geometry:

@@ -4,32 +4,27 @@ import csv
 import math
 import re
 import unicodedata
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError, excerpt
+from sfr_ros.io.files import naming
+from sfr_ros.io.positions.columns import Columns, is_bare, is_header, role
+from sfr_ros.io.positions.units import UNITS, stated_unit, words
 
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]+|\.)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-_UNITS = {
-    name: size
-    for size, names in (
-        (1.0, "m metre metres meter meters"),
-        (1e-1, "dm"),
-        (1e-2, "cm centimetre centimetres centimeter centimeters"),
-        (1e-3, "mm millimetre millimetres millimeter millimeters"),
-        (1e-6, "um μm micron microns"),
-        (0.0254, "in inch inches"),
-        (0.3048, "ft foot feet"),
-    )
-    for name in names.split()
-}
-_FILLERS = "pos|position|coord|coordinate|loc|location|mic|axis"
-_AXIS = re.compile(rf"(?:{_FILLERS})?([xyz])(?:{_FILLERS})?({'|'.join(_UNITS)})?")
 #: A spreadsheet's #DIV/0!, #N/A or ### in the first column is a broken point, not a comment.
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|#+[,;\t])|%|//|```|[-=|:+ ]+$)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+#: Words by which a title or comment may say that the numbers are not x, y and z.
+_ANGLES = re.compile(
+    r"\b(azimuth|az|elevation|colatitude|theta|phi|θ|φ)s?(?![^\W_]|\W*\d)"
+    r"|(spherical|polar|cylindrical) coord",
+    re.IGNORECASE,
+)
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _NAME_COLUMNS = "Add a header that names the columns, such as x,y,z or id,x_mm,y_mm."
 
@@ -55,6 +50,14 @@ def number(cell: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def numbers(cells: Any) -> list[float]:
+    """Return the number in each cell, or name the first that has none."""
+    values = [number(str(cell)) for cell in cells]
+    if None in values:
+        raise SfrError(f"{excerpt(cells[values.index(None)])} stands where a number belongs.")
+    return [value for value in values if value is not None]
+
+
 def parse_table(text: str) -> np.ndarray:
     """Return (count, 3) positions in metres. Anything ambiguous is refused, never guessed."""
     text = unicodedata.normalize("NFKC", text).replace("\u200b", "")
@@ -63,25 +66,101 @@ def parse_table(text: str) -> np.ndarray:
     comments = {i for i, line in lines if _COMMENT.match(line)}
     separator = _separator([line for i, line in lines if i not in comments][:200])
     rows = [_Row(i, _split(line, separator)) for i, line in lines]
-    start = next((r.line for r in rows if r.line not in comments and r.numbers >= 2), None)
+    body = [row for row in rows if row.line not in comments]
+    start = next((row.line for row in body if row.numbers >= 2), None)
+    notes = [re.sub(r"^[^#]*\d\s+#", "", line) for i, line in lines if i in comments or "#" in line]
+    if named := _named_rows(body):
+        titles = [line for i, line in lines if i < named[0].line and i not in comments]
+        return _read_named(*_transposed(named), notes + titles)
     if start is None:
         raise SfrError("It holds no row with x and y. Write one point a line, as x,y,z.")
     above = [row for row in rows if row.line < start]
-    data = [row for row in rows if row.line >= start and row.line not in comments]
-    header = _header(above, data[0], separator)
+    data = [row for row in body if row.line >= start]
+    header = _header(above, comments, data[0], separator)
+    notes += [line for i, line in lines if i < start and i not in comments]
     if header is None:
-        _refuse_unknown_header([row for row in above if row.line not in comments], data[0])
-        columns = _unnamed_columns(data)
-    else:
-        # A broken first point must not pass for a line of the heading.
-        broken = [r for r in above if r.line > header.line and r.line not in comments]
-        data = [r for r in broken if re.search(r"\d", "".join(r.cells))] + data
-        data = [row for row in data if row.cells != header.cells]
-        columns = _named_columns(header)
-    scales = _scales(above, header, columns)
-    _check_rows(data, header or data[0], columns)
-    values = [[_coordinate(row, column) for column in columns] for row in data]
-    return np.pad(np.array(values) * scales, ((0, 0), (0, 3 - len(columns))))
+        _refuse_unknown_header(above, comments, data[0])
+        values = _read_unnamed(_without_pandas_header(data), separator, notes)
+        scale = _row_of_units(above, values.shape[1]) or stated_unit(notes)
+        return np.pad(values * scale, ((0, 0), (0, 3 - values.shape[1])))
+    for row in above:
+        if row.line > header.line and _is_units(row.cells):
+            cells = [f"{name} {row.cell(c)}" for c, name in enumerate(header.cells)]
+            header = _Row(header.line, cells)
+    # A broken first point must not pass for a line of the heading.
+    broken = [r for r in above if r.line > header.line and r.line not in comments]
+    data = [r for r in broken if re.search(r"\d", "".join(r.cells))] + data
+    repeated = next(row.cells for row in above if row.line == header.line)
+    return _read_named(header, [row for row in data if row.cells != repeated], notes)
+
+
+def _read_named(header: _Row, data: list[_Row], notes: list[str]) -> np.ndarray:
+    with naming(f"Line {header.line}"):
+        columns = Columns(header.cells)
+    return columns.positions(_values(data, header, columns.used), partial(stated_unit, notes))
+
+
+def _read_unnamed(data: list[_Row], separator: str, notes: list[str]) -> np.ndarray:
+    """Return two or three coordinates a point, from rows or from a 3 × N table."""
+    width = len(data[0].cells)
+    columns = [c for c in range(width) if any(number(r.cell(c)) is not None for r in data)]
+    leading = [row.cell(columns[0]) for row in data]
+    whole = [int(cell) for cell in leading if cell.isdecimal() and len(cell) < 10]
+    rises = len(whole) == len(data) and (np.diff(whole) > 0).all()
+    counts = rises and whole[0] <= 1 and whole[-1] - whole[0] == len(data) - 1
+    wide = len(data) == 3 and len(columns) == width > 3
+    split_decimals = separator == "," and not any("." in c for row in data for c in row.cells)
+    if len(columns) == 4 and counts:
+        columns = columns[1:]
+    elif len(columns) == 3 and counts and len(data) > 2:
+        raise SfrError(f"The first column could be an index or x. {_NAME_COLUMNS}")
+    elif wide and not split_decimals and (counts or not rises):
+        return _values(data, data[0], columns[1:] if counts else columns).T
+    if len(columns) > 3:
+        raise SfrError(
+            f"Line {data[0].line} has {len(columns)} numbers. {_NAME_COLUMNS} "
+            "With decimal commas, separate the columns by semicolons."
+        )
+    if len(data) <= 3 and any(
+        re.search(r"\brows\W+(are\W+)?x|3 ?[x×] ?n", n.lower()) for n in notes
+    ):
+        raise SfrError("The rows could be points or axes. Start them with x, y and z if axes.")
+    return _values(data, data[0], columns)
+
+
+def _without_pandas_header(data: list[_Row]) -> list[_Row]:
+    """Drop the row 0, 1, 2 that pandas writes above columns with no names."""
+    first, rest = data[0].cells, data[1:]
+    names = first[1:] if first[0] == "" else first
+    if not rest or names != [str(column) for column in range(len(names))]:
+        return data
+    if first[0] == "" or len(rest[0].cells) == len(first) + 1:
+        # The first column is its index.
+        return [_Row(row.line, row.cells[1:]) for row in rest]
+    if all(re.search(r"[.,e]", cell) for row in rest for cell in row.cells):
+        return rest
+    raise SfrError(f"Line {data[0].line} could be a point or column numbers. {_NAME_COLUMNS}")
+
+
+def _named_rows(body: list[_Row]) -> list[_Row]:
+    """Return the rows of a table that has one row a coordinate, each after its name."""
+    named = [row for row in body if row.numbers and row.numbers == len(row.cells) - 1]
+    named = [row for row in named if role(row.cells[0]) and is_bare(row.cells[0])]
+    return named if len(named) <= 3 and is_header([row.cells[0] for row in named]) else []
+
+
+def _transposed(named: list[_Row]) -> tuple[_Row, list[_Row]]:
+    if len({len(row.cells) for row in named}) > 1:
+        raise SfrError(f"The rows from line {named[0].line} differ in length. Give one value each.")
+    header, *data = (
+        _Row(named[0].line, list(c)) for c in zip(*(r.cells for r in named), strict=True)
+    )
+    return header, data
+
+
+def _values(data: list[_Row], model: _Row, columns: list[int]) -> np.ndarray:
+    _check_rows(data, model, columns)
+    return np.array([[_coordinate(row, column) for column in columns] for row in data])
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -109,103 +188,60 @@ def _separator(lines: list[str]) -> str:
     return max("\t;|, ", key=score)
 
 
-def _words(cell: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", cell.lower())
-
-
-def _axis(cell: str) -> str | None:
-    found = [match[1] for word in _words(cell) if (match := _AXIS.fullmatch(word))]
-    return found[0] if len(found) == 1 else None
-
-
-def _header(above: list[_Row], first: _Row, separator: str) -> _Row | None:
-    for row in reversed(above):
-        if {"x", "y"} <= {_axis(cell) for cell in row.cells}:
-            if separator != " " or len(row.cells) == len(first.cells):
+def _header(above: list[_Row], comments: set[int], first: _Row, separator: str) -> _Row | None:
+    # A header that is no comment comes before any that is.
+    for row in sorted(above, key=lambda row: (row.line in comments, -row.line)):
+        sentence = row.line in comments and not all(is_bare(c) for c in row.cells if role(c))
+        if is_header(row.cells) and not sentence:
+            if len(row.cells) == len(first.cells) or (
+                separator != " " and row.line not in comments
+            ):
                 return row
             # Between spaces, the blank name of an index column leaves no cell.
             if len(row.cells) == len(first.cells) - 1 and first.cells[0].isdigit():
-                return _Row(row.line, ["", *row.cells])
+                return _Row(row.line, ["", *row.cells]) if separator == " " else None
     return None
 
 
-def _refuse_unknown_header(above: list[_Row], first: _Row) -> None:
-    """A full row above the data is a broken point, or names columns that may be polar."""
-    if above and len(above[-1].cells) == len(first.cells):
-        line, cells = above[-1]
-        words = {word for cell in cells for word in _words(cell)}
-        if not words & {"positions", "coordinates", "geometry", "array"} and not words <= set(
-            _UNITS
-        ):
-            raise SfrError(
-                f"Line {line}, {excerpt(cells)}, is not a point and does not name x and y. "
-                f"{_NAME_COLUMNS} Start a title with #."
-            )
+def _refuse_unknown_header(above: list[_Row], comments: set[int], first: _Row) -> None:
+    """Refuse a broken first point, and a heading by which the columns may not be x, y and z."""
+    titles = [row for row in above if row.line not in comments]
+    suspects = [row for row in above if _ANGLES.search(" ".join(row.cells))]
+    if titles and len(titles[-1].cells) == len(first.cells) and not _is_units(titles[-1].cells):
+        known = {"positions", "coordinates", "geometry", "array", "units"}
+        suspects += [] if known & set(words(" ".join(titles[-1].cells))) else titles[-1:]
+    for line, cells in suspects:
+        raise SfrError(
+            f"Line {line}, {excerpt(cells)}, is not a point and does not name x and y, or "
+            f"azimuth [deg] and radius. {_NAME_COLUMNS} Start a title with #."
+        )
     for line, cells in above:
-        axes = [word for cell in cells for word in _words(cell) if word in ("x", "y", "z")]
-        if {"x", "y"} <= set(axes) and axes != sorted(axes):
+        text = " ".join(cells)
+        axes = [word for word in words(text) if word in ("x", "y", "z")]
+        if (
+            {"x", "y"} <= set(axes)
+            and axes != sorted(axes)
+            and (line not in comments or is_bare(text))
+        ):
             raise SfrError(
                 f"Line {line} is a header with other separators than the rows. Match them."
             )
 
 
-def _named_columns(header: _Row) -> list[int]:
-    axes = [_axis(cell) for cell in header.cells]
-    for axis in "xyz":
-        if axes.count(axis) > 1:
-            raise SfrError(f"Line {header.line} has two columns for {axis}. Keep one.")
-    heights = [c for c in header.cells if {"height", "elevation", "depth", "h"} & set(_words(c))]
-    if heights and "z" not in axes:
-        raise SfrError(f"Line {header.line} has {excerpt(heights[0])} but no z. Rename it to z.")
-    return [axes.index(axis) for axis in "xyz" if axis in axes]
+def _is_units(cells: list[str]) -> bool:
+    said = ["".join(words(cell)) for cell in cells]
+    return sum(word in (*UNITS, "deg", "rad") for word in said) >= max(sum(map(bool, said)) - 1, 2)
 
 
-def _unnamed_columns(data: list[_Row]) -> list[int]:
-    width = len(data[0].cells)
-    columns = [c for c in range(width) if any(number(r.cell(c)) is not None for r in data)]
-    leading = [row.cell(columns[0]) for row in data]
-    whole = [int(cell) for cell in leading if cell.isdecimal() and len(cell) < 10]
-    counts = len(whole) == len(data) and whole[0] <= 1 and (np.diff(whole) == 1).all()
-    if len(columns) == 4 and counts:
-        return columns[1:]
-    if len(columns) == 3 and counts and len(data) > 2:
-        raise SfrError(f"The first column could be an index or x. {_NAME_COLUMNS}")
-    if len(columns) > 3:
-        raise SfrError(
-            f"Line {data[0].line} has {len(columns)} numbers. {_NAME_COLUMNS} "
-            "With decimal commas, separate the columns by semicolons."
-        )
-    return columns
-
-
-def _scales(above: list[_Row], header: _Row | None, columns: list[int]) -> np.ndarray:
-    """Return metres per unit for each column, from its name or else from the lines above."""
-    named = [_unit(header.cells[column]) if header else None for column in columns]
-    others = [row for row in above if header is None or row.line != header.line]
-    for row in others:
-        cells = ["".join(_words(row.cell(column))) for column in columns]
-        if all(cell in _UNITS for cell in cells):
-            return np.array([_UNITS[cell] for cell in cells])
-    if header and any("unit" in word for cell in header.cells for word in _words(cell)):
-        raise SfrError("It has a column of units. Name the unit in the header, as in x_mm.")
-    if None not in named:
-        return np.array(named)
-    words = {word for row in others for cell in row.cells for word in _words(cell)} - {"in", "m"}
-    units = {_UNITS[word] for word in words & set(_UNITS)} | {unit for unit in named if unit}
-    if len(units) > 1:
-        raise SfrError("It names several units. Give each column's in the header, as in x_mm.")
-    return np.full(len(columns), units.pop() if units else 1.0)
-
-
-def _unit(cell: str) -> float | None:
-    words = _words(cell)
-    words += [match[2] for word in words if (match := _AXIS.fullmatch(word)) and match[2]]
-    # In "x in mm" the last word is the unit, and in "x_in" it is too.
-    known = [word for word in words if word in _UNITS]
-    unknown = [w for w in words if not _AXIS.fullmatch(w) and not re.fullmatch(_FILLERS, w)]
-    if not known and unknown and (re.search(r"[\[(/]", cell) or len(unknown[-1]) <= 3):
-        raise SfrError(f"The unit in {excerpt(cell)} is unknown. Use m, cm, mm, in or ft.")
-    return _UNITS[known[-1]] if known else None
+def _row_of_units(above: list[_Row], count: int) -> list[float]:
+    """Return the unit of each of ``count`` columns, if a row of the heading is just that."""
+    for row in above:
+        said = [word for cell in row.cells if (word := "".join(words(cell)))]
+        if _is_units(row.cells) and len(said) == count and set(said) <= UNITS.keys():
+            return [UNITS[word] for word in said]
+        if _is_units(row.cells) and {"deg", "rad"} & set(said):
+            raise SfrError(f"Line {row.line} has angles. Name them, as in azimuth [deg].")
+    return []
 
 
 def _check_rows(data: list[_Row], model: _Row, columns: list[int]) -> None:
@@ -217,7 +253,7 @@ def _check_rows(data: list[_Row], model: _Row, columns: list[int]) -> None:
                 f"{len(model.cells)}. Give every row the same columns. With decimal commas, "
                 "separate them by semicolons."
             )
-        if _SUMMARIES & {word for cell in cells for word in _words(cell)}:
+        if _SUMMARIES & {word for cell in cells for word in words(cell)}:
             raise SfrError(f"Line {line} is a summary, not a point. Remove it.")
         marks |= {mark for column in columns for mark in ".," if mark in cells[column]}
         if len(marks) > 1:

@@ -1,0 +1,108 @@
+"""Named columns of coordinates: Cartesian, or angles with a radius."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sfr_ros.core.errors import SfrError, excerpt
+from sfr_ros.io.positions.units import UNITS, words
+
+_FILLERS = "pos|position|coord|coordinate|loc|location|mic|axis"
+_AXIS = re.compile(rf"(?:{_FILLERS})?([xyz])(?:{_FILLERS})?({'|'.join(UNITS)})?")
+_POLAR = {
+    word: role
+    for role, names in (
+        ("azimuth", "azimuth azim azi az"),
+        ("elevation", "elevation elev ele el"),
+        ("colatitude", "colatitude colat inclination zenith"),
+        ("radius", "radius r distance dist"),
+    )
+    for word in names.split()
+}
+_ANGLE_UNITS = dict.fromkeys(("deg", "degree", "degrees"), np.pi / 180)
+_ANGLE_UNITS |= dict.fromkeys(("rad", "radian", "radians"), 1.0)
+
+
+def role(name: str) -> str | None:
+    """Return the coordinate that a column's name stands for: x, y, z, an angle or the radius."""
+    axes = [match[1] for word in words(name) if (match := _AXIS.fullmatch(word))]
+    found = axes or [_POLAR[word] for word in words(name) if word in _POLAR]
+    return found[0] if len(found) == 1 else None
+
+
+def is_bare(name: str) -> bool:
+    """Whether a name holds only a coordinate and its unit, and so cannot be part of a sentence."""
+    known = (UNITS, _ANGLE_UNITS, _POLAR, _FILLERS.split("|"), ("angle", "columns"))
+    return all(_AXIS.fullmatch(w) or any(w in each for each in known) for w in words(name))
+
+
+def is_header(names: Sequence[str]) -> bool:
+    """Whether these names are enough to place a point."""
+    roles = set(map(role, names))
+    return {"x", "y"} <= roles or {"azimuth", "radius"} <= roles
+
+
+class Columns:
+    """The coordinates among the columns of a header. ``used`` are their indices."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        roles = [role(name) for name in names]
+        polar = not {"x", "y"} <= set(roles)
+        wanted = ["azimuth", "radius", "elevation", "colatitude", "z"] if polar else list("xyz")
+        self._roles = [each for each in wanted if each in roles]
+        for each in self._roles:
+            if roles.count(each) > 1:
+                raise SfrError(f"It has two columns for {each}. Keep one.")
+        if len(self._roles) > 3:
+            raise SfrError("It gives the height twice. Keep one of elevation, colatitude and z.")
+        others = {"height", "elevation", "depth", "h", "theta", "phi", "polar", "θ", "φ"}
+        for name in names if len(self._roles) < 3 else []:
+            if others & set(words(name)) and role(name) not in self._roles:
+                fix = "z, elevation or colatitude" if polar else "z"
+                raise SfrError(f"It has {excerpt(name)} but no z. Rename it to {fix}.")
+        if any("unit" in word for name in names for word in words(name)):
+            raise SfrError("It has a column of units. Name the unit in the header, as in x_mm.")
+        self.used = [roles.index(each) for each in self._roles]
+        self._names = [names[column] for column in self.used]
+
+    def positions(self, values: np.ndarray, stated: Callable[[], float]) -> np.ndarray:
+        """Turn the ``used`` columns into metres. ``stated`` is asked if no name has a unit."""
+        names = dict(zip(self._roles, self._names, strict=True))
+        units = {each: _length_unit(names[each]) for each in names if each in (*"xyz", "radius")}
+        named = {unit for unit in units.values() if unit}
+        if None in units.values() and len(named) > 1:
+            raise SfrError("It names several units. Give each column's in the header, as in x_mm.")
+        usual = named.pop() if named else stated()
+        found = {
+            each: column * ((units[each] or usual) if each in units else _angle_unit(names[each]))
+            for each, column in zip(names, values.T, strict=True)
+        }
+        z = found.get("z", np.zeros(len(values)))
+        if "x" in found:
+            return np.column_stack([found["x"], found["y"], z])
+        radius, azimuth = found["radius"], found["azimuth"]
+        if "elevation" in found or "colatitude" in found:
+            up = found["elevation"] if "elevation" in found else np.pi / 2 - found["colatitude"]
+            if np.abs(up).max() > np.pi / 2 + 0.01:
+                raise SfrError("An elevation or colatitude lies past a pole. Check name and unit.")
+            radius, z = radius * np.cos(up), radius * np.sin(up)
+        return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), z])
+
+
+def _length_unit(name: str) -> float | None:
+    said = words(name)
+    said += [match[2] for word in said if (match := _AXIS.fullmatch(word)) and match[2]]
+    # In "x in mm" the last word is the unit, and in "x_in" it is too.
+    known = [word for word in said if word in UNITS]
+    unknown = [word for word in said if not is_bare(word) or word in _ANGLE_UNITS]
+    if not known and unknown and (re.search(r"[\[(/]", name) or len(unknown[-1]) <= 3):
+        raise SfrError(f"The unit in {excerpt(name)} is unknown. Use m, cm, mm, in or ft.")
+    return UNITS[known[-1]] if known else None
+
+
+def _angle_unit(name: str) -> float:
+    known = [_ANGLE_UNITS[w] for w in words(name.replace("°", " deg")) if w in _ANGLE_UNITS]
+    if not known:
+        raise SfrError(f"{excerpt(name)} has no unit. Add [deg] or [rad] to its name.")
+    return known[0]
