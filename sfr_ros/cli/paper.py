@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.optional import require
+from sfr_ros.core.optional import pip_install, require
 from sfr_ros.core.settings import INTEGER, NUMBER, Setting
 from sfr_ros.study.datasets import read_responses
 from sfr_ros.study.paper import run_study
@@ -27,7 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Check everything that can fail, then run."""
     seed = Setting("--seed", INTEGER, 0, "", bounds=(0, 2**31)).parse(arguments.seed)
     spacing = Setting("--spacing", NUMBER, 0, "", "m", (1e-4, 1)).parse(arguments.spacing)
-    require("rir_generator", "The room experiments", "pip install rir-generator")
+    require("rir_generator", "The room experiments", pip_install("rir-generator"))
     data = read_responses(arguments.data, spacing) if arguments.data else None
     folder = Path(arguments.out)
     try:

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import os
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -44,6 +45,11 @@ def decode(content: bytes) -> str:
     if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")) or "\0" in text:
         raise SfrError("This is not a text file. Save a spreadsheet as CSV.")
     return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def natural_order(name: str) -> str:
+    """Return a sort key that puts mic2 before mic10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import distances, fibonacci_sphere
 from sfr_ros.core.model.propagation import OpenAir
-from sfr_ros.core.optional import require
+from sfr_ros.core.optional import pip_install, require
 
 #: The paper's room, in metres, its walls' reflection coefficient and the array's place in it.
 ROOM_SIZE = (3.0, 4.0, 2.5)
@@ -133,7 +133,7 @@ def room_responses(
     speed: float = 343.0,
 ) -> np.ndarray:
     """Return image-source responses, shape (samples, points). Positions are from a corner."""
-    generator = require("rir_generator", "The room simulation", "pip install rir-generator")
+    generator = require("rir_generator", "The room simulation", pip_install("rir-generator"))
     for name, positions in (("source", source[None]), ("rig", points)):
         if (positions < 0).any() or (positions > size).any():
             raise SfrError(f"The {name} lies outside the simulated room of {list(size)} m.")

@@ -1,10 +1,14 @@
 """A sample counter for audio messages that have only stamps."""
 
+import numpy as np
+
 from sfr_ros.core.block import Block
 from sfr_ros.io.messages.audio_messages import Packet
 
 #: Late messages in a row that show lost audio rather than jitter.
 _CONFIRMING = 3
+#: This many messages at the start of a stream show whether its stamps fit its rate.
+RATE_MESSAGES = 50
 #: A stamp this many nanoseconds before the last one starts a new stream.
 _JUMP_BACK = 250e6
 
@@ -15,8 +19,10 @@ class PacketStream:
     A late message is held until the next ones tell jitter from loss. Those on time pass at once.
     """
 
-    def __init__(self, jitter: float) -> None:
-        self._floor = jitter * 1e9
+    def __init__(self, jitter: float, catch_up: float = 0.0) -> None:
+        self._floor, self._catch_up = jitter * 1e9, catch_up * 1e9
+        #: Each of the first messages' samples, and the nanoseconds from its stamp to the next.
+        self._implied: list[tuple[int, int]] = []
         self._held: list[Packet] = []
         self._last: Packet | None = None
         self._start = self._next = self._count = 0
@@ -25,6 +31,12 @@ class PacketStream:
     def push(self, packet: Packet) -> list[Block]:
         """Return the blocks whose place is now known."""
         blocks, last = [], self._last
+        if last is not None:
+            if len(self._implied) < RATE_MESSAGES:
+                self._implied.append((len(last.audio), packet.stamp - last.stamp))
+            if jump := self._caught_up(last, packet):
+                blocks, last = self.flush(), last._replace(stamp=last.stamp + jump)
+                self._start += jump
         if (
             last is None
             or (packet.sample_rate, packet.audio.shape[1])
@@ -32,7 +44,7 @@ class PacketStream:
             or packet.stamp < last.stamp - _JUMP_BACK
             or (packet.stamp <= self._start < last.stamp and self._count > _CONFIRMING)
         ):
-            blocks = self.flush()
+            blocks += self.flush()
             self._start, self._next, self._count = packet.stamp, 0, 0
             self._offset = self._spread = 0.0
         self._last = packet
@@ -43,6 +55,29 @@ class PacketStream:
         """Return what is held when the stream ends."""
         blocks = self._release(2)
         return blocks + [self._place(self._held.pop(0)) for _ in range(len(self._held))]
+
+    def implied_rate(self) -> float | None:
+        """Return the rate that the first stamps imply, if it is plainly not the stated one."""
+        if self._last is None or len(self._implied) < 4:
+            return None
+        samples, steps = np.transpose(self._implied)
+        overall = 1e9 * samples.sum() / max(steps.sum(), 1)
+        # Loss slows the overall rate but not the usual one, and bursts do the opposite.
+        usual = np.median(1e9 * samples / np.maximum(steps, 1))
+        off = abs(overall / self._last.sample_rate - 1) > max(
+            0.05, 2 * self._floor / max(steps.sum(), 1)
+        )
+        return float(usual) if off and abs(usual / overall - 1) < 0.03 else None
+
+    def _caught_up(self, last: Packet, packet: Packet) -> int:
+        """Return the jump of a driver that reset its stamps to the clock and lost no audio."""
+        duration = len(last.audio) * 1e9 / last.sample_rate
+        jump = round(packet.stamp - last.stamp - duration)
+        if not self._catch_up or not -duration <= abs(jump) - self._catch_up <= 2 * duration:
+            return 0
+        # Lost messages leave a pause in the arrivals too.
+        paused = last.transit and packet.transit - last.transit > -jump / 2
+        return 0 if jump > 0 and paused else jump
 
     def _release(self, confirming: int) -> list[Block]:
         blocks = []

@@ -1,7 +1,9 @@
 """Recordings: audio files and bags, behind one interface."""
 
+import contextlib
 import logging
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.block import Block
@@ -19,6 +21,7 @@ from sfr_ros.io.messages.clouds import CLOUD_TYPE, CloudDecoder
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.messages import AUDIO_TYPES, MessageStream
+from sfr_ros.sources.packets import RATE_MESSAGES
 from sfr_ros.sources.source import Source
 
 
@@ -29,26 +32,47 @@ class BagAudio:
         self._bag, self._rig = Bag(path), rig
         self.paths, self.seconds = [str(self._bag.path)], self._bag.seconds
         self._topic = self._choose_topic(rig.source.topic)
+        self._check_rate()
 
     def blocks(self) -> Iterator[Block]:
         """Yield the audio from its start. A message that cannot be read becomes a gap."""
-        bag, kind = self._bag, self._bag.topics[self._topic]
-        stream = MessageStream(kind, self._rig)
-        info = nearest_info(self._topic, [name for name in bag.topics if bag.topics[name] == INFO])
-        if info and kind in (STAMPED_DATA, BARE_DATA):
-            stream.pcm = decode_info(next(bag.messages(info))[1])
+        bag, stream = self._bag, self._stream()
         good, bad, fault = 0, 0, None
         for time, raw in bag.messages(self._topic):
             try:
                 yield from stream.push(raw, time)
                 good += 1
+                bag.warn_if_cut()
             except FrameError as error:
                 bad, fault = bad + 1, fault or error
         yield from stream.flush()
-        if bad > good:
-            raise SfrError(f"{bag.path}, topic {self._topic}: {fault}")
+        if bad > good or not good:
+            raise SfrError(
+                f"{bag.path}, topic {self._topic}: {fault or 'It has no whole message.'}"
+            )
+        bag.warn_if_cut()
         if bad:
             logging.getLogger("sfr_ros").warning("Skipped %d messages. The first: %s", bad, fault)
+
+    def _stream(self) -> MessageStream:
+        topics = self._bag.topics
+        stream = MessageStream(topics[self._topic], self._rig)
+        info = nearest_info(self._topic, [name for name in topics if topics[name] == INFO])
+        if info and topics[self._topic] in (STAMPED_DATA, BARE_DATA):
+            for _, raw in islice(self._bag.messages(info), 1):
+                stream.pcm = decode_info(raw)
+        return stream
+
+    def _check_rate(self) -> None:
+        """Refuse a rate from the rig that the stamps contradict, and warn of a driver's."""
+        stream = self._stream()
+        for time, raw in islice(self._bag.messages(self._topic), RATE_MESSAGES + 1):
+            with contextlib.suppress(FrameError):
+                stream.push(raw, time)
+        if conflict := stream.rate_conflict():
+            if self._rig.source.rate:
+                raise SfrError(f"{self._bag.path}: {conflict}")
+            logging.getLogger("sfr_ros").warning("%s", conflict)
 
     def _choose_topic(self, wanted: str) -> str:
         topics = self._bag.topics
@@ -76,7 +100,7 @@ class BagAudio:
         if self._bag.topics[topic] != CLOUD_TYPE:
             return self._bag.topics[topic] in AUDIO_TYPES
         try:
-            block = CloudDecoder().decode(next(self._bag.messages(topic))[1])
+            block = CloudDecoder().decode(next(self._bag.messages(topic), (0, b""))[1])
         except FrameError as error:
             return error.kind != "missing_field" and named
         return named or (block.variance is None and not topic.endswith("/true_pressure"))

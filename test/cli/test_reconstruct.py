@@ -26,29 +26,6 @@ AUDIO = quantised(diffuse()[0][:8000]) / 32768
 EXPECTED = reference.convolve(sfr_ros.design(RING, TARGETS).taps, AUDIO)
 
 
-@pytest.fixture
-def reconstruct(sfr, tmp_path):
-    def run(*inputs, **settings):
-        rig = write_rig(tmp_path, **settings)
-        status, _, run.warnings = sfr("reconstruct", rig, *inputs, "-o", tmp_path / "out.wav")
-        assert status == 0, run.warnings
-        return read_audio(tmp_path / "out.wav")
-
-    return run
-
-
-@pytest.fixture
-def refusal(sfr, tmp_path):
-    def run(*inputs, output="out.wav", **settings):
-        rig = write_rig(tmp_path, **settings)
-        before = sorted(os.listdir(tmp_path))
-        status, _, message = sfr("reconstruct", rig, *inputs, "-o", tmp_path / output)
-        assert (status, message.count("\n"), sorted(os.listdir(tmp_path))) == (1, 1, before)
-        return message
-
-    return run
-
-
 def cloud_bag(path, firsts, audio=AUDIO):
     pytest.importorskip("rosbags")
     blocks = [Block(audio[n : n + 100], 8000, n, 10**9 + n * 125_000, "a", RING) for n in firsts]
@@ -153,7 +130,7 @@ def test_unusable_bags_are_explained(reconstruct, refusal, tmp_path):
     )
     two = write_bag(tmp_path / "b", "AudioFrame", AUDIO, 8000, topics=("/left", "/right"))
     assert "Choose one of /left, /right with --topic" in refusal(two)
-    (tmp_path / "cut.mcap").write_bytes(next(two.glob("*.mcap")).read_bytes()[:5000])
+    (tmp_path / "cut.mcap").write_bytes(next(two.glob("*.mcap")).read_bytes()[:500])
     assert "Cannot read the bag" in refusal(tmp_path / "cut.mcap")
     assert nmse(reconstruct(two, "--topic", "right"), EXPECTED) < -80
 

@@ -21,6 +21,9 @@ AUDIO_FRAME = "audio_utils_msgs/msg/AudioFrame"
 #: has only its time of arrival.
 JITTER = {STAMPED_DATA: 0.002, BARE_DATA: 0.1, AUDIO_STAMPED: 0.01, AUDIO_FRAME: 0.002}
 
+#: introlab's stamps count samples, and jump to the clock once they are this many seconds off it.
+CATCH_UP = {AUDIO_FRAME: 0.5}
+
 #: mgonzs13's format codes, in the order of its arrays.
 _PORTAUDIO_FORMATS = {1: "F32", 2: "S32", 8: "S16", 16: "S8", 32: "U8"}
 _INTROLAB_WORDS = {"unsigned_": "U", "signed_": "S", "padded_24": "24_32", "float": "F32"}
@@ -35,11 +38,15 @@ class PcmFormat(NamedTuple):
 
 
 class Packet(NamedTuple):
-    """The audio of one message. ``stamp`` is its start in nanoseconds, as the driver saw it."""
+    """The audio of one message. ``stamp`` is its start in nanoseconds, as the driver saw it.
+
+    ``transit`` is how long after its own stamp it arrived, or 0 if that is not known.
+    """
 
     audio: np.ndarray
     sample_rate: float
     stamp: int
+    transit: int = 0
 
 
 def decode_info(raw: bytes) -> PcmFormat:
@@ -90,7 +97,7 @@ def decode_packet(kind: str, raw: bytes, received: int, pcm: PcmFormat | None) -
     # introlab stamps a block's end, and a message arrives after its end too.
     at_end = kind == AUDIO_FRAME or not stamp
     start = (stamp or received) - at_end * round(len(audio) * 1e9 / pcm.sample_rate)
-    return Packet(audio, pcm.sample_rate, start)
+    return Packet(audio, pcm.sample_rate, start, received - stamp if stamp and received else 0)
 
 
 def decode_pcm(data: memoryview, pcm: PcmFormat) -> np.ndarray:

@@ -1,31 +1,40 @@
-"""rosbag2 files, through ``rosbags`` and with no ROS installed."""
+"""rosbag2 folders and files, with no ROS installed."""
 
-import contextlib
+import io
+import logging
 import os
+import re
+import shutil
+import tempfile
+import weakref
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+
+import yaml
 
 from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.optional import require
+from sfr_ros.io.files import natural_order
 from sfr_ros.io.messages.clouds import CLOUD_TYPE
+from sfr_ros.io.messages.compression import ZSTD_MAGIC, unpacked
+from sfr_ros.io.messages.storage import open_storage, rosbags
 
 _SUFFIXES = (".mcap", ".db3")
-
-
-def _rosbags(module: str) -> Any:
-    return require(f"rosbags.{module}", "A bag", "pip install rosbags")
+_STORAGE = (*_SUFFIXES, ".mcap.zstd", ".db3.zstd")
 
 
 def is_bag(path: PathLike) -> bool:
     """Whether ``path`` is a bag's folder or one of its files."""
     names = os.listdir(path) if os.path.isdir(path) else [os.path.basename(path)]
-    return any(name == "metadata.yaml" or name.endswith((*_SUFFIXES, ".bag")) for name in names)
+    return any(name == "metadata.yaml" or name.endswith((*_STORAGE, ".bag")) for name in names)
 
 
 class Bag:
-    """A bag to read: its ``topics`` with their types, and its length in ``seconds``."""
+    """A bag to read: its ``topics`` with their types, and its length in ``seconds``.
+
+    The files are trusted over metadata.yaml, which a killed recorder never writes. A compressed
+    file is unpacked once, into a temporary folder that goes with this object.
+    """
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path).parent if Path(path).name == "metadata.yaml" else Path(path)
@@ -33,34 +42,65 @@ class Bag:
             raise SfrError(f"There is no bag at {path}. Check the path.")
         if self.path.suffix == ".bag":
             raise SfrError(f"{path} is a ROS 1 bag. Convert it with rosbags-convert.")
-        with self._open() as reader:
-            self.topics = {c.topic: c.msgtype for c in reader.connections if c.msgcount}
-            self.seconds = max(reader.duration, 0) / 1e9
+        scratch = Path(tempfile.mkdtemp(prefix="sfr-bag-"))
+        weakref.finalize(self, shutil.rmtree, scratch, ignore_errors=True)
+        paths, self._incomplete = _files(self.path) if self.path.is_dir() else ([self.path], False)
+        try:
+            self._files = [open_storage(p, scratch / str(n)) for n, p in enumerate(paths)]
+        except OSError as error:
+            raise SfrError(
+                f"Cannot read the bag {self.path} ({error}). If it must be unpacked, set TMPDIR "
+                "to a folder with room for it."
+            ) from None
+        self.topics = {name: kind for file in self._files for name, kind in file.topics.items()}
+        self.seconds = sum(file.seconds for file in self._files)
+        self._warned = False
+        if not self.topics:
+            raise SfrError(f"Cannot read the bag {self.path}: it holds no whole message.")
+
+    @property
+    def cut(self) -> bool:
+        """Whether its recording was interrupted, or a part of it is missing."""
+        return self._incomplete or any(file.cut for file in self._files)
 
     def messages(self, topic: str) -> Iterator[tuple[int, bytes]]:
         """Yield (time of recording, serialised message) for one topic."""
-        with self._open() as reader:
-            connections = [c for c in reader.connections if c.topic == topic]
-            for _, time, raw in reader.messages(connections):
-                yield time, bytes(raw)
+        for file in self._files:
+            for time, raw in file.messages(topic) if topic in file.topics else ():
+                packed = raw.startswith(ZSTD_MAGIC)
+                yield time, b"".join(unpacked(io.BytesIO(raw), "zstd")) if packed else raw
 
-    @contextlib.contextmanager
-    def _open(self) -> Iterator[Any]:
-        rosbag2 = _rosbags("rosbag2")
-        try:
-            with rosbag2.Reader(self.path) as reader:
-                yield reader
-        # Each storage and compression back end raises errors of its own kind.
-        except Exception as error:
-            raise SfrError(
-                f"Cannot read the bag {self.path} ({error}). If its recording was cut off, "
-                "try 'ros2 bag reindex'."
-            ) from None
+    def warn_if_cut(self) -> None:
+        """Say once that the bag is not whole, if it is not."""
+        if self.cut and not self._warned:
+            self._warned = True
+            logging.getLogger("sfr_ros").warning(
+                "The bag %s was cut off or not closed. Using every whole message in it.", self.path
+            )
+
+
+def _files(folder: Path) -> tuple[list[Path], bool]:
+    """Return a folder's files in the order of recording, and whether it seems incomplete."""
+    names = [name for name in os.listdir(folder) if name.endswith(_STORAGE)]
+    # A recorder that is killed while it packs a file leaves both forms.
+    names = [n for n in names if not (n.endswith(".zstd") and n.removesuffix(".zstd") in names)]
+    try:
+        metadata = yaml.safe_load((folder / "metadata.yaml").read_bytes())
+        listed = [
+            Path(p).name for p in metadata["rosbag2_bagfile_information"]["relative_file_paths"]
+        ]
+    except (OSError, yaml.YAMLError, LookupError, TypeError):
+        listed = []
+    if listed and set(listed) <= set(names):
+        return [folder / name for name in listed], False
+    if len({re.sub(r"(_\d+)?\.(mcap|db3)(\.zstd)?$", "", name) for name in names}) > 1:
+        raise SfrError(f"{folder} holds the files of several bags. Name one of them.")
+    return [folder / name for name in sorted(names, key=natural_order)], True
 
 
 def write_clouds(path: PathLike, topic: str, messages: Iterable[tuple[int, bytes]]) -> None:
     """Write (time, serialised cloud) pairs atomically, to a folder or one .mcap or .db3 file."""
-    rosbag2, typesys = _rosbags("rosbag2"), _rosbags("typesys")
+    rosbag2, typesys = rosbags("rosbag2"), rosbags("typesys")
     suffix = Path(path).suffix
     storage = rosbag2.StoragePlugin.SQLITE3 if suffix == ".db3" else rosbag2.StoragePlugin.MCAP
     with replacing(path) as scratch:
