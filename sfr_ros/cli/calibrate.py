@@ -26,9 +26,10 @@ def run(arguments: argparse.Namespace) -> None:
     earlier = rig.gain_factors if recorded else 1.0
     rig = rig.changed({"gains": "", **({"sensitivity": 1} if recorded else {})})
     block, conditioner = read_start(rig, recording, arguments.seconds)
-    if clipped := sorted(conditioner.watch.ever_clipped):
+    if clipped := sorted(conditioner.watch.history["clipped"]):
         LOG.warning(
-            "Clipping on %s biases the result. Record more quietly.", name_channels(clipped)
+            "Clipping on %s biases the result. Record more quietly.",
+            name_channels(clipped, rig.channel_map),
         )
     band = parse_band(rig.band, rig.sample_rate)
     gains = calibrate(

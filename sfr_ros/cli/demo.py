@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     duration = _DURATION.parse(arguments.duration)
     path = arguments.rig or _shipped("fan.yaml" if arguments.fan else "ring.yaml")
     rig = read_rig(path)
-    problem = rig.problem()
+    rig.problem()
     refuse_overwrite([arguments.plot], [path, *rig.files])
     shift = 0.2 * reach(rig.microphones, rig.microphones.mean(axis=0)) or 0.01
     log = sys.stderr if arguments.json else sys.stdout
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
     what = f"{len(rig.microphones)} microphones, {len(rig.targets)} targets"
     print(f"Simulating a {rig.simulation.field} field: {what}. Starting three nodes.", file=log)
     marks = sorted({*range(1, math.ceil(duration)), duration / 2, duration})
-    with running(path, problem.horizon, quiet=arguments.json) as demo:
+    with running(rig, quiet=arguments.json) as demo:
         for mark in marks:
             demo.run_until(mark)
             if mark == duration:

@@ -12,7 +12,7 @@ from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.stream.channels import name_channels
+from sfr_ros.core.stream.channels import SILENT, name_channels
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.core.stream.live import LiveFilter
 from sfr_ros.io.audio import write_wav
@@ -65,26 +65,37 @@ def _estimates(rig: Rig, recording: Recording, fir: Filter) -> Iterator[Block]:
     live.swap(fir)
     faults: Counter[str] = Counter()
     corrupt: set[int] = set()
-    expected = None
+    expected, heard = None, False
     with progress(recording.seconds, "Reconstructing") as bar:
         for frame in conditioner.frames(checked_blocks(rig, recording)):
             if expected not in (None, frame.first_sample):
                 faults["gaps" if frame.first_sample > expected else "jumps back"] += 1
             expected = frame.end
+            heard = heard or bool(np.ptp(frame.audio, axis=0).any())
             live.check(frame)
             if estimate := live.process(frame):
                 yield estimate
             corrupt.update(live.corrupt)
             bar.update(min(len(frame.audio) / frame.sample_rate, bar.total - bar.n))
+    if expected is None:
+        raise SfrError("The input holds no audio. Record it again.")
     for kind, count in faults.items():
         LOG.warning("The input has %s: %d. The filter starts from silence after each.", kind, count)
+    seen = conditioner.watch.history
+    if seen["silent"] or not heard:
+        LOG.warning("%s%s", "For a part of the input: " * heard, SILENT)
     for text, channels in (
         ("Non-finite samples were taken as zero on %s.", corrupt),
-        ("The estimate is poor, because of dead %s.", conditioner.watch.ever_failed - corrupt),
-        ("The estimate is poor, because of clipped %s.", conditioner.watch.ever_clipped),
+        ("The estimate is poor, because of dead %s.", seen["dead"] - corrupt),
+        ("The estimate is poor, because of noisy %s.", seen["noisy"]),
+        ("The estimate is poor, because of clipped %s.", seen["clipped"]),
+        (
+            "A DC offset on %s is in the estimate. Set remove_dc.",
+            not rig.remove_dc and seen["offset"],
+        ),
     ):
         if channels:
-            LOG.warning(text, name_channels(sorted(channels)))
+            LOG.warning(text, name_channels(channels, rig.channel_map))
 
 
 def _continuous(blocks: Iterable[Block]) -> Iterator[np.ndarray]:

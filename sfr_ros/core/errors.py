@@ -8,6 +8,10 @@ class SfrError(ValueError):
     """Input that cannot be used. The message names the cause and the fix."""
 
 
+class UnavailableError(SfrError):
+    """A device is absent or busy, so a later try may work with the same input."""
+
+
 class FrameError(SfrError):
     """A message or block that cannot be used. ``kind`` names the fault for diagnostics."""
 

@@ -7,6 +7,7 @@ import numpy as np
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.stream.channels import ChannelWatch
+from sfr_ros.core.stream.offset import DcBlocker
 from sfr_ros.core.stream.resampling import Resampler
 from sfr_ros.io.rig.rig import Rig
 
@@ -17,7 +18,9 @@ def channel_map(rig: Rig, available: int) -> list[int]:
     if not channels and available != count:
         fix = "Set 'channels' to the source channel of each microphone, counting from 0"
         if (available, count) == (6, 4):
-            fix += ": [1, 2, 3, 4] for a ReSpeaker"
+            fix += (
+                ": [1, 2, 3, 4] for a ReSpeaker USB or v2.0 (XVF3000), [2, 3, 4, 5] for an XVF3800"
+            )
         raise SfrError(
             f"The source has {available} channels, but the rig has {count} microphones. "
             f"{fix if available > count else 'Check geometry.microphones and the source'}."
@@ -56,6 +59,7 @@ class Conditioner:
         self._rates: tuple[float, float, float] | None = None
         self._resampler: Resampler | None = None
         self._rest: Block | None = None
+        self._blocker = DcBlocker() if rig.remove_dc else None
 
     @property
     def delay(self) -> float:
@@ -81,6 +85,9 @@ class Conditioner:
         """Return the frames that ``block`` completes."""
         rig, block = self.rig, self.microphones(block)
         self.watch.add(block.audio, block.sample_rate)
+        if rig.remove_dc:
+            self._blocker = self._blocker or DcBlocker()
+            block = self._blocker.process(block)
         rates = block.sample_rate, rig.sample_rate, rig.band[1]
         if rates != self._rates:
             same = abs(rates[0] - rates[1]) <= 1e-6 * rates[1]

@@ -3,19 +3,43 @@
 import queue
 import time
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.optional import require
+from sfr_ros.core.optional import pip_install, require
 from sfr_ros.io.children import Child
 
 _QUEUED_BLOCKS = 1000
+#: No card runs at this rate, so a device that takes it converts.
+_ODD_RATE = 12_347
+#: A converting device that offers this many channels does not know how many there are.
+_ANY_CHANNELS = 32
+
+
+class Request(NamedTuple):
+    """What to record: ``rate`` is source.rate, and ``channels`` the least that the rig needs."""
+
+    device: str
+    rate: float
+    channels: int
+    sample_rate: float
+    block_size: int
+
+
+class Opened(NamedTuple):
+    """How a device was opened, and whether ALSA may be leaving out channels or resampling."""
+
+    name: str
+    channels: int
+    rate: float
+    trimmed: bool
+    converted: bool
 
 
 def _sounddevice() -> Any:
-    install = "apt install libportaudio2; pip install sounddevice"
+    install = f"apt install libportaudio2; {pip_install('sounddevice')}"
     return require("sounddevice", "A sound card", install)
 
 
@@ -49,28 +73,40 @@ def find_device(wanted: str) -> dict[str, Any]:
     return found[0]
 
 
-def _choose_rate(device: dict[str, Any], stated: float, preferred: float) -> float:
-    """Take the rig's own rate if the device can, which needs no resampling."""
-    sounddevice, own = _sounddevice(), device["default_samplerate"]
-    for rate in [stated] if stated else [preferred, own]:
-        try:
-            sounddevice.check_input_settings(
-                device["index"], device["max_input_channels"], samplerate=rate
-            )
-            return float(rate)
-        except sounddevice.PortAudioError as error:
-            reason = error
+def _accepts(device: dict[str, Any], channels: int, rate: float) -> bool:
+    try:
+        _sounddevice().check_input_settings(device["index"], channels, samplerate=rate)
+    except _sounddevice().PortAudioError:
+        return False
+    return True
+
+
+def _choose_format(device: dict[str, Any], request: Request) -> Opened:
+    """Take the rig's rate if the hardware itself runs at it, which needs no resampling.
+
+    ALSA's plug devices and the sound servers take any format, and may convert it with no
+    anti-aliasing filter. Of those, ask for their own rate and only the channels that are needed.
+    """
+    name, own, most = device["name"], device["default_samplerate"], device["max_input_channels"]
+    # For one channel, ALSA would mix all that the card has.
+    needed = min(max(request.channels, 2), most)
+    converts = _accepts(device, needed, _ODD_RATE)
+    channels = needed if converts and most >= _ANY_CHANNELS else most
+    rates = [request.rate] if request.rate else [own] if converts else [request.sample_rate, own]
+    for rate in rates:
+        if _accepts(device, channels, rate):
+            return Opened(name, channels, float(rate), channels < most, converts and rate != own)
     raise SfrError(
-        f"'{device['name']}' cannot record at {rate:g} Hz ({reason}). "
-        f"Its own rate is {own:g} Hz: check source.rate."
+        f"'{name}' cannot record at {rates[-1]:g} Hz, but can at {own:g} Hz. Check source.rate."
     )
 
 
 def record(connection: Connection) -> None:
-    """Send (name, channels, rate), then (audio, its start on the steady clock, after a loss)."""
-    wanted, stated_rate, sample_rate, block_size = connection.recv()
-    device = find_device(wanted)
-    rate, channels = _choose_rate(device, stated_rate, sample_rate), device["max_input_channels"]
+    """Answer a ``Request`` with ``Opened``, then (audio, its start on the steady clock, lost)."""
+    request = connection.recv()
+    device = find_device(request.device)
+    opened = _choose_format(device, request)
+    rate, channels = opened.rate, opened.channels
     arrivals: queue.SimpleQueue[tuple[np.ndarray, int, bool]] = queue.SimpleQueue()
     lost = True
 
@@ -84,7 +120,7 @@ def record(connection: Connection) -> None:
             arrivals.put((audio.copy(), start, lost or status.input_overflow))
         lost = full
 
-    size = max(round(block_size * rate / sample_rate), 1)
+    size = max(round(request.block_size * rate / request.sample_rate), 1)
     try:
         stream = _sounddevice().InputStream(
             rate, size, device["index"], channels, "float32", "low", callback=receive
@@ -92,7 +128,7 @@ def record(connection: Connection) -> None:
         stream.start()
     except _sounddevice().PortAudioError as error:
         raise SfrError(f"Cannot open '{device['name']}' ({error}). Is it in use?") from None
-    connection.send((device["name"], channels, rate))
+    connection.send(tuple(opened))
     while True:
         connection.send(arrivals.get())
 

@@ -2,7 +2,7 @@ import struct
 
 import numpy as np
 import pytest
-from helpers import RING, nmse, noise, write_rig
+from helpers import RING, diffuse, nmse, noise, write_rig
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,6 +13,7 @@ from sfr_ros.core.stream.resampling import Resampler
 from sfr_ros.io.messages.audio_messages import Packet, PcmFormat, decode_pcm
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.sources.clock import SampleClock
+from sfr_ros.sources.conditioning import channel_map
 from sfr_ros.sources.packets import PacketStream
 from sfr_ros.sources.simulation import Simulation
 
@@ -140,3 +141,29 @@ def test_a_source_outside_the_room_is_refused(tmp_path):
     rig = write_rig(tmp_path, simulation__field="room", simulation__source=[9.0, 1.0, 1.0])
     with pytest.raises(SfrError, match="source lies outside"):
         Simulation(read_rig(rig))
+
+
+@pytest.mark.parametrize("loud", [[2], [2, 5]])
+def test_the_channels_that_agree_are_trusted_over_the_loudest(loud):
+    watch, audio = ChannelWatch(), diffuse()[0][:6400].copy()
+    audio[:, loud] = 10 * noise(6400, len(loud))
+    for block in np.split(audio, 200):
+        watch.add(block, 8000)
+    assert watch.failed == watch.noisy == tuple(loud)
+
+
+@pytest.mark.parametrize(("jump", "lost"), [(0.5, False), (-0.5, False), (0.512, True)])
+def test_introlabs_stamps_catch_up_with_no_gap(jump, lost):
+    stream, blocks = PacketStream(0.002, 0.5), []
+    for index in range(40):
+        stamp = 10**12 + round((index * 0.032 + jump * (index >= 20)) * 1e9)
+        arrival = 10**6 + (stamp if lost else 10**12 + round(index * 32e6))
+        blocks += stream.push(Packet(np.zeros((512, 1)), 16000, stamp, arrival - stamp))
+    assert (len(blocks), blocks[-1].end) == (40, 512 * (40 + 16 * lost))
+    assert blocks[-1].stamp == pytest.approx(stamp, abs=1e6)
+
+
+def test_the_hint_for_a_respeaker_gives_both_maps(tmp_path):
+    rig = read_rig(write_rig(tmp_path, geometry__microphones="circle(4, 0.03)"))
+    with pytest.raises(SfrError, match=r"\[1, 2, 3, 4\] .*XVF3000.*\[2, 3, 4, 5\] for an XVF3800"):
+        channel_map(rig, 6)

@@ -9,7 +9,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones
 from sfr_ros.core.model.propagation import OpenAir, Propagation
 from sfr_ros.core.settings import DesignSettings, parse_band
-from sfr_ros.core.stream.channels import dead_channels, name_channels
+from sfr_ros.core.stream.channels import SILENT, find_failures, name_channels
 
 _NOISE_RATIOS = np.logspace(-4, 1, 21)
 _ROUNDS = 12
@@ -30,13 +30,21 @@ class DiffuseFit:
 
         The level and the noise are those of greatest likelihood.
         """
-        power = np.sum(self._modes * (cross @ self._modes), axis=1)
-        level = np.maximum(np.mean(power / self._variances, axis=2), 1e-300)
-        best = np.argmin(np.log(level) + np.log(self._variances).mean(axis=2), axis=0)
+        level, misfit = self._fit(cross)
+        best = np.argmin(misfit, axis=0)
         bins = np.arange(len(cross))
         variances = level[best, bins, None] * self._variances[best, bins]
         precision = (self._modes / variances[:, None]) @ self._modes.swapaxes(1, 2)
         return precision, _NOISE_RATIOS[best]
+
+    def misfit(self, cross: np.ndarray) -> np.ndarray:
+        """Return each bin's negative log-likelihood at its best level and noise."""
+        return self._fit(cross)[1].min(axis=0) * cross.shape[1]
+
+    def _fit(self, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        power = np.sum(self._modes * (cross @ self._modes), axis=1)
+        level = np.maximum(np.mean(power / self._variances, axis=2), 1e-300)
+        return level, np.log(level) + np.log(self._variances).mean(axis=2)
 
     def polarity(self, cross: np.ndarray) -> np.ndarray:
         """Return the signs that best align measured and model coherence, mostly +1."""
@@ -71,11 +79,12 @@ def calibrate(
     microphones = as_microphones(microphones)
     sample_rate = DesignSettings.sample_rate.parse(sample_rate)
     audio = as_recording(recording, len(microphones), sample_rate, 0.25)
-    dead = dead_channels(audio)
-    if dead is None:
-        raise SfrError("The recording is silent. Record a few seconds of sound.")
-    if dead:
-        raise SfrError(f"Cannot calibrate with dead {name_channels(dead)}. Mend it, or map it out.")
+    silent, dead, noisy = find_failures(audio)
+    if silent:
+        raise SfrError(SILENT)
+    if dead or noisy:
+        what = f"{'dead' if dead else 'noisy'} {name_channels(dead or noisy)}"
+        raise SfrError(f"Cannot calibrate with {what}. Mend it, or map it out.")
     # Silence on both sides, so that the window hides nothing of a clap or an impulse response.
     audio = np.pad(audio - audio.mean(axis=0), ((int(0.128 * sample_rate),) * 2, (0, 0)))
     spectra = analyse(audio, sample_rate, parse_band(band, sample_rate), 0.128)

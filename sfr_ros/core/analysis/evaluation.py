@@ -6,19 +6,24 @@ import numpy as np
 
 from sfr_ros.core.analysis.calibration import DiffuseFit
 from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut
-from sfr_ros.core.analysis.spectra import analyse, as_recording
+from sfr_ros.core.analysis.spectra import analyse, as_recording, mean_diagonal
+from sfr_ros.core.analysis.wiring import Wiring
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.covariance import noise_variance
-from sfr_ros.core.stream.channels import dead_channels
+from sfr_ros.core.stream.channels import SILENT, find_failures, offset_channels
+
+#: The best ``snr_db`` may cost this many dB within the band.
+_BAND_TOLERANCE_DB = 1.0
 
 
 @dataclass(frozen=True)
 class Evaluation:
     """Leave-one-microphone-out errors within the band, in dB, and suspect channels.
 
-    A dead channel takes no part in the errors, and its own entry is None.
+    A dead or noisy channel takes no part in the errors, and its own entry is None. ``order`` is
+    the channel that each microphone seems to be on, if exchanges of pairs do not explain it.
     """
 
     nmse_db: float
@@ -27,20 +32,29 @@ class Evaluation:
     dead: list[int]
     inverted: list[int]
     swapped: list[tuple[int, int]]
+    order: list[int] | None
+    noisy: list[int]
+    offset: list[int]
+    share_below_band: float
+    share_above_band: float
 
 
 def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
     """Predict each microphone from the others, under the paper's model with every sample."""
     rate, count = problem.sample_rate, len(problem.microphones)
     audio = as_recording(recording, count, rate, 0.25)
-    dead = dead_channels(audio)
-    if dead is None:
-        raise SfrError("The recording is silent. Record a few seconds of sound.")
-    working = [m for m in range(count) if m not in dead]
-    problem = replace(problem, microphones=problem.microphones[working], scene=None, horizon=0)
-    validation = LeaveOneOut(problem)
+    silent, dead, noisy = find_failures(audio)
+    if silent:
+        raise SfrError(SILENT)
+    working = [m for m in range(count) if m not in dead + noisy]
     spectra = analyse(audio[:, working], rate, (0, rate / 2), max(0.128, 8 * problem.window / rate))
     frequencies, cross = spectra.frequencies, spectra.cross()
+    milder = Wiring(problem.microphones[working], frequencies, problem.propagation).judge(cross)[0]
+    noisy = sorted(noisy + [working[m] for m in milder])
+    kept = [m for m in range(len(working)) if m not in milder]
+    working, cross = [working[m] for m in kept], cross[:, kept][:, :, kept]
+    problem = replace(problem, microphones=problem.microphones[working], scene=None, horizon=0)
+    validation = LeaveOneOut(problem)
     inside = (frequencies >= problem.band[0]) & (frequencies <= problem.band[1])
     power = np.einsum("fmm->m", cross[inside]).real
     if not power.all():
@@ -54,40 +68,36 @@ def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
         return np.sum(residual * (cross @ residual.conj()), axis=1).real
 
     own = errors(noise_variance(problem.snr_db))[inside].sum(axis=0)
-    # The paper's criterion is the whole error: a filter passes noise from outside the band too.
-    best = min(NOISE_GRID, key=lambda noise: errors(noise).sum())
+    # The paper's criterion is the whole error, since a filter passes noise from outside the band
+    # too. But under strong rumble, the best for the whole is to give the band up.
+    tried = np.array([errors(noise).sum(axis=1) for noise in NOISE_GRID])
+    within = decibels(tried[:, inside].sum(axis=1))
+    allowed = within <= within.min() + _BAND_TOLERANCE_DB
+    best = NOISE_GRID[np.argmin(np.where(allowed, tried.sum(axis=1), np.inf))]
     each = dict(zip(working, decibels(own / power).tolist(), strict=True))
     fit = DiffuseFit(problem.microphones, frequencies[inside], problem.propagation)
-    balanced = cross[inside].real / np.sqrt(np.outer(power, power))
-    signs = fit.polarity(balanced)
-    swaps = _swaps(fit, balanced * np.outer(signs, signs), np.argsort(-own / power)[:6])
+    signs = fit.polarity(cross[inside].real / np.sqrt(np.outer(power, power)))
+    shared = np.abs(np.triu(cross[inside].real.sum(axis=0) / np.sqrt(np.outer(power, power)), 1))
+    # Unrelated channels have no polarity.
+    signs = signs if shared.max() > 0.2 else np.abs(signs)
+    wiring = Wiring(problem.microphones, frequencies[inside], problem.propagation)
+    order = np.arange(count)
+    order[working] = order[working][
+        wiring.order(cross[inside] * np.outer(signs, signs)) or slice(None)
+    ]
+    in_pairs = np.array_equal(order[order], np.arange(count))
+    level = mean_diagonal(cross) / mean_diagonal(cross).sum()
+    stretches = np.array([(a.mean(axis=0), a.var(axis=0)) for a in np.array_split(audio, 5)])
     return Evaluation(
         nmse_db=float(decibels(own.sum() / power.sum())),
         per_microphone_db=[each.get(m) for m in range(count)],
         best_snr_db=float(-decibels(4 * np.pi * best)),
         dead=dead,
-        inverted=[working[m] for m in np.flatnonzero(signs < 0) if m not in np.ravel(swaps)],
-        swapped=[(working[a], working[b]) for a, b in swaps],
+        inverted=[m for m, sign in zip(working, signs, strict=True) if sign < 0 and order[m] == m],
+        swapped=[(m, int(order[m])) for m in range(count) if in_pairs and m < order[m]],
+        order=None if in_pairs else order.tolist(),
+        noisy=noisy,
+        offset=[m for m in offset_channels(*stretches.swapaxes(0, 1)) if m in working],
+        share_below_band=float(level[frequencies < problem.band[0]].sum()),
+        share_above_band=float(level[frequencies > problem.band[1]].sum()),
     )
-
-
-def _swaps(fit: DiffuseFit, cross: np.ndarray, suspects: np.ndarray) -> list[tuple[int, int]]:
-    """Return exchanges of two channels, in turn, that each make the model fit far better."""
-    count = cross.shape[1]
-    order, found = np.arange(count), []
-    for _ in range(len(suspects)):
-        precision, _ = fit.precision(cross[:, order][:, :, order])
-        # About 16 bins keep the search quick on a large array.
-        some = slice(None, None, max(len(cross) // 16, 1))
-        costs = {}
-        for a, b in {(min(a, b), max(a, b)) for a in suspects for b in range(count)}:
-            trial = order.copy()
-            trial[[a, b]] = order[[b, a]]
-            misfit = np.sum(precision[some] * cross[some][:, trial][:, :, trial], axis=(1, 2))
-            costs[int(a), int(b)] = np.mean(misfit) - count
-        a, b = min(costs, key=costs.__getitem__)
-        if costs[a, b] - costs[int(suspects[0]), int(suspects[0])] > -0.5:
-            break
-        order[[a, b]] = order[[b, a]]
-        found.append((a, b))
-    return found

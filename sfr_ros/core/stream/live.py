@@ -17,7 +17,7 @@ class LiveFilter:
     """Applies the newest filter in float32, and knows when its output cannot be trusted.
 
     Missing and corrupt samples are taken as zero. An output block that any of them reaches
-    has variance 1: no better than knowing nothing.
+    has variance 1: no better than knowing nothing. So has one whose input does not move at all.
     """
 
     def __init__(self) -> None:
@@ -27,7 +27,8 @@ class LiveFilter:
         self._history = History(0, 0, np.float32)
         self._kernel = Kernel(np.zeros((0, 2)), [])
         self._checked: object = None
-        self._rate = 0.0
+        self._rate = self._energy = 0.0
+        self._still = False
         self._expected = 0
         # For each channel, one past its latest missing or corrupt sample.
         self._invalid_until = np.zeros(0)
@@ -73,7 +74,9 @@ class LiveFilter:
                 self._history.push(piece)
             return None
         usual = first - fir.window >= self._latest_invalid and not self._fading
-        variance = fir.variance if usual else self._variance(fir, first)
+        variance = (
+            self._marked if self._still else fir.variance if usual else self._variance(fir, first)
+        )
         short = signal.shape[1] <= PIECE
         output = self._filter(signal) if short else join([self._filter(p) for p in pieces(signal)])
         stamp = block.time_of(first + fir.horizon) if fir.horizon else block.stamp
@@ -101,7 +104,11 @@ class LiveFilter:
         self.corrupt = []
         # One product finds NaN, infinity and absurd values alike, far quicker than a maximum.
         flat = signal.ravel()
-        if flat.dtype.kind != "f" or not np.vdot(flat, flat) < _LARGEST_ENERGY:
+        energy = np.vdot(flat, flat) if flat.dtype.kind == "f" else np.inf
+        # A stuck input repeats its energy, which is a cheap first test.
+        self._still = not energy or (energy == self._energy and _constant(signal))
+        self._energy = energy
+        if not energy < _LARGEST_ENERGY:
             sound = np.abs(signal, dtype=float) < limits.PRESSURE
             self.corrupt = np.flatnonzero(~sound.all(axis=1)).tolist()
             self.invalidate(block.end, self.corrupt)
@@ -130,6 +137,10 @@ class LiveFilter:
             mixed = output
         self._fading = [(k, v, ramp[count:]) for k, v, ramp in self._fading if len(ramp) > count]
         return mixed
+
+
+def _constant(signal: np.ndarray) -> bool:
+    return signal.shape[1] > 4 and bool((signal == signal[:, :1]).all())
 
 
 def _same_output(old: Filter, new: Filter) -> bool:

@@ -183,7 +183,8 @@ def _separator(lines: list[str]) -> str:
 
     def score(separator: str) -> float:
         rows = [_Row(0, [cell for cell in _split(line, separator) if cell]) for line in lines]
-        return sum(row.numbers / len(row.cells) for row in rows if row.numbers >= 2)
+        named = [row for row in rows if row.numbers == 1 and role(row.cells[0])]
+        return sum(r.numbers / len(r.cells) for r in rows if r.numbers >= 2) + len(named) / 100
 
     return max("\t;|, ", key=score)
 

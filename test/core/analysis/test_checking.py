@@ -105,3 +105,37 @@ def test_evaluate_scores_a_sound_rig_and_finds_its_snr(evaluate):
 def test_evaluate_names_a_faulty_channel(evaluate, key, damage, named):
     result = evaluate(damage(AUDIO))
     assert (result[key], len(result["problems"])) == (named, 1)
+
+
+@pytest.mark.parametrize("level", [0.1, 30])
+def test_a_noisy_channel_is_named_and_the_others_kept(evaluate, level):
+    result = evaluate(AUDIO + level * noise(len(AUDIO), seed=5) * (np.arange(8) == 2))
+    assert (result["noisy"], result["dead"], len(result["problems"])) == ([2], [], 1)
+    assert result["nmse_db"] < -15
+
+
+def test_a_fault_is_named_by_microphone_and_source_channel(evaluate):
+    result = evaluate(np.c_[AUDIO[:, :2], AUDIO * (np.arange(8) != 3)], channels=[*range(2, 10)])
+    assert "Microphone 3 (source channel 5) is dead" in result["problems"][0]
+
+
+def test_the_order_that_fits_is_given(evaluate):
+    some = [0, 1, 2, 4, 7]
+    rolled, rig = np.roll(AUDIO[:, some], 2, axis=1), {"geometry__microphones": RING[some]}
+    assert "channels: [2, 3, 4, 0, 1]" in evaluate(rolled, **rig)["problems"][0]
+    assert evaluate(rolled, channels=[2, 3, 4, 0, 1], **rig)["problems"] == []
+    shuffled = AUDIO[:, [0, 5, 1, 3, 4, 2, 6, 7]]
+    assert evaluate(shuffled)["order"] == [0, 2, 5, 3, 4, 1, 6, 7]
+
+
+def test_a_poor_score_gets_no_all_clear(evaluate):
+    assert "The score is poor" in evaluate(noise(8000) / 10)["problems"][0]
+
+
+def test_an_offset_and_rumble_are_named_and_the_advice_spares_the_band(evaluate):
+    assert "Set remove_dc" in evaluate(AUDIO + 0.5)["problems"][0]
+    wind = np.fft.irfft(np.fft.rfft(noise(len(AUDIO), seed=3), axis=0)[:120], len(AUDIO), axis=0)
+    windy = AUDIO + 0.5 * wind / wind.std()
+    result = evaluate(windy)
+    assert ["Rumble" in problem for problem in result["problems"]] == [True]
+    assert evaluate(windy, snr_db=result["best_snr_db"])["nmse_db"] < result["nmse_db"] + 1

@@ -66,7 +66,7 @@ def test_each_form_gives_the_points(text):
         ("# y x z\n" + ROWS, "other separators"),
         ('{"mics": [[0, 0, 0]], "targets": [[1, 0, 0]]}', "several sets"),
         ('{"mics": [[0, 0, 0], [1, null, 0]]}', "None stands where"),
-        ("a: [&p [0, 0, 0], *p]\n", "aliases"),
+        ("a:\n- &p [0, 0, 0]\n- *p\n", "aliases"),
         ('<a><positions coordinate="polar"><position x="1" y="0"/></positions></a>', "cartesian"),
     ],
 )

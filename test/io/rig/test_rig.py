@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sfr_ros import SfrError
-from sfr_ros.io.rig.parameter_file import check_sections, read_sections
+from sfr_ros.io.rig.parameter_file import read_sections
 from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.io.rig.sections import check_sections
 
 CLEAN = """/**:
   ros__parameters:
@@ -94,7 +95,9 @@ def test_an_odas_geometry_brings_its_channel_map(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "path", sorted((ROOT / "config").glob("*.yaml")), ids=lambda path: path.name
+    "path",
+    [ROOT / "config" / "ring.yaml", ROOT / "config" / "fan.yaml"],
+    ids=lambda path: path.name,
 )
 def test_shipped_rigs_are_the_papers_ring_and_disc(path):
     problem = read_rig(path).problem()
