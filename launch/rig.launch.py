@@ -1,15 +1,20 @@
 """Start the nodes for a rig file."""
 
 import os
+from typing import Any
 
-from launch import LaunchContext, LaunchDescription
-from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch import Action, LaunchContext, LaunchDescription
+from launch.actions import DeclareLaunchArgument, GroupAction, LogInfo, OpaqueFunction, TimerAction
+from launch.events.process import ProcessExited
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import FLAG, INTEGER, INTEGERS, PATH, TEXT, Setting
+from sfr_ros.io.rig.parameter_file import read_sections
 from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.io.rig.sections import check_addressed
+from sfr_ros.ros.runtime.process import PERMANENT_FAULT, SUPERVISED
 
 # fmt: off
 ARGUMENTS: tuple[Setting, ...] = (
@@ -36,47 +41,72 @@ def generate_launch_description() -> LaunchDescription:
 
 def _nodes(context: LaunchContext) -> list[Node]:
     given = {a.name: a.parse(LaunchConfiguration(a.name).perform(context)) for a in ARGUMENTS}
-    path, namespace = os.path.abspath(os.path.expanduser(given["rig"])), given["namespace"]
-    # A bad rig stops the launch here with one message, where a node would respawn without end.
-    rig = read_rig(path)
+    path, root = (
+        os.path.abspath(os.path.expanduser(given["rig"])),
+        _root(context, given["namespace"]),
+    )
+    # A bad rig stops the launch here with one message, before any node starts.
+    rig, sections = read_rig(path), read_sections(path)
     designing = given["selection"] and not rig.filter_file
     if designing:
         rig.problem()
     if given["driver"] and rig.source.type == "none":
         raise SfrError(f"{path}: set source.type, or launch with driver:=false.")
 
-    def node(name: str, space: str = namespace, index: int | None = None) -> Node:
-        parameters = {"use_sim_time": True} if given["use_sim_time"] else {}
-        remappings = []
+    def node(name: str, index: int | None = None) -> Node:
+        space, remappings = root, []
+        parameters: dict[str, object] = {"use_sim_time": True} if given["use_sim_time"] else {}
         if index is not None:
             # A slice has a namespace of its own for its output, and shares its input.
             parameters |= {"slice.index": index, "slice.count": given["slices"]}
-            root = "/".join(
-                filter(None, [context.launch_configurations.get("ros_namespace"), space])
-            )
-            root = space if space.startswith("/") else root
-            shared = ("mic_frames", "filter", "filter_lineage")
-            remappings = [
-                (topic, "/" + f"{root.strip('/')}/{topic}".lstrip("/")) for topic in shared
-            ]
-            space = f"{space.rstrip('/')}/slice_{index}" if space else f"slice_{index}"
-        return Node(
+            remappings = [(t, f"{root}/{t}") for t in ("mic_frames", "filter", "filter_lineage")]
+            space = f"{root}/slice_{index}"
+        check_addressed(sections, path, f"{space}/{name}", name)
+        return _supervised(
+            context,
             package="sfr_ros",
             executable=f"{name}_node",
             name=name,
-            namespace=space or None,
+            namespace=space or "/",
             parameters=[path, *filter(None, [parameters])],
             remappings=remappings,
             output="screen",
-            respawn=True,
-            respawn_delay=1.0,
         )
 
     nodes = [node("selection")] if designing else []
     nodes += [node("mic_array")] if given["driver"] else []
     for index in _served(given["serve"], given["slices"]):
-        nodes.append(node("reconstruction", index=index if given["slices"] > 1 else None))
+        nodes.append(node("reconstruction", index if given["slices"] > 1 else None))
     return nodes
+
+
+def _root(context: LaunchContext, namespace: str) -> str:
+    """Return the nodes' whole namespace, with no slash at its end."""
+    pushed = context.launch_configurations.get("ros_namespace", "").strip("/")
+    if namespace.startswith("/"):
+        pushed = ""
+    # A parent that declares its own 'namespace' and pushes it also passes it down to this file.
+    own = "" if f"/{namespace.strip('/')}/" in f"/{pushed}/" else namespace.strip("/")
+    return "".join(f"/{part}" for part in (pushed, own) if part)
+
+
+def _supervised(context: LaunchContext, **options: Any) -> Node:
+    """Return a node that starts again when it ends, unless that cannot help."""
+    # A parent's parameters and remappings are in scope now, but no longer when the node ends.
+    scope = dict(context.launch_configurations)
+
+    def restart(later: LaunchContext) -> list[Action]:
+        later.launch_configurations.update(scope)
+        return [_supervised(later, **options)]
+
+    def on_exit(event: ProcessExited, later: LaunchContext) -> list[Action]:
+        if later.is_shutdown:
+            return []
+        if event.returncode == PERMANENT_FAULT:
+            return [LogInfo(msg=f"{options['name']} is not restarted. Mend the fault above.")]
+        return [TimerAction(period=1.0, actions=[GroupAction([OpaqueFunction(function=restart)])])]
+
+    return Node(**options, additional_env={SUPERVISED: "1"}, on_exit=on_exit)
 
 
 def _served(serve: str, slices: int) -> list[int]:

@@ -1,10 +1,12 @@
 """Running the three nodes on a simulation, and watching them as a user's node would."""
 
 import contextlib
+import json
 import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 
@@ -21,6 +23,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.stream.scoring import Score
 from sfr_ros.io.children import IMPORT_ROOT, die_with_parent
 from sfr_ros.io.messages.clouds import CloudDecoder
+from sfr_ros.io.rig.rig import Rig
 from sfr_ros.ros.main import command
 from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH
 
@@ -94,19 +97,20 @@ class Demo(Node):
 
 
 @contextlib.contextmanager
-def running(rig_file: str, horizon: int, quiet: bool) -> Iterator[Demo]:
-    """Start the nodes as three processes, and end them however the block ends."""
+def running(rig: Rig, quiet: bool) -> Iterator[Demo]:
+    """Start the nodes as processes of their own, and end them however the block ends."""
     namespace = f"/sfr_demo_{os.getpid()}"
-    arguments = [
-        "--ros-args",
-        "--params-file",
-        os.path.abspath(rig_file),
-        "-r",
-        f"__ns:={namespace}",
-    ]
-    arguments += ["-p", "source.type:=simulation", "--log-level", "warn" if quiet else "info"]
+    # The rig's own top keys need not match in this namespace, so the nodes get its values.
+    values = {**rig.values, "source.type": "simulation"}
+    values = {k: list(v) if isinstance(v, tuple) else v for k, v in values.items() if v != ()}
+    file = tempfile.NamedTemporaryFile("w", suffix=".yaml")  # noqa: SIM115
+    arguments = ["--ros-args", "--params-file", file.name, "-r", f"__ns:={namespace}"]
+    arguments += ["--log-level", "warn" if quiet else "info"]
     children: list[subprocess.Popen[bytes]] = []
     try:
+        # JSON is YAML that quotes all text, so none is read as a number or a flag.
+        json.dump({"/**": {"ros__parameters": values}}, file, ensure_ascii=False)
+        file.flush()
         for name in _NODES:
             child = subprocess.Popen(
                 command(name) + arguments,
@@ -116,13 +120,14 @@ def running(rig_file: str, horizon: int, quiet: bool) -> Iterator[Demo]:
             )
             children.append(child)
         rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
-        demo = Demo(namespace, children, horizon)
+        demo = Demo(namespace, children, rig.horizon)
         try:
             yield demo
         finally:
             demo.close()
             rclpy.try_shutdown()
     finally:
+        file.close()
         for child in children:
             child.send_signal(signal.SIGINT)
         for child in children:

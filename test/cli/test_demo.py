@@ -3,6 +3,7 @@ import signal
 import sys
 
 import pytest
+from helpers import write_rig
 
 pytest.importorskip("rclpy")
 pytest.importorskip("matplotlib")
@@ -28,8 +29,12 @@ def test_the_demo_reports_and_draws(ros, tmp_path):
 
 
 def test_an_interrupted_demo_leaves_no_process(ros, tmp_path):
-    child = demo(ros, tmp_path, "--duration", 60)
+    # A bare node name as top key would not match in the demo's own namespace.
+    rig = write_rig(tmp_path, frame_id="010", simulation__level=1e-5)
+    rig.write_text(rig.read_text() + "selection:\n  ros__parameters:\n    window: 4\n")
+    child = demo(ros, tmp_path, rig, "--duration", 60)
     wait(lambda: " error " in child.log, "the live error")
+    assert "32 of 32 samples" in child.log
     nodes = child.children()
     child.signal(signal.SIGINT)
     assert (child.ended(), len(nodes), any(map(alive, nodes))) == (130, 3, False)

@@ -78,3 +78,47 @@ def test_a_bad_rig_stops_the_launch(ros, tmp_path):
     child = launch(ros, "rig.launch.py", f"rig:={write_rig(tmp_path, windw=3)}", "driver:=false")
     assert child.ended() == 1
     assert "Did you mean 'window'" in child.log
+
+
+PARENT = """
+from launch import LaunchDescription
+from launch.actions import DeclareLaunchArgument, GroupAction, IncludeLaunchDescription
+from launch.substitutions import LaunchConfiguration
+from launch_ros.actions import PushRosNamespace, SetParameter
+
+def generate_launch_description():
+    return LaunchDescription([DeclareLaunchArgument("namespace"), GroupAction([
+        PushRosNamespace(LaunchConfiguration("namespace")),
+        SetParameter("base_frame_id", "base_link"), SetParameter("rate", 10.0),
+        SetParameter("window", 3),
+        IncludeLaunchDescription("{}", launch_arguments=[("rig", "rig.yaml")])])])
+"""
+
+
+def test_a_parents_namespace_and_parameters_hold_over_a_respawn(ros, tmp_path):
+    write_rig(tmp_path, source__type="simulation")
+    (tmp_path / "robot.launch.py").write_text(PARENT.format(ROOT / "launch" / "rig.launch.py"))
+    output, command = ros.listen("pressure"), ["ros2", "launch", "-n", "robot.launch.py"]
+    child = ros.spawn([*command, f"namespace:={ros.namespace[1:]}"], cwd=tmp_path)
+    wait(lambda: output and "24 of 24 samples" in child.log)
+    os.kill(
+        int(re.search(r"selection_node-\d\]: process started with pid \[(\d+)", child.log)[1]), 9
+    )
+    wait(lambda: child.log.count("24 of 24 samples") == 2, "the respawned node's filter")
+    stop(child)
+
+
+@pytest.mark.parametrize("arguments", [[], ["namespace:=/", "slices:=2"]])
+def test_a_bare_top_key_that_would_miss_its_node_stops_the_launch(ros, tmp_path, arguments):
+    rig = write_rig(tmp_path)
+    rig.write_text(rig.read_text() + "reconstruction:\n  ros__parameters:\n    crossfade: 0.1\n")
+    child = launch(ros, "rig.launch.py", "rig:=rig.yaml", "driver:=false", *arguments)
+    assert (child.ended(), "Write '/**/reconstruction'" in child.log) == (1, True)
+
+
+def test_a_fault_that_a_restart_cannot_mend_is_not_respawned(ros, tmp_path):
+    child = launch(
+        ros, "rig.launch.py", f"rig:={write_rig(tmp_path, filter_file='gone')}", "driver:=false"
+    )
+    child.ended()
+    assert (child.log.count("process started"), "is not restarted" in child.log) == (1, True)

@@ -6,7 +6,8 @@ import pytest
 from helpers import ROOT
 
 
-def test_slices_on_separate_hosts_under_loss_and_a_partition(tmp_path):
+@pytest.mark.parametrize("name", ["slices_under_faults", "local_profile"])
+def test_nodes_on_separate_hosts(tmp_path, name):
     pytest.importorskip("rclpy")
     from harness import Child
 
@@ -17,6 +18,6 @@ def test_slices_on_separate_hosts_under_loss_and_a_partition(tmp_path):
     ).returncode:
         pytest.skip("needs the privilege to make network namespaces")
     scenario = ROOT / "test" / "support" / "network_scenario.py"
-    child = Child(["unshare", "--net", sys.executable, scenario, tmp_path], tmp_path / "log")
+    child = Child(["unshare", "--net", sys.executable, scenario, name, tmp_path], tmp_path / "log")
     assert child.ended(115) == 0, child.log
     print(child.log)

@@ -214,9 +214,11 @@ class Probe:
         self.node.create_subscription(UInt8MultiArray, "filter", take, LATCHED)
         return found
 
-    def withdraw(self, publisher):
-        """Destroy a publisher on the executor's thread, which would crash if another did it."""
-        wait(self._executor.create_task(self.node.destroy_publisher, publisher).done)
+    def withdraw(self, entity):
+        """Destroy one end of a topic on the executor's thread, which would crash if another did."""
+        publisher = hasattr(entity, "publish")
+        destroy = self.node.destroy_publisher if publisher else self.node.destroy_subscription
+        wait(self._executor.create_task(destroy, entity).done)
 
     def status(self, name, condition=lambda _: True, seconds=20):
         """Wait for a new diagnostic status of a node that meets ``condition``."""

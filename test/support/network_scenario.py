@@ -1,7 +1,7 @@
-"""Slices on separate hosts. test_network.py runs this inside a network namespace of its own.
+"""Nodes on separate hosts. test_network.py runs this inside a network namespace of its own.
 
-That namespace has the bridge, the probe and one node that serves all targets. The driver and
-selection are on host 2, and the slices on hosts 3 and 4. Faults lie between hosts 2 and 3.
+That namespace has the bridge and the probe. The driver and selection are on host 2, and the slices
+on hosts 3 and 4. Faults lie between hosts 2 and 3.
 """
 
 import os
@@ -11,7 +11,16 @@ from pathlib import Path
 
 import numpy as np
 from harness import Probe, joined, wait
-from helpers import nmse, write_rig
+from helpers import ROOT, nmse, write_rig
+
+READER = """
+import rclpy
+from sensor_msgs.msg import PointCloud2
+rclpy.init()
+node = rclpy.create_node("reader")
+node.create_subscription(PointCloud2, "/net/pressure", lambda _: print("heard", flush=True), 1)
+rclpy.spin(node)
+"""
 
 
 def run(line, prefix=()):
@@ -45,18 +54,9 @@ def impair(host, percent):
             run(f"nft add rule ip faults {hook} ip {side} 10.77.0.2 {chance} counter drop", host)
 
 
-def main(folder):
-    os.environ.pop("ROS_LOCALHOST_ONLY", None)
+def slices_under_faults(folder):
     # UDP alone, or shared memory would go round the network.
     os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="SUBNET", FASTDDS_BUILTIN_TRANSPORTS="UDPv4")
-    for line in (
-        "link set lo up",
-        "link add hub type bridge mcast_snooping 0",
-        "addr add 10.77.0.1/24 dev hub",
-        "link set hub up",
-        "route add 224.0.0.0/4 dev hub",
-    ):
-        run(f"ip {line}")
     with Probe("/net", folder) as ros:
         hosts = [add_host(ros, number) for number in (2, 3, 4)]
         rig = write_rig(folder, source__type="simulation")
@@ -107,5 +107,39 @@ def main(folder):
     )
 
 
+def local_profile(folder):
+    """A stranger that names the robot as a peer hears the nodes, unless they have the profile."""
+    os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_STATIC_PEERS="10.77.0.2")
+    profile = {
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT",
+        "FASTRTPS_DEFAULT_PROFILES_FILE": str(ROOT / "config" / "fastdds_local.xml"),
+    }
+    with Probe("/net", folder) as ros:
+        robot, rig = add_host(ros, 2), write_rig(folder, source__type="simulation")
+        plain = {k: v for k, v in os.environ.items() if k != "ROS_STATIC_PEERS"}
+        secret, exposed = ros.listen("mic_frames"), ros.listen("open/mic_frames")
+        nodes = ros.start_all(rig, prefix=robot, env=plain | profile)
+        reader = ros.spawn([*robot, sys.executable, "-c", READER], env=plain | profile)
+        wait(lambda: "heard" in reader.log, "pressure on the robot")
+        ros.start("mic_array", rig, prefix=robot, below="/open", env=plain)
+        wait(lambda: len(exposed) > 1000, "the node without the profile", 40)
+        assert not secret
+        assert not ros.node.count_publishers("/net/mic_frames")
+        # Without shared memory there is no health check to stall on.
+        assert all(
+            "/dev/shm/fast" not in Path(f"/proc/{n.pid}/maps").read_text() for n in nodes.values()
+        )
+        reader.kill()
+
+
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    os.environ.pop("ROS_LOCALHOST_ONLY", None)
+    for line in (
+        "link set lo up",
+        "link add hub type bridge mcast_snooping 0",
+        "addr add 10.77.0.1/24 dev hub",
+        "link set hub up",
+        "route add 224.0.0.0/4 dev hub",
+    ):
+        run(f"ip {line}")
+    globals()[sys.argv[1]](Path(sys.argv[2]))

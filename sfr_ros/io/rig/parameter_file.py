@@ -1,6 +1,5 @@
 """ROS 2 parameter files, read by rcl's rules but with messages that say what to write."""
 
-import logging
 import re
 from typing import Any
 
@@ -9,17 +8,22 @@ import yaml
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.errors import SfrError, suggestion
 from sfr_ros.io.files import naming, read_bytes
-from sfr_ros.io.rig.settings import NODE_SETTINGS, SETTINGS
 
 Sections = dict[str, dict[str, Any]]
-_GROUPS = {name.partition(".")[0] for name in SETTINGS if "." in name}
 _LAYOUT = "Start the file with '/**:', and put 'ros__parameters:' under it."
 _DEEPEST = 20
-_LOG = logging.getLogger("sfr_ros")
+_TRUE = ("Y", "y", "yes", "Yes", "YES", "true", "True", "TRUE", "on", "On", "ON")
+_FALSE = ("N", "n", "no", "No", "NO", "false", "False", "FALSE", "off", "Off", "OFF")
+
+
+class _Loader(yaml.BaseLoader):
+    """Leaves the type of a scalar with no tag open."""
+
+    DEFAULT_SCALAR_TAG = "?"  # type: ignore[misc]
 
 
 def read_sections(path: PathLike) -> Sections:
-    """Return {node pattern: {dotted name: value}}. Scalars stay text, for settings to parse."""
+    """Return {node pattern: {dotted name: value}}. Order and types are those of rclpy."""
     content = read_bytes(path)
     with naming(path):
         root = _compose(content)
@@ -43,50 +47,6 @@ def addressee(pattern: str) -> str:
     return pattern.rstrip("/").rpartition("/")[2].replace("**", "*")
 
 
-def check_names(names: list[str], where: object) -> None:
-    """Refuse a misspelt name. Warn of one that may belong to another node in a shared file."""
-    for name in names:
-        if name in SETTINGS or name == "use_sim_time" or name.startswith("qos_overrides."):
-            continue
-        leaf = name.rpartition(".")[2]
-        moved = [k for k in SETTINGS if leaf in (k, *k.split("."))]
-        hint = f" Did you mean '{moved[0]}'?" if moved else suggestion(name, SETTINGS)
-        if hint or name.partition(".")[0] in _GROUPS:
-            raise SfrError(f"{where}: '{name}' is not a setting.{hint or ' Remove it.'}")
-        _LOG.warning("%s: ignoring '%s', not an sfr_ros setting.", where, name)
-
-
-def check_sections(sections: Sections, path: PathLike, node: str = "") -> None:
-    """Speak up about settings that rcl would drop without a word.
-
-    ``node`` is the fully qualified name of the node that reads the file, if one does.
-    """
-    heard = [pattern for pattern in sections if node and matches(pattern, node)]
-    ours = [p for p in sections if p in heard or addressee(p) in ("*", *NODE_SETTINGS)]
-    for pattern, values in sections.items():
-        name, known = addressee(pattern), sorted(values.keys() & SETTINGS.keys())
-        if pattern in ours:
-            check_names(list(values), path)
-            for key in set(known) - set(NODE_SETTINGS.get(name, SETTINGS)):
-                _LOG.warning("%s: '%s' does not take '%s'. Move it under '/**'.", path, name, key)
-        elif known:
-            hint = suggestion(name, NODE_SETTINGS)
-            message = (
-                f"{path}: the top key '{pattern}' matches no node. Write '/**', or one of "
-                f"{', '.join(NODE_SETTINGS)}.{hint}"
-            )
-            # In a file shared with other packages, it may be another node's own setting.
-            if hint or not ours:
-                raise SfrError(message)
-            _LOG.warning("%s", message)
-    meant = [pattern for pattern in sections if node and addressee(pattern) == addressee(node)]
-    if meant and not set(meant) & set(heard):
-        raise SfrError(
-            f"{path}: the top key '{meant[0]}' matches no node, because this one is '{node}'. "
-            f"Write '/**/{addressee(node)}'."
-        )
-
-
 def _compose(content: bytes) -> yaml.Node | None:
     try:
         depth = 0
@@ -97,7 +57,7 @@ def _compose(content: bytes) -> yaml.Node | None:
                 raise SfrError(
                     f"{_line(event)}: ROS takes no aliases or deep nesting. Write it out."
                 )
-        return yaml.compose(content, yaml.SafeLoader)
+        return yaml.compose(content, _Loader)
     except yaml.reader.ReaderError:
         raise SfrError("ROS cannot read its encoding. Save it as UTF-8.") from None
     except yaml.MarkedYAMLError as error:
@@ -137,10 +97,29 @@ def _flatten(node: yaml.MappingNode, prefix: str, values: dict[str, Any]) -> Non
         elif value.value == "" and not value.style:
             raise SfrError(f"{_line(key)}: '{name}' has no value. Give one, or remove the line.")
         else:
-            values[name] = value.value
+            values[name] = _scalar(value)
 
 
-def _sequence(name: str, node: yaml.SequenceNode) -> list[str]:
+def _scalar(node: yaml.ScalarNode) -> bool | int | float | str:
+    """Type a scalar as rcl does, with C's strtoll and strtod: 010 is 8, 0x10 is 16, y is true."""
+    text = node.value
+    if node.style in ("'", '"') or node.tag.endswith(":str"):
+        return text
+    if text in _TRUE + _FALSE:
+        return text in _TRUE
+    for pattern, base in ((r"0[0-7]*", 8), (r"0x[0-9a-f]+", 16), (r"[1-9][0-9]{0,18}", 10)):
+        if re.fullmatch(f"(?i)[-+]?{pattern}", text) and abs(int(text, base)) < 2**63:
+            return int(text, base)
+    if re.fullmatch(r"(?i)[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf|infinity|nan)", text):
+        return float(text)
+    if re.fullmatch(r"(?i)[-+]?0x([0-9a-f]+\.?[0-9a-f]*|\.[0-9a-f]+)(p[-+]?[0-9]{1,2})?", text):
+        return float.fromhex(text)
+    if re.fullmatch(r"[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)", text):
+        return float(text.replace(".", ""))
+    return text
+
+
+def _sequence(name: str, node: yaml.SequenceNode) -> list[Any]:
     if not node.value:
         raise SfrError(f"{_line(node)}: ROS cannot take the empty list in '{name}'. Remove it.")
     if not all(isinstance(item, yaml.ScalarNode) for item in node.value):
@@ -148,12 +127,14 @@ def _sequence(name: str, node: yaml.SequenceNode) -> list[str]:
             f"{_line(node)}: ROS rejects the nested list in '{name}'. Write one flat list, or "
             'quote it: "[[0, 0, 0], [0.03, 0, 0]]".'
         )
-    items = [item.value for item in node.value]
-    whole = [not item.style and bool(re.fullmatch(r"[-+]?\d+", item.value)) for item in node.value]
-    if any(whole) and not all(whole):
-        fixed = [item + ".0" * flag for item, flag in zip(items, whole, strict=True)]
+    items = [_scalar(item) for item in node.value]
+    kinds = set(map(type, items))
+    if kinds == {int, float}:
+        fixed = ", ".join(str(float(item)) for item in items[:12]) + ", ..." * (len(items) > 12)
         raise SfrError(
             f"{_line(node)}: ROS rejects a list that mixes whole and decimal numbers. Write "
-            f"{name.rpartition('.')[2]}: [{', '.join(fixed[:12])}{', ...' * (len(fixed) > 12)}]"
+            f"{name.rpartition('.')[2]}: [{fixed}]"
         )
+    if len(kinds) > 1:
+        raise SfrError(f"{_line(node)}: ROS rejects the mixed types in '{name}'. Use one type.")
     return items

@@ -15,8 +15,9 @@ from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.settings import DESIGN_SETTINGS, NUMBERS, PATH, POSITIONS, TABLE, Setting
 from sfr_ros.io.files import naming
 from sfr_ros.io.positions.reading import Geometry, is_inline, read_geometry
-from sfr_ros.io.rig.parameter_file import addressee, check_sections, read_sections
-from sfr_ros.io.rig.settings import NODE_SETTINGS, RIG_VERSION, SETTINGS, RigSettings
+from sfr_ros.io.rig.parameter_file import read_sections
+from sfr_ros.io.rig.sections import check_sections, rig_values
+from sfr_ros.io.rig.settings import RIG_VERSION, SETTINGS, RigSettings
 from sfr_ros.io.stored.gains_file import read_gains
 from sfr_ros.io.stored.scene_file import read_scene
 
@@ -113,23 +114,9 @@ def _names_file(setting: Setting[Any], value: Any) -> bool:
 
 
 def read_rig(path: PathLike) -> Rig:
-    """Read a rig file as the three nodes together would see it."""
+    """Read a rig file as the nodes together would see it."""
     sections = read_sections(path)
     check_sections(sections, path)
-    values: dict[str, Any] = {}
-    specific: dict[str, tuple[str, Any]] = {}
-    for pattern, section in sections.items():
-        if addressee(pattern) not in ("*", *NODE_SETTINGS):
-            continue
-        for name in section.keys() & set(NODE_SETTINGS.get(addressee(pattern), SETTINGS)):
-            if pattern.strip("/") != "**" and not name.startswith("slice."):
-                other, value = specific.setdefault(name, (pattern, section[name]))
-                if value != section[name]:
-                    raise SfrError(
-                        f"{path}: '{other}' and '{pattern}' set '{name}' differently. "
-                        "Give each rig a file of its own."
-                    )
-            values[name] = section[name]
-    values.update({name: value for name, (_, value) in specific.items()})
+    values = rig_values(sections, path)
     with naming(path):
         return Rig().changed(values, os.path.dirname(os.path.abspath(path)))

@@ -123,6 +123,8 @@ class _MicArray(Settings):
         "Pa", (1e-9, limits.PRESSURE))
     gains = Setting(
         "gains", TABLE, "", "A factor for each microphone, as `sfr calibrate` writes them.")
+    remove_dc = Setting(
+        "remove_dc", FLAG, False, "Take each channel's DC offset away, by a high-pass at 1 Hz.")
     source = Group(_Source)
     simulation = Group(_Simulation)
 # fmt: on
@@ -133,6 +135,8 @@ class RigSettings(_Shared, DesignSettings, _Selection, _Reconstruction, _MicArra
 
 
 SETTINGS = defined_in(*RigSettings.__bases__)
+#: Settings that ``mic_array`` starts with, and then takes from each filter.
+FOLLOWED = ("geometry.microphones", "geometry.targets", "sample_rate", "band")
 NODE_SETTINGS = {
     "selection": list(defined_in(_Shared, DesignSettings, _Selection)),
     "reconstruction": ["rig_version", *defined_in(_Reconstruction)],

@@ -49,6 +49,8 @@ class AudioTopic(Source):
     def report(self) -> dict[str, Any]:
         """Give the format from ``audio_info`` or the rig, for the types that need one."""
         pcm = self._stream.pcm if self._subscription else None
+        conflict = self._stream.rate_conflict() if self._subscription else None
+        self._node.health.condition("stamps", conflict, ERROR)
         known = " ".join(map(str, pcm or ["unknown"]))
         return {"source_format": self._refusal.kind if self._refusal else known}
 

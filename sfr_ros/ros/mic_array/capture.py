@@ -38,13 +38,15 @@ class Capture:
 
     def report(self) -> dict[str, Any]:
         """Bring the node's health up to date, and return the values for diagnostics."""
-        source = self._source
+        source, rig = self._source, self._source.rig
         return {
-            "source": source.rig.source.type,
+            "source": rig.source.type,
             "state": self._state,
             "resampler_delay_ms": 1e3 * self._conditioner.delay,
             **self._monitor.report(f"No audio from '{source.name}'." if source.live else None),
-            **report_channels(self._node.health, self._conditioner.watch),
+            **report_channels(
+                self._node.health, self._conditioner.watch, rig.channel_map, not rig.remove_dc
+            ),
             **source.report(),
         }
 
@@ -68,10 +70,10 @@ class Capture:
         while not self._stop.is_set():
             try:
                 for frame in self._conditioner.frames(self._blocks()):
-                    frame = self._when_due(frame) if self._source.paced else frame
+                    played = self._when_due(frame) if self._source.paced else frame
                     if self._stop.is_set():
                         return
-                    self._publish(frame)
+                    self._publish(frame if self._source.stamped else played, played)
                 self._state = "finished"
                 self._wait_until(lambda: self._source.rig.source.loop)
             except SfrError as error:
@@ -87,12 +89,12 @@ class Capture:
             self._state = "paused"
             self._wait_until(lambda: not self._source.rig.source.paused)
             self._pacer.restart()
-        stamp = self._pacer.wait(frame)
-        return frame if self._source.stamped else frame._replace(stamp=stamp)
+        return frame._replace(stamp=self._pacer.wait(frame))
 
-    def _publish(self, frame: Block) -> None:
+    def _publish(self, frame: Block, played: Block) -> None:
+        """Send ``frame``. Its latency counts from ``played``, which has the present time."""
         self._publisher.publish(self._encoder.encode(frame))
-        self._monitor.admit(frame, self._node.now())
+        self._monitor.admit(played, self._node.now())
         if self._state != "running":
             self._state = "running"
             self._node.health.condition("source", None)

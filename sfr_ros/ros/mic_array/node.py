@@ -10,6 +10,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import parse_band
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.rig.rig import Rig
+from sfr_ros.io.rig.settings import FOLLOWED
 from sfr_ros.ros.mic_array.audio_topic import AudioTopic
 from sfr_ros.ros.mic_array.capture import Capture
 from sfr_ros.ros.runtime.filter_topic import FilterFollower
@@ -20,8 +21,6 @@ from sfr_ros.sources.simulated import SimulatedSource
 from sfr_ros.sources.sound_card import SoundCard
 from sfr_ros.sources.source import Source
 
-#: Settings that the node starts with, and then takes from each filter.
-_FOLLOWED = ("geometry.microphones", "geometry.targets", "sample_rate", "band")
 _CHANGEABLE = ("source.paused", "source.loop", "source.recalibrate")
 _SOURCES: dict[str, Callable[[RigNode], Source]] = {
     "device": lambda node: SoundCard(node.rig, node.now),
@@ -49,7 +48,7 @@ class MicArrayNode(RigNode):
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Take new gains, channels, block size or simulation settings."""
         for name in (name for name in names if rig.values[name] != self.rig.values[name]):
-            if name in _FOLLOWED:
+            if name in FOLLOWED:
                 raise SfrError(f"mic_array takes {name} from the filter. Set it on selection.")
             if name.startswith("source.") and name not in _CHANGEABLE:
                 raise SfrError(f"{name} is fixed while mic_array runs. Restart it.")
@@ -71,6 +70,12 @@ class MicArrayNode(RigNode):
         _check_frames(rig)
         self._source.reconfigure(rig)
         self._filter = fir
+        # Targets may move many times a second, and selection's parameter has them.
+        names = [name for name in (*FOLLOWED, "channels") if name != "geometry.targets"]
+        if any(rig.values[name] != self.rig.values[name] for name in names):
+            shown = {name: rig.values[name] for name in names}
+            self.rig = self.rig.changed(shown)
+            self.show_settings(shown)
 
 
 def _following(rig: Rig, fir: Filter | None, targets: bool) -> Rig:

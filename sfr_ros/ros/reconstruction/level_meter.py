@@ -52,6 +52,7 @@ class LevelMeter:
                 PointsTemplate(last.frame_id, last.positions, fields),
             )
         cloud, audio = self._cloud[2], np.concatenate(self._parts)
+        audio -= audio.mean(axis=0)
         power = np.minimum(np.einsum("np,np->p", audio, audio), 1e20) / self._samples
         cloud.points["level"] = np.maximum(decibels(power / REFERENCE_PRESSURE**2), -100)
         cloud.points["predicted_error"] = decibels(self._worst)

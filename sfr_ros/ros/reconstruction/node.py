@@ -14,6 +14,7 @@ from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.ros.reconstruction.level_meter import LevelMeter
+from sfr_ros.ros.reconstruction.sound_monitor import SoundMonitor
 from sfr_ros.ros.runtime.filter_topic import FilterFollower
 from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.node import RigNode
@@ -36,6 +37,7 @@ class ReconstructionNode(RigNode):
             StreamMonitor(self.health),
             ChannelWatch(),
         )
+        self._sound = SoundMonitor(self._watch, self.health)
         self._decoder, self._encoder = CloudDecoder(), CloudEncoder()
         self._pressure = self.create_publisher(PointCloud2, "pressure", STREAM_DEPTH)
         self._meter = LevelMeter(self.create_publisher(PointCloud2, "pressure_level", 10))
@@ -58,6 +60,9 @@ class ReconstructionNode(RigNode):
         health.waiting("filter", waiting if fir is None else None)
         crowded = f"{frames.publishers} publishers on {frames.name}. Keep one."
         health.condition("publishers", crowded if frames.publishers > 1 else None)
+        name = self._pressure.topic_name
+        rivals = f"Another node publishes on {name} too. If it is a bag, play only mic_frames."
+        health.condition("output_publishers", rivals if self.count_publishers(name) > 1 else None)
         values.update(report_channels(health, self._watch), publishers=frames.publishers)
         if fir is not None:
             moved = heard is not None and heard.shape == fir.microphones.shape
@@ -70,6 +75,7 @@ class ReconstructionNode(RigNode):
     def close(self) -> None:
         """Stop taking frames."""
         self._subscription.close()
+        self._sound.close()
 
     def _on_filter(self, fir: Filter) -> None:
         if self._loaded is None:
@@ -88,6 +94,7 @@ class ReconstructionNode(RigNode):
     def _on_frame(self, raw: bytes) -> None:
         live, wanted = self._live, self._wanted
         if wanted is not live.filter and wanted is not None:
+            self._sound.filter = wanted
             live.swap(wanted, round(self.rig.crossfade * wanted.sample_rate))
         try:
             block = self._decoder.decode(raw)

@@ -4,11 +4,10 @@ import os
 
 from sfr_ros.io.rig.parameter_file import (
     Sections,
-    check_names,
-    check_sections,
     matches,
     read_sections,
 )
+from sfr_ros.io.rig.sections import check_names, check_sections
 
 
 def parameter_files(argv: list[str]) -> dict[str, Sections]:
@@ -17,19 +16,21 @@ def parameter_files(argv: list[str]) -> dict[str, Sections]:
     return {path: read_sections(path) for flag, path in pairs if flag == "--params-file"}
 
 
-def setting_folders(argv: list[str], node: str) -> dict[str, str]:
+def setting_folders(argv: list[str], node: str, role: str) -> dict[str, str]:
     """Check the names on the command line, and return the folder of the file that set each."""
     files, folders = parameter_files(argv), {}
     for flag, argument in zip(argv, argv[1:], strict=False):
         if flag == "--params-file":
-            check_sections(files[argument], argument, node)
+            check_sections(files[argument], argument, node, role)
             for pattern, values in files[argument].items():
                 if matches(pattern, node):
                     folders.update(
                         dict.fromkeys(values, os.path.dirname(os.path.abspath(argument)))
                     )
         elif flag in ("-p", "--param"):
-            name = argument.partition(":=")[0].rpartition(":")[2]
-            check_names([name], "The command line")
+            only_for, _, name = argument.partition(":=")[0].rpartition(":")
+            if only_for not in ("", node.rpartition("/")[2]):
+                continue
+            check_names([name], "The command line", own=bool(only_for))
             folders.pop(name, None)
     return folders

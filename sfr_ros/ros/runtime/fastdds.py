@@ -5,7 +5,9 @@ import ctypes
 import fcntl
 import logging
 import os
+import re
 import shutil
+import tempfile
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -14,8 +16,8 @@ _SHARED = Path("/dev/shm")
 #: As Fast DDS 2 and 3 name them.
 _PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
 _DEFAULT_PROFILES = ("DEFAULT_FASTRTPS_PROFILES.xml", "DEFAULT_FASTDDS_PROFILES.xml")
-#: Fast DDS adds less than this share to a segment, for its own records.
-_OVERHEAD = 0.06
+#: An empty file with this prefix says that a node of this package made the segment of that name.
+_CLAIM = "sfr_ros_made_"
 
 
 def enlarge_segment() -> None:
@@ -28,10 +30,10 @@ def enlarge_segment() -> None:
     settings = (*_PROFILE_VARIABLES, "FASTDDS_BUILTIN_TRANSPORTS")
     configured = any(map(os.environ.get, settings)) or any(map(os.path.exists, _DEFAULT_PROFILES))
     other = "fastrtps" not in (os.environ.get("RMW_IMPLEMENTATION") or "fastrtps")
+    _remove_abandoned()
     if configured or other or not _SHARED.is_dir():
         return
     size = int(ElementTree.parse(_PROFILE).findtext(".//{*}segment_size", ""))
-    _remove_abandoned(size)
     # Nodes start together, and a segment that does not fit would crash its process.
     if shutil.disk_usage(_SHARED).free < 4 * size:
         logging.getLogger("sfr_ros").warning(
@@ -50,18 +52,28 @@ def _is_version_3() -> bool:
         return False
 
 
-def _remove_abandoned(size: int) -> None:
-    """Free the segments of killed nodes, which Fast DDS leaves: our size, and locked by nobody."""
-    for segment in _SHARED.glob("fast*_*"):
-        # The owner takes this lock before it makes the segment. A peer may remove a stale one.
-        lock = Path(f"{segment}_el")
+def claim_segments() -> None:
+    """Once the node exists: mark the segments that this process made, whose locks it holds."""
+    for link in Path("/proc/self/fd").glob("*"):
         with contextlib.suppress(OSError):
-            status = segment.stat()
-            if status.st_uid == os.getuid() and 0 <= status.st_size / size - 1 < _OVERHEAD:
-                with contextlib.suppress(FileNotFoundError), open(lock, "rb") as file:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    lock.unlink()
-                segment.unlink()
+            if made := re.fullmatch(
+                rf"{_SHARED}/(fast[a-z]+_[0-9a-f]{{16}})_el", os.readlink(link)
+            ):
+                # Locked before it gets its name, and open until the process ends.
+                claim, draft = tempfile.mkstemp(dir=_SHARED)
+                fcntl.flock(claim, fcntl.LOCK_EX)
+                os.rename(draft, _SHARED / (_CLAIM + made[1]))
+
+
+def _remove_abandoned() -> None:
+    """Free the segments that our nodes claimed and Fast DDS left behind when they were killed."""
+    for claim in _SHARED.glob(_CLAIM + "*"):
+        with contextlib.suppress(OSError), open(claim, "rb") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if claim.stat().st_uid == os.getuid():
+                segment = claim.name.removeprefix(_CLAIM)
+                for name in (segment, f"{segment}_el", claim.name):
+                    (_SHARED / name).unlink(missing_ok=True)
 
 
 def calm_timers() -> None:

@@ -5,16 +5,25 @@ from typing import Any, NamedTuple
 
 
 class Lineage(NamedTuple):
-    """The digest of a start-up rig, and the settings changed since."""
+    """The digest of a start-up rig, and the settings changed since.
+
+    ``senders`` are DDS ids, among them that of the publisher that first sent this, and
+    ``serial`` counts its messages. Together they tell a live message from a recorded one.
+    """
 
     origin: str
     changes: dict[str, Any]
+    senders: tuple[str, ...] = ()
+    serial: int = 0
 
     @classmethod
     def parse(cls, value: Any) -> "Lineage":
         """Take what a filter or a follower sent. Anything else has no lineage."""
         if isinstance(value, dict) and isinstance(value.get("changes"), dict):
-            return cls(str(value.get("origin")), value["changes"])
+            senders, serial = value.get("senders"), value.get("serial")
+            senders = tuple(map(str, senders)) if isinstance(senders, list) else ()
+            serial = serial if isinstance(serial, int) else 0
+            return cls(str(value.get("origin")), value["changes"], senders, serial)
         return cls("", {})
 
     @classmethod

@@ -36,19 +36,19 @@ class RigNode(Node):
         self._simulated_time = bool(self.get_parameter("use_sim_time").value)
         self._names = NODE_SETTINGS[role]
         self.full_name = f"{self.get_namespace().rstrip('/')}/{self.get_name()}"
-        folders = setting_folders(sys.argv, self.full_name)
+        folders = setting_folders(sys.argv, self.full_name, role)
         self._folder = folders.get("geometry.microphones") or next(iter(folders.values()), ".")
-        self.rig = Rig()
+        self.rig, self._showing = Rig(), False
         for name in self._names:
-            self.rig = self.rig.changed(
-                {name: self._declare(SETTINGS[name])}, folders.get(name, ".")
-            )
+            given = self._declare(SETTINGS[name])
+            self.rig = self.rig.changed({name: given}, folders.get(name, "."))
+            self._show_whole_paths([name])
         diagnostics = Diagnostics(self, self.full_name)
         self.health = diagnostics.health
         self._posted: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         self._wake = self.create_guard_condition(self._run_posted)
         self.add_on_set_parameters_callback(self._on_set)
-        self.every(_REPORT_SECONDS, lambda: diagnostics.publish(self.report()))
+        self.every(_REPORT_SECONDS, lambda: diagnostics.publish(self._report()))
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Take up ``rig``, in which ``names`` were set. To refuse, raise before any change."""
@@ -81,6 +81,24 @@ class RigNode(Node):
         parameters = [Parameter(name, value=_to_ros(value)) for name, value in values.items()]
         return self.set_parameters_atomically(parameters)
 
+    def show_settings(self, values: dict[str, Any]) -> None:
+        """Set parameters to what the node uses already, so that a dump of them is true."""
+        self._showing = True
+        self.set_settings(values)
+        self._showing = False
+
+    def _show_whole_paths(self, names: list[str]) -> None:
+        """A relative path would mean another file in a dump that is saved elsewhere."""
+        for name in names:
+            value = self.rig.values[name]
+            if value in self.rig.files and value != self.get_parameter(name).value:
+                self.show_settings({name: value})
+
+    def _report(self) -> dict[str, Any]:
+        text = "use_sim_time is set, but /clock has not ticked. Play the bag with --clock."
+        self.health.waiting("clock", None if self.now() else text)
+        return self.report()
+
     def _run_posted(self) -> None:
         while not self._posted.empty():
             self._posted.get()()
@@ -106,10 +124,11 @@ class RigNode(Node):
     def _on_set(self, parameters: list[Parameter]) -> SetParametersResult:
         values = {p.name: p.value for p in parameters if p.name in self._names}
         try:
-            if values:
+            if values and not self._showing:
                 rig = self.rig.changed(values, self._folder)
                 self.reconfigure(rig, list(values))
                 self.rig = rig
+                self.post(lambda: self._show_whole_paths(list(values)))
         except (SfrError, MemoryError) as error:
             reason = str(error) or "Out of memory."
             self.health.event("refused_parameter", f"Refused a parameter: {reason}")
@@ -121,4 +140,5 @@ class RigNode(Node):
 
 
 def _to_ros(value: Any) -> Any:
-    return list(value) if isinstance(value, tuple) else value
+    # ROS has no type for an empty list.
+    return (list(value) or "") if isinstance(value, tuple) else value

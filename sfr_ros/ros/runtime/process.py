@@ -11,11 +11,13 @@ import traceback
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from sfr_ros.core.errors import SfrError
+from sfr_ros.core.errors import SfrError, UnavailableError
 from sfr_ros.core.optional import require
 from sfr_ros.io.children import limit_blas_threads
 from sfr_ros.ros.runtime import fastdds
 
+#: With this variable set, a node exits with this status on a fault that a restart cannot mend.
+SUPERVISED, PERMANENT_FAULT = "SFR_SUPERVISED", 78
 _GRACE_SECONDS = 2.0
 #: Under the 5 s after which ``ros2 launch`` escalates.
 _LAST_SECONDS = 4.0
@@ -23,7 +25,9 @@ _LAST_SECONDS = 4.0
 
 def require_ros() -> Any:
     """Import rclpy, or say how to get it."""
-    return require("rclpy", "Running nodes", 'source ROS 2, or pip install ".[ros]" in a checkout')
+    return require(
+        "rclpy", "Running nodes", "source ROS 2, or use the .venv that scripts/demo makes"
+    )
 
 
 def run_node(name: str, create: Callable[[], Any]) -> NoReturn:
@@ -46,7 +50,8 @@ def run_node(name: str, create: Callable[[], Any]) -> NoReturn:
         node = _start(rclpy, create)
     except (SfrError, MemoryError) as error:
         print(f"[ERROR] [{name}]: {str(error) or 'Out of memory.'}", file=sys.stderr)
-        _exit(1)
+        permanent = not isinstance(error, UnavailableError) and SUPERVISED in os.environ
+        _exit(PERMANENT_FAULT if permanent else 1)
     fastdds.calm_timers()
     executor = rclpy.executors.SingleThreadedExecutor()
     executor.add_node(node)
@@ -94,7 +99,10 @@ def _start(rclpy: Any, create: Callable[[], Any]) -> Any:
             f"ROS cannot read the arguments ({error}). "
             "In a list, write every number with a decimal point, as in [0.0, 0.05, 0.0]."
         ) from None
-    return create()
+    try:
+        return create()
+    finally:
+        fastdds.claim_segments()
 
 
 def _exit(status: int) -> NoReturn:

@@ -41,6 +41,7 @@ class Designing:
         """Start a design. An ``urgent`` one ends a long one, and a ``quiet`` one is not logged."""
         self._requested += 1
         done = partial(self._on_done, self._requested, time.monotonic(), quiet)
+        lineage = lineage._replace(serial=self._requested)
         self._worker.submit("design", (problem, failed, lineage._asdict()), done, urgent)
 
     def when_done(self, reply: Reply) -> None:

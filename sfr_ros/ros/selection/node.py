@@ -15,7 +15,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC, LINEAGE_TOPIC
+from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC, LINEAGE_TOPIC, is_live, own_ids
 from sfr_ros.ros.runtime.lineage import Lineage
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
@@ -46,7 +46,8 @@ class SelectionNode(RigNode):
         self._restoring = Restoring(self.rig, health, lambda v: self.set_settings(v).successful)
 
         self._publisher = self.create_publisher(UInt8MultiArray, FILTER_TOPIC, LATCHED)
-        self.create_subscription(String, LINEAGE_TOPIC, self._on_lineage, LATCHED)
+        self._ids = own_ids(self, self._publisher)
+        self._lineages = self.create_subscription(String, LINEAGE_TOPIC, self._on_lineage, LATCHED)
         group = ReentrantCallbackGroup()
         self.create_service(Trigger, "~/recompute", self._on_recompute, callback_group=group)
         self._inputs = (
@@ -69,7 +70,7 @@ class SelectionNode(RigNode):
 
     def report(self) -> dict[str, Any]:
         """Describe the filter and the work in hand."""
-        failed = f"Designed without {name_channels(self._failed)}: dead or non-finite."
+        failed = f"Designed without {name_channels(self._failed)}: dead, non-finite or noisy."
         self.health.condition("failed", failed if self._failed else None)
         model = "learned" if self._adapting.scene else "stored" if self.rig.scene else "diffuse"
         return {"model": model, "failed_channels": self._failed, **self._designing.report()}
@@ -82,7 +83,7 @@ class SelectionNode(RigNode):
             subscription.close()
 
     def _design(self, urgent: bool = False) -> None:
-        lineage = self._restoring.lineage
+        lineage = self._restoring.lineage._replace(senders=self._ids)
         self._designing.request(self._problem, self._failed, lineage, urgent, self._moving)
 
     def _publish(self, content: bytes) -> None:
@@ -124,4 +125,9 @@ class SelectionNode(RigNode):
         self._following.offer(points, message.header.frame_id, own, self.rig.targets)
 
     def _on_lineage(self, message: String) -> None:
-        self._restoring.offer(Lineage.from_json(message.data))
+        lineage = Lineage.from_json(message.data)
+        if is_live(self, self._lineages, lineage):
+            self._restoring.offer(lineage)
+        elif lineage.changes:
+            text = f"Ignored the {', '.join(lineage.changes)} that another run recorded."
+            self.health.event("ignored_lineages", f"{text} Play only mic_frames.")

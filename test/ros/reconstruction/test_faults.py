@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import reference
 from filter_files import edited
-from helpers import RING, TARGETS, nmse, noise, write_rig
+from helpers import RING, TARGETS, diffuse, nmse, noise, write_rig
 
 import sfr_ros
 from sfr_ros.core.stream.filter import encode_filter
@@ -232,3 +232,22 @@ def test_after_an_overload_latency_returns_and_the_loss_is_reported(ros, tmp_pat
     blocks = output[seen:]
     missing = blocks[-1].end - blocks[0].first - len(joined(blocks))
     assert int(status["lost_samples"]) - before == missing > 0
+
+
+def test_silence_an_offset_noise_and_a_wrong_order_are_named(ros):
+    _, feed, _ = start(ros)
+    levels, sound = ros.listen("pressure_level"), diffuse()[0][:9600]
+
+    def named(audio, text):
+        blocks = feed.play(audio, 160)
+        ros.status("reconstruction", lambda s: text in s["message"])
+        return blocks
+
+    assert not any(block.trusted for block in named(0 * sound, "All microphones are silent"))
+    assert named(sound + 3, "DC offset on channels 0, 1")[-1].trusted
+    assert levels[-1].level == pytest.approx(74, abs=2)
+    hiss = noise(9600, seed=4)
+    assert not named(sound + 9 * hiss * (np.arange(8) == 2), "Noisy: channel 2")[-1].trusted
+    feed.play(sound, 160)
+    named(sound + 0.1 * hiss * (np.arange(8) == 6), "Noisy: channel 6")
+    named(sound[:, [0, 4, 2, 3, 1, 5, 6, 7]], "order [0, 4, 2, 3, 1, 5, 6, 7]")

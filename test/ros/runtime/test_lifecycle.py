@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import sys
+import tempfile
 from pathlib import Path
 from shutil import disk_usage
 
@@ -122,5 +123,9 @@ def test_a_node_frees_the_shared_memory_of_a_killed_one_and_of_no_other(ros):
         pytest.skip("needs Fast DDS and 512 MiB in /dev/shm")
     (killed, [abandoned]), (_, [in_use]) = start("a"), start("b")
     killed.kill()
-    start("c")
+    # Another program's data-sharing segment has the same size and no lock.
+    with tempfile.NamedTemporaryFile(prefix="fast_datasharing_", dir="/dev/shm") as foreign:
+        foreign.truncate(in_use.stat().st_size)
+        start("c")
+        assert os.path.exists(foreign.name)
     assert (abandoned.exists(), in_use.exists()) == (False, True)
