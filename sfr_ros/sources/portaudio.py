@@ -14,7 +14,8 @@ from sfr_ros.io.children import Child
 _QUEUED_BLOCKS = 1000
 #: No card runs at this rate, so a device that takes it converts.
 _ODD_RATE = 12_347
-#: A converting device that offers this many channels does not know how many there are.
+#: A converting device that offers this many channels does not know how many there are. ALSA's
+#: plug devices offer four times as many.
 _ANY_CHANNELS = 32
 
 
@@ -90,7 +91,7 @@ def _choose_format(device: dict[str, Any], request: Request) -> Opened:
     name, own, most = device["name"], device["default_samplerate"], device["max_input_channels"]
     # For one channel, ALSA would mix all that the card has.
     needed = min(max(request.channels, 2), most)
-    converts = _accepts(device, needed, _ODD_RATE)
+    converts = most >= 4 * _ANY_CHANNELS or _accepts(device, needed, _ODD_RATE)
     channels = needed if converts and most >= _ANY_CHANNELS else most
     rates = [request.rate] if request.rate else [own] if converts else [request.sample_rate, own]
     for rate in rates:
