@@ -128,6 +128,45 @@ def _dead() -> Row:
     return Row(work, f"{delay:.1f} s", "1 s", bool(delay <= 1))
 
 
+def _tone() -> Iterator[Row]:
+    """A tone 10 dB above the rest starts at 3 s, from 30 degrees above the ring's plane."""
+    points, times = np.vstack([RING, TARGETS]), np.arange(96_000)[:, None] / 8000
+    tone = np.sin(2 * np.pi * 2500 * (times - points @ (0.87, 0, 0.5) / 343)) * (times >= 3)
+    audio, truth = np.hsplit(np.hstack(diffuse(12)) + 0.45 * tone, [8])
+    for adapt in (False, True):
+        with bench() as ros:
+            write_audio(ros.folder / "in.wav", audio)
+            output = ros.record("pressure")
+            source = {"source__type": "file", "source__path": "in.wav"}
+            ros.start_all(write_rig(ros.folder, adapt=adapt, window=20, **source))
+            if not adapt:
+                ros.status("reconstruction", lambda status: "above the band" in status["message"])
+                warned = output[-1][0].end / 8000 - 3
+            wait(lambda pairs=output: pairs and pairs[-1][0].end == len(audio))
+        parts = zip(
+            *(np.split(a, 36) for a in (_audio(output, 24_000, 96_000), truth[24_000:])),
+            strict=True,
+        )
+        errors = np.array([nmse(*pair) for pair in parts])
+        if adapt:
+            settled = (np.flatnonzero(errors > errors[-8:].mean() + 3)[-1] + 1) / 4
+            result = f"from {errors[0]:.1f} to {errors[-8:].mean():.1f} dB, "
+            result += f"within 3 dB of it after {settled} s"
+            yield Row("The same with `adapt`: the true error", result)
+        else:
+            near = (
+                b for b, _ in output if 10 * np.log10(b.expected_error.mean()) > errors.mean() - 3
+            )
+            followed = next(near).end / 8000 - 3
+            result = f"field {followed:.1f} s, warning {warned:.1f} s"
+            yield Row(
+                "A 2.5 kHz tone starts: time to follow",
+                result,
+                "2 s",
+                bool(max(followed, warned) <= 2),
+            )
+
+
 def rows() -> Iterator[Row]:
     """Yield the rows."""
     yield _parameter("paper's", RING, DISC, 10)
@@ -135,3 +174,4 @@ def rows() -> Iterator[Row]:
     yield _poses()
     yield _jump()
     yield _dead()
+    yield from _tone()

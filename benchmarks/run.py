@@ -9,7 +9,17 @@ from pathlib import Path
 
 from sfr_ros.io.children import keep_dds_local, limit_blas_threads
 
-SECTIONS = ("design", "streaming", "relay", "reaction", "blocks", "growth", "delay", "learning")
+SECTIONS = (
+    "design",
+    "streaming",
+    "relay",
+    "reaction",
+    "blocks",
+    "growth",
+    "delay",
+    "learning",
+    "real",
+)
 
 
 def main() -> int:

@@ -26,6 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     which.add_argument("rig", metavar="RIG", nargs="?", help=text)
     text = "learn a fan in a room, and predict it 4 ms ahead"
     which.add_argument("--fan", action="store_true", help=text)
+    parser.add_argument("--audio", metavar="FILE", help="play this mono file in the simulated room")
     parser.add_argument("--duration", metavar="S", default=_DURATION.default, help="(default: 10)")
     parser.add_argument("--json", action="store_true", help="print only one JSON object")
     text = "where to save the picture (default: %(default)s)"
@@ -37,6 +38,8 @@ def run(arguments: argparse.Namespace) -> None:
     duration = _DURATION.parse(arguments.duration)
     path = arguments.rig or _shipped("fan.yaml" if arguments.fan else "ring.yaml")
     rig = read_rig(path)
+    if arguments.audio:
+        rig = rig.changed({"simulation.file": arguments.audio, "simulation.field": "room"})
     rig.problem()
     refuse_overwrite([arguments.plot], [path, *rig.files])
     shift = 0.2 * reach(rig.microphones, rig.microphones.mean(axis=0)) or 0.01
@@ -54,15 +57,22 @@ def run(arguments: argparse.Namespace) -> None:
             if mark == duration:
                 demo.catch_up()
             if (error := demo.score.update()) is not None:
-                line = f"{mark:5.1f} s  error {error:6.1f} dB  lost frames {demo.lost_frames}"
+                line = "{:5.1f} s  true error {:6.1f} dB  expected {:6.1f} dB  lost frames {}"
+                line = line.format(mark, *error, demo.lost_frames)
                 print(line, file=log, flush=True)
             if mark == duration / 2:
                 print(f"Moving the targets {100 * shift:.2g} cm along x.", file=log, flush=True)
                 demo.move(rig.targets + (shift, 0, 0))
     if demo.score.nmse_db is None:
         raise SfrError("No estimate could be scored. Run for longer, and set no filter_file.")
-    result = {"nmse_db": demo.score.nmse_db, "frames": demo.frames, "lost_frames": demo.lost_frames}
-    summary = "NMSE {nmse_db:.1f} dB over {frames} frames, {lost_frames} lost.".format(**result)
+    result: dict[str, float | None] = {
+        "nmse_db": demo.score.nmse_db,
+        "frames": demo.frames,
+        "lost_frames": demo.lost_frames,
+    }
+    result["expected_error_db"] = demo.score.expected_db
+    summary = "NMSE {nmse_db:.1f} dB (expected {expected_error_db:.1f} dB) over {frames} frames"
+    summary = f"{summary.format(**result)}, {demo.lost_frames} lost."
     if rig.adapt:
         summary += " That includes the time before the scene was learned."
     print(json.dumps(result) if arguments.json else summary, flush=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.stream.filter import describe
+from sfr_ros.core.stream.filter import describe, largest_gain_outside_band
 from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.plots.design import plot_design
@@ -32,6 +32,11 @@ def run(arguments: argparse.Namespace) -> None:
     for name, points in (("microphones", fir.microphones), ("targets", fir.targets)):
         print(f"The {name} span {' x '.join(f'{size:.3g}' for size in np.ptp(points, axis=0))} m")
     print(f"By target: from {best:.1f} to {worst:.1f} dB (worst at target {fir.variance.argmax()})")
+    if outside := largest_gain_outside_band(fir):
+        print(
+            f"Largest gain outside the band: {decibels(outside[0]):+.1f} dB at {outside[1]:.0f} Hz"
+        )
+    print("The prediction holds only for the model's sound. 'sfr evaluate' judges yours.")
     if arguments.output:
         fir.save(arguments.output)
         print(f"Wrote {arguments.output}")

@@ -2,13 +2,24 @@
 
 import argparse
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
+from typing import Any
 
-from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, read_start
+import numpy as np
+
+from sfr_ros.cli.inputs import LOG, add_inputs, fitted_to, open_inputs, read_start, rig_filter
 from sfr_ros.core import limits
+from sfr_ros.core.analysis.advice import advise
 from sfr_ros.core.analysis.evaluation import Evaluation, evaluate
+from sfr_ros.core.design.problem import Problem
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.channels import name_channels
+from sfr_ros.core.stream.expected_error import warning
+from sfr_ros.core.stream.filter import Filter, forecast
+from sfr_ros.io.rig.rig import Rig
+from sfr_ros.plots.error import plot_error
 
 #: A leave-one-out error above this many dB gets no all-clear.
 _POOR_DB = -8.0
@@ -18,29 +29,84 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments."""
     add_inputs(parser, seconds=30)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--plot", metavar="PNG", help="draw the spectra of the sound and the error")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Print the errors, and name suspect channels."""
-    rig, recording = open_inputs(arguments)
-    window = min(rig.window, limits.RELAXED_SAMPLES // len(rig.microphones))
-    if window < rig.window:
-        LOG.warning("Evaluating with window %d, the longest that this array allows.", window)
-    # Each microphone is the target in turn, with every sample of the others.
-    own = {"geometry.targets": rig.microphones.ravel(), "budget": 0, "horizon": 0, "scene": ""}
-    problem = rig.changed({**own, "window": window}).problem()
+    """Print the expected error and what would lower it, then check the channels."""
+    rig, recording = open_inputs(arguments, arguments.plot)
+    fir = rig_filter(rig) if rig.geometry.targets or rig.filter_file else None
+    rig = rig if fir is None else fitted_to(rig, fir)
+    problem = _among_microphones(rig)
     block, conditioner = read_start(rig, recording, arguments.seconds)
     result, clipped = evaluate(problem, block.audio), sorted(conditioner.watch.history["clipped"])
     problems = _problems(result, clipped, rig.channel_map or range(len(rig.microphones)))
-    if arguments.json:
-        print(json.dumps({**asdict(result), "clipped": clipped, "problems": problems}))
-        return
+    report = {**asdict(result), "clipped": clipped, "problems": problems}
+    if fir is not None:
+        report = {**_at_targets(rig, fir, block.audio, result, arguments.plot), **report}
+    elif arguments.plot:
+        raise SfrError("--plot draws the error at the targets, so set geometry.targets.")
+    print(json.dumps(report) if arguments.json else "\n".join(_lines(report, problem)))
+
+
+def _among_microphones(rig: Rig) -> Problem:
+    """Return the problem in which each microphone is a target, with every sample of the others."""
+    window = min(rig.window, limits.RELAXED_SAMPLES // len(rig.microphones))
+    if window < rig.window:
+        LOG.warning("Checking the channels with window %d, the longest that this allows.", window)
+    own = {"geometry.targets": rig.microphones.ravel(), "budget": 0, "horizon": 0, "scene": ""}
+    return rig.changed({**own, "window": window}).problem()
+
+
+def _at_targets(
+    rig: Rig, fir: Filter, audio: np.ndarray, result: Evaluation, plot: str | None
+) -> dict[str, Any]:
+    found, advice = forecast(fir, audio), []
+    if plot:
+        plot_error(plot, found, fir.band)
+    if not rig.filter_file:
+        failed = result.dead + result.noisy
+        advice = advise(
+            lambda v, scene: rig.changed(v).problem(scene), audio, failed, result.best_snr_db
+        )
+    return {
+        "expected_error_db": float(decibels(found.by_target.mean())),
+        "per_target_db": decibels(found.by_target).tolist(),
+        "variance_db": float(decibels(fir.variance.mean())),
+        "warning": warning(fir, found),
+        "octaves": found.by_octave(),
+        "advice": [asdict(each) for each in advice],
+    }
+
+
+def _lines(report: dict[str, Any], problem: Problem) -> Iterator[str]:
     low, high = problem.band
-    print(f"Leave-one-microphone-out NMSE, {low:g} to {high:g} Hz: {result.nmse_db:.1f} dB")
-    for index, error in enumerate(result.per_microphone_db):
-        print(f"  microphone {index}: " + ("left out" if error is None else f"{error:.1f} dB"))
-    print(f"Best snr_db: {result.best_snr_db:.0f} (the rig has {problem.snr_db:g})")
-    print("\n".join(problems) or "No channel looks faulty.")
+    if "expected_error_db" in report:
+        yield (
+            f"Expected error at the targets: {report['expected_error_db']:.1f} dB, at worst "
+            f"{max(report['per_target_db']):.1f} dB. "
+            f"The filter's variance is {report['variance_db']:.1f} dB."
+        )
+        yield from filter(None, [report["warning"]])
+        yield "\n   octave     error  share of the sound  of the error"
+        row = "{centre_hz:6.0f} Hz {error_db:6.1f} dB {sound_share:19.1%} {error_share:13.1%}"
+        yield from (row.format(**octave) for octave in report["octaves"])
+    else:
+        yield "The expected error needs geometry.targets."
+    yield (
+        f"Sound outside the band: {report['share_below_band']:.1%} below {low:g} Hz, "
+        f"{report['share_above_band']:.1%} above {high:g} Hz\n"
+    )
+    for each in report.get("advice", []):
+        yield f"Advice: {each['change']}. On this recording it gains {each['gain_db']:.1f} dB."
+    yield f"Leave-one-microphone-out NMSE, {low:g} to {high:g} Hz: {report['nmse_db']:.1f} dB"
+    for index, error in enumerate(report["per_microphone_db"]):
+        yield f"  microphone {index}: " + ("left out" if error is None else f"{error:.1f} dB")
+    yield f"Best snr_db for that: {report['best_snr_db']:.0f} (the rig has {problem.snr_db:g})"
+    if report["problems"]:
+        yield from report["problems"]
+    elif not report.get("warning"):
+        yield "No channel looks faulty."
 
 
 def _problems(result: Evaluation, clipped: list[int], sources: Sequence[int]) -> list[str]:

@@ -8,10 +8,13 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
+from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import NUMBER, Setting
+from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.rig.rig import Rig, read_rig
+from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recordings import Recording, open_recording
 
@@ -44,6 +47,21 @@ def open_inputs(
     files = [path for path in rig.files if path != rig.values.get(remade)]
     refuse_overwrite(outputs, [arguments.rig, *recording.paths, *files])
     return rig, recording
+
+
+def rig_filter(rig: Rig) -> Filter:
+    """Return the filter that the nodes would run: the rig's file, or else its design."""
+    return read_filter(rig.filter_file) if rig.filter_file else Designer().design(rig.problem())
+
+
+def fitted_to(rig: Rig, fir: Filter) -> Rig:
+    """Return the rig with the filter's rate and band, and its microphones if the rig has none."""
+    rig = rig.changed({"sample_rate": fir.sample_rate, "band": fir.band})
+    return (
+        rig
+        if rig.geometry.microphones
+        else rig.changed({"geometry.microphones": fir.microphones.ravel()})
+    )
 
 
 def checked_blocks(rig: Rig, recording: Recording) -> Iterator[Block]:

@@ -18,7 +18,7 @@ _COMMANDS = {
     "design": "Precompute a filter, and print its predicted error.",
     "reconstruct": "Estimate the pressure at the targets from an audio file or a bag.",
     "calibrate": "Estimate each channel's gain and polarity from ordinary sound.",
-    "evaluate": "Score a rig by predicting each microphone from the others.",
+    "evaluate": "Give a rig's expected error on a recording, with advice, and check its channels.",
     "learn": "Learn the spectrum and directions of a recording, for later designs.",
     "paper": "Run the paper's experiments.",
 }

@@ -7,20 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from sfr_ros.cli.inputs import LOG, add_inputs, checked_blocks, open_inputs
+from sfr_ros.cli.inputs import LOG, add_inputs, checked_blocks, fitted_to, open_inputs, rig_filter
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
-from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.channels import SILENT, name_channels
+from sfr_ros.core.stream.expected_error import warning
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.core.stream.live import LiveFilter
+from sfr_ros.core.stream.running_error import RunningError
 from sfr_ros.io.audio import write_wav
 from sfr_ros.io.messages.bags import write_clouds
 from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.io.progress import progress
-from sfr_ros.io.rig.rig import Rig
-from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recordings import Recording
 
@@ -43,13 +43,11 @@ def run(arguments: argparse.Namespace) -> None:
             f"Cannot write {suffix}. Name a .wav, a .mcap, a .db3 or a folder for a bag."
         )
     rig, recording = open_inputs(arguments, output)
-    fir = read_filter(rig.filter_file) if rig.filter_file else Designer().design(rig.problem())
+    fir = rig_filter(rig)
     size = min(4096, limits.CLOUD_VALUES // len(fir.targets))
-    values = {"sample_rate": fir.sample_rate, "band": fir.band}
-    rig = rig.changed({**values, "block_size": size if suffix == ".wav" else rig.block_size})
-    if not rig.geometry.microphones:
-        rig = rig.changed({"geometry.microphones": fir.microphones.ravel()})
-    estimates = _estimates(rig, recording, fir)
+    rig = fitted_to(rig, fir).changed({"block_size": size} if suffix == ".wav" else {})
+    conditioner, error = Conditioner(rig), RunningError(fir)
+    estimates = _estimates(conditioner, recording, fir, error, each_second=suffix != ".wav")
     if suffix == ".wav":
         parts = _shifted(_continuous(estimates), fir.horizon, len(fir.targets))
         write_wav(output, parts, fir.sample_rate, len(fir.targets), recording.seconds)
@@ -57,11 +55,25 @@ def run(arguments: argparse.Namespace) -> None:
         encoder = CloudEncoder()
         write_clouds(output, "/pressure", ((max(b.stamp, 0), encoder.encode(b)) for b in estimates))
     print(f"Wrote {output}: {len(fir.targets)} targets at {fir.sample_rate:g} Hz")
+    seen = conditioner.watch.history
+    if forecast := error.overall([*seen["dead"], *seen["noisy"]]):
+        mean, worst = decibels(forecast.by_target.mean()), decibels(forecast.by_target.max())
+        print(f"Expected error: {mean:.1f} dB, and {worst:.1f} dB at the worst target")
+        if text := warning(fir, forecast):
+            LOG.warning("%s", text)
+    else:
+        print("Expected error: unknown, because the input is too short or silent")
 
 
-def _estimates(rig: Rig, recording: Recording, fir: Filter) -> Iterator[Block]:
+def _estimates(
+    conditioner: Conditioner,
+    recording: Recording,
+    fir: Filter,
+    error: RunningError,
+    each_second: bool,
+) -> Iterator[Block]:
     """Yield what the nodes would publish, then warn about what was wrong with the input."""
-    live, conditioner = LiveFilter(), Conditioner(rig)
+    live, rig = LiveFilter(), conditioner.rig
     live.swap(fir)
     faults: Counter[str] = Counter()
     corrupt: set[int] = set()
@@ -70,11 +82,15 @@ def _estimates(rig: Rig, recording: Recording, fir: Filter) -> Iterator[Block]:
         for frame in conditioner.frames(checked_blocks(rig, recording)):
             if expected not in (None, frame.first_sample):
                 faults["gaps" if frame.first_sample > expected else "jumps back"] += 1
+                error.close_stretch()
             expected = frame.end
             heard = heard or bool(np.ptp(frame.audio, axis=0).any())
             live.check(frame)
             if estimate := live.process(frame):
                 yield estimate
+                completed = not live.corrupt and error.add(frame.audio, estimate.audio)
+                if completed and each_second and (latest := error.latest()):
+                    live.expected = fir, latest.by_target
             corrupt.update(live.corrupt)
             bar.update(min(len(frame.audio) / frame.sample_rate, bar.total - bar.n))
     if expected is None:

@@ -16,6 +16,7 @@ class Block(NamedTuple):
         frame_id: the frame of ``positions``.
         positions: (channels, 3) for a pressure cloud, which is in pascals. None for raw audio.
         variance: (channels,) for an estimate.
+        expected_error: (channels,) for an estimate, on the sound of the moment.
     """
 
     audio: np.ndarray
@@ -25,6 +26,7 @@ class Block(NamedTuple):
     frame_id: str = ""
     positions: np.ndarray | None = None
     variance: np.ndarray | None = None
+    expected_error: np.ndarray | None = None
 
     @property
     def end(self) -> int:

@@ -25,14 +25,15 @@ _ROOM_SECONDS = 0.128
 _BAND_FILTER_SECONDS = 0.096
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sound:
-    """What each source emits: noise within ``band``, or a fan."""
+    """What each source emits: noise within ``band``, a fan, or a ``recording`` in a loop."""
 
     sample_rate: float = 8000.0
     band: tuple[float, float] = (70.0, 1000.0)
     signal: str = "noise"
     seed: int = 0
+    recording: np.ndarray | None = None
 
 
 #: Maps (points, frequencies) to transfer functions of shape (frequencies, points, sources).
@@ -68,6 +69,10 @@ class Field:
     def level(self, transfer: np.ndarray) -> float:
         """Return the expected RMS pressure over the points of ``transfer``."""
         gain = np.mean(np.sum(np.abs(transfer) ** 2, axis=2), axis=1)
+        if (audio := self.sound.recording) is not None:
+            frequencies = np.fft.rfftfreq(len(audio)) * self.length
+            passed = np.interp(frequencies, self._bins, gain, 0, 0)
+            return float(np.sqrt(2 * passed @ np.abs(np.fft.rfft(audio)) ** 2) / len(audio))
         variance = 2 * gain.sum() / self.length
         if self.sound.signal == "fan":
             frequencies = self._bins * self.sound.sample_rate / self.length
@@ -95,6 +100,10 @@ class Field:
 
     def _emit(self, segment: int, take: int) -> np.ndarray:
         seed = [self.sound.seed, take]
+        if (audio := self.sound.recording) is not None:
+            # Sources play different parts of it, so that they are unrelated.
+            starts = np.arange(self._sources)[:, None] * len(audio) // self._sources
+            return audio[(starts + segment * self.hop + np.arange(self.hop)) % len(audio)]
         rng = np.random.default_rng([*seed, 1, segment])
         signal = rng.standard_normal((self._sources, self.hop), np.float32)
         if self.sound.signal == "fan":

@@ -24,7 +24,7 @@ class MessageStream:
         """Return the blocks that a message completes, or raise ``FrameError``."""
         if self._kind != CLOUD_TYPE:
             return self._packets.push(decode_packet(self._kind, raw, received, self.pcm))
-        block = self._clouds.decode(raw)._replace(variance=None)
+        block = self._clouds.decode(raw)._replace(variance=None, expected_error=None)
         return [] if self._continuity.place(block).stale else [block]
 
     def rate_conflict(self) -> str | None:

@@ -4,11 +4,13 @@ from functools import partial
 
 import numpy as np
 
+from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import reach
 from sfr_ros.core.levels import REFERENCE_PRESSURE
 from sfr_ros.core.settings import parse_band
+from sfr_ros.io.audio import AudioFiles
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.fields import Field, Sound, diffuse_field, response_field, room_responses
 
@@ -64,6 +66,9 @@ def _field(rig: Rig) -> Field:
     rate, speed = rig.sample_rate, rig.speed_of_sound
     band = parse_band(rig.band, rate)
     sound = Sound(rate, band, rig.simulation.signal, rig.simulation.seed)
+    if rig.simulation.file:
+        band = 0.0, 0.49 * rate
+        sound = Sound(rate, band, "file", recording=_read_mono(rig.simulation.file, rate))
     centre = rig.microphones.mean(axis=0)
     if rig.simulation.field == "room":
         responses = partial(
@@ -79,5 +84,18 @@ def _field(rig: Rig) -> Field:
         raise SfrError("A fan is one source. Set simulation.field to 'room'.")
     # As few sources as make the field diffuse across the array, so that it renders in real time.
     extent = reach(rig.microphones, centre)
-    sources = int(np.clip((4 * np.pi * band[1] / speed * extent) ** 2 / 2, 64, 1000))
+    sources = int(np.clip((4 * np.pi * rig.band[1] / speed * extent) ** 2 / 2, 64, 1000))
     return diffuse_field(sound, centre, sources, max(5.0, 4 * extent), speed)
+
+
+def _read_mono(path: str, rate: float) -> np.ndarray:
+    files, parts = AudioFiles([path]), []
+    for block in files.blocks(2**16):
+        limits.require_at_most(block.end, 2**24, f"The length of {path}", "Cut it shorter.")
+        parts.append(block.audio)
+    audio = np.concatenate(parts)
+    if audio.shape[1] != 1 or not 0 < np.ptp(audio) < np.inf:
+        raise SfrError(f"simulation.file must be one channel of sound, and {path} is not.")
+    # It plays in a loop, so resampling it as one period is exact.
+    count = max(round(len(audio) * rate / files.sample_rate), 2)
+    return np.fft.irfft(np.fft.rfft(audio[:, 0] - audio.mean()), count)

@@ -25,6 +25,7 @@ def test_the_demo_reports_and_draws(ros, tmp_path):
         True,
         0,
     )
+    assert result["expected_error_db"] == pytest.approx(result["nmse_db"], abs=2)
     assert (tmp_path / "d.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -2,7 +2,7 @@ import struct
 
 import numpy as np
 import pytest
-from helpers import RING, diffuse, nmse, noise, write_rig
+from helpers import RING, diffuse, nmse, noise, write_audio, write_rig
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -167,3 +167,13 @@ def test_the_hint_for_a_respeaker_gives_both_maps(tmp_path):
     rig = read_rig(write_rig(tmp_path, geometry__microphones="circle(4, 0.03)"))
     with pytest.raises(SfrError, match=r"\[1, 2, 3, 4\] .*XVF3000.*\[2, 3, 4, 5\] for an XVF3800"):
         channel_map(rig, 6)
+
+
+@pytest.mark.parametrize("field", ["diffuse", "room"])
+def test_the_simulation_plays_a_file_at_its_level_and_pitch(tmp_path, field):
+    pytest.importorskip("rir_generator")
+    write_audio(tmp_path / "in.wav", tones(16000, 16000, [2500]) + noise(16000, 1) / 9, 16000)
+    rig = read_rig(write_rig(tmp_path, simulation__field=field, simulation__file="in.wav"))
+    heard = Simulation(rig).listener(RING).hear(0, 8000)
+    assert np.abs(np.fft.rfft(heard[:, 0])).argmax() == 2500
+    assert field == "diffuse" or 20 * np.log10(heard.std() / 20e-6) == pytest.approx(74, abs=1)

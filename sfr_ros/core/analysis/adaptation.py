@@ -43,18 +43,21 @@ def better_scene(
         return None
     if audio[split:].var(axis=0).mean() < 2 * scene.model.noise:
         return None
-    window = min(problem.window, max(_TEST_SAMPLES // len(working), 1))
-    trial = replace(problem, microphones=microphones, window=window)
-    held_out = audio[max(split - window - abs(problem.horizon), 0) :]
-    old, new = _errors(trial, held_out), _errors(replace(trial, scene=scene), held_out)
+    trial = replace(problem, microphones=microphones)
+    held_out = audio[max(split - _window(trial) - abs(problem.horizon), 0) :]
+    old, new = (left_out_errors(p, held_out) for p in (trial, replace(trial, scene=scene)))
     gain, difference = float(decibels(old.sum() / new.sum())), old - new
     chance = _LEAST_STANDARD_ERRORS * difference.std(ddof=1) / np.sqrt(_STRETCHES)
     return (scene, gain) if gain > _LEAST_GAIN_DB and difference.mean() > chance else None
 
 
-def _errors(problem: Problem, audio: np.ndarray) -> np.ndarray:
-    """Return the squared error in each of a few stretches of ``audio``."""
-    validation = LeaveOneOut(problem)
+def _window(problem: Problem) -> int:
+    return min(problem.window, max(_TEST_SAMPLES // len(problem.microphones), 1))
+
+
+def left_out_errors(problem: Problem, audio: np.ndarray) -> np.ndarray:
+    """Return the squared error of each microphone from the others, in a few stretches."""
+    validation = LeaveOneOut(replace(problem, window=_window(problem)))
     predictors = validation.predictors(validation.estimator.model.noise)
     residuals = validation.residuals(audio - audio.mean(axis=0), predictors)
     return np.array([np.sum(part**2) for part in np.array_split(residuals, _STRETCHES)])

@@ -4,55 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.core.analysis.spectra import analyse, as_recording, mean_diagonal
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones
-from sfr_ros.core.model.propagation import OpenAir, Propagation
+from sfr_ros.core.model.field_fit import FieldFit
+from sfr_ros.core.model.propagation import OpenAir
+from sfr_ros.core.model.spectra import analyse, as_recording, mean_diagonal
 from sfr_ros.core.settings import DesignSettings, parse_band
 from sfr_ros.core.stream.channels import SILENT, find_failures, name_channels
 
-_NOISE_RATIOS = np.logspace(-4, 1, 21)
 _ROUNDS = 12
-
-
-class DiffuseFit:
-    """How well cross-spectra fit a diffuse field of any spectrum, plus noise."""
-
-    def __init__(
-        self, microphones: np.ndarray, frequencies: np.ndarray, propagation: Propagation
-    ) -> None:
-        self.coherence = propagation.diffuse(microphones, microphones, frequencies)
-        values, self._modes = np.linalg.eigh(self.coherence)
-        self._variances = np.maximum(values, 0) + _NOISE_RATIOS[:, None, None]
-
-    def precision(self, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each bin's inverse model covariance, and its noise as a share of its sound.
-
-        The level and the noise are those of greatest likelihood.
-        """
-        level, misfit = self._fit(cross)
-        best = np.argmin(misfit, axis=0)
-        bins = np.arange(len(cross))
-        variances = level[best, bins, None] * self._variances[best, bins]
-        precision = (self._modes / variances[:, None]) @ self._modes.swapaxes(1, 2)
-        return precision, _NOISE_RATIOS[best]
-
-    def misfit(self, cross: np.ndarray) -> np.ndarray:
-        """Return each bin's negative log-likelihood at its best level and noise."""
-        return self._fit(cross)[1].min(axis=0) * cross.shape[1]
-
-    def _fit(self, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        power = np.sum(self._modes * (cross @ self._modes), axis=1)
-        level = np.maximum(np.mean(power / self._variances, axis=2), 1e-300)
-        return level, np.log(level) + np.log(self._variances).mean(axis=2)
-
-    def polarity(self, cross: np.ndarray) -> np.ndarray:
-        """Return the signs that best align measured and model coherence, mostly +1."""
-        size = np.sqrt(np.einsum("fmm->fm", cross)) + 1e-150
-        agreement = np.sum(cross / size[:, :, None] / size[:, None] * self.coherence, axis=0)
-        np.fill_diagonal(agreement, 0)
-        signs = np.where(np.linalg.eigh(agreement)[1][:, -1] < 0, -1.0, 1.0)
-        return signs if signs.sum() + signs[0] / 2 > 0 else -signs
 
 
 def calibrate(
@@ -89,7 +49,7 @@ def calibrate(
     audio = np.pad(audio - audio.mean(axis=0), ((int(0.128 * sample_rate),) * 2, (0, 0)))
     spectra = analyse(audio, sample_rate, parse_band(band, sample_rate), 0.128)
     speed = DesignSettings.speed_of_sound.parse(speed_of_sound)
-    fit = DiffuseFit(microphones, spectra.frequencies, OpenAir(speed))
+    fit = FieldFit(OpenAir(speed).diffuse(microphones, microphones, spectra.frequencies))
     cross = spectra.cross().real
     gains = fit.polarity(cross) / np.sqrt(np.einsum("fmm->m", cross))
     for _ in range(_ROUNDS):

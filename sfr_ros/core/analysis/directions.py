@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sfr_ros.core.analysis.spectra import adjoint, mean_diagonal
 from sfr_ros.core.model.propagation import Propagation
+from sfr_ros.core.model.spectra import adjoint, mean_diagonal
 
 _UPDATES = 25
 #: The noise is taken to be at least this share of the sound: no array is exact to below it.

@@ -9,7 +9,7 @@ and the slices add up to the whole wave with its phases.
 import numpy as np
 
 from sfr_ros.core.analysis.directions import covariance, pull
-from sfr_ros.core.analysis.spectra import adjoint, mean_diagonal
+from sfr_ros.core.model.spectra import adjoint, mean_diagonal
 
 #: Centres of the slices, in units of 1/bandwidth. The outer two take all the rest.
 _DELAYS = (-4, -2, 0, 2, 4, 6, 9, 14)

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sfr_ros.core.analysis.calibration import DiffuseFit
 from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut
-from sfr_ros.core.analysis.spectra import analyse, as_recording, mean_diagonal
 from sfr_ros.core.analysis.wiring import Wiring
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.covariance import noise_variance
+from sfr_ros.core.model.field_fit import FieldFit
+from sfr_ros.core.model.spectra import analyse, as_recording, mean_diagonal
 from sfr_ros.core.stream.channels import SILENT, find_failures, offset_channels
 
 #: The best ``snr_db`` may cost this many dB within the band.
@@ -75,7 +75,9 @@ def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
     allowed = within <= within.min() + _BAND_TOLERANCE_DB
     best = NOISE_GRID[np.argmin(np.where(allowed, tried.sum(axis=1), np.inf))]
     each = dict(zip(working, decibels(own / power).tolist(), strict=True))
-    fit = DiffuseFit(problem.microphones, frequencies[inside], problem.propagation)
+    fit = FieldFit(
+        problem.propagation.diffuse(problem.microphones, problem.microphones, frequencies[inside])
+    )
     signs = fit.polarity(cross[inside].real / np.sqrt(np.outer(power, power)))
     shared = np.abs(np.triu(cross[inside].real.sum(axis=0) / np.sqrt(np.outer(power, power)), 1))
     # Unrelated channels have no polarity.

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from sfr_ros.core.analysis.calibration import DiffuseFit
-from sfr_ros.core.analysis.spectra import mean_diagonal
+from sfr_ros.core.model.field_fit import FieldFit
 from sfr_ros.core.model.propagation import Propagation
+from sfr_ros.core.model.spectra import mean_diagonal
 
 _BANDS = 8
 #: Microphones this far apart, on average, are too unlike for their order to show: a coherence.
@@ -59,15 +59,16 @@ class Wiring:
         bins = np.flatnonzero(self._telling & (level > 0.01 * level[self._telling].max(initial=0)))
         if not len(bins) or cross.shape[1] < 3:
             return None
+        points = self._microphones
         groups = np.array_split(bins, min(_BANDS, len(bins)))
         centres = [np.average(self._frequencies[g], weights=level[g]) for g in groups]
-        fit = DiffuseFit(self._microphones, np.array(centres), self._propagation)
+        fit = FieldFit(self._propagation.diffuse(points, points, np.array(centres)).real)
         bands = np.array([cross[group].real.sum(axis=0) for group in groups])
         size = np.sqrt(np.einsum("fmm->fm", bands)) + 1e-150
         bands /= size[:, :, None] * size[:, None]
         given = np.arange(bands.shape[1])
         found = _search(np.linalg.inv(fit.coherence + 0.02 * np.eye(len(given))), bands)
-        gain = fit.misfit(bands) - fit.misfit(bands[:, found][:, :, found])
+        gain = fit.fit(bands)[3] - fit.fit(bands[:, found][:, :, found])[3]
         return found.tolist() if np.mean(gain) > _EVIDENCE else None
 
 

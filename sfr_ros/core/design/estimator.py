@@ -6,6 +6,7 @@ import numpy as np
 
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.linalg import cholesky, solve
+from sfr_ros.core.model.acoustics import Acoustics, directions_of
 from sfr_ros.core.model.covariance import (
     Covariance,
     SourceModel,
@@ -23,6 +24,7 @@ class Estimator:
         self.model = source_model(problem)
         self.covariance = Covariance(self.model, problem.microphones, problem.sample_rate)
         self.kyy = WindowCovariance(self.covariance, problem.window)
+        self._directions = directions_of(self.model) if problem.scene else None
 
     def kuy(self, targets: np.ndarray, horizon: int = 0) -> np.ndarray:
         """Return K_uy, shape (P, W·M), for the pressure ``horizon`` samples ahead."""
@@ -49,6 +51,7 @@ class Estimator:
             samples=np.column_stack(np.divmod(samples, self.kyy.microphones)),
             weights=weights,
             variance=np.clip(1 - explained, 0, 1),
+            acoustics=Acoustics(self.model.propagation, self._directions),
         )
 
     @cached_property

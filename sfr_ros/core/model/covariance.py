@@ -27,15 +27,17 @@ _FEW = 3
 
 @dataclass(frozen=True, eq=False)
 class SourceModel:
-    """Uncorrelated point sources around the rig, and white noise in each microphone.
+    """Uncorrelated point sources around the rig, and noise in each microphone.
 
     Attributes:
         sources: (Q, 3) positions in metres.
         frequencies: (F,) in Hz.
         power: (F, Q), or (F, 1) for equal sources: the variance that each causes at 1 m.
-        noise: variance of the microphone noise.
+        noise: variance of the microphones' white noise.
         propagation: how their sound travels.
         amplitude: (F, Q) complex, or None: one more signal, which all the sources emit together.
+        widths: (F,) in Hz, or None: the standard deviation of each line, if it is a Gaussian.
+        coloured_noise: (F,), or None: the variance of further noise in each microphone.
     """
 
     sources: np.ndarray
@@ -44,6 +46,8 @@ class SourceModel:
     noise: float
     propagation: Propagation
     amplitude: np.ndarray | None = None
+    widths: np.ndarray | None = None
+    coloured_noise: np.ndarray | None = None
 
     def transfer(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Yield (k, g_k) for ``points``."""
@@ -109,6 +113,8 @@ class Covariance:
             if model.amplitude is not None:
                 self._weighted[k] += np.outer((g @ model.amplitude[k]).conj(), model.amplitude[k])
             self._spectra[k] = g @ self._weighted[k].T
+        if model.coloured_noise is not None:
+            self._spectra += np.multiply.outer(model.coloured_noise, np.eye(len(microphones)))
 
     def among_microphones(self, lags: np.ndarray) -> np.ndarray:
         """Return C(r_m, r_m'; ℓ), shape (lags, M, M)."""
@@ -132,6 +138,10 @@ class Covariance:
 
     def _to_lags(self, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
         phasors = np.exp(2j * np.pi * np.outer(lags, self.model.frequencies) / self._sample_rate)
+        if self.model.widths is not None:
+            phasors *= np.exp(
+                -2 * (np.pi * np.outer(lags, self.model.widths) / self._sample_rate) ** 2
+            )
         return np.ascontiguousarray(np.tensordot(phasors, spectra, 1).real)
 
 

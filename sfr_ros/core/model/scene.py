@@ -1,7 +1,7 @@
 """A sound scene learned from the microphones."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,7 @@ class Scene:
     def _digest(self) -> str:
         model = self.model
         content = hashlib.sha256(repr((model.propagation, float(self.sample_rate))).encode())
-        for value in (model.sources, model.frequencies, model.power, model.noise, model.amplitude):
+        for value in (getattr(model, f.name) for f in fields(model) if f.name != "propagation"):
             content.update(b"" if value is None else np.asarray(value).tobytes())
         return content.hexdigest()
 
@@ -46,9 +46,15 @@ class Scene:
         return self.model.sources.mean(axis=0)
 
     @property
+    def _noise(self) -> float:
+        """The variance of all the noise in a microphone."""
+        coloured = self.model.coloured_noise
+        return self.model.noise + (0.0 if coloured is None else float(coloured.sum()))
+
+    @property
     def snr_db(self) -> float:
         """The ratio of sound at the centre to microphone noise."""
-        return float(10 * np.log10(self.model.variance(self.centre[None])[0] / self.model.noise))
+        return float(10 * np.log10(self.model.variance(self.centre[None])[0] / self._noise))
 
     def check_covers(self, points: np.ndarray, sample_rate: float, longest_lag: int) -> None:
         """Refuse a design that the scene cannot speak for."""

@@ -9,7 +9,13 @@ import numpy as np
 
 from sfr_ros.core.archive import pack
 from sfr_ros.core.atomic import PathLike, replacing
+from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
+from sfr_ros.core.model.acoustics import Acoustics
+from sfr_ros.core.model.propagation import OpenAir
+from sfr_ros.core.model.spectra import as_recording
+from sfr_ros.core.stream.channels import SILENT
+from sfr_ros.core.stream.expected_error import ErrorMeter, Forecast
 from sfr_ros.core.stream.kernels import Kernel, Stream
 
 #: What calling BLAS once more costs on a short block, in multiplications a sample.
@@ -35,6 +41,7 @@ class Filter:
         samples: (K, 2), the selected (lag, microphone) pairs.
         weights: (P, K), the weight of each of them.
         variance: (P,), the posterior variance as a fraction of the prior variance.
+        acoustics: internal, for ``expected_error``.
     """
 
     microphones: np.ndarray
@@ -46,6 +53,7 @@ class Filter:
     samples: np.ndarray
     weights: np.ndarray
     variance: np.ndarray
+    acoustics: Acoustics = Acoustics()
     #: The value of ``_stages``, where a file or a larger filter has it already.
     _known_stages: InitVar[Stages | None] = None
 
@@ -71,6 +79,14 @@ class Filter:
         exact = Kernel(self.samples, [self.weights])
         return Stream(len(self.microphones), self.window, exact, lambda: fast_kernel(self))
 
+    def expected_error(self, recording: Any) -> np.ndarray:
+        """Return the (P,) error power over pressure power, at all frequencies, on sound like this.
+
+        ``recording`` is (samples, M), calibrated and at ``sample_rate``. A second is enough for
+        steady sound. No reference microphone is needed.
+        """
+        return forecast(self, recording).by_target
+
     def save(self, path: PathLike) -> None:
         """Write the filter to ``path``. An earlier file there is replaced whole or not at all."""
         with replacing(path) as scratch:
@@ -78,7 +94,7 @@ class Filter:
 
     @cached_property
     def _stages(self) -> Stages:
-        # Imported here because a process that only applies filters has no need of SciPy.
+        # Imported here because a process that only applies filters has no need of LAPACK.
         from sfr_ros.core.linalg import column_basis
 
         # Targets of equal norm, so that a quiet one is as exact as a loud one.
@@ -89,6 +105,16 @@ class Filter:
         saved = unit.size - sum(matrix.size for matrix in thin)
         cheaper = thin if saved > _SECOND_PRODUCT else [self.weights]
         return tuple(np.ascontiguousarray(matrix, np.float32) for matrix in cheaper)
+
+
+def forecast(fir: Filter, recording: Any) -> Forecast:
+    """Return the expected error on a recording, with its spectrum and its cause."""
+    meter = ErrorMeter(fir)
+    least = (fir.window + 2 * meter.least) / fir.sample_rate
+    measured = meter.measure(as_recording(recording, len(fir.microphones), fir.sample_rate, least))
+    if measured is None:
+        raise SfrError(SILENT)
+    return measured
 
 
 def stages(fir: Filter) -> Stages:
@@ -105,6 +131,11 @@ def encode_filter(fir: Filter, lineage: dict[str, Any] | None = None) -> bytes:
     header = {name: getattr(fir, name) for name in FILE_SETTINGS}
     arrays = {name: getattr(fir, name) for name in _FILE_ARRAYS}
     arrays.update({f"stage{i}": matrix for i, matrix in enumerate(stages(fir))})
+    # An older release ignores these and filters just as well, so they raise no version.
+    if (speed := fir.acoustics.propagation.speed_of_sound) != OpenAir().speed_of_sound:
+        header["speed_of_sound"] = speed
+    if fir.acoustics.directions is not None:
+        arrays["directions"] = fir.acoustics.directions
     return pack("filter", FILE_VERSION, {**header, "lineage": lineage}, arrays)
 
 
@@ -125,6 +156,21 @@ def slice_targets(fir: Filter, index: int, count: int) -> Filter:
         variance=fir.variance[rows],
         _known_stages=(*shared, last[rows]),
     )
+
+
+def largest_gain_outside_band(fir: Filter) -> tuple[float, float] | None:
+    """Return the largest power gain outside the band, and its frequency in Hz.
+
+    It is for sound that is unrelated between the microphones, at the worst target.
+    """
+    length = max(512, 4 * fir.window)
+    frequencies = np.fft.rfftfreq(length, 1 / fir.sample_rate)
+    gain = np.zeros(len(frequencies))
+    for taps in np.array_split(fir.taps, -(-fir.taps[0].size * length // 2**22), axis=1):
+        power = np.sum(np.abs(np.fft.rfft(taps, length, axis=0)) ** 2, axis=2)
+        gain = np.maximum(gain, power.max(axis=1, initial=0))
+    gain[(frequencies >= fir.band[0]) & (frequencies <= fir.band[1])] = 0
+    return (float(gain.max()), float(frequencies[gain.argmax()])) if gain.any() else None
 
 
 def digest(fir: Filter) -> str:

@@ -24,12 +24,14 @@ class LiveFilter:
         self.filter: Filter | None = None
         #: Channels whose samples were not finite pressures in the latest block.
         self.corrupt: list[int] = []
+        #: A filter and its expected error. Another thread may replace the pair at any time.
+        self.expected: tuple[Filter, np.ndarray] | None = None
         self._history = History(0, 0, np.float32)
         self._kernel = Kernel(np.zeros((0, 2)), [])
         self._checked: object = None
         self._rate = self._energy = 0.0
         self._still = False
-        self._expected = 0
+        self._next = 0
         # For each channel, one past its latest missing or corrupt sample.
         self._invalid_until = np.zeros(0)
         self._latest_invalid = -np.inf
@@ -80,7 +82,19 @@ class LiveFilter:
         short = signal.shape[1] <= PIECE
         output = self._filter(signal) if short else join([self._filter(p) for p in pieces(signal)])
         stamp = block.time_of(first + fir.horizon) if fir.horizon else block.stamp
-        return Block(output.T, fir.sample_rate, first, stamp, block.frame_id, fir.targets, variance)
+        known = self.expected
+        expected = known[1] if known and known[0] is fir else self._carried_over(fir)
+        if variance is self._marked:
+            expected = np.maximum(expected, 1)
+        where = block.frame_id, fir.targets
+        return Block(output.T, fir.sample_rate, first, stamp, *where, variance, expected)
+
+    def _carried_over(self, fir: Filter) -> np.ndarray:
+        """Until a new filter is judged, the sound is still as hard as it was for the last one."""
+        known = self.expected
+        if known is None or len(known[1]) != len(fir.targets):
+            return fir.variance
+        return known[1] if known[0] is fir else np.maximum(known[1], fir.variance)
 
     def _filter(self, piece: np.ndarray) -> np.ndarray:
         self._history.push(piece)
@@ -95,12 +109,12 @@ class LiveFilter:
             # As deep as any window, so that a swap to a longer one finds its past.
             self._history = History(len(signal), limits.WINDOW - 1, np.float32)
             self._rate = block.sample_rate
-        if changed or first != self._expected:
+        if changed or first != self._next:
             self._history.clear()
             # Before sample 0 there is nothing to have missed.
             self._latest_invalid = first or -np.inf
             self._invalid_until = np.full(len(signal), self._latest_invalid, float)
-        self._expected = first + signal.shape[1]
+        self._next = first + signal.shape[1]
         self.corrupt = []
         # One product finds NaN, infinity and absurd values alike, far quicker than a maximum.
         flat = signal.ravel()

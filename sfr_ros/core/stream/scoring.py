@@ -21,16 +21,21 @@ class Score:
         self.recent: deque[tuple[Block, np.ndarray]] = deque(maxlen=256)
         self.blocks = 0
         self._horizon = horizon
-        self._total = np.zeros(2)
+        self._total = np.zeros(3)
 
     @property
     def nmse_db(self) -> float | None:
         """The error over everything scored so far."""
         return _ratio(self._total)
 
-    def update(self) -> float | None:
-        """Score the estimates whose truth has come, and return their NMSE in dB."""
-        sums = np.zeros(2)
+    @property
+    def expected_db(self) -> float | None:
+        """What the estimates' ``expected_error`` said of that."""
+        return _ratio(self._total[::-1])
+
+    def update(self) -> tuple[float, float] | None:
+        """Score the estimates whose truth has come, and return their true and expected NMSE."""
+        sums = np.zeros(3)
         while self.estimates and self.truths:
             estimate = self.estimates[0]
             start, stop = estimate.first_sample + self._horizon, estimate.end + self._horizon
@@ -41,11 +46,14 @@ class Score:
                 self.truths.popleft()
             truth = self._truth(estimate, start, stop)
             if truth is not None:
-                sums += np.sum((estimate.audio - truth) ** 2), np.sum(truth**2)
+                power = np.sum(truth**2, axis=0)
+                expected = 0 if estimate.expected_error is None else power @ estimate.expected_error
+                sums += np.sum((estimate.audio - truth) ** 2), power.sum(), expected
                 self.recent.append((estimate, truth))
                 self.blocks += 1
         self._total += sums
-        return _ratio(sums)
+        true, said = _ratio(sums), _ratio(sums[::-1])
+        return None if true is None or said is None else (true, said)
 
     def _truth(self, estimate: Block, start: int, stop: int) -> np.ndarray | None:
         parts, index = [], 0

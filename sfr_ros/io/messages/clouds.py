@@ -55,15 +55,25 @@ class CloudEncoder:
         self._key: tuple[Any, ...] = ()
         self._positions: np.ndarray | None = None
         self._variance: np.ndarray | None = None
+        self._expected: np.ndarray | None = None
 
     def encode(self, block: Block) -> bytes:
         """Return the serialised pressure cloud."""
-        key = (len(block.audio), block.sample_rate, block.frame_id, block.variance is None)
+        key = (
+            len(block.audio),
+            block.sample_rate,
+            block.frame_id,
+            block.variance is None,
+            block.expected_error is None,
+        )
         if key != self._key or block.positions is not self._positions:
-            self._key, self._positions, self._variance = key, block.positions, None
+            self._key, self._positions = key, block.positions
+            self._variance = self._expected = None
             self._lay_out(block)
         if block.variance is not self._variance:
             self._template.points["variance"] = self._variance = block.variance
+        if block.expected_error is not self._expected:
+            self._template.points["expected_error"] = self._expected = block.expected_error
         self._first_sample.fill(block.first_sample)
         self._pressure[...] = block.audio
         return self._template.serialise(block.stamp)
@@ -73,6 +83,7 @@ class CloudEncoder:
         fields: list[Any] = [("sample_rate", "<f4"), ("first_sample", "<f8")]
         fields += [("pressure", "<f4", (len(block.audio),))]
         fields += [("variance", "<f4")] * (block.variance is not None)
+        fields += [("expected_error", "<f4")] * (block.expected_error is not None)
         self._template = PointsTemplate(block.frame_id, block.positions, fields)
         points = self._template.points
         points["sample_rate"] = block.sample_rate
@@ -99,7 +110,7 @@ class _Layout:
         self.samples = fields.get("pressure", (0, 0, 1))[2]
         self._check(height, size, fields)
         self.fields, used = {}, 0
-        for name in fields.keys() & {*_REQUIRED, "variance"}:
+        for name in fields.keys() & {*_REQUIRED, "variance", "expected_error"}:
             offset, datatype, count = fields[name]
             code = order + _CODES[datatype if 1 <= datatype <= 8 else 0]
             if code[1] == " " or offset + max(count, 1) * struct.calcsize(code) > self.step:
@@ -171,8 +182,11 @@ class _Layout:
         shape, dtype, offset, strides = self._view
         audio = np.ndarray(shape, dtype, raw, offset, strides)
         variance = self._column(raw, "variance") if "variance" in self.fields else None
+        expected = self._column(raw, "expected_error") if "expected_error" in self.fields else None
         stamp = seconds * 10**9 + nanoseconds
-        return Block(audio, rate, int(first), stamp, self.frame_id, self._positions, variance)
+        return Block(
+            audio, rate, int(first), stamp, self.frame_id, self._positions, variance, expected
+        )
 
     def _column(self, raw: bytes, name: str) -> np.ndarray:
         offset, code = self.fields[name]

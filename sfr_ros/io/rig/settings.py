@@ -93,6 +93,8 @@ class _Simulation(Settings):
         "simulation.signal", TEXT, "noise",
         "Noise within `band`, or five harmonics of 117 Hz with noise 20 dB down.",
         choices=("noise", "fan"))
+    file = Setting(
+        "simulation.file", PATH, "", "A mono audio file to play in a loop, in place of the signal.")
     room = Setting(
         "simulation.room", NUMBERS, (3.0, 4.0, 2.5), "Size of the room.", "m", (1, 100), length=3)
     array = Setting(

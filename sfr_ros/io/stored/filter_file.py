@@ -8,7 +8,9 @@ from sfr_ros.core import limits
 from sfr_ros.core.archive import shaped, unpack
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.geometry import as_microphones, as_positions
-from sfr_ros.core.settings import DESIGN_SETTINGS
+from sfr_ros.core.model.acoustics import DIRECTION_BANDS, Acoustics
+from sfr_ros.core.model.propagation import OpenAir
+from sfr_ros.core.settings import DESIGN_SETTINGS, DesignSettings
 from sfr_ros.core.stream.filter import FILE_SETTINGS, FILE_VERSION, Filter
 from sfr_ros.io.files import naming, read_bytes
 
@@ -42,10 +44,19 @@ def decode_filter(content: bytes) -> tuple[Filter, Any]:
             samples=samples,
             weights=weights,
             variance=variance,
+            acoustics=_acoustics(header, arrays),
             _known_stages=tuple(matrices),
             **settings,
         )
         return fir, header.get("lineage")
+
+
+def _acoustics(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Acoustics:
+    speed = DesignSettings.speed_of_sound.parse(header.get("speed_of_sound", 343.0))
+    directions = arrays.get("directions")
+    if directions is not None:
+        directions = shaped(directions, float, len(directions), 3 + len(DIRECTION_BANDS))
+    return Acoustics(OpenAir(speed), directions)
 
 
 def _checked_stages(matrices: list[np.ndarray], weights: np.ndarray) -> list[np.ndarray]:

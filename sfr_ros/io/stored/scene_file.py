@@ -9,7 +9,9 @@ from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.settings import DesignSettings
 from sfr_ros.io.files import naming, read_bytes
 
-VERSION = 1
+VERSION = 2
+#: What version 2 adds. A scene with none of it is written as version 1.
+_ADDED = ("widths", "coloured_noise")
 
 
 def write_scene(path: PathLike, scene: Scene) -> None:
@@ -21,10 +23,10 @@ def write_scene(path: PathLike, scene: Scene) -> None:
         "sample_rate": scene.sample_rate,
     }
     arrays = {"sources": model.sources, "frequencies": model.frequencies, "power": model.power}
-    if model.amplitude is not None:
-        arrays["amplitude"] = model.amplitude
+    arrays |= {n: value for n in ("amplitude", *_ADDED) if (value := getattr(model, n)) is not None}
+    version = VERSION if arrays.keys() & _ADDED else 1
     with replacing(path) as scratch:
-        scratch.write_bytes(pack("scene", VERSION, header, arrays))
+        scratch.write_bytes(pack("scene", version, header, arrays))
 
 
 def read_scene(path: PathLike) -> Scene:
@@ -32,6 +34,9 @@ def read_scene(path: PathLike) -> Scene:
     content = read_bytes(path, limits.ARCHIVE_BYTES)
     with naming(path), unpack(content, "scene", VERSION) as (header, arrays):
         shape = len(arrays["frequencies"]), len(arrays["sources"])
+        added = {name: shaped(arrays[name], float, shape[0]) for name in _ADDED if name in arrays}
+        if any(values.min() < 0 for values in added.values()):
+            raise ValueError("a width or a noise is negative")
         model = SourceModel(
             shaped(arrays["sources"], float, shape[1], 3),
             shaped(arrays["frequencies"], float, shape[0]),
@@ -39,6 +44,7 @@ def read_scene(path: PathLike) -> Scene:
             float(header["noise"]),
             OpenAir(DesignSettings.speed_of_sound.parse(header["speed_of_sound"])),
             shaped(arrays["amplitude"], complex, *shape) if "amplitude" in arrays else None,
+            **added,
         )
         if not (model.power.min() >= 0 and model.power.max() > 0 and 0 < model.noise < 1e30):
             raise ValueError("a power is not positive")

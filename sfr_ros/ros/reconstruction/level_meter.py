@@ -45,7 +45,7 @@ class LevelMeter:
             or self._cloud[0] is not last.positions
             or self._cloud[1] != last.frame_id
         ):
-            fields = [("level", "<f4"), ("predicted_error", "<f4")]
+            fields = [("level", "<f4"), ("predicted_error", "<f4"), ("expected_error", "<f4")]
             self._cloud = (
                 last.positions,
                 last.frame_id,
@@ -56,4 +56,9 @@ class LevelMeter:
         power = np.minimum(np.einsum("np,np->p", audio, audio), 1e20) / self._samples
         cloud.points["level"] = np.maximum(decibels(power / REFERENCE_PRESSURE**2), -100)
         cloud.points["predicted_error"] = decibels(self._worst)
+        assert last.expected_error is not None
+        # A marked block earlier in the interval counts too.
+        cloud.points["expected_error"] = decibels(
+            np.maximum(last.expected_error, np.floor(self._worst))
+        )
         return cloud.serialise(self._stamp)

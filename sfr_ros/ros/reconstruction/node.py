@@ -37,7 +37,7 @@ class ReconstructionNode(RigNode):
             StreamMonitor(self.health),
             ChannelWatch(),
         )
-        self._sound = SoundMonitor(self._watch, self.health)
+        self._sound = SoundMonitor(self._live, self._watch, self.health)
         self._decoder, self._encoder = CloudDecoder(), CloudEncoder()
         self._pressure = self.create_publisher(PointCloud2, "pressure", STREAM_DEPTH)
         self._meter = LevelMeter(self.create_publisher(PointCloud2, "pressure_level", 10))
@@ -70,7 +70,7 @@ class ReconstructionNode(RigNode):
             text = "The frames' microphone positions differ from the filter's. Check the geometry."
             health.condition("geometry", text if moved else None)
             values.update(filter=describe(fir), predicted_error_db=decibels(fir.variance.mean()))
-        return values
+        return values | self._sound.report()
 
     def close(self) -> None:
         """Stop taking frames."""
@@ -94,7 +94,6 @@ class ReconstructionNode(RigNode):
     def _on_frame(self, raw: bytes) -> None:
         live, wanted = self._live, self._wanted
         if wanted is not live.filter and wanted is not None:
-            self._sound.filter = wanted
             live.swap(wanted, round(self.rig.crossfade * wanted.sample_rate))
         try:
             block = self._decoder.decode(raw)

@@ -14,6 +14,16 @@ from helpers import (
     write_audio,
     write_rig,
 )
+from real_sound import (
+    babble,
+    line_room,
+    machine,
+    office_line,
+    ring_room,
+    rumble,
+    speech,
+    true_error,
+)
 from scores import score, trained_score
 
 import sfr_ros
@@ -113,3 +123,28 @@ def test_sfr_learn_saves_and_draws_a_scene_that_the_rig_takes(sfr, tmp_path):
     assert (tmp_path / "s.png").read_bytes().startswith(b"\x89PNG")
     assert sfr("reconstruct", rig, path, "-o", tmp_path / "out.wav")[0] == 0
     assert nmse(read_audio(tmp_path / "out.wav")[16000:], truth[16000:]) < -14
+
+
+def learned_gain(room, sound, rate=8000, window=20):
+    """Over the paper's filter, on another take. Also checks the learned filter's own forecast."""
+    scene = sfr_ros.learn_scene(room.play(sound(0, rate), seed=1)[0], room.microphones, rate)
+    heard, truth = room.play(sound(1, rate))
+    paper, learned = (sfr_ros.design(*room[:2], rate, window, scene=s) for s in (None, scene))
+    error = true_error(learned, heard, truth)
+    assert 10 * np.log10(learned.expected_error(heard).mean()) > error - 3
+    return true_error(paper, heard, truth) - error
+
+
+@pytest.mark.parametrize(
+    ("sound", "rate", "least"),
+    [(babble, 8000, 6), (rumble, 8000, 2), (machine, 16000, 4), (babble, 48000, 4)],
+)
+def test_a_scene_covers_the_whole_spectrum(sound, rate, least):
+    assert learned_gain(ring_room(21, rate), sound, rate, rate // 400) > least
+
+
+@needs_data
+def test_speech_gains_in_simulated_and_measured_rooms():
+    assert np.mean([learned_gain(ring_room(index), speech) for index in range(20, 23)]) > 6
+    assert learned_gain(office_line(4), speech) > 1
+    assert learned_gain(line_room(), speech) > 3

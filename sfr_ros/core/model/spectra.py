@@ -34,15 +34,20 @@ class Spectra:
         limits.require_at_most(size, limits.WORKING_VALUES, "frequencies x microphones²", fix)
         return self.frames @ adjoint(self.frames) / frames
 
-    def centroids(self) -> np.ndarray:
-        """Return where each bin's power lies, in Hz, from its phase advance between frames.
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return where each bin's power lies and its standard deviation, in Hz.
 
-        The window spreads a tone over four bins. All four report the tone's own frequency.
+        Both come from the phase advance between frames. The window spreads a tone over four
+        bins, and all four report the tone's own frequency, with no width.
         """
         spacing = self.sample_rate / (2 * self.bins)
-        advance = np.sum(self.frames[:, :, 1:] * self.frames[:, :, :-1].conj(), axis=(1, 2))
+        later, earlier = self.frames[:, :, 1:], self.frames[:, :, :-1]
+        advance = np.sum(later * earlier.conj(), axis=(1, 2))
         excess = np.angle(advance * np.exp(-0.5j * np.pi * self.frequencies / spacing))
-        return np.abs(self.frequencies + excess * 2 / np.pi * spacing)
+        size = np.linalg.norm(later, axis=(1, 2)) * np.linalg.norm(earlier, axis=(1, 2))
+        steadiness = np.clip(np.abs(advance) / (size + 1e-300), 0.5, 1)
+        widths = np.sqrt(-2 * np.log(steadiness)) * 2 / np.pi * spacing
+        return np.abs(self.frequencies + excess * 2 / np.pi * spacing), widths
 
 
 def as_recording(recording: Any, microphones: int, sample_rate: float, least: float) -> np.ndarray:
