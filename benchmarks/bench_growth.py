@@ -20,7 +20,8 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
-def _cost(code: str) -> tuple[float, float]:
+def cost(code: str) -> tuple[float, float]:
+    """Return the seconds and the peak MiB of ``code``."""
     command = [sys.executable, "-c", _TIMED.format(code)]
     done = subprocess.run(command, check=True, capture_output=True, text=True, timeout=300)
     seconds, kibibytes = done.stdout.split()[-2:]
@@ -31,7 +32,7 @@ def _design(
     microphones: int = 50, window: int = 20, targets: int = 152, budget: int = 0
 ) -> tuple[float, float]:
     shapes = f"sphere({microphones}, 0.5)", f"line({targets}, (-1, 0, 0), (1, 0, 0))"
-    return _cost(f"design(*map(read_positions, {shapes}), window={window}, budget={budget})")
+    return cost(f"design(*map(read_positions, {shapes}), window={window}, budget={budget})")
 
 
 def _growth(work: str, small: tuple[float, float], large: tuple[float, float]) -> Row:
@@ -50,7 +51,7 @@ def rows() -> Iterator[Row]:
         for seconds in (60, 600):
             path = write_audio(folder / "in.wav", noise(8000 * seconds) / 10, subtype="PCM_16")
             arguments = ["reconstruct", write_rig(folder), path, "-o", folder / "out.wav"]
-            costs.append(_cost(f"assert main({list(map(str, arguments))}) == 0"))
+            costs.append(cost(f"assert main({list(map(str, arguments))}) == 0"))
     yield _growth("10× the recording (600 s), `sfr reconstruct`", *costs)
     time, memory = _design(64, 200, budget=500)
     result = f"{span(time)}, {memory:.0f} MiB"

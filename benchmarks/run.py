@@ -19,6 +19,7 @@ SECTIONS = (
     "delay",
     "learning",
     "real",
+    "long",
 )
 
 

@@ -13,7 +13,7 @@ FLOORS = {"core": 0, "io": 1, "plots": 2, "sources": 2, "api": 2, "ros": 3, "stu
 #: Within a package, a folder imports only those before it. "" is the package's own files.
 ORDERS = {
     "core": ["", "model", "stream", "design", "analysis"],
-    "io": ["", "positions", "messages", "stored", "rig"],
+    "io": ["", "positions", "messages", "stored", "rig", "export"],
 }
 PACKAGE = ROOT / "sfr_ros"
 ROS = re.compile(r"rclpy|rcl_interfaces|.*_(msgs|srvs)")

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.cli.inputs import LOG, add_inputs, fitted_to, open_inputs, read_start, rig_filter
-from sfr_ros.core import limits
+from sfr_ros.cli.inputs import add_inputs, fitted_to, open_inputs, read_start, rig_filter
 from sfr_ros.core.analysis.advice import advise
 from sfr_ros.core.analysis.evaluation import Evaluation, evaluate
 from sfr_ros.core.design.problem import Problem
@@ -51,11 +50,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _among_microphones(rig: Rig) -> Problem:
     """Return the problem in which each microphone is a target, with every sample of the others."""
-    window = min(rig.window, limits.RELAXED_SAMPLES // len(rig.microphones))
-    if window < rig.window:
-        LOG.warning("Checking the channels with window %d, the longest that this allows.", window)
     own = {"geometry.targets": rig.microphones.ravel(), "budget": 0, "horizon": 0, "scene": ""}
-    return rig.changed({**own, "window": window}).problem()
+    return rig.changed(own).problem()
 
 
 def _at_targets(

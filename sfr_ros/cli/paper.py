@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import pip_install, require
 from sfr_ros.core.settings import INTEGER, NUMBER, Setting
+from sfr_ros.io.files import make_folder
 from sfr_ros.study.datasets import read_responses
 from sfr_ros.study.paper import run_study
 
@@ -30,10 +30,5 @@ def run(arguments: argparse.Namespace) -> None:
     require("rir_generator", "The room experiments", pip_install("rir-generator"))
     data = read_responses(arguments.data, spacing) if arguments.data else None
     folder = Path(arguments.out)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise SfrError(
-            f"Cannot make the folder {folder}: {error.strerror}. Name another."
-        ) from None
+    make_folder(folder)
     print(f"Wrote {run_study(folder, _QUICK_RUNS if arguments.quick else _RUNS, seed, data)}")

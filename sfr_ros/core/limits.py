@@ -12,6 +12,8 @@ CLOUD_VALUES = 2**24
 TAPS = 2**26
 #: Samples in one factorisation. Its matrix takes 800 MiB.
 SOLVED_SAMPLES = 10_240
+#: Samples of a design with no budget, which needs no such matrix.
+ALL_SAMPLES = 2**17
 #: Candidates for the methods that factorise all of them many times.
 RELAXED_SAMPLES = 4096
 #: Entries of any one working array of a design.

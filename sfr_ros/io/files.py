@@ -61,6 +61,16 @@ def naming(source: object) -> Iterator[None]:
         raise SfrError(f"{source}: {error}") from None
 
 
+def make_folder(folder: Path) -> None:
+    """Make a folder for outputs, if it is not there."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SfrError(
+            f"Cannot make the folder {folder}: {error.strerror}. Name another."
+        ) from None
+
+
 def refuse_overwrite(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]) -> None:
     """Refuse an output that is one of the inputs, or another output, under any name."""
     taken = [Path(path).resolve() for path in inputs]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut
+from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut, residuals
 from sfr_ros.core.design.problem import make_problem
 from sfr_ros.core.design.selection import select
 from sfr_ros.core.stream.filter import Filter
@@ -36,7 +36,7 @@ class Proposed:
 
     def noise(self, heard: np.ndarray) -> float:
         """Return the σ² that best predicts each microphone from the others."""
-        errors = [np.sum(self._validation.residuals(heard, p) ** 2) for p in self._predictors]
+        errors = [np.sum(residuals(heard, p) ** 2) for p in self._predictors]
         return float(NOISE_GRID[np.argmin(errors)])
 
     def design(self, noise: float, method: str = "best", budget: int = 0, seed: int = 0) -> Filter:

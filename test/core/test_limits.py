@@ -33,7 +33,7 @@ def test_past_a_limit_the_refusal_comes_before_the_allocation(tmp_path):
         {"geometry__targets": "disc(1000, 0.00001)"},
         {"geometry__targets": "huge.csv"},
         {"scene": "huge.csv"},
-        {"window": 2000},
+        {"window": 4000, "geometry__microphones": "sphere(40, 0.5)"},
         {"window": 1000, "geometry__targets": "sphere(90000, 0.05)"},
         {"window": 1000, "budget": 50, "selection": "paper"},
         {"window": 4000, "budget": 9000},
@@ -51,7 +51,7 @@ def test_past_a_limit_the_refusal_comes_before_the_allocation(tmp_path):
 
 
 def test_running_out_of_memory_within_the_limits_is_one_message(tmp_path):
-    rig = str(write_rig(tmp_path, window=1280))
+    rig = str(write_rig(tmp_path, geometry__microphones="sphere(1000, 0.5)", quadrature_points=50))
     assert capped(f"from sfr_ros.cli.main import main; main(['design', {rig!r}])", 768).startswith(
         "sfr: Out of memory"
     )
@@ -61,6 +61,7 @@ def test_running_out_of_memory_within_the_limits_is_one_message(tmp_path):
     ("microphones", "targets", "window", "budget"),
     [
         ("sphere(64, 0.5)", "sphere(152, 0.3)", 200, 500),
+        ("sphere(32, 0.1)", "circle(2, 0.05)", 512, 0),
         ("circle(8, 0.1)", "grid(100, 100, 0.002)", 10, 40),
     ],
 )
@@ -68,4 +69,4 @@ def test_large_designs_fit_in_a_gibibyte(microphones, targets, window, budget):
     rig = f"read_positions({microphones!r}), read_positions({targets!r})"
     design = f"design({rig}, window={window}, budget={budget})"
     code = f"from sfr_ros import *; print(len({design}.samples))"
-    assert capped(code) == f"{budget}\n"
+    assert capped(code) == f"{budget or 32 * window}\n"

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sfr_ros.core.analysis.crossval import LeaveOneOut
+from sfr_ros.core.analysis.crossval import left_out_predictors, residuals
 from sfr_ros.core.analysis.learning import SilenceError, learn_scene
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.levels import decibels
@@ -14,8 +14,6 @@ from sfr_ros.core.model.scene import TEST_SECONDS, Scene
 _STRETCHES = 16
 _LEAST_GAIN_DB = 0.2
 _LEAST_STANDARD_ERRORS = 3.0
-#: The test shortens the window to this many samples, so that it stays quick.
-_TEST_SAMPLES = 512
 
 
 def better_scene(
@@ -44,20 +42,14 @@ def better_scene(
     if audio[split:].var(axis=0).mean() < 2 * scene.model.noise:
         return None
     trial = replace(problem, microphones=microphones)
-    held_out = audio[max(split - _window(trial) - abs(problem.horizon), 0) :]
+    held_out = audio[max(split - trial.window - abs(problem.horizon), 0) :]
     old, new = (left_out_errors(p, held_out) for p in (trial, replace(trial, scene=scene)))
     gain, difference = float(decibels(old.sum() / new.sum())), old - new
     chance = _LEAST_STANDARD_ERRORS * difference.std(ddof=1) / np.sqrt(_STRETCHES)
     return (scene, gain) if gain > _LEAST_GAIN_DB and difference.mean() > chance else None
 
 
-def _window(problem: Problem) -> int:
-    return min(problem.window, max(_TEST_SAMPLES // len(problem.microphones), 1))
-
-
 def left_out_errors(problem: Problem, audio: np.ndarray) -> np.ndarray:
     """Return the squared error of each microphone from the others, in a few stretches."""
-    validation = LeaveOneOut(replace(problem, window=_window(problem)))
-    predictors = validation.predictors(validation.estimator.model.noise)
-    residuals = validation.residuals(audio - audio.mean(axis=0), predictors)
-    return np.array([np.sum(part**2) for part in np.array_split(residuals, _STRETCHES)])
+    errors = residuals(audio - audio.mean(axis=0), left_out_predictors(problem), problem.horizon)
+    return np.array([np.sum(part**2) for part in np.array_split(errors, _STRETCHES)])

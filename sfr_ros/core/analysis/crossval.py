@@ -1,4 +1,4 @@
-"""Leave-one-microphone-out cross-validation, from one factorisation for all noise levels."""
+"""Leave-one-microphone-out cross-validation."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from sfr_ros.core import limits
 from sfr_ros.core.design.estimator import Estimator
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.stream.streaming import convolve
 
 #: The paper's 20 candidates for σ², with q = 1.
 NOISE_GRID = np.logspace(-9, 0, 20)
@@ -19,13 +20,11 @@ class LeaveOneOut:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._count = len(problem.microphones)
-        if self._count < 2:
-            raise SfrError("Leaving one microphone out needs two or more microphones.")
+        self._count = _two_or_more(problem)
         what, fix = "window x microphones", "Shorten the window."
         limits.require_at_most(problem.candidates, limits.RELAXED_SAMPLES, what, fix)
         self.estimator = Estimator(problem)
-        self.window, self._horizon = problem.window, problem.horizon
+        self.window = problem.window
         values, self._basis = np.linalg.eigh(
             self.estimator.kyy.among(np.arange(problem.candidates))
         )
@@ -44,9 +43,31 @@ class LeaveOneOut:
         removed = (own.swapaxes(1, 2) @ self._rows)[:, 0].T
         return self._basis @ (scale[:, None] * (self._cross - removed))
 
-    def residuals(self, audio: np.ndarray, predictors: np.ndarray) -> np.ndarray:
-        """Return the error of ``predictors`` wherever ``audio`` holds both window and answer."""
-        first = max(self.window - 1, -self._horizon)
-        stop = len(audio) - max(self._horizon, 0)
-        stacked = np.hstack([audio[first - lag : stop - lag] for lag in range(self.window)])
-        return stacked @ predictors - audio[first + self._horizon : stop + self._horizon]
+
+def left_out_predictors(problem: Problem) -> np.ndarray:
+    """Return ``LeaveOneOut.predictors`` at the problem's own noise level, for any window."""
+    estimator, count = Estimator(problem), _two_or_more(problem)
+    solver, shape = estimator.toeplitz, (problem.window, count, count)
+    cross = estimator.kuy(problem.microphones, problem.horizon).T
+    with_own, own = solver.solve(cross).reshape(shape), np.arange(count)
+    removed = np.zeros(shape)
+    for m in range(count):
+        removed[:, m, m] = np.linalg.solve(solver.inverse_block(m), with_own[:, m, m])
+    predictors = solver.solve(cross - removed.reshape(cross.shape)).reshape(shape)
+    predictors[:, own, own] = 0
+    return predictors.reshape(cross.shape)
+
+
+def residuals(audio: np.ndarray, predictors: np.ndarray, horizon: int = 0) -> np.ndarray:
+    """Return the error of ``predictors`` wherever ``audio`` holds both window and answer."""
+    count = audio.shape[1]
+    window = len(predictors) // count
+    first, stop = max(window - 1, -horizon), len(audio) - max(horizon, 0)
+    output = convolve(predictors.reshape(window, count, count).swapaxes(1, 2), audio[:stop])
+    return output[first:] - audio[first + horizon : stop + horizon]
+
+
+def _two_or_more(problem: Problem) -> int:
+    if len(problem.microphones) < 2:
+        raise SfrError("Leaving one microphone out needs two or more microphones.")
+    return len(problem.microphones)

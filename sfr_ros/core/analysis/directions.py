@@ -16,7 +16,7 @@ def responses(
     """Return each source at each microphone, shape (F, M, Q), relative to the array's centre."""
     centre = microphones.mean(axis=0, keepdims=True)
     result = np.empty((len(frequencies), len(microphones), len(sources)), np.complex64)
-    for k, g in propagation.transfer(np.vstack([centre, microphones]), sources, frequencies):
+    for k, g in propagation.transfer(np.vstack([centre, microphones]), sources, frequencies, True):
         result[k] = g[1:] / g[0]
     return result
 

@@ -4,18 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut
+from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut, left_out_predictors
 from sfr_ros.core.analysis.wiring import Wiring
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.model.covariance import noise_variance
 from sfr_ros.core.model.field_fit import FieldFit
 from sfr_ros.core.model.spectra import analyse, as_recording, mean_diagonal
 from sfr_ros.core.stream.channels import SILENT, find_failures, offset_channels
 
 #: The best ``snr_db`` may cost this many dB within the band.
 _BAND_TOLERANCE_DB = 1.0
+#: The sweep of the noise level, which the window hardly affects, uses at most this many samples.
+_SWEPT_SAMPLES = 1024
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Evaluation:
 def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
     """Predict each microphone from the others, under the paper's model with every sample."""
     rate, count = problem.sample_rate, len(problem.microphones)
-    audio = as_recording(recording, count, rate, 0.25)
+    audio = as_recording(recording, count, rate, max(0.25, 2 * problem.window / rate))
     silent, dead, noisy = find_failures(audio)
     if silent:
         raise SfrError(SILENT)
@@ -54,23 +55,26 @@ def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
     kept = [m for m in range(len(working)) if m not in milder]
     working, cross = [working[m] for m in kept], cross[:, kept][:, :, kept]
     problem = replace(problem, microphones=problem.microphones[working], scene=None, horizon=0)
-    validation = LeaveOneOut(problem)
     inside = (frequencies >= problem.band[0]) & (frequencies <= problem.band[1])
     power = np.einsum("fmm->m", cross[inside]).real
     if not power.all():
         raise SfrError("The recording has nothing within the band. Widen the band.")
-    delays = np.exp(-2j * np.pi * np.outer(frequencies, np.arange(problem.window)) / rate)
 
-    def errors(noise: float) -> np.ndarray:
+    def errors(predictors: np.ndarray) -> np.ndarray:
         """Return the squared error at each frequency and microphone."""
-        taps = validation.predictors(noise).reshape(problem.window, len(working), -1)
-        residual = np.tensordot(delays, taps, 1) - np.eye(len(working))
+        taps = predictors.reshape(-1, len(working), len(working))
+        residual = np.fft.rfft(taps, 2 * spectra.bins, axis=0)[1 : 1 + len(frequencies)] - np.eye(
+            len(working)
+        )
         return np.sum(residual * (cross @ residual.conj()), axis=1).real
 
-    own = errors(noise_variance(problem.snr_db))[inside].sum(axis=0)
+    own = errors(left_out_predictors(problem))[inside].sum(axis=0)
     # The paper's criterion is the whole error, since a filter passes noise from outside the band
     # too. But under strong rumble, the best for the whole is to give the band up.
-    tried = np.array([errors(noise).sum(axis=1) for noise in NOISE_GRID])
+    sweep = LeaveOneOut(
+        replace(problem, window=min(problem.window, _SWEPT_SAMPLES // len(working)))
+    )
+    tried = np.array([errors(sweep.predictors(noise)).sum(axis=1) for noise in NOISE_GRID])
     within = decibels(tried[:, inside].sum(axis=1))
     allowed = within <= within.min() + _BAND_TOLERANCE_DB
     best = NOISE_GRID[np.argmin(np.where(allowed, tried.sum(axis=1), np.inf))]

@@ -5,12 +5,12 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from sfr_ros.core.design.estimator import Estimator
+from sfr_ros.core.design.estimator import Estimator, is_long
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.design.selection import select
 from sfr_ros.core.stream.filter import Filter
 
-#: Larger estimators hold too much memory to keep between designs.
+#: A Cholesky factor of more samples holds too much memory to keep between designs.
 _KEPT_SAMPLES = 4096
 #: Fields of a problem that leave its estimator as it is.
 _FREE = ("targets", "budget", "selection", "horizon")
@@ -50,6 +50,7 @@ class Designer:
         # Free the old one's memory before the new one takes its own.
         latest = self._latest = None
         estimator = Estimator(problem)
-        if problem.candidates <= _KEPT_SAMPLES:
+        small = is_long(problem.window, len(problem.microphones)) and len(problem.microphones) <= 64
+        if small or problem.candidates <= _KEPT_SAMPLES:
             self._latest = key, estimator
         return estimator

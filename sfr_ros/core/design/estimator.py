@@ -1,10 +1,14 @@
 """The causal finite-window LMMSE estimator: û = K_uy (K_yy + σ²I)⁻¹ y."""
 
+import logging
 from functools import cached_property
 
 import numpy as np
 
+from sfr_ros.core import limits
 from sfr_ros.core.design.problem import Problem
+from sfr_ros.core.design.toeplitz import NotConvergedError, ToeplitzSolver
+from sfr_ros.core.levels import decibels
 from sfr_ros.core.linalg import cholesky, solve
 from sfr_ros.core.model.acoustics import Acoustics, directions_of
 from sfr_ros.core.model.covariance import (
@@ -36,10 +40,10 @@ class Estimator:
     ) -> Filter:
         """Return the LMMSE filter on ``samples``. Of the posterior it takes only the diagonal."""
         if len(samples) == self.kyy.size and noise == self.model.noise:
-            factor = self._full_factor
+            weights = self._solve_all(kuy.T).T
         else:
-            factor, kuy = cholesky(self.kyy.among(samples), noise), kuy[:, samples]
-        weights = solve(factor, kuy.T).T
+            kuy = kuy[:, samples]
+            weights = solve(cholesky(self.kyy.among(samples), noise), kuy.T).T
         explained = np.einsum("pk,pk->p", weights, kuy) / self.model.variance(problem.targets)
         return Filter(
             microphones=problem.microphones,
@@ -54,9 +58,31 @@ class Estimator:
             acoustics=Acoustics(self.model.propagation, self._directions),
         )
 
+    def _solve_all(self, right: np.ndarray) -> np.ndarray:
+        if is_long(self.kyy.window, self.kyy.microphones):
+            try:
+                if (lost := decibels(self.toeplitz.noise / self.model.noise)) > 0.5:
+                    text = "So long a window is designed for an SNR %.0f dB lower, to stay stable."
+                    logging.getLogger("sfr_ros").warning(text, lost)
+                return self.toeplitz.solve(right)
+            except NotConvergedError:
+                if self.kyy.size > limits.SOLVED_SAMPLES:
+                    raise
+        return solve(self._full_factor, right)
+
+    @cached_property
+    def toeplitz(self) -> ToeplitzSolver:
+        """The solver that uses the structure of K_yy."""
+        return ToeplitzSolver(self.kyy.blocks, self.model.noise)
+
     @cached_property
     def _full_factor(self) -> np.ndarray:
         return cholesky(self.kyy.among(np.arange(self.kyy.size)), self.model.noise)
+
+
+def is_long(window: int, microphones: int) -> bool:
+    """Whether the Toeplitz solver is quicker than a Cholesky factorisation of all the samples."""
+    return window * microphones > (2000 if window >= 16 else limits.SOLVED_SAMPLES)
 
 
 def source_model(problem: Problem) -> SourceModel:

@@ -120,7 +120,7 @@ def _check_sizes(problem: Problem) -> None:
     require(taps, limits.TAPS, "window x targets x microphones", "Use fewer of one.")
     if not budget:
         fix = "Set a budget, or shorten the window."
-        require(candidates, limits.SOLVED_SAMPLES, "window x microphones", fix)
+        require(candidates, limits.ALL_SAMPLES, "window x microphones", fix)
     elif budget < candidates and problem.selection == "paper":
         fix = "Use selection 'best', which needs far less memory."
         require(candidates, limits.RELAXED_SAMPLES, "window x microphones", fix)

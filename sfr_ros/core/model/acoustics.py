@@ -58,7 +58,7 @@ class Acoustics:
         points = np.vstack([microphones, targets])
         cross = np.empty((len(frequencies), len(points), count), complex)
         power = np.empty((len(frequencies), len(targets)))
-        for k, g in self.propagation.transfer(points, sources, frequencies):
+        for k, g in self.propagation.transfer(points, sources, frequencies, rough=True):
             cross[k] = g @ adjoint(g[:count] * shares[k])
             power[k] = np.abs(g[count:]) ** 2 @ shares[k]
         return FieldShape(cross[:, :count], cross[:, count:], power)

@@ -51,7 +51,9 @@ class SourceModel:
 
     def transfer(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Yield (k, g_k) for ``points``."""
-        return self.propagation.transfer(points, self.sources, self.frequencies)
+        # Only a learned model has widths, and it is not itself exact to 7 digits.
+        rough = self.widths is not None
+        return self.propagation.transfer(points, self.sources, self.frequencies, rough)
 
     def variance(self, points: np.ndarray) -> np.ndarray:
         """Return the prior variance C(r, r; 0) at each point."""
@@ -153,6 +155,7 @@ class WindowCovariance:
 
     def __init__(self, covariance: Covariance, window: int) -> None:
         blocks = covariance.among_microphones(np.arange(1 - window, window))
+        self.blocks = blocks
         self.window, self.microphones = window, blocks.shape[1]
         self.size = window * self.microphones
         # Laid out so that each row of K_yy is one contiguous slice.

@@ -30,6 +30,20 @@ def delayed(
         yield k, g
 
 
+def delayed_roughly(
+    amplitude: np.ndarray, delay: np.ndarray, frequencies: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Like ``delayed``, to 7 digits: single-precision sines are several times quicker."""
+    g, turns = np.empty(delay.shape, complex), np.empty(delay.shape)
+    for k, frequency in enumerate(frequencies):
+        np.multiply(delay, -frequency, out=turns)
+        turns -= np.rint(turns)
+        angle = np.multiply(turns, 2 * np.pi, dtype=np.float32)
+        np.multiply(np.cos(angle), amplitude, out=g.real)
+        np.multiply(np.sin(angle), amplitude, out=g.imag)
+        yield k, g
+
+
 def _phasor(time: np.ndarray, frequency: float, out: np.ndarray, work: np.ndarray) -> None:
     """Set ``out`` to exp(2πj·frequency·time), from one tangent in place of a sine and a cosine."""
     tangent, scale = work

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfr_ros.core.geometry import distances
-from sfr_ros.core.model.phasors import delayed
+from sfr_ros.core.model.phasors import delayed, delayed_roughly
 
 
 @dataclass(frozen=True)
@@ -18,11 +18,12 @@ class Propagation(ABC):
 
     @abstractmethod
     def transfer(
-        self, points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray
+        self, points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray, rough: bool = False
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Yield (k, g_k) in any order: the (points, sources) pressure at frequency k.
 
         Each source gives 1 at 1 m in open air. A later array may overwrite an earlier one.
+        With ``rough``, single precision will do.
         """
 
     @abstractmethod
@@ -46,11 +47,13 @@ class OpenAir(Propagation):
     """Free space."""
 
     def transfer(
-        self, points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray
+        self, points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray, rough: bool = False
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Yield g = exp(−jωd/c) / d, at a distance d."""
         distance = distances(points, sources)
-        return delayed(1 / distance, distance / self.speed_of_sound, frequencies)
+        return (delayed_roughly if rough else delayed)(
+            1 / distance, distance / self.speed_of_sound, frequencies
+        )
 
     def diffuse(
         self, points: np.ndarray, others: np.ndarray, frequencies: np.ndarray

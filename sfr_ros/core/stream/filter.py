@@ -16,7 +16,8 @@ from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.spectra import as_recording
 from sfr_ros.core.stream.channels import SILENT
 from sfr_ros.core.stream.expected_error import ErrorMeter, Forecast
-from sfr_ros.core.stream.kernels import Kernel, Stream
+from sfr_ros.core.stream.kernels import Kernel
+from sfr_ros.core.stream.streaming import Stream
 
 #: What calling BLAS once more costs on a short block, in multiplications a sample.
 _SECOND_PRODUCT = 10_000
@@ -94,17 +95,7 @@ class Filter:
 
     @cached_property
     def _stages(self) -> Stages:
-        # Imported here because a process that only applies filters has no need of LAPACK.
-        from sfr_ros.core.linalg import column_basis
-
-        # Targets of equal norm, so that a quiet one is as exact as a loud one.
-        norm = np.maximum(np.linalg.norm(self.weights, axis=1, keepdims=True), 1e-30)
-        unit = self.weights / norm
-        basis = column_basis(unit, 2e-5)
-        thin = [basis.T @ unit, norm * basis]
-        saved = unit.size - sum(matrix.size for matrix in thin)
-        cheaper = thin if saved > _SECOND_PRODUCT else [self.weights]
-        return tuple(np.ascontiguousarray(matrix, np.float32) for matrix in cheaper)
+        return factorise(self.weights, _SECOND_PRODUCT)
 
 
 def forecast(fir: Filter, recording: Any) -> Forecast:
@@ -115,6 +106,21 @@ def forecast(fir: Filter, recording: Any) -> Forecast:
     if measured is None:
         raise SfrError(SILENT)
     return measured
+
+
+def factorise(weights: np.ndarray, overhead: int) -> Stages:
+    """Return two thin float32 factors if they save over ``overhead`` products, or else one."""
+    # Imported here because a process that only applies filters has no need of LAPACK.
+    from sfr_ros.core.linalg import column_basis
+
+    # Targets of equal norm, so that a quiet one is as exact as a loud one.
+    norm = np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-30)
+    unit = weights / norm
+    basis = column_basis(unit, 2e-5)
+    thin = [basis.T @ unit, norm * basis]
+    saved = unit.size - sum(matrix.size for matrix in thin)
+    cheaper = thin if saved > overhead else [weights]
+    return tuple(np.ascontiguousarray(matrix, np.float32) for matrix in cheaper)
 
 
 def stages(fir: Filter) -> Stages:

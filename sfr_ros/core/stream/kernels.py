@@ -1,112 +1,155 @@
-"""Running a filter over blocks. Inside this module audio is (channels, samples)."""
+"""The two ways to apply a filter to a history. Audio here is (channels, samples)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
 
-from sfr_ros.core.errors import SfrError
+from sfr_ros.core.stream.history import History
 
-#: Samples filtered at a time. Longer input is cut up, so that memory stays flat.
-PIECE = 256
-
-
-class History:
-    """The last ``depth`` samples before the newest piece, and that piece."""
-
-    def __init__(self, channels: int, depth: int, dtype: Any) -> None:
-        self.channels, self.depth = channels, depth
-        # Spare room, so that the past is moved back only now and then. The odd part keeps rows
-        # off a power-of-two stride, at which they would compete for the same cache lines.
-        self._stride = 2 * depth + 4 * PIECE + 16
-        self.buffer = np.zeros((channels, self._stride), dtype)
-        self._start = self._end = depth
-        self._count = -1
-
-    def push(self, piece: np.ndarray) -> None:
-        """Append at most ``PIECE`` samples."""
-        buffer, depth, count = self.buffer, self.depth, piece.shape[1]
-        if self._end + count > self._stride:
-            buffer[:, :depth] = buffer[:, self._end - depth : self._end]
-            self._end = depth
-        self._start, self._end = self._end, self._end + count
-        buffer[:, self._start : self._end] = piece
-        if count != self._count:
-            self._count = count
-            self._runs = np.lib.stride_tricks.sliding_window_view(buffer.ravel(), count)
-
-    def locate(self, samples: np.ndarray) -> np.ndarray:
-        """Return what ``delayed`` needs to find these (lag, channel) pairs."""
-        return (samples[:, 1] * self._stride + self.depth - samples[:, 0]).astype(np.intp)
-
-    def delayed(self, located: np.ndarray) -> np.ndarray:
-        """Return the newest piece of each channel, delayed by its lag: one copy a row, (K, N)."""
-        return self._runs[self._start - self.depth :][located]
-
-    def clear(self) -> None:
-        """Make the past silent."""
-        self.buffer[:] = 0
+#: The direct form gathers this many samples at a time, few enough for the processor's cache.
+_GATHERED = 256
+#: Up to this length, a product with the DFT matrix is quicker than a call of the FFT.
+_SMALL_DFT = 128
+#: A new piece size must come this many times in a row to be worth a new plan.
+_SETTLED = 4
 
 
 class Kernel:
-    """Selected samples and the matrices that turn them into pressure."""
+    """Selected (lag, channel) samples, and the matrices that in turn make the output of them.
+
+    The first matrix is applied directly or by partitioned convolution, whichever costs less.
+    """
 
     def __init__(self, samples: np.ndarray, matrices: Sequence[np.ndarray]) -> None:
-        self._samples, self._matrices = samples, matrices
+        self._samples, self._matrices, self._later = samples, matrices, matrices[1:]
         self._history: History | None = None
+        self._planned = self._latest = self._repeats = 0
+        self._first: Direct | Partitioned
 
     def apply(self, history: History) -> np.ndarray:
         """Return the output for the newest piece, shape (P, N)."""
-        if history is not self._history:
-            self._history, self._located = history, history.locate(self._samples)
-        signal = history.delayed(self._located)
-        for matrix in self._matrices:
+        if history.count != self._planned or history is not self._history:
+            self._review(history)
+        signal = self._first.apply()
+        for matrix in self._later:
             signal = matrix.dot(signal)
         return signal
 
-
-def pieces(block: np.ndarray) -> list[np.ndarray]:
-    """Cut a block into pieces that a ``History`` takes."""
-    if block.shape[1] <= PIECE:
-        return [block]
-    return [block[:, start : start + PIECE] for start in range(0, block.shape[1], PIECE)]
-
-
-def join(outputs: list[np.ndarray]) -> np.ndarray:
-    """Put the outputs of ``pieces`` together again."""
-    return outputs[0] if len(outputs) == 1 else np.concatenate(outputs, axis=1)
+    def _review(self, history: History) -> None:
+        count = history.count
+        self._repeats, self._latest = self._repeats * (count == self._latest) + 1, count
+        if history is not self._history or self._repeats >= _SETTLED or count > 4 * self._planned:
+            self._history, self._planned, self._repeats = history, count, 0
+            form = _cheaper(self._samples, len(self._matrices[0]), history)
+            self._first = form(history, self._samples, self._matrices[0])
 
 
-class Stream:
-    """A filter with its input history."""
+class Direct:
+    """One copy for each selected sample, and one matrix product."""
 
-    def __init__(
-        self, channels: int, window: int, exact: Kernel, fast: Callable[[], Kernel]
-    ) -> None:
-        self._history = History(channels, window - 1, np.float64)
-        self._kernel, self._fast = exact, fast
-        self._started = False
+    def __init__(self, history: History, samples: np.ndarray, matrix: np.ndarray) -> None:
+        self._history, self._located, self._matrix = history, history.locate(samples), matrix
 
-    def process(self, block: Any) -> np.ndarray:
-        """Filter the next block: (N, microphones) in, (N, targets) out, for any N.
+    def apply(self) -> np.ndarray:
+        """Return the output for the newest piece."""
+        history, count = self._history, self._history.count
+        if count <= _GATHERED:
+            return self._matrix.dot(history.delayed(self._located, 0, count))
+        spans = [(n, min(_GATHERED, count - n)) for n in range(0, count, _GATHERED)]
+        return np.hstack([self._matrix.dot(history.delayed(self._located, *s)) for s in spans])
 
-        The first block sets the precision. float32 takes the fast path, which the nodes use.
-        Anything else is filtered in float64.
-        """
-        block = np.asarray(block)
-        channels = self._history.channels
-        if block.ndim != 2 or block.shape[1] != channels or block.dtype.kind not in "fiu":
-            raise SfrError(
-                f"A block must be real numbers of shape (samples, {channels} microphones), "
-                f"not {block.dtype} of shape {block.shape}."
-            )
-        if not self._started and len(block):
-            self._started = True
-            if block.dtype == np.float32:
-                self._history = History(channels, self._history.depth, np.float32)
-                self._kernel = self._fast()
-        outputs = []
-        for piece in pieces(block.T):
-            self._history.push(piece)
-            outputs.append(self._kernel.apply(self._history))
-        return join(outputs).T
+
+class Partitioned:
+    """Uniformly partitioned overlap-save convolution, with no delay.
+
+    The hop is the size of the pieces. One that does not fill a hop is padded with zeros and
+    transformed again when more comes. The spectra of earlier hops are only a cache of the history,
+    so a swap or a gap needs nothing special.
+    """
+
+    def __init__(self, history: History, samples: np.ndarray, matrix: np.ndarray) -> None:
+        self._history, channels = history, history.channels
+        self._hop, self._part, self._parts, self._length = _partition(samples, history.count)
+        taps = np.zeros((self._parts * self._part, len(matrix), channels), matrix.dtype)
+        taps[samples[:, 0], :, samples[:, 1]] = matrix.T
+        spectra = rfft(taps.reshape(self._parts, self._part, -1, channels), self._length, axis=1)
+        self._spectra = np.ascontiguousarray(spectra.transpose(1, 2, 0, 3)).reshape(
+            spectra.shape[1], len(matrix), -1
+        )
+        # Each spectrum is stored twice, so that the latest ones are always one slice.
+        self._past = np.zeros((len(self._spectra), 2, self._parts, channels), spectra.dtype)
+        self._line = self._past.reshape(len(self._past), -1, 1)
+        self._frame = np.zeros((channels, self._length), matrix.dtype)
+        self._slot = self._filled = 0
+        self._next = -1
+        self._dft: Any = (
+            _dft_matrices(self._length, matrix.dtype) if self._length <= _SMALL_DFT else None
+        )
+
+    def apply(self) -> np.ndarray:
+        """Return the output for the newest piece."""
+        history, outputs, done = self._history, [], 0
+        if history.position != self._next:
+            self._prime()
+        self._next = history.position + history.count
+        while done < history.count:
+            count = min(history.count - done, self._hop - self._filled)
+            start, done = self._part + self._filled, done + count
+            self._store(history.latest(done, start + count))
+            first = self._slot * history.channels
+            spectrum = (self._spectra @ self._line[:, first : first + self._spectra.shape[2]])[
+                :, :, 0
+            ]
+            outputs.append(self._inverse(spectrum)[:, start : start + count])
+            self._filled = (self._filled + count) % self._hop
+            self._slot = (self._slot - (not self._filled)) % self._parts
+        return (
+            outputs[0]
+            if len(outputs) == 1
+            else np.hstack(outputs or [self._spectra[0, :, :0].real])
+        )
+
+    def _prime(self) -> None:
+        """Start a hop at the newest piece, and transform the earlier hops from the history."""
+        for self._slot in range(self._parts - 1, 0, -1):  # noqa: B020
+            self._store(self._history.latest(self._hop * (1 - self._slot), self._part + self._hop))
+        self._slot = self._filled = 0
+
+    def _store(self, signal: np.ndarray) -> None:
+        if signal.shape[1] < self._length:
+            self._frame[:, : signal.shape[1]], self._frame[:, signal.shape[1] :] = signal, 0
+            signal = self._frame
+        spectrum = signal.dot(self._dft[0]).view(self._past.dtype) if self._dft else rfft(signal)
+        self._past[:, :, self._slot] = spectrum.T[:, None]
+
+    def _inverse(self, spectrum: np.ndarray) -> np.ndarray:
+        if self._dft:
+            return np.ascontiguousarray(spectrum.T).view(self._frame.dtype).dot(self._dft[1])
+        return irfft(spectrum.T, self._length)
+
+
+def _partition(samples: np.ndarray, count: int) -> tuple[int, int, int, int]:
+    """Return the hop, the length and number of the filter's parts, and the length of the DFT."""
+    window, hop = int(samples[:, 0].max()) + 1, count * -(-16 // max(count, 1)) or 16
+    part = min(hop, window)
+    return hop, part, -(-window // part), next_fast_len(hop + part, real=True)
+
+
+def _cheaper(samples: np.ndarray, outputs: int, history: History) -> type[Direct | Partitioned]:
+    """Compare rough times in nanoseconds, as measured on an x86-64 core."""
+    count, channels = history.count, history.channels
+    _, _, parts, length = _partition(samples, count)
+    direct = len(samples) * (8 * -(-count // _GATHERED) + count * (0.25 + 0.03 * outputs))
+    transforms = 0.4 * (channels + outputs) * length * np.log2(length)
+    products = length / 2 * (100 + 1.0 * outputs * parts * channels)
+    # A close call goes to the direct form, which needs no spectra of the filter.
+    return Partitioned if 1.3 * (12_000 + transforms + products) < direct else Direct
+
+
+def _dft_matrices(length: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the real matrices of the DFT and its inverse, with Re and Im interleaved."""
+    forward = rfft(np.eye(length, dtype=dtype))
+    inverse = irfft(np.eye(2 * forward.shape[1], dtype=dtype).view(forward.dtype), length)
+    return forward.view(dtype), inverse

@@ -8,7 +8,9 @@ from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import FrameError
 from sfr_ros.core.stream.filter import Filter, fast_kernel
-from sfr_ros.core.stream.kernels import PIECE, History, Kernel, join, pieces
+from sfr_ros.core.stream.history import PIECE, History
+from sfr_ros.core.stream.kernels import Kernel
+from sfr_ros.core.stream.streaming import join, pieces
 
 _LARGEST_ENERGY = limits.PRESSURE**2
 

@@ -9,6 +9,7 @@ import sfr_ros
 from sfr_ros.core.block import Block
 from sfr_ros.core.stream.continuity import Continuity
 from sfr_ros.core.stream.filter import slice_targets, stages
+from sfr_ros.core.stream.kernels import Partitioned
 from sfr_ros.core.stream.live import LiveFilter
 
 FIR = sfr_ros.design(RING, DISC, budget=50)
@@ -84,3 +85,33 @@ def test_each_block_is_placed_by_its_counter(firsts, places):
     continuity = Continuity()
     found = [continuity.place(Block(AUDIO[:10], 8000, first)).value for first in firsts]
     assert found == places.split()
+
+
+LONG = sfr_ros.design(RING, TARGETS[:2], window=700)
+LONG_OUTPUT = reference.convolve(LONG.taps, AUDIO)
+
+
+@given(st.lists(st.tuples(st.integers(0, 900), st.integers(1, 6)), min_size=1), st.booleans())
+def test_a_long_filter_adds_no_delay_at_any_block_size(runs, fast):
+    cuts = np.cumsum([size for size, repeats in runs for _ in range(repeats)])
+    stream, audio = LONG.stream(), AUDIO.astype(np.float32 if fast else float)
+    output = np.vstack([stream.process(part) for part in np.split(audio, cuts)])
+    assert nmse(output, LONG_OUTPUT) < (-80 if fast else -250)
+
+
+@pytest.mark.parametrize("size", [5, 32, 100])
+def test_a_long_filter_keeps_history_fades_and_gaps(size):
+    live, short = LiveFilter(), sfr_ros.design(RING, TARGETS[:2])
+    live.swap(short)
+    run(live, 0, 1000, size)
+    live.swap(LONG, fade=79)
+    output = np.vstack([block.audio for block in run(live, 1000, 1500, size)])
+    old, ramp = reference.convolve(short.taps, AUDIO)[1000:1500], np.arange(1, 501)[:, None] / 80
+    assert nmse(output, old + np.minimum(ramp, 1) * (LONG_OUTPUT[1000:1500] - old)) < -80
+    assert isinstance(live._kernel._first, Partitioned)
+    blocks = run(live, 1600, 3000, size)
+    assert (
+        nmse(np.vstack([b.audio for b in blocks]), reference.convolve(LONG.taps, AUDIO[1600:]))
+        < -80
+    )
+    assert all((block.variance[0] == 1) == (block.first_sample < 2299) for block in blocks)

@@ -1,0 +1,58 @@
+"""``sfr export``."""
+
+import argparse
+import re
+from pathlib import Path
+
+import numpy as np
+
+from sfr_ros.cli.inputs import rig_filter
+from sfr_ros.core import limits
+from sfr_ros.core.atomic import replacing
+from sfr_ros.core.errors import SfrError, excerpt
+from sfr_ros.io.audio import write_wav
+from sfr_ros.io.export.c_header import c_header
+from sfr_ros.io.export.jconvolver import jconvolver
+from sfr_ros.io.files import make_folder, read_bytes, refuse_overwrite
+from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.io.stored.filter_file import read_filter
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments."""
+    parser.add_argument("source", metavar="RIG_OR_FILTER", help="a rig file or a filter file")
+    text = "one C99 header, or impulse responses with a jconvolver configuration"
+    parser.add_argument("--format", choices=("c", "jconvolver"), required=True, help=text)
+    parser.add_argument(
+        "-o", "--output", metavar="DIR", required=True, help="the folder to write in"
+    )
+    parser.add_argument("--name", default="sfr", help="the prefix of every name (default: sfr)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Work everything out, and only then write."""
+    name, source, folder = arguments.name, arguments.source, Path(arguments.output)
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
+        raise SfrError(f"--name is {excerpt(name)}. Use a letter, then letters, digits and _.")
+    inputs = [source]
+    if read_bytes(source, limits.ARCHIVE_BYTES).startswith(b"PK"):
+        fir = read_filter(source)
+    else:
+        rig = read_rig(source)
+        fir, inputs = rig_filter(rig), [source, *rig.files]
+    responses: dict[str, np.ndarray] = {}
+    if arguments.format == "c":
+        path, text = folder / f"{name}_filter.h", c_header(fir, name, Path(source).name)
+    else:
+        path, (text, responses) = folder / f"{name}.conf", jconvolver(fir, name, Path(source).name)
+    refuse_overwrite([path, *(folder / file for file in responses)], inputs)
+    make_folder(folder)
+    for file, taps in responses.items():
+        write_wav(folder / file, [taps], fir.sample_rate, taps.shape[1], 0)
+    with replacing(path) as scratch:
+        scratch.write_text(text, "ascii")
+    print(f"Wrote {path}" + f" and {len(responses)} WAV files" * bool(responses))
+    print(
+        f"It assumes {fir.sample_rate:g} Hz, pascals, the rig's channel order and a horizon of "
+        f"{fir.horizon}. Its first lines have the details."
+    )

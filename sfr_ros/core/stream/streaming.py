@@ -1,0 +1,76 @@
+"""Running a filter over blocks of any size."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.stream.history import PIECE, History
+from sfr_ros.core.stream.kernels import Kernel
+
+
+def pieces(block: np.ndarray) -> list[np.ndarray]:
+    """Cut a block into pieces that a ``History`` takes."""
+    if block.shape[1] <= PIECE:
+        return [block]
+    return [block[:, start : start + PIECE] for start in range(0, block.shape[1], PIECE)]
+
+
+def join(outputs: list[np.ndarray]) -> np.ndarray:
+    """Put the outputs of ``pieces`` together again."""
+    return outputs[0] if len(outputs) == 1 else np.concatenate(outputs, axis=1)
+
+
+class Stream:
+    """A filter with its input history."""
+
+    def __init__(
+        self, channels: int, window: int, exact: Kernel, fast: Callable[[], Kernel]
+    ) -> None:
+        self._history = History(channels, window - 1, np.float64)
+        self._kernel, self._fast = exact, fast
+        self._started = False
+
+    def process(self, block: Any) -> np.ndarray:
+        """Filter the next block: (N, microphones) in, (N, targets) out, for any N.
+
+        The first block sets the precision. float32 takes the fast path, which the nodes use.
+        Anything else is filtered in float64.
+        """
+        block = np.asarray(block)
+        channels = self._history.channels
+        if block.ndim != 2 or block.shape[1] != channels or block.dtype.kind not in "fiu":
+            raise SfrError(
+                f"A block must be real numbers of shape (samples, {channels} microphones), "
+                f"not {block.dtype} of shape {block.shape}."
+            )
+        if not self._started and len(block):
+            self._started = True
+            if block.dtype == np.float32:
+                self._history = History(channels, self._history.depth, np.float32)
+                self._kernel = self._fast()
+        outputs = []
+        for piece in pieces(block.T):
+            self._history.push(piece)
+            outputs.append(self._kernel.apply(self._history))
+        return join(outputs).T
+
+
+def dense_kernel(taps: np.ndarray, dtype: Any) -> Kernel:
+    """Return the kernel of (lags, outputs, inputs) taps."""
+    lags, outputs, inputs = taps.shape
+    samples = np.column_stack(np.divmod(np.arange(lags * inputs), inputs))
+    return Kernel(samples, [np.ascontiguousarray(taps.swapaxes(0, 1), dtype).reshape(outputs, -1)])
+
+
+def dense_stream(taps: np.ndarray) -> Stream:
+    """Return a stream through (lags, outputs, inputs) taps."""
+    return Stream(
+        taps.shape[2], len(taps), dense_kernel(taps, float), lambda: dense_kernel(taps, np.float32)
+    )
+
+
+def convolve(taps: np.ndarray, audio: np.ndarray) -> np.ndarray:
+    """Filter (samples, inputs) from silence."""
+    return dense_stream(taps).process(audio)

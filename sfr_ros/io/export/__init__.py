@@ -1,0 +1,1 @@
+"""Filters for other programs and processors."""

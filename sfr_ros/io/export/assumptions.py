@@ -1,0 +1,31 @@
+"""What an exported filter takes for granted, in words."""
+
+import json
+import re
+
+import numpy as np
+
+from sfr_ros.core.levels import decibels
+from sfr_ros.core.stream.filter import Filter
+
+
+def assumptions(fir: Filter, origin: str) -> list[str]:
+    """Return lines of plain ASCII that are safe in any comment."""
+    # Nothing in a name may end a comment, start one or form a trigraph.
+    name = re.sub(r"[*?]", lambda mark: f"\\u{ord(mark[0]):04x}", json.dumps(origin))
+    return [
+        f"Made by sfr export from {name}.",
+        f"Rate: {fir.sample_rate:g} Hz. The filter is wrong at any other.",
+        f"Horizon: output n estimates the pressure at sample n + {fir.horizon}.",
+        f"Designed for sound from {fir.band[0]:g} to {fir.band[1]:g} Hz, where its variance is "
+        f"{decibels(fir.variance.mean()):.1f} dB.",
+        "Units: pascals in and out. Apply channels, sensitivity and gains first.",
+        "Channel order, counting from 0, with positions in metres:",
+        *_listed("input", "microphone", fir.microphones),
+        *_listed("output", "target", fir.targets),
+    ]
+
+
+def _listed(side: str, kind: str, points: np.ndarray, first: int = 0) -> list[str]:
+    rows = enumerate(np.round(points, 6) + 0.0, first)
+    return [f"  {side} {index}: {kind} at {x:g} {y:g} {z:g}" for index, (x, y, z) in rows]
