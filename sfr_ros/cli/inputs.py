@@ -8,7 +8,6 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
-from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import NUMBER, Setting
 from sfr_ros.core.stream.filter import Filter
@@ -51,7 +50,12 @@ def open_inputs(
 
 def rig_filter(rig: Rig) -> Filter:
     """Return the filter that the nodes would run: the rig's file, or else its design."""
-    return read_filter(rig.filter_file) if rig.filter_file else Designer().design(rig.problem())
+    if rig.filter_file:
+        return read_filter(rig.filter_file)
+    # Imported here because SciPy is slow to load, and a stored filter does not need it.
+    from sfr_ros.core.design.designer import Designer
+
+    return Designer().design(rig.problem())
 
 
 def fitted_to(rig: Rig, fir: Filter) -> Rig:

@@ -103,7 +103,7 @@ class AudioFiles:
                     _LOG.warning("%s was cut off or not closed. Using all the audio in it.", name)
                 if not count:
                     return
-                audio = np.hstack([part[:count] for part in parts])
+                audio = np.hstack([part[:count] for part in parts]) if parts[1:] else parts[0]
                 yield Block(audio, self.sample_rate, first, round(first * 1e9 / self.sample_rate))
                 first += count
 

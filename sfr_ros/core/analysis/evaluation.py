@@ -11,7 +11,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.field_fit import FieldFit
 from sfr_ros.core.model.spectra import analyse, as_recording, mean_diagonal
-from sfr_ros.core.stream.channels import SILENT, find_failures, offset_channels
+from sfr_ros.core.stream.channels import SILENT, find_failures, moments, offset_channels
 
 #: The best ``snr_db`` may cost this many dB within the band.
 _BAND_TOLERANCE_DB = 1.0
@@ -93,7 +93,7 @@ def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
     ]
     in_pairs = np.array_equal(order[order], np.arange(count))
     level = mean_diagonal(cross) / mean_diagonal(cross).sum()
-    stretches = np.array([(a.mean(axis=0), a.var(axis=0)) for a in np.array_split(audio, 5)])
+    stretches = np.array([moments(part) for part in np.array_split(audio, 5)])
     return Evaluation(
         nmse_db=float(decibels(own.sum() / power.sum())),
         per_microphone_db=[each.get(m) for m in range(count)],

@@ -8,9 +8,10 @@ high SNR, so it only preconditions conjugate gradients, and the residual is chec
 import contextlib
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
+from numpy.fft import irfft, rfft
 
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.fft import fast_length
 from sfr_ros.core.model.spectra import adjoint
 
 #: The recursion breaks down if the noise is much below this share of the largest eigenvalue.
@@ -37,7 +38,7 @@ class ToeplitzSolver:
 
     def __init__(self, blocks: np.ndarray, noise: float) -> None:
         self._window, self._count = len(blocks) // 2 + 1, blocks.shape[1]
-        self._length = next_fast_len(2 * self._window - 1, real=True)
+        self._length = fast_length(2 * self._window - 1)
         wrapped = np.zeros((self._length, *blocks.shape[1:]))
         wrapped[self._window - 1 - np.arange(len(blocks))] = blocks
         self._matrix = rfft(wrapped, axis=0)

@@ -30,13 +30,23 @@ class Failures(NamedTuple):
     noisy: list[int]
 
 
-def find_failures(audio: np.ndarray, were_noisy: Collection[int] = ()) -> Failures:
+def moments(audio: np.ndarray) -> np.ndarray:
+    """Return each channel's mean and variance, (2, channels). A constant's variance is 0."""
+    rows = np.subtract(audio.T, audio[0, :, None], order="C", dtype=np.result_type(audio, "f4"))
+    mean = rows.mean(axis=1).astype(float)
+    square = np.einsum("mn,mn->m", rows, rows) / len(audio)
+    return np.array([mean + audio[0], np.maximum(square - mean**2, 0)])
+
+
+def find_failures(
+    audio: np.ndarray, were_noisy: Collection[int] = (), power: np.ndarray | None = None
+) -> Failures:
     """Judge each channel's level against the largest group of channels that agree.
 
     In a pause nothing agrees, so a channel that ``were_noisy`` stays so while it is loud.
+    ``power`` is each channel's variance, if that is known.
     """
-    audio = np.subtract(audio, audio[0], dtype=float, order="F")
-    power = audio.var(axis=0)
+    power = moments(audio)[1] if power is None else power
     if power.max() <= _LOUD * power.min():
         return Failures(not power.any(), [], [])
     group = _largest_group(audio)
@@ -54,7 +64,7 @@ def find_failures(audio: np.ndarray, were_noisy: Collection[int] = ()) -> Failur
 def _largest_group(audio: np.ndarray) -> np.ndarray:
     """Return the most channels that are linked by agreement. Of two such groups, the louder."""
     some = audio[:: max(len(audio) // 400, 1)]
-    some = some - some.mean(axis=0)
+    some = some - some.mean(axis=0, dtype=float)
     size = np.linalg.norm(some, axis=0)
     linked = np.abs(some.T @ some) > _AGREEING * np.outer(size, size)
     labels = np.arange(len(size))
@@ -83,6 +93,8 @@ def clipped_channels(audio: np.ndarray) -> list[int]:
     size = np.abs(audio, dtype=np.float32, order="F")
     peak = size.max(axis=0)
     top = size >= peak * (1 - 1e-4)
+    if np.count_nonzero(top) < len(peak) + 2:
+        return []
     runs = (top[2:] & top[1:-1] & top[:-2]).any(axis=0)
     clipped = []
     for channel in np.flatnonzero(runs & (peak > 1e-3)).tolist():
@@ -132,7 +144,7 @@ class ChannelWatch:
     def _judge(self, intervals: int) -> None:
         audio = np.asfortranarray(np.concatenate(self._blocks))
         bad: set[int] = set()
-        if not np.abs(audio).max() < limits.PRESSURE:
+        if not max(audio.max(), -audio.min()) < limits.PRESSURE:
             sound = np.abs(audio) < limits.PRESSURE
             starts = np.cumsum([0] + [len(block) for block in self._blocks[:-1]])
             spoilt = np.logical_or.reduceat(~sound, starts, axis=0).mean(axis=0)
@@ -140,13 +152,14 @@ class ChannelWatch:
             audio = np.where(sound, audio, 0)
         self.recent = (*self.recent[1 - _KEPT_INTERVALS :], audio)
         self.clipped = tuple(clipped_channels(audio))
-        self.silent, dead, noisy = find_failures(audio, self.noisy)
+        parts = np.array([moments(part) for part in np.array_split(audio, intervals)])
+        power = parts[:, 1].mean(axis=0) + parts[:, 0].var(axis=0)
+        self.silent, dead, noisy = find_failures(audio, self.noisy, power)
         bad |= set(self.failed if self.silent else dead + noisy)
         failed = (bad & self._suspect) | (set(self.failed) & (bad | self._suspect))
         self.noisy = tuple(sorted(failed & {*noisy, *self.noisy} - set(dead)))
         self.failed, self._suspect = tuple(sorted(failed)), bad
-        for part in np.array_split(audio, intervals):
-            self._moments.append(np.stack([part.mean(axis=0), part.var(axis=0)]))
+        self._moments.extend(parts)
         if len(self._moments) > 2 and not self.silent:
             offset = offset_channels(*np.stack(self._moments, axis=1))
             self.offset = tuple(channel for channel in offset if channel not in bad)

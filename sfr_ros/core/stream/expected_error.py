@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.fft import rfft
 
+from sfr_ros.core.fft import rfft
 from sfr_ros.core.geometry import distances
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.acoustics import FieldShape

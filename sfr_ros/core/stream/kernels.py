@@ -1,11 +1,11 @@
-"""The two ways to apply a filter to a history. Audio here is (channels, samples)."""
+"""The ways to apply a filter to a history. Audio here is (channels, samples)."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
 
+from sfr_ros.core.fft import fast_length, irfft, rfft
 from sfr_ros.core.stream.history import History
 
 #: The direct form gathers this many samples at a time, few enough for the processor's cache.
@@ -19,14 +19,14 @@ _SETTLED = 4
 class Kernel:
     """Selected (lag, channel) samples, and the matrices that in turn make the output of them.
 
-    The first matrix is applied directly or by partitioned convolution, whichever costs less.
+    The first matrix is applied directly or through the FFT, whichever costs less.
     """
 
     def __init__(self, samples: np.ndarray, matrices: Sequence[np.ndarray]) -> None:
         self._samples, self._matrices, self._later = samples, matrices, matrices[1:]
         self._history: History | None = None
         self._planned = self._latest = self._repeats = 0
-        self._first: Direct | Partitioned
+        self._first: Direct | Partitioned | OverlapSave
 
     def apply(self, history: History) -> np.ndarray:
         """Return the output for the newest piece, shape (P, N)."""
@@ -61,6 +61,25 @@ class Direct:
         return np.hstack([self._matrix.dot(history.delayed(self._located, *s)) for s in spans])
 
 
+class OverlapSave:
+    """One transform of the piece and its past, for pieces as long as the filter or longer."""
+
+    def __init__(self, history: History, samples: np.ndarray, matrix: np.ndarray) -> None:
+        self._history = history
+        self._hop, self._window, _, self._length = _partition(samples, history.count)
+        self._spectra = rfft(_taps(samples, matrix, history.channels, self._window), self._length)
+
+    def apply(self) -> np.ndarray:
+        """Return the output for the newest piece."""
+        history, outputs = self._history, []
+        for start in range(0, max(history.count, 1), self._hop):
+            count = min(self._hop, history.count - start)
+            spectrum = rfft(history.latest(start + count, self._window + count), self._length)
+            output = irfft((self._spectra * spectrum).sum(axis=1), self._length)
+            outputs.append(output[:, self._window : self._window + count])
+        return outputs[0] if len(outputs) == 1 else np.hstack(outputs)
+
+
 class Partitioned:
     """Uniformly partitioned overlap-save convolution, with no delay.
 
@@ -72,11 +91,10 @@ class Partitioned:
     def __init__(self, history: History, samples: np.ndarray, matrix: np.ndarray) -> None:
         self._history, channels = history, history.channels
         self._hop, self._part, self._parts, self._length = _partition(samples, history.count)
-        taps = np.zeros((self._parts * self._part, len(matrix), channels), matrix.dtype)
-        taps[samples[:, 0], :, samples[:, 1]] = matrix.T
-        spectra = rfft(taps.reshape(self._parts, self._part, -1, channels), self._length, axis=1)
-        self._spectra = np.ascontiguousarray(spectra.transpose(1, 2, 0, 3)).reshape(
-            spectra.shape[1], len(matrix), -1
+        taps = _taps(samples, matrix, channels, self._parts * self._part)
+        spectra = rfft(taps.reshape(-1, channels, self._parts, self._part), self._length)
+        self._spectra = np.ascontiguousarray(spectra.transpose(3, 0, 2, 1)).reshape(
+            spectra.shape[3], len(matrix), -1
         )
         # Each spectrum is stored twice, so that the latest ones are always one slice.
         self._past = np.zeros((len(self._spectra), 2, self._parts, channels), spectra.dtype)
@@ -130,14 +148,22 @@ class Partitioned:
         return irfft(spectrum.T, self._length)
 
 
+def _taps(samples: np.ndarray, matrix: np.ndarray, channels: int, lags: int) -> np.ndarray:
+    taps = np.zeros((len(matrix), channels, lags), matrix.dtype)
+    taps[:, samples[:, 1], samples[:, 0]] = matrix
+    return taps
+
+
 def _partition(samples: np.ndarray, count: int) -> tuple[int, int, int, int]:
     """Return the hop, the length and number of the filter's parts, and the length of the DFT."""
     window, hop = int(samples[:, 0].max()) + 1, count * -(-16 // max(count, 1)) or 16
     part = min(hop, window)
-    return hop, part, -(-window // part), next_fast_len(hop + part, real=True)
+    return hop, part, -(-window // part), fast_length(hop + part)
 
 
-def _cheaper(samples: np.ndarray, outputs: int, history: History) -> type[Direct | Partitioned]:
+def _cheaper(
+    samples: np.ndarray, outputs: int, history: History
+) -> type[Direct | Partitioned | OverlapSave]:
     """Compare rough times in nanoseconds, as measured on an x86-64 core."""
     count, channels = history.count, history.channels
     _, _, parts, length = _partition(samples, count)
@@ -145,7 +171,9 @@ def _cheaper(samples: np.ndarray, outputs: int, history: History) -> type[Direct
     transforms = 0.4 * (channels + outputs) * length * np.log2(length)
     products = length / 2 * (100 + 1.0 * outputs * parts * channels)
     # A close call goes to the direct form, which needs no spectra of the filter.
-    return Partitioned if 1.3 * (12_000 + transforms + products) < direct else Direct
+    if direct < 1.3 * (12_000 + transforms + products):
+        return Direct
+    return Partitioned if parts > 1 else OverlapSave
 
 
 def _dft_matrices(length: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
