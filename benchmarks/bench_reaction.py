@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from geometry_msgs.msg import Point, Pose, PoseArray
 from harness import wait
-from helpers import DISC, LARGE, RING, TARGETS, diffuse, nmse, write_audio, write_rig
+from helpers import DISC, LARGE, RING, ROOT, TARGETS, diffuse, nmse, write_audio, write_rig
 from live import bench, latency, lost
 from timing import Row, span
 
@@ -47,32 +48,31 @@ def _parameter(name: str, microphones: np.ndarray, targets: np.ndarray, window: 
         return Row(f"New targets by parameter to their first block, {name} rig", result)
 
 
-def _poses() -> Row:
+def _poses(work: str, rig: Path | None, path: list[np.ndarray]) -> Row:
     with bench() as ros:
         output, publisher = (
             ros.record("pressure"),
             ros.node.create_publisher(PoseArray, "targets", 1),
         )
-        ros.start_all(write_rig(ros.folder, source__type="simulation"))
-        wait(lambda: output and publisher.get_subscription_count())
-        seen, sent = len(output), {}
-        for step in range(1, 301):
-            ears = [Pose(position=Point(x=step / 1e4, y=y)) for y in (-0.04, 0.04)]
-            sent[step] = time.time_ns()
-            publisher.publish(PoseArray(poses=ears))
+        ros.start_all(rig or write_rig(ros.folder, source__type="simulation"))
+        wait(lambda: len(output) > 250 and publisher.get_subscription_count())
+        seen, sent = len(output), []
+        for ears in path:
+            sent.append(time.time_ns())
+            publisher.publish(PoseArray(poses=[Pose(position=Point(x=x, y=y)) for x, y, _ in ears]))
             time.sleep(1 / 30)
-        time.sleep(0.2)
-        arrived = {round(b.positions[0, 0] * 1e4): t for b, t in reversed(output[seen:])}
-        lags = [(arrived[step] - sent[step]) / 1e9 for step in sent if step in arrived]
-        result = f"lag {span(np.median(lags))}, at worst {span(max(lags))}; "
-        result += f"{len(lags)} of 300 poses used"
-        missing = lost(output[seen:])
-        return Row(
-            "Two targets at 30 poses a second",
-            f"{result}; {missing} lost",
-            "no lost block",
-            not missing,
-        )
+        time.sleep(0.5)
+    # A pose has been followed once a block is for it, or for a later one.
+    steps = np.array(
+        [
+            np.abs(np.array(path)[:, 0] - b.positions[0]).sum(axis=1).argmin()
+            for b, _ in output[seen:]
+        ]
+    )
+    lags = [(output[seen + np.argmax(steps >= n)][1] - sent[n]) / 1e9 for n in range(1, len(path))]
+    missing = lost(output[seen:])
+    result = f"lag {span(np.median(lags))}, at worst {span(max(lags))}; {missing} lost"
+    return Row(work, result, "50 ms, no lost block", bool(np.median(lags) < 0.05 and not missing))
 
 
 def _jump() -> Row:
@@ -171,7 +171,11 @@ def rows() -> Iterator[Row]:
     """Yield the rows."""
     yield _parameter("paper's", RING, DISC, 10)
     yield _parameter("large", *LARGE, 20)
-    yield _poses()
+    slide = [TARGETS[:2] + (step / 900, 0, 0) for step in range(60)]
+    yield _poses("Two targets at 30 poses a second", None, slide)
+    ears = [np.outer([0.0875, -0.0875], [-np.sin(a), np.cos(a), 0]) for a in np.radians(range(61))]
+    turn = [pair + (step / 1200, 0, 0) for step, pair in enumerate(ears)]
+    yield _poses("A head turns 60° and moves 5 cm in 2 s", ROOT / "config" / "headrest.yaml", turn)
     yield _jump()
     yield _dead()
     yield from _tone()

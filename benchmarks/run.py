@@ -20,6 +20,7 @@ SECTIONS = (
     "learning",
     "real",
     "long",
+    "bodies",
 )
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         learn_scene,
         load,
         read_positions,
+        train,
     )
 
 __version__ = "0.1.0"
@@ -28,6 +29,7 @@ __all__ = [
     "learn_scene",
     "load",
     "read_positions",
+    "train",
 ]
 
 

@@ -1,10 +1,12 @@
 """The public Python names, where the maths meets the files."""
 
 import os
+import warnings
 from typing import Any
 
 from sfr_ros.core.analysis.calibration import calibrate as calibrate
 from sfr_ros.core.analysis.learning import learn_scene as learn_scene
+from sfr_ros.core.analysis.training import train_filter
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import make_problem
 from sfr_ros.core.errors import SfrError, excerpt
@@ -32,6 +34,8 @@ def design(
     speed_of_sound: float = 343.0,
     source_radius: float | None = None,
     quadrature_points: int | None = None,
+    body: str | None = None,
+    incident: bool = False,
 ) -> Filter:
     """Design the causal LMMSE filter û = K_uy (K_yy + σ²I)⁻¹ y.
 
@@ -50,6 +54,9 @@ def design(
         speed_of_sound: in m/s.
         source_radius: of the model's sphere. None is 5 m, or more if the rig needs it.
         quadrature_points: on that sphere. None is 1000, or more if the rig needs them.
+        body: "rigid_sphere(radius=0.042, center=[0, 0, 0])", or "head": the rigid sphere whose
+            diameter joins the first two targets.
+        incident: estimate the pressure as it would be with the body taken away.
 
     Raises:
         SfrError: for an argument that cannot be used, with the reason.
@@ -62,6 +69,8 @@ def design(
         microphones,
         targets,
         scene,
+        body,
+        incident=incident,
         sample_rate=sample_rate,
         window=window,
         band=band,
@@ -74,6 +83,37 @@ def design(
         quadrature_points=quadrature_points,
     )
     return _designer.design(problem)
+
+
+def train(
+    recording: Any,
+    references: Any,
+    microphones: Any,
+    targets: Any,
+    sample_rate: float = 8000,
+    window: int = 20,
+    horizon: int = 0,
+) -> Filter:
+    """Fit a filter to temporary microphones at the targets, for a body of any shape.
+
+    Its ``variance`` is its error on held-out parts of the recording. Too little or too narrow a
+    sound gives a ``UserWarning``.
+
+    Args:
+        recording: (samples, M), the array.
+        references: (samples, P), the pressure at the targets at the same time.
+        microphones: (M, 3) in metres.
+        targets: (P, 3) in metres.
+        sample_rate: in Hz.
+        window: W, how many samples of each microphone the filter sees.
+        horizon: how many samples ahead to estimate.
+    """
+    fir, cautions = train_filter(
+        recording, references, microphones, targets, sample_rate, window, horizon
+    )
+    for text in cautions:
+        warnings.warn(text, stacklevel=2)
+    return fir
 
 
 def load(path: str | os.PathLike[str]) -> Filter:

@@ -63,7 +63,11 @@ def test_no_two_modules_differ_only_by_a_plural():
 
 
 def test_the_parts_of_selection_load_no_ros():
-    parts = [p.stem for p in (PACKAGE / "ros" / "selection").glob("[a-z]*.py") if p.stem != "node"]
+    parts = [
+        p.stem
+        for p in (PACKAGE / "ros" / "selection").glob("[a-z]*.py")
+        if p.stem not in ("node", "transforms")
+    ]
     code = "".join(f"import sfr_ros.ros.selection.{part};" for part in parts)
     code += "import sys; assert 'rclpy' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)

@@ -7,6 +7,7 @@ import numpy as np
 
 from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, read_start
 from sfr_ros.core.analysis.calibration import calibrate
+from sfr_ros.core.model.sphere import body_text
 from sfr_ros.core.settings import parse_band
 from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.io.stored.gains_file import write_gains
@@ -38,6 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
         block.sample_rate,
         band=band,
         speed_of_sound=rig.speed_of_sound,
+        body=body_text(rig.propagation),
     )
     if np.size(earlier) in (1, len(gains)):
         gains = gains * earlier

@@ -8,17 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.cli.inputs import add_inputs, fitted_to, open_inputs, read_start, rig_filter
+from sfr_ros.cli.inputs import (
+    LOG,
+    add_inputs,
+    fitted_to,
+    open_inputs,
+    read_references,
+    read_start,
+    rig_filter,
+)
 from sfr_ros.core.analysis.advice import advise
 from sfr_ros.core.analysis.evaluation import Evaluation, evaluate
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
+from sfr_ros.core.model.sphere import body_text
 from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.core.stream.expected_error import warning
 from sfr_ros.core.stream.filter import Filter, forecast
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.plots.error import plot_error
+from sfr_ros.plots.forecast import plot_error
+from sfr_ros.sources.recordings import Recording
 
 #: A leave-one-out error above this many dB gets no all-clear.
 _POOR_DB = -8.0
@@ -43,6 +53,8 @@ def run(arguments: argparse.Namespace) -> None:
     report = {**asdict(result), "clipped": clipped, "problems": problems}
     if fir is not None:
         report = {**_at_targets(rig, fir, block.audio, result, arguments.plot), **report}
+        if rig.reference_channels:
+            report |= _true_error(fir, block.audio, rig, recording, arguments.seconds)
     elif arguments.plot:
         raise SfrError("--plot draws the error at the targets, so set geometry.targets.")
     print(json.dumps(report) if arguments.json else "\n".join(_lines(report, problem)))
@@ -51,6 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _among_microphones(rig: Rig) -> Problem:
     """Return the problem in which each microphone is a target, with every sample of the others."""
     own = {"geometry.targets": rig.microphones.ravel(), "budget": 0, "horizon": 0, "scene": ""}
+    own["geometry.body"] = body_text(rig.propagation)
     return rig.changed(own).problem()
 
 
@@ -75,6 +88,25 @@ def _at_targets(
     }
 
 
+def _true_error(
+    fir: Filter, audio: np.ndarray, rig: Rig, recording: Recording, seconds: object
+) -> dict[str, Any]:
+    """Score the filter against the temporary microphones, if the input has them."""
+    if next(recording.blocks()).audio.shape[1] <= len(rig.microphones):
+        LOG.warning("The input has no reference channels, so the true error is not known.")
+        return {}
+    truth = read_references(
+        rig.changed({"geometry.targets": fir.targets.ravel()}), recording, seconds
+    )
+    times = np.arange(max(fir.window - 1, -fir.horizon), len(audio) - max(fir.horizon, 0))
+    output = fir.stream().process(audio)[times]
+    errors = (output - truth[times + fir.horizon]).var(axis=0) / (truth.var(axis=0) + 1e-300)
+    return {
+        "true_error_db": float(decibels(errors.mean())),
+        "true_per_target_db": decibels(errors).tolist(),
+    }
+
+
 def _lines(report: dict[str, Any], problem: Problem) -> Iterator[str]:
     low, high = problem.band
     if "expected_error_db" in report:
@@ -83,6 +115,8 @@ def _lines(report: dict[str, Any], problem: Problem) -> Iterator[str]:
             f"{max(report['per_target_db']):.1f} dB. "
             f"The filter's variance is {report['variance_db']:.1f} dB."
         )
+        if "true_error_db" in report:
+            yield f"True error at the reference microphones: {report['true_error_db']:.1f} dB"
         yield from filter(None, [report["warning"]])
         yield "\n   octave     error  share of the sound  of the error"
         row = "{centre_hz:6.0f} Hz {error_db:6.1f} dB {sound_share:19.1%} {error_share:13.1%}"

@@ -85,10 +85,17 @@ def checked_blocks(rig: Rig, recording: Recording) -> Iterator[Block]:
         yield block
 
 
-def read_start(rig: Rig, recording: Recording, seconds: object) -> tuple[Block, Conditioner]:
-    """Return the first ``seconds`` as one calibrated block at the rig's rate, gaps closed up."""
+def read_start(
+    rig: Rig, recording: Recording, seconds: object, width: int = 0
+) -> tuple[Block, Conditioner]:
+    """Return the first ``seconds`` as one calibrated block at the rig's rate, gaps closed up.
+
+    It is no longer than fits in memory with ``width`` channels, or else with the microphones.
+    """
     wanted = Setting("--seconds", NUMBER, None, "", "s", (0.25, 3600)).parse(seconds)
-    wanted = min(round(wanted * rig.sample_rate), limits.WORKING_VALUES // len(rig.microphones))
+    wanted = min(
+        round(wanted * rig.sample_rate), limits.WORKING_VALUES // (width or len(rig.microphones))
+    )
     conditioner = Conditioner(rig.changed({"block_size": 1024}))
     frames, count = [], 0
     for frame in conditioner.frames(checked_blocks(rig, recording)):
@@ -99,3 +106,30 @@ def read_start(rig: Rig, recording: Recording, seconds: object) -> tuple[Block, 
         raise SfrError("The input holds no audio. Record it again.")
     audio = np.concatenate([frame.audio for frame in frames])[:wanted]
     return frames[0]._replace(audio=audio), conditioner
+
+
+def read_references(rig: Rig, recording: Recording, seconds: object) -> np.ndarray:
+    """Return the temporary microphones over the same samples that ``read_start`` gives."""
+    channels, first = rig.reference_channels, next(recording.blocks())
+    if len(channels) != len(rig.targets) or set(channels) & set(rig.channel_map):
+        raise SfrError(
+            f"reference_channels is {list(channels)}. List {len(rig.targets)} channels, one a "
+            "target, that are not among 'channels'."
+        )
+    if first.positions is not None or max(channels) >= first.audio.shape[1]:
+        raise SfrError(
+            f"The input lacks reference channel {max(channels)}. Check reference_channels."
+        )
+    sensitivity = float(np.median(rig.sensitivity))
+    if len(set(rig.sensitivity)) > 1:
+        LOG.warning(
+            "Taking the array's median sensitivity, %g Pa, for the references.", sensitivity
+        )
+    # They take the same way as the array, as a rig of their own.
+    own: dict[str, object] = {
+        "geometry.microphones": rig.targets.ravel(),
+        "channels": channels,
+        "gains": "",
+    }
+    own |= {"sensitivity": sensitivity, "reference_channels": ""}
+    return read_start(rig.changed(own), recording, seconds, len(rig.microphones))[0].audio

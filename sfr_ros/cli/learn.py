@@ -4,6 +4,7 @@ import argparse
 
 from sfr_ros.cli.inputs import add_inputs, open_inputs, read_start
 from sfr_ros.core.analysis.learning import learn_scene
+from sfr_ros.core.model.sphere import body_text
 from sfr_ros.core.settings import parse_band
 from sfr_ros.io.stored.scene_file import write_scene
 from sfr_ros.plots.scene import plot_scene
@@ -26,6 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
         rig.sample_rate,
         parse_band(rig.band, rig.sample_rate),
         speed_of_sound=rig.speed_of_sound,
+        body=body_text(rig.propagation),
     )
     write_scene(arguments.output, scene)
     print(

@@ -20,6 +20,7 @@ _COMMANDS = {
     "calibrate": "Estimate each channel's gain and polarity from ordinary sound.",
     "evaluate": "Give a rig's expected error on a recording, with advice, and check its channels.",
     "learn": "Learn the spectrum and directions of a recording, for later designs.",
+    "train": "Fit a filter to temporary microphones at the targets.",
     "export": "Write a filter as a C header, or as impulse responses for a convolver.",
     "paper": "Run the paper's experiments.",
 }

@@ -150,6 +150,7 @@ TEXT = Kind("text", _text)
 PATH = Kind("a path", _text)
 NUMBERS = Kind("a list of numbers", _list_of(_number))
 INTEGERS = Kind("a list of whole numbers", _list_of(_integer))
+TEXTS = Kind("a list of names", _list_of(_text))
 POSITIONS = Kind("a file, a flat x y z list or a shape", _text_or_numbers)
 TABLE = Kind("a file or a list of numbers", _text_or_numbers)
 
@@ -180,6 +181,8 @@ class DesignSettings(Settings):
         "samples", (-limits.WINDOW, limits.WINDOW))
     speed_of_sound = Setting(
         "speed_of_sound", NUMBER, 343.0, "Speed of sound.", "m/s", (50, 10_000))
+    incident = Setting(
+        "incident", FLAG, False, "Estimate the pressure as it would be with the body taken away.")
     source_radius = Setting(
         "source_radius", NUMBER, 0.0,
         "Radius of the model's source sphere. 0 is 5 m, or more if the rig needs it.",

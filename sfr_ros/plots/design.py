@@ -8,8 +8,9 @@ from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.levels import decibels
+from sfr_ros.core.model.sphere import RigidSphere
 from sfr_ros.core.stream.filter import Filter
-from sfr_ros.plots.figure import draw_selection, figure, label_plane, widest_axes
+from sfr_ros.plots.figure import draw_body, draw_selection, figure, label_plane, widest_axes
 
 _GRID = 41
 
@@ -24,6 +25,9 @@ def plot_design(path: PathLike, problem: Problem, fir: Filter) -> None:
     points[:, plane] = np.column_stack([u.ravel(), v.ravel()])
     variance = Designer().variance_with(replace(problem, targets=points), fir.samples)
     error = decibels(variance).reshape(u.shape)
+    body = problem.propagation
+    if isinstance(body, RigidSphere) and not problem.incident:
+        error[body.inside(points).reshape(u.shape)] = np.nan
     with figure(path, 13.5, 4.2) as drawing:
         geometry, chosen, around = drawing.subplots(1, 3)
         geometry.plot(*fir.targets[:, plane].T, ".", color="tab:red", label="targets")
@@ -37,5 +41,6 @@ def plot_design(path: PathLike, problem: Problem, fir: Filter) -> None:
         drawing.colorbar(around.contourf(u, v, error, 12), ax=around, label="predicted error (dB)")
         around.plot(*fir.microphones[:, plane].T, "wo", markeredgecolor="k")
         around.set_title("Predicted error around the array")
-        label_plane(geometry, plane)
-        label_plane(around, plane)
+        for axes in (geometry, around):
+            draw_body(axes, body, plane)
+            label_plane(axes, plane)

@@ -9,6 +9,8 @@ import numpy as np
 
 from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.model.propagation import Propagation
+from sfr_ros.core.model.sphere import RigidSphere
 from sfr_ros.core.optional import require
 
 
@@ -34,6 +36,13 @@ def widest_axes(points: np.ndarray) -> tuple[int, int]:
 def label_plane(axes: Any, plane: tuple[int, int]) -> None:
     """Label a view of two coordinate axes, at equal scale."""
     axes.set(xlabel=f"{'xyz'[plane[0]]} (m)", ylabel=f"{'xyz'[plane[1]]} (m)", aspect="equal")
+
+
+def draw_body(axes: Any, body: Propagation, plane: tuple[int, int]) -> None:
+    """Draw the outline of a body, if there is one."""
+    if isinstance(body, RigidSphere):
+        outline = body.radius * np.exp(2j * np.pi * np.linspace(0, 1, 90))
+        axes.plot(body.centre[plane[0]] + outline.real, body.centre[plane[1]] + outline.imag, "0.4")
 
 
 def draw_selection(axes: Any, samples: np.ndarray, window: int, count: int, colour: str) -> None:

@@ -11,7 +11,7 @@ from sfr_ros.plots.figure import figure
 
 def plot_scene(path: PathLike, scene: Scene) -> None:
     """Draw the sound at the array's centre, and the share of it from each direction."""
-    model, offsets = scene.model, scene.model.sources - scene.centre
+    model, offsets = scene.model.without_body(), scene.model.sources - scene.centre
     distance = np.linalg.norm(offsets, axis=1)
     spectrum = (model.power / distance**2).sum(axis=1)
     if model.amplitude is not None:

@@ -15,6 +15,10 @@ from sfr_ros.io.rig.rig import Rig
 def channel_map(rig: Rig, available: int) -> list[int]:
     """Return the source channel of each microphone, for a source with ``available`` channels."""
     count, channels = len(rig.microphones), list(rig.channel_map)
+    others = set(rig.reference_channels)
+    if not channels and available != count and others:
+        rest = [channel for channel in range(available) if channel not in others]
+        channels = rest if len(rest) == count else []
     if not channels and available != count:
         fix = "Set 'channels' to the source channel of each microphone, counting from 0"
         if (available, count) == (6, 4):

@@ -10,18 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.geometry import distances, fibonacci_sphere
-from sfr_ros.core.model.propagation import OpenAir
-from sfr_ros.core.optional import pip_install, require
+from sfr_ros.core.geometry import fibonacci_sphere
+from sfr_ros.core.model.propagation import OpenAir, Propagation
+from sfr_ros.sources.room import ROOM_SECONDS
 
-#: The paper's room, in metres, its walls' reflection coefficient and the array's place in it.
-ROOM_SIZE = (3.0, 4.0, 2.5)
-ROOM_REFLECTION = 0.5
-ARRAY_IN_ROOM = (1.5, 1.3, 1.2)
 #: A fan is these harmonics, with noise 20 dB below them.
 FAN_TONES = 117.0 * np.arange(1, 6)
-_ROOM_SECONDS = 0.128
 _BAND_FILTER_SECONDS = 0.096
 
 
@@ -36,8 +30,8 @@ class Sound:
     recording: np.ndarray | None = None
 
 
-#: Maps (points, frequencies) to transfer functions of shape (frequencies, points, sources).
-Paths = Callable[[np.ndarray, np.ndarray], np.ndarray]
+#: Maps (points, frequencies, any body) to transfer functions: (frequencies, points, sources).
+Paths = Callable[[np.ndarray, np.ndarray, Propagation | None], np.ndarray]
 
 
 class Field:
@@ -57,12 +51,12 @@ class Field:
         self._shape = shape[self._bins]
         self._recent: dict[tuple[int, int], np.ndarray] = {}
 
-    def transfer(self, points: np.ndarray) -> np.ndarray:
+    def transfer(self, points: np.ndarray, body: Propagation | None = None) -> np.ndarray:
         """Return what ``render`` needs to know about ``points``."""
         size = len(self._bins) * len(points) * self._sources
         fix = "Simulate fewer points, or a narrower band."
         limits.require_at_most(size, limits.WORKING_VALUES, "The simulation's size", fix)
-        paths = self._paths(points, self._bins * self.sound.sample_rate / self.length)
+        paths = self._paths(points, self._bins * self.sound.sample_rate / self.length, body)
         paths *= self._shape[:, None, None]
         return paths.astype(np.complex64, copy=False)
 
@@ -121,47 +115,24 @@ class Field:
 def diffuse_field(
     sound: Sound, centre: np.ndarray, sources: int, radius: float = 5.0, speed: float = 343.0
 ) -> Field:
-    """Return independent sources spread over a sphere in free space."""
+    """Return independent sources spread over a sphere with no room."""
     positions = centre + radius * fibonacci_sphere(sources)
 
-    def paths(points: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    def paths(points: np.ndarray, frequencies: np.ndarray, body: Propagation | None) -> np.ndarray:
         result = np.empty((len(frequencies), len(points), sources), np.complex64)
-        for k, g in OpenAir(speed).transfer(points, positions, frequencies):
+        for k, g in (body or OpenAir(speed)).transfer(points, positions, frequencies, bool(body)):
             result[k] = g / (4 * np.pi)
         return result
 
     return Field(sound, sources, paths, 2 * radius / speed)
 
 
-def room_responses(
-    points: np.ndarray,
-    source: np.ndarray,
-    sample_rate: float,
-    size: tuple[float, ...] = ROOM_SIZE,
-    reflection: float = ROOM_REFLECTION,
-    speed: float = 343.0,
-) -> np.ndarray:
-    """Return image-source responses, shape (samples, points). Positions are from a corner."""
-    generator = require("rir_generator", "The room simulation", pip_install("rir-generator"))
-    for name, positions in (("source", source[None]), ("rig", points)):
-        if (positions < 0).any() or (positions > size).any():
-            raise SfrError(f"The {name} lies outside the simulated room of {list(size)} m.")
-    if distances(points, source[None]).min() < 0.01:
-        raise SfrError("The simulated source lies on a microphone or a target. Move it.")
-    length = int(_ROOM_SECONDS * sample_rate)
-    # Images more than 80 dB down take most of the time and add nothing.
-    order = int(np.ceil(-4 / np.log10(reflection))) if reflection else 0
-    return generator.generate(
-        speed, sample_rate, points, source, size, [reflection] * 6, nsample=length, order=order
-    )
-
-
 def response_field(
-    sound: Sound, responses: Callable[[np.ndarray], np.ndarray], seconds: float = _ROOM_SECONDS
+    sound: Sound, responses: Callable[[np.ndarray], np.ndarray], seconds: float = ROOM_SECONDS
 ) -> Field:
     """Return one source, heard through impulse ``responses(points)`` of at most ``seconds``."""
 
-    def paths(points: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    def paths(points: np.ndarray, frequencies: np.ndarray, body: Propagation | None) -> np.ndarray:
         bins = np.rint(frequencies * field.length / sound.sample_rate).astype(int)
         return np.fft.rfft(responses(points), field.length, axis=0)[bins, :, None]
 

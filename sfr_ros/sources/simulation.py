@@ -9,18 +9,22 @@ from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import reach
 from sfr_ros.core.levels import REFERENCE_PRESSURE
+from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.settings import parse_band
 from sfr_ros.io.audio import AudioFiles
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.sources.fields import Field, Sound, diffuse_field, response_field, room_responses
+from sfr_ros.sources.fields import Field, Sound, diffuse_field, response_field
+from sfr_ros.sources.room import ROOM_SECONDS, room_responses, room_transfer
 
 
 class Listener:
     """The clean pressure at fixed points. Reading on from the last block is cheap."""
 
-    def __init__(self, field: Field, points: np.ndarray, gain: float = 1.0) -> None:
+    def __init__(
+        self, field: Field, points: np.ndarray, body: Propagation | None, gain: float = 1.0
+    ) -> None:
         self.points, self.gain = points, gain
-        self._field, self.transfer = field, field.transfer(points)
+        self._field, self.transfer = field, field.transfer(points, body)
         self._start, self._audio = 0, np.zeros((0, len(points)))
 
     def hear(self, first: int, count: int) -> np.ndarray:
@@ -38,28 +42,33 @@ class Simulation:
         self.key = self.key_of(rig)
         self._rate = rig.sample_rate
         self._field = _field(rig)
-        self._array = Listener(self._field, rig.microphones)
+        body = rig.propagation if rig.geometry.body else None
+        rig.propagation.check_outside(rig.microphones, "Microphone")
+        self._at_targets = body.open_air if body and rig.incident else body
+        self._array = Listener(self._field, rig.microphones, body)
         pressure = REFERENCE_PRESSURE * 10 ** (rig.simulation.level / 20)
         self._array.gain = pressure / self._field.level(self._array.transfer)
         self._noise = pressure * 10 ** (-rig.simulation.snr_db / 20)
-        self._rng = np.random.default_rng(rig.simulation.seed)
+        self._seed = rig.simulation.seed
 
     @staticmethod
     def key_of(rig: Rig) -> list[object]:
-        """Return the values that determine the simulation. The targets are not among them."""
+        """Return the values that determine the simulation. Targets count only through a head."""
         names = [name for name in rig.values if name.startswith("simulation.")]
-        names += ["sample_rate", "band", "speed_of_sound"]
-        return [rig.microphones.tobytes(), *(rig.values[name] for name in names)]
+        names += ["sample_rate", "band", "incident"]
+        return [rig.microphones.tobytes(), rig.propagation, *(rig.values[name] for name in names)]
 
     def record(self, first: int, count: int) -> Block:
         """Return what the microphones hear, with their noise."""
         audio = self._array.hear(first, count)
-        audio = audio + self._noise * self._rng.standard_normal(audio.shape)
+        # Seeded by the time, so that a simulation that takes over does not repeat the noise.
+        rng = np.random.default_rng([self._seed, 3, first])
+        audio = audio + self._noise * rng.standard_normal(audio.shape)
         return Block(audio, self._rate, first, positions=self._array.points)
 
     def listener(self, points: np.ndarray) -> Listener:
         """Return the true pressure at ``points``."""
-        return Listener(self._field, points, self._array.gain)
+        return Listener(self._field, points, self._at_targets, self._array.gain)
 
 
 def _field(rig: Rig) -> Field:
@@ -79,6 +88,17 @@ def _field(rig: Rig) -> Field:
             speed=speed,
         )
         shift = np.array(rig.simulation.array) - centre
+
+        def with_body(
+            points: np.ndarray, frequencies: np.ndarray, body: Propagation | None
+        ) -> np.ndarray:
+            source, size = rig.simulation.source - shift, rig.simulation.room
+            return room_transfer(
+                points, source, -shift, size, body or rig.propagation, frequencies, rate
+            )[:, :, None]
+
+        if rig.geometry.body:
+            return Field(sound, 1, with_body, ROOM_SECONDS)
         return response_field(sound, lambda points: responses(points + shift))
     if sound.signal == "fan":
         raise SfrError("A fan is one source. Set simulation.field to 'room'.")

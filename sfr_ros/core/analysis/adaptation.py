@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sfr_ros.core.analysis.crossval import left_out_predictors, residuals
-from sfr_ros.core.analysis.learning import SilenceError, learn_scene
+from sfr_ros.core.analysis.learning import SilenceError, learn_for
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.scene import TEST_SECONDS, Scene
@@ -25,23 +25,16 @@ def better_scene(
     horizon. Returns the scene and its gain in dB if the gain is beyond chance, else None.
     """
     working = [m for m in range(audio.shape[1]) if m not in failed]
-    audio, microphones = audio[:, working], problem.microphones[working]
+    audio, trial = audio[:, working], replace(problem, microphones=problem.microphones[working])
     split = len(audio) - int(TEST_SECONDS * problem.sample_rate)
     if len(working) < 2 or not np.isfinite(audio).all():
         return None
     try:
-        scene = learn_scene(
-            audio[:split],
-            microphones,
-            problem.sample_rate,
-            problem.band,
-            speed_of_sound=problem.speed_of_sound,
-        )
+        scene = learn_for(trial, audio[:split])
     except SilenceError:
         return None
     if audio[split:].var(axis=0).mean() < 2 * scene.model.noise:
         return None
-    trial = replace(problem, microphones=microphones)
     held_out = audio[max(split - trial.window - abs(problem.horizon), 0) :]
     old, new = (left_out_errors(p, held_out) for p in (trial, replace(trial, scene=scene)))
     gain, difference = float(decibels(old.sum() / new.sum())), old - new

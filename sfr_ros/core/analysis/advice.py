@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sfr_ros.core.analysis.adaptation import left_out_errors
-from sfr_ros.core.analysis.learning import learn_scene
+from sfr_ros.core.analysis.learning import learn_for
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
@@ -75,8 +75,8 @@ def _changes(
     problem = variant({}, None)
 
     def learned() -> Problem:
-        heard = audio, problem.microphones[working], problem.sample_rate, problem.band
-        return variant({}, learn_scene(*heard, speed_of_sound=problem.speed_of_sound))
+        heard = replace(problem, microphones=problem.microphones[working])
+        return variant({}, learn_for(heard, audio))
 
     yield "Learn the scene with 'sfr learn', or set adapt: true", learned
     changes: list[dict[str, Any]] = [{"window": 2 * problem.window}]

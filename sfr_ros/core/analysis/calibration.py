@@ -7,8 +7,8 @@ import numpy as np
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones
 from sfr_ros.core.model.field_fit import FieldFit
-from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.spectra import analyse, as_recording, mean_diagonal
+from sfr_ros.core.model.sphere import propagation_for
 from sfr_ros.core.settings import DesignSettings, parse_band
 from sfr_ros.core.stream.channels import SILENT, find_failures, name_channels
 
@@ -22,6 +22,7 @@ def calibrate(
     *,
     band: tuple[float, float] = (70, 1000),
     speed_of_sound: float = 343.0,
+    body: str | None = None,
 ) -> np.ndarray:
     """Return the (M,) factors to multiply the channels by, so that they agree.
 
@@ -35,6 +36,7 @@ def calibrate(
         sample_rate: of the recording, in Hz.
         band: the frequencies to use, in Hz.
         speed_of_sound: in m/s.
+        body: such as "rigid_sphere(radius=0.09, center=[0, 0, 0])", if one was there.
     """
     microphones = as_microphones(microphones)
     sample_rate = DesignSettings.sample_rate.parse(sample_rate)
@@ -49,7 +51,9 @@ def calibrate(
     audio = np.pad(audio - audio.mean(axis=0), ((int(0.128 * sample_rate),) * 2, (0, 0)))
     spectra = analyse(audio, sample_rate, parse_band(band, sample_rate), 0.128)
     speed = DesignSettings.speed_of_sound.parse(speed_of_sound)
-    fit = FieldFit(OpenAir(speed).diffuse(microphones, microphones, spectra.frequencies))
+    propagation = propagation_for(body, speed)
+    propagation.check_outside(microphones, "Microphone")
+    fit = FieldFit(propagation.diffuse(microphones, microphones, spectra.frequencies).real)
     cross = spectra.cross().real
     gains = fit.polarity(cross) / np.sqrt(np.einsum("fmm->m", cross))
     for _ in range(_ROUNDS):

@@ -1,5 +1,7 @@
 """Leave-one-microphone-out cross-validation."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sfr_ros.core import limits
@@ -23,7 +25,7 @@ class LeaveOneOut:
         self._count = _two_or_more(problem)
         what, fix = "window x microphones", "Shorten the window."
         limits.require_at_most(problem.candidates, limits.RELAXED_SAMPLES, what, fix)
-        self.estimator = Estimator(problem)
+        self.estimator = Estimator(replace(problem, incident=False))
         self.window = problem.window
         values, self._basis = np.linalg.eigh(
             self.estimator.kyy.among(np.arange(problem.candidates))
@@ -46,7 +48,7 @@ class LeaveOneOut:
 
 def left_out_predictors(problem: Problem) -> np.ndarray:
     """Return ``LeaveOneOut.predictors`` at the problem's own noise level, for any window."""
-    estimator, count = Estimator(problem), _two_or_more(problem)
+    estimator, count = Estimator(replace(problem, incident=False)), _two_or_more(problem)
     solver, shape = estimator.toeplitz, (problem.window, count, count)
     cross = estimator.kuy(problem.microphones, problem.horizon).T
     with_own, own = solver.solve(cross).reshape(shape), np.arange(count)

@@ -13,11 +13,13 @@ LEAST_NOISE = 1e-4
 def responses(
     microphones: np.ndarray, sources: np.ndarray, frequencies: np.ndarray, propagation: Propagation
 ) -> np.ndarray:
-    """Return each source at each microphone, shape (F, M, Q), relative to the array's centre."""
+    """Return each source at each microphone, shape (F, M, Q), over its value at the centre."""
     centre = microphones.mean(axis=0, keepdims=True)
     result = np.empty((len(frequencies), len(microphones), len(sources)), np.complex64)
-    for k, g in propagation.transfer(np.vstack([centre, microphones]), sources, frequencies, True):
-        result[k] = g[1:] / g[0]
+    for k, g in propagation.transfer(microphones, sources, frequencies, rough=True):
+        result[k] = g
+    for k, g in propagation.open_air.transfer(centre, sources, frequencies, rough=True):
+        result[k] /= g
     return result
 
 

@@ -9,7 +9,7 @@ and the slices add up to the whole wave with its phases.
 import numpy as np
 
 from sfr_ros.core.analysis.directions import covariance, pull
-from sfr_ros.core.model.spectra import adjoint, mean_diagonal
+from sfr_ros.core.model.spectra import adjoint
 
 #: Centres of the slices, in units of 1/bandwidth. The outer two take all the rest.
 _DELAYS = (-4, -2, 0, 2, 4, 6, 9, 14)
@@ -18,13 +18,14 @@ _UPDATES = 12
 _AVERAGED = 0.1
 
 
-def coherence(cross: np.ndarray, response: np.ndarray, share: np.ndarray, noise: float) -> float:
+def coherence(
+    cross: np.ndarray, response: np.ndarray, share: np.ndarray, noise: float, level: np.ndarray
+) -> float:
     """Return how much of the field is one wave: near 0 if diffuse, near 1 for a single source.
 
     It compares the power outside the strongest eigenvector with what unrelated sources in the
     same directions would put there.
     """
-    level = np.maximum(mean_diagonal(cross) - noise, 0)
     found = np.sum(np.linalg.eigvalsh(cross)[:, :-1] - noise)
     expected = level @ np.linalg.eigvalsh(covariance(response, share, 0.0))[:, :-1].sum(axis=1)
     return float(np.clip(1.2 - 2 * found / max(expected, 1e-30), 0, 1))

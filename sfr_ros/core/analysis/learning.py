@@ -8,14 +8,15 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.analysis.directions import fit_directions, responses
 from sfr_ros.core.analysis.echoes import coherence, fit_wave
-from sfr_ros.core.design.problem import PAPER_RADIUS
+from sfr_ros.core.design.problem import PAPER_RADIUS, Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones, fibonacci_sphere, reach
 from sfr_ros.core.model.covariance import SourceModel
 from sfr_ros.core.model.field_fit import FieldFit
-from sfr_ros.core.model.propagation import OpenAir, Propagation
+from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import FRAME_SECONDS, Scene
 from sfr_ros.core.model.spectra import Spectra, analyse, as_recording, mean_diagonal
+from sfr_ros.core.model.sphere import body_text, propagation_for
 from sfr_ros.core.settings import DesignSettings, parse_band
 
 #: Share of each bin's power that is taken to come from all directions, whatever was heard.
@@ -55,6 +56,7 @@ def learn_scene(
     band: tuple[float, float] = (70, 1000),
     *,
     speed_of_sound: float = 343.0,
+    body: str | None = None,
 ) -> Scene:
     """Estimate the spectrum, the power from each direction and the noise, from 0 Hz to Nyquist.
 
@@ -64,11 +66,13 @@ def learn_scene(
         sample_rate: of the recording, and of the designs that will use the scene, in Hz.
         band: where the scene allows most for sound that the recording lacks, in Hz.
         speed_of_sound: in m/s.
+        body: such as "rigid_sphere(radius=0.09, center=[0, 0, 0])", if one was there.
     """
     microphones = as_microphones(microphones)
     sample_rate = DesignSettings.sample_rate.parse(sample_rate)
     speed = DesignSettings.speed_of_sound.parse(speed_of_sound)
-    band, propagation = parse_band(band, sample_rate), OpenAir(speed)
+    band, propagation = parse_band(band, sample_rate), propagation_for(body, speed)
+    propagation.check_outside(microphones, "Microphone")
     if len(microphones) < 2:
         raise SfrError("Learning a scene needs two or more microphones, to tell sound from noise.")
     audio = as_recording(recording, len(microphones), sample_rate, LEAST_SECONDS)
@@ -145,9 +149,11 @@ class _ZoneFit:
             return None
         level = np.maximum(mean_diagonal(cross) - noise, 0)
         response = self._responses(frequencies)
-        coherent = MOST_COHERENT * coherence(cross, response, share, noise)
+        # A body makes the microphones louder or quieter than the incident sound.
+        shadow = np.mean(np.abs(response) ** 2, axis=1) @ share
+        coherent = MOST_COHERENT * coherence(cross, response, share, noise, level / shadow)
         directed = (1 - DIFFUSE_FLOOR) * (1 - coherent) * share
-        power = np.outer(scale * level, directed + DIFFUSE_FLOOR / self._count)
+        power = np.outer(scale * level / shadow, directed + DIFFUSE_FLOOR / self._count)
         amplitude = np.zeros(power.shape, complex)
         if coherent > 0:
             wave = fit_wave(cross, response, share + DIFFUSE_FLOOR / 3 / self._count, noise)
@@ -166,6 +172,12 @@ class _ZoneFit:
         spacing = np.full(len(heard), spectra.sample_rate / (2 * spectra.bins))
         power = np.outer(level, np.full(self._count, 1 / self._count))
         return _Lines(frequencies, 0.6 * spacing, spacing, level, heard - level, power, 0 * power)
+
+
+def learn_for(problem: Problem, recording: np.ndarray) -> Scene:
+    """Learn a scene with a problem's microphones, rate, band and body."""
+    air, heard = problem.propagation, (problem.microphones, problem.sample_rate, problem.band)
+    return learn_scene(recording, *heard, speed_of_sound=air.speed_of_sound, body=body_text(air))
 
 
 def _source_sphere(

@@ -27,7 +27,8 @@ class Wiring:
         self._microphones, self._frequencies = microphones, frequencies
         self._propagation = propagation
         self._coherence = propagation.diffuse(microphones, microphones, frequencies).real
-        others = self._coherence * (1 - np.eye(len(microphones)))
+        size = np.sqrt(np.einsum("fmm->fm", self._coherence))
+        others = self._coherence / size[:, :, None] / size[:, None] * (1 - np.eye(len(microphones)))
         nearest = np.median(others.max(axis=2), axis=1)
         self._telling = np.logical_and.accumulate(nearest > _LEAST_COHERENCE)
 

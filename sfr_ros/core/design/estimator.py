@@ -1,6 +1,7 @@
 """The causal finite-window LMMSE estimator: û = K_uy (K_yy + σ²I)⁻¹ y."""
 
 import logging
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -28,12 +29,15 @@ class Estimator:
         self.model = source_model(problem)
         self.covariance = Covariance(self.model, problem.microphones, problem.sample_rate)
         self.kyy = WindowCovariance(self.covariance, problem.window)
+        self._incident = problem.incident
         self._directions = directions_of(self.model) if problem.scene else None
 
     def kuy(self, targets: np.ndarray, horizon: int = 0) -> np.ndarray:
         """Return K_uy, shape (P, W·M), for the pressure ``horizon`` samples ahead."""
         lags = np.arange(self.kyy.window) + horizon
-        return self.covariance.to_microphones(targets, lags).reshape(len(targets), -1)
+        return self.covariance.to_microphones(targets, lags, self._incident).reshape(
+            len(targets), -1
+        )
 
     def filter(
         self, problem: Problem, kuy: np.ndarray, samples: np.ndarray, noise: float
@@ -44,7 +48,8 @@ class Estimator:
         else:
             kuy = kuy[:, samples]
             weights = solve(cholesky(self.kyy.among(samples), noise), kuy.T).T
-        explained = np.einsum("pk,pk->p", weights, kuy) / self.model.variance(problem.targets)
+        at_targets = self.model.without_body() if self._incident else self.model
+        explained = np.einsum("pk,pk->p", weights, kuy) / at_targets.variance(problem.targets)
         return Filter(
             microphones=problem.microphones,
             targets=problem.targets,
@@ -55,7 +60,7 @@ class Estimator:
             samples=np.column_stack(np.divmod(samples, self.kyy.microphones)),
             weights=weights,
             variance=np.clip(1 - explained, 0, 1),
-            acoustics=Acoustics(self.model.propagation, self._directions),
+            acoustics=Acoustics(self.model.propagation, self._incident, self._directions),
         )
 
     def _solve_all(self, right: np.ndarray) -> np.ndarray:
@@ -88,7 +93,11 @@ def is_long(window: int, microphones: int) -> bool:
 def source_model(problem: Problem) -> SourceModel:
     """Return the learned scene's model, or else the paper's."""
     if problem.scene is not None:
-        return problem.scene.model
+        # A scene is the sound that arrives, at its own speed. The body is where it is now.
+        speed = problem.scene.model.propagation.speed_of_sound
+        return replace(
+            problem.scene.model, propagation=replace(problem.propagation, speed_of_sound=speed)
+        )
     return diffuse_model(
         problem.microphones.mean(axis=0),
         problem.source_radius,

@@ -9,8 +9,9 @@ from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones, as_positions, reach
 from sfr_ros.core.model.covariance import nodes_needed
-from sfr_ros.core.model.propagation import OpenAir, Propagation
+from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import Scene
+from sfr_ros.core.model.sphere import RigidSphere, propagation_for
 from sfr_ros.core.settings import DESIGN_SETTINGS, parse_band
 
 PAPER_RADIUS = 5.0
@@ -31,15 +32,11 @@ class Problem:
     budget: int
     selection: str
     horizon: int
-    speed_of_sound: float
+    propagation: Propagation
+    incident: bool
     source_radius: float
     quadrature_points: int
     frequency_nodes: int
-
-    @property
-    def propagation(self) -> Propagation:
-        """How sound travels around the rig."""
-        return OpenAir(self.speed_of_sound)
 
     @property
     def candidates(self) -> int:
@@ -48,7 +45,7 @@ class Problem:
 
 
 def make_problem(
-    microphones: Any, targets: Any, scene: Scene | None = None, **settings: Any
+    microphones: Any, targets: Any, scene: Scene | None = None, body: Any = None, **settings: Any
 ) -> Problem:
     """Check a design's arguments. This is quick, and allocates nothing large.
 
@@ -58,6 +55,11 @@ def make_problem(
     values.update({k: DESIGN_SETTINGS[k].parse(v) for k, v in settings.items() if v is not None})
     values["band"] = parse_band(values["band"], values["sample_rate"])
     microphones, targets = as_microphones(microphones), as_positions(targets, "targets")
+    speed = values.pop("speed_of_sound")
+    values["propagation"] = propagation = propagation_for(body, speed, targets)
+    propagation.check_outside(microphones, "Microphone")
+    if not values["incident"]:
+        propagation.check_outside(targets, "Target", ", or set incident")
     longest_lag = values["window"] - 1 + abs(values["horizon"])
     if scene is not None:
         scene.check_covers(np.vstack([microphones, targets]), values["sample_rate"], longest_lag)
@@ -77,14 +79,21 @@ def _quadrature(
     """
     centre = microphones.mean(axis=0)
     inner = reach(microphones, centre)
-    outer = max(inner, reach(targets, centre))
+    outer, body = max(inner, reach(targets, centre)), values["propagation"]
+    # Sound takes longer round a body than through the air in its place.
+    detour = 0.0
+    if isinstance(body, RigidSphere):
+        outer, detour = (
+            max(outer, reach(np.array([body.centre]), centre) + body.radius),
+            4 * body.radius,
+        )
     radius = values["source_radius"] or _doubled(PAPER_RADIUS, 2 * outer)
     if radius <= outer:
         raise SfrError(
             f"source_radius is {radius:g} m, but the rig reaches {outer:.3g} m from its centre. "
             "The sphere must enclose it: raise source_radius, or set 0 to have it chosen."
         )
-    speed, band = values["speed_of_sound"], values["band"]
+    speed, band = body.speed_of_sound, values["band"]
     span = inner + outer
     # A Fibonacci lattice aliases near (k·span)² = πQ. Stay well below that.
     needed = (2 * np.pi * band[1] / speed * span) ** 2 / 2
@@ -95,7 +104,7 @@ def _quadrature(
             f"{span * band[1] / speed:.0f} wavelengths at {band[1]:g} Hz: too far to reconstruct. "
             "Check that positions are in metres, move the targets closer, or lower the band."
         )
-    path = _doubled(max(3.2 * inner, 0.5), span)
+    path = _doubled(max(3.2 * inner, 0.5), span) + detour
     # The solve magnifies an error in κ by about the SNR.
     digits = 4 + max(values["snr_db"], 20) / 8
     nodes = nodes_needed(band, longest_lag / values["sample_rate"] + path / speed, digits)

@@ -11,7 +11,7 @@ learned one may add.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,6 +54,10 @@ class SourceModel:
         # Only a learned model has widths, and it is not itself exact to 7 digits.
         rough = self.widths is not None
         return self.propagation.transfer(points, self.sources, self.frequencies, rough)
+
+    def without_body(self) -> "SourceModel":
+        """Return the same sources in open air."""
+        return replace(self, propagation=self.propagation.open_air)
 
     def variance(self, points: np.ndarray) -> np.ndarray:
         """Return the prior variance C(r, r; 0) at each point."""
@@ -122,14 +126,17 @@ class Covariance:
         """Return C(r_m, r_m'; ℓ), shape (lags, M, M)."""
         return self._to_lags(self._spectra, lags)
 
-    def to_microphones(self, points: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """Return C(r_p, r_m; ℓ), shape (P, lags, M)."""
+    def to_microphones(
+        self, points: np.ndarray, lags: np.ndarray, incident: bool = False
+    ) -> np.ndarray:
+        """Return C(r_p, r_m; ℓ), shape (P, lags, M). ``incident`` takes any body away at r_p."""
+        model = self.model.without_body() if incident else self.model
         frequencies, microphones, sources = self._weighted.shape
         result = np.empty((len(points), len(lags), microphones))
         start = 0
         for part in _chunks(points, sources):
             spectra = np.empty((frequencies, len(part), microphones), complex)
-            for k, g in self.model.transfer(part):
+            for k, g in model.transfer(part):
                 if len(part) <= _FEW:
                     spectra[k] = [self._weighted[k] @ row for row in g]
                 else:

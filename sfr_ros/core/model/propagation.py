@@ -28,16 +28,44 @@ class Propagation(ABC):
 
     @abstractmethod
     def diffuse(
-        self, points: np.ndarray, others: np.ndarray, frequencies: np.ndarray
+        self,
+        points: np.ndarray,
+        others: np.ndarray,
+        frequencies: np.ndarray,
+        incident: bool = False,
     ) -> np.ndarray:
-        """Return the cross-spectra of a diffuse field of level 1, shape (F, points, others)."""
+        """Return the cross-spectra of a diffuse field of level 1, shape (F, points, others).
+
+        With ``incident``, those at ``points`` are as if no body were there.
+        """
+
+    def diffuse_level(self, points: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """Return the power of that field, shape (F, points)."""
+        return np.ones((len(frequencies), len(points)))
+
+    def summed(
+        self, points: np.ndarray, sources: np.ndarray, gains: np.ndarray, frequencies: np.ndarray
+    ) -> np.ndarray:
+        """Return the (F, points) pressure when all sources emit one signal, at these gains."""
+        total = np.empty((len(frequencies), len(points)), complex)
+        for k, g in self.transfer(points, sources, frequencies, rough=True):
+            total[k] = g @ gains
+        return total
+
+    def check_outside(self, points: np.ndarray, kind: str, fix: str = "") -> None:  # noqa: B027
+        """Refuse, by ``kind`` and number, a point that lies within a body."""
+
+    @property
+    def open_air(self) -> "OpenAir":
+        """The same medium with nothing in it."""
+        return OpenAir(self.speed_of_sound)
 
     def variance(
         self, points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray, power: np.ndarray
     ) -> np.ndarray:
         """Return Σ power[k, i] |g_ki|² at each point, for unrelated sources."""
         total = np.zeros(len(points))
-        for k, g in self.transfer(points, sources, frequencies):
+        for k, g in self.transfer(points, sources, frequencies, rough=True):
             total += np.sum((g.real**2 + g.imag**2) * power[k], axis=1)
         return total
 
@@ -56,7 +84,11 @@ class OpenAir(Propagation):
         )
 
     def diffuse(
-        self, points: np.ndarray, others: np.ndarray, frequencies: np.ndarray
+        self,
+        points: np.ndarray,
+        others: np.ndarray,
+        frequencies: np.ndarray,
+        incident: bool = False,
     ) -> np.ndarray:
         """Return sin(kd) / kd."""
         half_waves = 2 * frequencies[:, None, None] / self.speed_of_sound

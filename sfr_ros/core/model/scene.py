@@ -54,7 +54,9 @@ class Scene:
     @property
     def snr_db(self) -> float:
         """The ratio of sound at the centre to microphone noise."""
-        return float(10 * np.log10(self.model.variance(self.centre[None])[0] / self._noise))
+        return float(
+            10 * np.log10(self.model.without_body().variance(self.centre[None])[0] / self._noise)
+        )
 
     def check_covers(self, points: np.ndarray, sample_rate: float, longest_lag: int) -> None:
         """Refuse a design that the scene cannot speak for."""

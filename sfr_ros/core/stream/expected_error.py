@@ -13,7 +13,7 @@ import numpy as np
 from sfr_ros.core.fft import rfft
 from sfr_ros.core.geometry import distances
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.model.acoustics import FieldShape
+from sfr_ros.core.model.acoustics import FieldShape, error_frequencies
 from sfr_ros.core.model.field_fit import FieldFit
 from sfr_ros.core.model.spectra import adjoint
 from sfr_ros.core.stream.channels import find_failures
@@ -21,7 +21,6 @@ from sfr_ros.core.stream.channels import find_failures
 if TYPE_CHECKING:
     from sfr_ros.core.stream.filter import Filter
 
-_FRAME_SECONDS = 0.032
 _NOISE_RATIOS = np.logspace(-5, 2, 22)
 #: The most values of frequencies x targets x microphones. Further targets follow their nearest.
 _MOST_VALUES = 2**22
@@ -87,17 +86,19 @@ class ErrorMeter:
 
     def __init__(self, fir: "Filter") -> None:
         self.filter = fir
-        self._length = length = 2 ** max(round(np.log2(_FRAME_SECONDS * fir.sample_rate)), 3)
+        self.frequencies = error_frequencies(fir.sample_rate)
+        self._length = length = 2 * (len(self.frequencies) - 1)
         #: The fewest samples from which ``sums`` gets a frame.
         self.least = length + abs(fir.horizon)
-        self.frequencies = np.fft.rfftfreq(length, 1 / fir.sample_rate)
         self._window = np.hanning(length + 1)[:-1].astype(np.float32)
         most = max(_MOST_VALUES // (len(self.frequencies) * len(fir.microphones)), 64)
         self._chosen = np.arange(0, len(fir.targets), -(-len(fir.targets) // most))
         targets = fir.targets[self._chosen]
         parts = np.array_split(fir.targets, -(-len(fir.targets) // 1024))
         self._nearest = np.concatenate([distances(p, targets).argmin(axis=1) for p in parts])
-        self._shapes = fir.acoustics.shapes(fir.microphones, targets, self.frequencies)
+        self._shapes = fir.acoustics.for_targets(self._chosen).shapes(
+            fir.microphones, targets, self.frequencies
+        )
         self._fits: tuple[list[int], list[tuple[FieldFit, np.ndarray]]] = [], []
 
     def measure(self, audio: np.ndarray) -> Forecast | None:

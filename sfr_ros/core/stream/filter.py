@@ -12,7 +12,6 @@ from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.acoustics import Acoustics
-from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.spectra import as_recording
 from sfr_ros.core.stream.channels import SILENT
 from sfr_ros.core.stream.expected_error import ErrorMeter, Forecast
@@ -137,11 +136,9 @@ def encode_filter(fir: Filter, lineage: dict[str, Any] | None = None) -> bytes:
     header = {name: getattr(fir, name) for name in FILE_SETTINGS}
     arrays = {name: getattr(fir, name) for name in _FILE_ARRAYS}
     arrays.update({f"stage{i}": matrix for i, matrix in enumerate(stages(fir))})
-    # An older release ignores these and filters just as well, so they raise no version.
-    if (speed := fir.acoustics.propagation.speed_of_sound) != OpenAir().speed_of_sound:
-        header["speed_of_sound"] = speed
-    if fir.acoustics.directions is not None:
-        arrays["directions"] = fir.acoustics.directions
+    # An older release ignores the acoustics and filters just as well, so they raise no version.
+    more_header, more_arrays = fir.acoustics.stored()
+    header, arrays = header | more_header, arrays | more_arrays
     return pack("filter", FILE_VERSION, {**header, "lineage": lineage}, arrays)
 
 
@@ -160,6 +157,7 @@ def slice_targets(fir: Filter, index: int, count: int) -> Filter:
         targets=fir.targets[rows],
         weights=fir.weights[rows],
         variance=fir.variance[rows],
+        acoustics=fir.acoustics.for_targets(rows),
         _known_stages=(*shared, last[rows]),
     )
 

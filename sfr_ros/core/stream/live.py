@@ -13,6 +13,8 @@ from sfr_ros.core.stream.kernels import Kernel
 from sfr_ros.core.stream.streaming import join, pieces
 
 _LARGEST_ENERGY = limits.PRESSURE**2
+#: Targets that are further apart than this many metres are other targets, not moved ones.
+_FARTHEST_FADE = 0.25
 
 
 class LiveFilter:
@@ -40,10 +42,12 @@ class LiveFilter:
         self._fading: list[tuple[Kernel, np.ndarray, np.ndarray]] = []
 
     def swap(self, fir: Filter, fade: int = 0) -> None:
-        """Use ``fir`` from the next block on, fading over ``fade`` samples if its targets stay."""
+        """Use ``fir`` from the next block on, fading in if its targets are near."""
         old, self.filter = self.filter, fir
         if old is not None and fade and _same_output(old, fir):
-            self._fading.append((self._kernel, old.variance, np.arange(fade, 0, -1) / (fade + 1)))
+            self._fading.append(
+                (self._kernel, _variance_at(fir, old), np.arange(fade, 0, -1) / (fade + 1))
+            )
         else:
             self._fading = []
         self._kernel = fast_kernel(fir)
@@ -163,8 +167,20 @@ def _same_output(old: Filter, new: Filter) -> bool:
     return (
         (old.horizon, old.sample_rate) == (new.horizon, new.sample_rate)
         and len(old.microphones) == len(new.microphones)
-        and np.array_equal(old.targets, new.targets)
+        and old.targets.shape == new.targets.shape
+        and np.abs(old.targets - new.targets).max() <= _FARTHEST_FADE
     )
+
+
+def _variance_at(new: Filter, old: Filter) -> np.ndarray:
+    """Return the variance of the old filter's output, taken as an estimate at the new targets."""
+    turns = (
+        np.linalg.norm(new.targets - old.targets, axis=1)
+        * np.mean(new.band)
+        / new.acoustics.propagation.speed_of_sound
+    )
+    # In a diffuse field, two points differ by 2 (1 − sin(kd) / kd). Only a marked block has 1.
+    return np.maximum(np.minimum(old.variance + 2 * (1 - np.sinc(2 * turns)), 0.99), old.variance)
 
 
 def _check_fits(block: Block, fir: Filter) -> None:

@@ -11,7 +11,9 @@ from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.design.problem import Problem, make_problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones, as_positions
+from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import Scene
+from sfr_ros.core.model.sphere import propagation_for
 from sfr_ros.core.settings import DESIGN_SETTINGS, NUMBERS, PATH, POSITIONS, TABLE, Setting
 from sfr_ros.io.files import naming
 from sfr_ros.io.positions.reading import Geometry, is_inline, read_geometry
@@ -84,10 +86,29 @@ class Rig(RigSettings):
             return read_gains(value)
         return tuple(Setting("gains", NUMBERS, None, "").parse(value)) or (1.0,)
 
+    @property
+    def propagation(self) -> Propagation:
+        """Open air, or the body."""
+        needed = self.geometry.body and self.geometry.targets
+        return propagation_for(
+            self.geometry.body, self.speed_of_sound, self.targets if needed else None
+        )
+
+    @property
+    def awaits_targets(self) -> bool:
+        """Whether the targets come from tf, and none are given to start from."""
+        return bool(self.target_frames) and not self.geometry.targets
+
     def problem(self, scene: Scene | None = None) -> Problem:
         """Return the checked design problem, with ``scene`` in place of the stored one."""
         settings = {name: self.values[name] for name in DESIGN_SETTINGS}
-        return make_problem(self.microphones, self.targets, scene or self.loaded_scene, **settings)
+        return make_problem(
+            self.microphones,
+            self.targets,
+            scene or self.loaded_scene,
+            self.geometry.body,
+            **settings,
+        )
 
     @cached_property
     def _array(self) -> Geometry:

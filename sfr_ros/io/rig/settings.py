@@ -11,6 +11,7 @@ from sfr_ros.core.settings import (
     POSITIONS,
     TABLE,
     TEXT,
+    TEXTS,
     DesignSettings,
     Group,
     Setting,
@@ -26,7 +27,10 @@ class _Geometry(Settings):
     microphones = Setting(
         "geometry.microphones", POSITIONS, "", "Where the microphones are. Required.", "m")
     targets = Setting(
-        "geometry.targets", POSITIONS, "", "Where to estimate the pressure. Required.", "m")
+        "geometry.targets", POSITIONS, "", "Where to estimate the pressure.", "m")
+    body = Setting(
+        "geometry.body", TEXT, "",
+        "`rigid_sphere(radius, center)`, or `head`: the sphere between the first two targets.")
 
 
 class _Shared(Settings):
@@ -40,6 +44,11 @@ class _Selection(Settings):
     scene = Setting(
         "scene", PATH, "", "A file from `sfr learn`, used in place of the diffuse model.")
     adapt = Setting("adapt", FLAG, False, "Learn the scene from `mic_frames` while running.")
+    target_frames = Setting(
+        "target_frames", TEXTS, "", "tf frames whose origins are the targets.")
+    target_tolerance = Setting(
+        "target_tolerance", NUMBER, 0.001, "A pose or frame that moves less causes no new design.",
+        "m", (0, 1))
     drop_failed = Setting(
         "drop_failed", FLAG, True, "Redesign without a dead or non-finite microphone.")
 
@@ -56,7 +65,8 @@ class _Reconstruction(Settings):
     filter_file = Setting(
         "filter_file", PATH, "", "A file from `sfr design`, used in place of `filter`.")
     crossfade = Setting(
-        "crossfade", NUMBER, 0.01, "Fade between two filters for the same targets.", "s", (0, 1))
+        "crossfade", NUMBER, 0.01, "Fade between filters for the same or moved targets.",
+        "s", (0, 1))
     slice = Group(_Slice)
 
 
@@ -119,6 +129,10 @@ class _MicArray(Settings):
         "channels", INTEGERS, "",
         "Source channel of each microphone, counting from 0. Required if the counts differ.",
         bounds=(0, 65_535))
+    reference_channels = Setting(
+        "reference_channels", INTEGERS, "",
+        "Source channels of temporary microphones, one a target, for `sfr train` and `evaluate`.",
+        bounds=(0, 65_535))
     sensitivity = Setting(
         "sensitivity", NUMBERS, 1.0,
         "Pressure at a sample value of 1 (full scale), for all microphones or for each.",
@@ -144,7 +158,7 @@ NODE_SETTINGS = {
     "reconstruction": ["rig_version", *defined_in(_Reconstruction)],
     "mic_array": [
         *defined_in(_Shared),
-        *("sample_rate", "band", "speed_of_sound"),
+        *("sample_rate", "band", "speed_of_sound", "incident"),
         *defined_in(_MicArray),
     ],
 }

@@ -8,8 +8,8 @@ from sfr_ros.core import limits
 from sfr_ros.core.archive import shaped, unpack
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.geometry import as_microphones, as_positions
-from sfr_ros.core.model.acoustics import DIRECTION_BANDS, Acoustics
-from sfr_ros.core.model.propagation import OpenAir
+from sfr_ros.core.model.acoustics import DIRECTION_BANDS, Acoustics, FieldShape, error_frequencies
+from sfr_ros.core.model.sphere import propagation_for
 from sfr_ros.core.settings import DESIGN_SETTINGS, DesignSettings
 from sfr_ros.core.stream.filter import FILE_SETTINGS, FILE_VERSION, Filter
 from sfr_ros.io.files import naming, read_bytes
@@ -44,19 +44,32 @@ def decode_filter(content: bytes) -> tuple[Filter, Any]:
             samples=samples,
             weights=weights,
             variance=variance,
-            acoustics=_acoustics(header, arrays),
+            acoustics=_acoustics(header, arrays, settings["sample_rate"]),
             _known_stages=tuple(matrices),
             **settings,
         )
         return fir, header.get("lineage")
 
 
-def _acoustics(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Acoustics:
+def _acoustics(header: dict[str, Any], arrays: dict[str, np.ndarray], rate: float) -> Acoustics:
     speed = DesignSettings.speed_of_sound.parse(header.get("speed_of_sound", 343.0))
     directions = arrays.get("directions")
     if directions is not None:
         directions = shaped(directions, float, len(directions), 3 + len(DIRECTION_BANDS))
-    return Acoustics(OpenAir(speed), directions)
+    measured = None
+    if "at_targets" in arrays:
+        bins, count, targets = (
+            len(error_frequencies(rate)),
+            len(arrays["microphones"]),
+            len(arrays["targets"]),
+        )
+        measured = FieldShape(
+            shaped(arrays["among_microphones"], complex, bins, count, count),
+            shaped(arrays["to_microphones"], complex, bins, targets, count),
+            shaped(arrays["at_targets"], float, bins, targets),
+        )
+    propagation = propagation_for(header.get("body"), speed)
+    return Acoustics(propagation, bool(header.get("incident")), directions, measured)
 
 
 def _checked_stages(matrices: list[np.ndarray], weights: np.ndarray) -> list[np.ndarray]:

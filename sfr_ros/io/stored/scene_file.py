@@ -4,8 +4,8 @@ from sfr_ros.core import limits
 from sfr_ros.core.archive import pack, shaped, unpack
 from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.model.covariance import SourceModel
-from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.scene import Scene
+from sfr_ros.core.model.sphere import body_text, propagation_for
 from sfr_ros.core.settings import DesignSettings
 from sfr_ros.io.files import naming, read_bytes
 
@@ -17,14 +17,16 @@ _ADDED = ("widths", "coloured_noise")
 def write_scene(path: PathLike, scene: Scene) -> None:
     """Write a scene file atomically."""
     model = scene.model
-    header = {
+    header: dict[str, object] = {
         "noise": float(model.noise),
         "speed_of_sound": model.propagation.speed_of_sound,
         "sample_rate": scene.sample_rate,
     }
     arrays = {"sources": model.sources, "frequencies": model.frequencies, "power": model.power}
     arrays |= {n: value for n in ("amplitude", *_ADDED) if (value := getattr(model, n)) is not None}
-    version = VERSION if arrays.keys() & _ADDED else 1
+    if body := body_text(model.propagation):
+        header["body"] = body
+    version = VERSION if body or arrays.keys() & _ADDED else 1
     with replacing(path) as scratch:
         scratch.write_bytes(pack("scene", version, header, arrays))
 
@@ -42,7 +44,9 @@ def read_scene(path: PathLike) -> Scene:
             shaped(arrays["frequencies"], float, shape[0]),
             shaped(arrays["power"], float, *shape),
             float(header["noise"]),
-            OpenAir(DesignSettings.speed_of_sound.parse(header["speed_of_sound"])),
+            propagation_for(
+                header.get("body"), DesignSettings.speed_of_sound.parse(header["speed_of_sound"])
+            ),
             shaped(arrays["amplitude"], complex, *shape) if "amplitude" in arrays else None,
             **added,
         )

@@ -15,7 +15,7 @@ from sfr_ros.ros.selection.listening import Listening
 from sfr_ros.ros.selection.worker import Worker
 
 #: A learned scene holds only while these settings and the microphones stay as they were.
-_SCENE_SETTINGS = ("sample_rate", "band", "speed_of_sound", "scene", "adapt")
+_SCENE_SETTINGS = ("sample_rate", "band", "speed_of_sound", "scene", "adapt", "geometry.body")
 
 
 class Adapting:

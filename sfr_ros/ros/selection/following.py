@@ -1,22 +1,71 @@
-"""Following targets that move."""
+"""Following targets that move: poses from a topic, or the origins of tf frames."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from sfr_ros.core.errors import SfrError
+from sfr_ros.io.rig.rig import Rig
 from sfr_ros.ros.runtime.health import Health
+
+#: Takes (count, 3) points, their frame and another, and returns them in that other one.
+#: It raises ``SfrError`` if the transform is missing or stale.
+Transform = Callable[[np.ndarray, str, str], np.ndarray]
 
 
 class Following:
-    """Passes new positions to ``move``, if they are in the microphones' frame."""
+    """Passes targets to ``move``, in the microphones' frame, when they have moved far enough."""
 
-    def __init__(self, health: Health, move: Callable[[np.ndarray], object]) -> None:
-        self._health, self._move = health, move
+    def __init__(
+        self, health: Health, transform: Transform, move: Callable[[np.ndarray], object]
+    ) -> None:
+        self._health, self._transform, self._move = health, transform, move
+        # Poses in another frame are kept, because that frame may move on its own.
+        self._poses: tuple[np.ndarray, str] | None = None
+        self._offered: np.ndarray | None = None
 
-    def offer(self, points: np.ndarray, frame: str, own_frame: str, targets: np.ndarray) -> None:
-        """Take (count, 3) ``points`` in ``frame``, where ``targets`` are those in use."""
-        if frame and frame.lstrip("/") != own_frame.lstrip("/"):
-            text = f"Refused targets in frame '{frame}': the microphones are in '{own_frame}'."
-            self._health.event("refused_poses", f"{text} Transform them first.")
-        elif not np.array_equal(points, targets):
-            self._move(points)
+    def follows_tf(self, rig: Rig) -> bool:
+        """Whether ``poll`` has anything to do."""
+        return bool(rig.target_frames or self._poses)
+
+    def forget(self) -> None:
+        """Drop the poses, as when the targets are set by hand."""
+        self._poses = self._offered = None
+        self._health.condition("transform", None)
+
+    def offer(self, points: np.ndarray, frame: str, own_frame: str, rig: Rig) -> None:
+        """Take (count, 3) ``points`` in ``frame``, or with no frame in the microphones' own."""
+        if rig.target_frames:
+            self._health.event("refused_poses", "Ignored poses, because target_frames is set.")
+        elif frame.lstrip("/") in ("", own_frame.lstrip("/")) or not len(points):
+            self.forget()
+            self._consider(points, rig)
+        else:
+            self._poses = points, frame
+            if not self.poll(own_frame, rig):
+                self._health.count("refused_poses")
+
+    def poll(self, own_frame: str, rig: Rig) -> bool:
+        """Look the targets up again. Return whether that worked."""
+        wanted = [(np.zeros((1, 3)), frame) for frame in rig.target_frames]
+        found = []
+        for points, frame in wanted or filter(None, [self._poses]):
+            try:
+                found.append(self._transform(points, frame.lstrip("/"), own_frame.lstrip("/")))
+            except SfrError as error:
+                text = f"Keeping the last filter: no transform from '{frame}' to '{own_frame}'."
+                self._health.condition("transform", f"{text} {error}")
+                return False
+        self._health.condition("transform", None)
+        # A position that was refused is not offered again and again.
+        if found and not np.array_equal(np.vstack(found), self._offered):  # type: ignore[arg-type]
+            self._offered = np.vstack(found)
+            self._consider(self._offered, rig)
+        return True
+
+    def _consider(self, points: np.ndarray, rig: Rig) -> None:
+        if not rig.awaits_targets and points.shape == rig.targets.shape:
+            moved = np.linalg.norm(points - rig.targets, axis=1).max()
+            if moved == 0 or moved < rig.target_tolerance - 1e-9:
+                return
+        self._move(points)

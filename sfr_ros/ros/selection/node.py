@@ -11,6 +11,7 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String, UInt8MultiArray
 from std_srvs.srv import Trigger
 
+from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.stream.channels import name_channels
@@ -24,9 +25,10 @@ from sfr_ros.ros.selection.designing import Designing
 from sfr_ros.ros.selection.following import Following
 from sfr_ros.ros.selection.listening import Listening
 from sfr_ros.ros.selection.restoring import Restoring
+from sfr_ros.ros.selection.transforms import Transforms
 from sfr_ros.ros.selection.worker import Worker
 
-_LISTEN_SECONDS = 0.1
+_LISTEN_SECONDS, _TF_SECONDS = 0.1, 0.01
 
 
 class SelectionNode(RigNode):
@@ -35,14 +37,15 @@ class SelectionNode(RigNode):
     def __init__(self) -> None:
         super().__init__("selection")
         health = self.health
-        self._problem = self.rig.problem()
+        self._transforms = Transforms(self)
+        self._problem = self._checked(self.rig, None)
         self._failed: tuple[int, ...] = ()
         self._moving = False
         self._workers = Worker(self.post), Worker(self.post)
         self._listening = Listening()
         self._designing = Designing(self._workers[0], health, self._publish, self.get_logger().info)
         self._adapting = Adapting(self._workers[1], health, self._listening, self._adopt)
-        self._following = Following(health, self._move)
+        self._following = Following(health, self._transforms, self._move)
         self._restoring = Restoring(self.rig, health, lambda v: self.set_settings(v).successful)
 
         self._publisher = self.create_publisher(UInt8MultiArray, FILTER_TOPIC, LATCHED)
@@ -55,12 +58,16 @@ class SelectionNode(RigNode):
             AdaptiveSubscription(self, PoseArray, "targets", self._on_poses, stream=False),
         )
         self.every(_LISTEN_SECONDS, self._listen)
+        self._tf_timer = self.every(_TF_SECONDS, self._follow_tf)
         self._adapting.follow(self.rig)
         self._design()
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Check the whole design, then start it."""
-        self._problem = rig.problem(self._adapting.scene_for(rig))
+        self._problem = self._checked(rig, self._adapting.scene_for(rig))
+        if not self._moving and {"geometry.targets", "target_frames"} & set(names):
+            self._following.forget()
+        self._tf_timer.reset()
         if len(rig.microphones) != len(self.rig.microphones) or not rig.drop_failed:
             self._failed = ()
         self._adapting.follow(rig)
@@ -82,7 +89,14 @@ class SelectionNode(RigNode):
         for subscription in self._inputs:
             subscription.close()
 
+    def _checked(self, rig: Rig, scene: Scene | None) -> Problem | None:
+        if rig.target_frames:
+            self._transforms.start()
+        return None if rig.awaits_targets else rig.problem(scene)
+
     def _design(self, urgent: bool = False) -> None:
+        if self._problem is None:
+            return
         lineage = self._restoring.lineage._replace(senders=self._ids)
         self._designing.request(self._problem, self._failed, lineage, urgent, self._moving)
 
@@ -99,6 +113,8 @@ class SelectionNode(RigNode):
         self._moving = False
 
     def _listen(self) -> None:
+        if self._problem is None:
+            return
         count = len(self._problem.microphones)
         failed = self._listening.failed(count) if self.rig.drop_failed else ()
         if failed != self._failed and len(failed) < count:
@@ -111,6 +127,8 @@ class SelectionNode(RigNode):
         try:
             rig = self.rig.changed(self.rig.values)
             self.reconfigure(rig, [])
+            if self._problem is None:
+                raise SfrError("No transform has given the targets yet.")
         except SfrError as error:
             response.success, response.message = False, str(error)
             return response
@@ -121,8 +139,17 @@ class SelectionNode(RigNode):
 
     def _on_poses(self, message: PoseArray) -> None:
         points = np.array([(p.position.x, p.position.y, p.position.z) for p in message.poses])
-        own = self._listening.frame_id or self.rig.frame_id
-        self._following.offer(points, message.header.frame_id, own, self.rig.targets)
+        self._following.offer(points, message.header.frame_id, self._frame_id(), self.rig)
+        self._tf_timer.reset()
+
+    def _follow_tf(self) -> None:
+        if self._following.follows_tf(self.rig):
+            self._following.poll(self._frame_id(), self.rig)
+        else:
+            self._tf_timer.cancel()
+
+    def _frame_id(self) -> str:
+        return self._listening.frame_id or self.rig.frame_id
 
     def _on_lineage(self, message: String) -> None:
         lineage = Lineage.from_json(message.data)

@@ -115,3 +115,17 @@ def test_a_long_filter_keeps_history_fades_and_gaps(size):
         < -80
     )
     assert all((block.variance[0] == 1) == (block.first_sample < 2299) for block in blocks)
+
+
+def test_a_moved_target_fades_and_says_where_it_is():
+    live, old, new = LiveFilter(), *(sfr_ros.design(RING, TARGETS + shift) for shift in (0, 0.02))
+    live.swap(old)
+    run(live, 0, 100)
+    live.swap(new, fade=79)
+    blocks = run(live, 100, 400)
+    a, b = (reference.convolve(fir.taps, AUDIO)[100:400] for fir in (old, new))
+    output = np.vstack([block.audio for block in blocks])
+    assert nmse(output, a + np.minimum(np.arange(1, 301) / 80, 1)[:, None] * (b - a)) < -80
+    assert all(block.positions is new.targets for block in blocks)
+    assert (blocks[0].variance > old.variance + 0.02).all()
+    assert blocks[-1].variance is new.variance

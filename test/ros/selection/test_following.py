@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference
-from helpers import RING, TARGETS, diffuse, nmse, write_rig
+from helpers import RING, ROOT, TARGETS, diffuse, nmse, write_rig
 
 import sfr_ros
 
@@ -89,3 +89,57 @@ def test_the_scene_is_learned_and_relearned_when_the_source_jumps(ros, tmp_path)
     ros.status("selection", lambda s: int(s["scenes_adopted"]) > adopted)
     wait(lambda: len(output) > jump + 60 and gain() > 1, "the gain to return")
     assert unbroken(output[10:])
+
+
+def turned(step):
+    """The ears of a head that turns 60° and moves 5 cm in 60 steps."""
+    angle = np.radians(step)
+    return (step / 1200, 0, 0) + 0.0875 * np.outer([1, -1], [-np.sin(angle), np.cos(angle), 0])
+
+
+def test_a_turning_head_is_followed_with_no_lost_block(ros, tmp_path):
+    output, publisher = ros.listen("pressure"), ros.node.create_publisher(PoseArray, "targets", 10)
+    filters = ros.filters()
+    ros.start_all(ROOT / "config" / "headrest.yaml")
+    wait(lambda: output and publisher.get_subscription_count())
+    start = len(output)
+    for step in range(61):
+        publisher.publish(poses(turned(step), ""))
+        wait(lambda n=start + 8 * step: len(output) > n)
+    wait(lambda: np.allclose(output[-1].positions, turned(60), atol=1e-6))
+    assert wait(lambda: filters[-1].acoustics.propagation.centre == pytest.approx((0.05, 0, 0)))
+    assert unbroken(output[start:])
+
+
+def test_targets_come_from_tf(ros, tmp_path):
+    tf2_ros = pytest.importorskip("tf2_ros", reason="needs tf2_ros")
+    from geometry_msgs.msg import TransformStamped
+
+    def link(parent, child, y, turn=0.0):
+        message = TransformStamped(child_frame_id=child)
+        message.header.frame_id, message.header.stamp = parent, ros.node.get_clock().now().to_msg()
+        message.transform.translation.y, rotation = y, message.transform.rotation
+        rotation.z, rotation.w = np.sin(turn / 2), np.cos(turn / 2)
+        return message
+
+    filters, publisher = ros.filters(), ros.node.create_publisher(PoseArray, "targets", 10)
+    rig = write_rig(tmp_path, geometry__targets="", target_frames=["left", "right"])
+    ros.start("selection", rig)
+    ros.status("selection", lambda s: "no transform from 'left' to 'mic_array'" in s["message"])
+    static, moving = (
+        tf2_ros.StaticTransformBroadcaster(ros.node),
+        tf2_ros.TransformBroadcaster(ros.node),
+    )
+    static.sendTransform([link("head", "left", 0.04), link("head", "right", -0.04)])
+
+    def head_at(y, wanted):
+        moving.sendTransform(link("mic_array", "head", y, np.pi / 2))
+        return filters and filters[-1].targets == pytest.approx(np.array(wanted), abs=1e-9)
+
+    wait(lambda: head_at(0.01, [[-0.04, 0.01, 0], [0.04, 0.01, 0]]))
+    head_at(0.0103, [])
+    ros.status("selection", lambda s: "stale" in s["message"])
+    assert len(filters) == 1
+    assert ros.set("selection", target_frames="").successful
+    publisher.publish(poses(np.array([[0.02, 0, 0]]), "head"))
+    wait(lambda: head_at(0.0, [[0, 0.02, 0]]))

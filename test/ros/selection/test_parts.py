@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import RING, TARGETS, write_rig
 
+from sfr_ros import SfrError
 from sfr_ros.core.block import Block
 from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.io.rig.rig import read_rig
@@ -62,13 +63,23 @@ def test_a_scene_is_adopted_only_while_it_holds(worker, health, tmp_path, change
     assert adapting.scene_for(rig.changed({"speed_of_sound": 300})) is None
 
 
-def test_targets_are_followed_only_when_they_move_and_in_the_right_frame(health):
-    moves = []
-    following = Following(health, moves.append)
-    for points, frame in ((TARGETS, "array"), (TARGETS + 1, "map"), (TARGETS + 2, "/array")):
-        following.offer(points, frame, "array", TARGETS)
+def test_targets_are_followed_only_when_they_move_and_in_a_known_frame(health, tmp_path):
+    rig, moves, offsets = read_rig(write_rig(tmp_path)), [], {}
+
+    def transform(points, frame, wanted):
+        if frame not in offsets:
+            raise SfrError("Missing.")
+        return points + offsets[frame]
+
+    following = Following(health, transform, moves.append)
+    for points, frame in ((TARGETS + 2e-4, "array"), (TARGETS + 2, "/array"), (TARGETS, "map")):
+        following.offer(points, frame, "array", rig)
     assert np.array_equal(moves, [TARGETS + 2])
     assert health.status()[2] == {"refused_poses": 1}
+    offsets["map"] = 1
+    following.poll("array", rig), following.poll("array", rig)
+    assert np.array_equal(moves, [TARGETS + 2, TARGETS + 1])
+    assert health.status()[1] == "OK"
 
 
 def test_changes_are_restored_only_to_the_same_rig(health, tmp_path):

@@ -1,0 +1,49 @@
+"""tf2, started only when a frame other than the microphones' is first needed."""
+
+from typing import Any
+
+import numpy as np
+from rclpy.time import Time
+
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.optional import require
+
+#: A transform older than this many seconds is stale, unless it is static.
+_STALE_SECONDS = 1.0
+
+
+class Transforms:
+    """Transforms points by the latest that tf2 knows."""
+
+    def __init__(self, node: Any) -> None:
+        self._node, self._buffer, self._missing = node, None, ""
+
+    def start(self) -> Any:
+        """Listen to tf from now on, and return its buffer."""
+        if self._buffer is None and not self._missing:
+            try:
+                self._tf2 = require(
+                    "tf2_ros", "Another frame", "apt install ros-$ROS_DISTRO-tf2-ros-py"
+                )
+            except SfrError as error:
+                self._missing = str(error)
+            else:
+                self._buffer = self._tf2.Buffer()
+                self._listener = self._tf2.TransformListener(self._buffer, self._node)
+        if self._missing:
+            raise SfrError(self._missing)
+        return self._buffer
+
+    def __call__(self, points: np.ndarray, frame: str, wanted: str) -> np.ndarray:
+        """Return (count, 3) ``points`` of ``frame`` in the frame ``wanted``."""
+        buffer = self.start()
+        try:
+            found = buffer.lookup_transform(wanted, frame, Time())
+        except self._tf2.TransformException:
+            raise SfrError("Check that both are in one tf tree.") from None
+        stamp = Time.from_msg(found.header.stamp).nanoseconds
+        if stamp and self._node.now() - stamp > 1e9 * _STALE_SECONDS:
+            raise SfrError("The latest one is stale. Check its publisher, and use_sim_time.")
+        turn, shift = found.transform.rotation, found.transform.translation
+        twice = 2 * np.cross(axis := (turn.x, turn.y, turn.z), points)
+        return points + turn.w * twice + np.cross(axis, twice) + (shift.x, shift.y, shift.z)
