@@ -49,6 +49,7 @@ setup(
     entry_points={
         "console_scripts": [
             "sfr = sfr_ros.cli.main:main",
+            "control_node = sfr_ros.ros.main:control",
             "mic_array_node = sfr_ros.ros.main:mic_array",
             "reconstruction_node = sfr_ros.ros.main:reconstruction",
             "selection_node = sfr_ros.ros.main:selection",

@@ -22,6 +22,7 @@ ARGUMENTS: tuple[Setting, ...] = (
     Setting("namespace", TEXT, "", "Namespace of the nodes and their topics."),
     Setting("driver", FLAG, "true", "Start mic_array. Say false to replay mic_frames."),
     Setting("selection", FLAG, "true", "Start selection, unless the rig has a filter_file."),
+    Setting("control", FLAG, "false", "Start control, which cancels tones at the targets."),
     Setting("slices", INTEGER, "1", "Share the targets among this many reconstruction nodes.",
             bounds=(1, 1024)),
     Setting("serve", TEXT, "all", "Which slices to start here: all, none, or such as 0,2."),
@@ -52,6 +53,13 @@ def _nodes(context: LaunchContext) -> list[Node]:
         rig.problem()
     if given["driver"] and rig.source.type == "none":
         raise SfrError(f"{path}: set source.type, or launch with driver:=false.")
+    if given["control"] and not (
+        rig.plays and (rig.paths or rig.filter_file) and given["slices"] == 1
+    ):
+        raise SfrError(
+            f"{path}: control needs geometry.loudspeakers and paths, no loudspeaker_channels, "
+            "and one slice."
+        )
 
     def node(name: str, index: int | None = None) -> Node:
         space, remappings = root, []
@@ -75,6 +83,7 @@ def _nodes(context: LaunchContext) -> list[Node]:
 
     nodes = [node("selection")] if designing else []
     nodes += [node("mic_array")] if given["driver"] else []
+    nodes += [node("control")] if given["control"] else []
     for index in _served(given["serve"], given["slices"]):
         nodes.append(node("reconstruction", index if given["slices"] > 1 else None))
     return nodes

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         design,
         learn_scene,
         load,
+        measure_paths,
         read_positions,
         train,
     )
@@ -28,6 +29,7 @@ __all__ = [
     "design",
     "learn_scene",
     "load",
+    "measure_paths",
     "read_positions",
     "train",
 ]

@@ -4,8 +4,11 @@ import os
 import warnings
 from typing import Any
 
+import numpy as np
+
 from sfr_ros.core.analysis.calibration import calibrate as calibrate
 from sfr_ros.core.analysis.learning import learn_scene as learn_scene
+from sfr_ros.core.analysis.paths import fit_paths
 from sfr_ros.core.analysis.training import train_filter
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import make_problem
@@ -14,6 +17,7 @@ from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.positions.reading import read_positions as read_positions
 from sfr_ros.io.stored.filter_file import read_filter
+from sfr_ros.io.stored.paths_file import read_paths
 from sfr_ros.io.stored.scene_file import read_scene
 
 #: Keeps the microphones' side of the latest design, so that new targets are quick.
@@ -36,6 +40,8 @@ def design(
     quadrature_points: int | None = None,
     body: str | None = None,
     incident: bool = False,
+    loudspeakers: Any = None,
+    paths: Any = None,
 ) -> Filter:
     """Design the causal LMMSE filter û = K_uy (K_yy + σ²I)⁻¹ y.
 
@@ -57,6 +63,8 @@ def design(
         body: "rigid_sphere(radius=0.042, center=[0, 0, 0])", or "head": the rigid sphere whose
             diameter joins the first two targets.
         incident: estimate the pressure as it would be with the body taken away.
+        loudspeakers: (L, 3) in metres. The filter then takes their drive signals too.
+        paths: (T, M, L) from ``measure_paths``, or a file from ``sfr paths``.
 
     Raises:
         SfrError: for an argument that cannot be used, with the reason.
@@ -70,6 +78,8 @@ def design(
         targets,
         scene,
         body,
+        loudspeakers,
+        read_paths(paths) if isinstance(paths, (str, os.PathLike)) else paths,
         incident=incident,
         sample_rate=sample_rate,
         window=window,
@@ -114,6 +124,22 @@ def train(
     for text in cautions:
         warnings.warn(text, stacklevel=2)
     return fir
+
+
+def measure_paths(drive: Any, recording: Any, sample_rate: float = 8000) -> np.ndarray:
+    """Return the (T, M, L) impulse response from each loudspeaker to each microphone.
+
+    A silent or clipping loudspeaker, or a poor fit, gives a ``UserWarning``.
+
+    Args:
+        drive: (samples, L), a few seconds of unrelated noise, in full scale.
+        recording: (samples, M), what the microphones heard meanwhile, in pascals.
+        sample_rate: in Hz.
+    """
+    measurement = fit_paths(drive, recording, sample_rate)
+    for text in measurement.cautions:
+        warnings.warn(text, stacklevel=2)
+    return measurement.responses
 
 
 def load(path: str | os.PathLike[str]) -> Filter:

@@ -26,6 +26,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     which.add_argument("rig", metavar="RIG", nargs="?", help=text)
     text = "learn a fan in a room, and predict it 4 ms ahead"
     which.add_argument("--fan", action="store_true", help=text)
+    text = "cancel a fan at the ears of a headrest, or at a RIG's targets"
+    parser.add_argument("--anc", action="store_true", help=text)
     parser.add_argument("--audio", metavar="FILE", help="play this mono file in the simulated room")
     parser.add_argument("--duration", metavar="S", default=_DURATION.default, help="(default: 10)")
     parser.add_argument("--json", action="store_true", help="print only one JSON object")
@@ -36,16 +38,30 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Watch the nodes, move the targets half-way, and report."""
     duration = _DURATION.parse(arguments.duration)
-    path = arguments.rig or _shipped("fan.yaml" if arguments.fan else "ring.yaml")
+    path = arguments.rig or _shipped(
+        "anc.yaml" if arguments.anc else "fan.yaml" if arguments.fan else "ring.yaml"
+    )
     rig = read_rig(path)
     if arguments.audio:
         rig = rig.changed({"simulation.file": arguments.audio, "simulation.field": "room"})
-    rig.problem()
+    rig = rig.changed({"source.type": "simulation", "target_frames": ""})
+    # The demo of noise control measures the paths itself.
+    rig.changed({"paths": ""} if arguments.anc else {}).problem()
     refuse_overwrite([arguments.plot], [path, *rig.files])
     shift = 0.2 * reach(rig.microphones, rig.microphones.mean(axis=0)) or 0.01
     log = sys.stderr if arguments.json else sys.stdout
     keep_dds_local(os.environ.get("ROS_DOMAIN_ID", ""))
     require_ros()
+    if arguments.anc:
+        from sfr_ros.cli.demo_anc import run_anc
+
+        result = run_anc(rig, duration, arguments.plot, log)
+        print(
+            json.dumps(result)
+            if arguments.json
+            else "{attenuation_db:.1f} dB quieter at the true ears.".format(**result)
+        )
+        return
     from sfr_ros.ros.demo import running
 
     what = f"{len(rig.microphones)} microphones, {len(rig.targets)} targets"
@@ -62,15 +78,12 @@ def run(arguments: argparse.Namespace) -> None:
                 print(line, file=log, flush=True)
             if mark == duration / 2:
                 print(f"Moving the targets {100 * shift:.2g} cm along x.", file=log, flush=True)
-                demo.move(rig.targets + (shift, 0, 0))
+                demo.set(
+                    "selection", "geometry.targets", (rig.targets + (shift, 0, 0)).ravel().tolist()
+                )
     if demo.score.nmse_db is None:
         raise SfrError("No estimate could be scored. Run for longer, and set no filter_file.")
-    result: dict[str, float | None] = {
-        "nmse_db": demo.score.nmse_db,
-        "frames": demo.frames,
-        "lost_frames": demo.lost_frames,
-    }
-    result["expected_error_db"] = demo.score.expected_db
+    result = demo.result()
     summary = "NMSE {nmse_db:.1f} dB (expected {expected_error_db:.1f} dB) over {frames} frames"
     summary = f"{summary.format(**result)}, {demo.lost_frames} lost."
     if rig.adapt:

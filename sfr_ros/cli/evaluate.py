@@ -13,12 +13,14 @@ from sfr_ros.cli.inputs import (
     add_inputs,
     fitted_to,
     open_inputs,
+    read_frames,
     read_references,
-    read_start,
     rig_filter,
+    without_loudspeakers,
 )
 from sfr_ros.core.analysis.advice import advise
 from sfr_ros.core.analysis.evaluation import Evaluation, evaluate
+from sfr_ros.core.block import Block
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
@@ -47,14 +49,16 @@ def run(arguments: argparse.Namespace) -> None:
     fir = rig_filter(rig) if rig.geometry.targets or rig.filter_file else None
     rig = rig if fir is None else fitted_to(rig, fir)
     problem = _among_microphones(rig)
-    block, conditioner = read_start(rig, recording, arguments.seconds)
+    frames, conditioner = read_frames(rig, recording, arguments.seconds)
+    paths = fir.loudspeakers.to_microphones if fir and fir.loudspeakers else None
+    block = without_loudspeakers(rig, frames, paths)
     result, clipped = evaluate(problem, block.audio), sorted(conditioner.watch.history["clipped"])
     problems = _problems(result, clipped, rig.channel_map or range(len(rig.microphones)))
     report = {**asdict(result), "clipped": clipped, "problems": problems}
     if fir is not None:
         report = {**_at_targets(rig, fir, block.audio, result, arguments.plot), **report}
         if rig.reference_channels:
-            report |= _true_error(fir, block.audio, rig, recording, arguments.seconds)
+            report |= _true_error(fir, frames, rig, recording, arguments.seconds)
     elif arguments.plot:
         raise SfrError("--plot draws the error at the targets, so set geometry.targets.")
     print(json.dumps(report) if arguments.json else "\n".join(_lines(report, problem)))
@@ -62,7 +66,13 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _among_microphones(rig: Rig) -> Problem:
     """Return the problem in which each microphone is a target, with every sample of the others."""
-    own = {"geometry.targets": rig.microphones.ravel(), "budget": 0, "horizon": 0, "scene": ""}
+    own = {
+        "geometry.targets": rig.microphones.ravel(),
+        "budget": 0,
+        "horizon": 0,
+        "scene": "",
+        "paths": "",
+    }
     own["geometry.body"] = body_text(rig.propagation)
     return rig.changed(own).problem()
 
@@ -89,7 +99,7 @@ def _at_targets(
 
 
 def _true_error(
-    fir: Filter, audio: np.ndarray, rig: Rig, recording: Recording, seconds: object
+    fir: Filter, frames: Block, rig: Rig, recording: Recording, seconds: object
 ) -> dict[str, Any]:
     """Score the filter against the temporary microphones, if the input has them."""
     if next(recording.blocks()).audio.shape[1] <= len(rig.microphones):
@@ -98,8 +108,9 @@ def _true_error(
     truth = read_references(
         rig.changed({"geometry.targets": fir.targets.ravel()}), recording, seconds
     )
+    audio, drive = frames.split()
     times = np.arange(max(fir.window - 1, -fir.horizon), len(audio) - max(fir.horizon, 0))
-    output = fir.stream().process(audio)[times]
+    output = fir.stream().process(audio, drive if fir.loudspeakers else None)[times]
     errors = (output - truth[times + fir.horizon]).var(axis=0) / (truth.var(axis=0) + 1e-300)
     return {
         "true_error_db": float(decibels(errors.mean())),

@@ -45,6 +45,8 @@ def run(arguments: argparse.Namespace) -> None:
         path, text = folder / f"{name}_filter.h", c_header(fir, name, Path(source).name)
     else:
         path, (text, responses) = folder / f"{name}.conf", jconvolver(fir, name, Path(source).name)
+    for target, paths in enumerate(fir.secondary_paths.swapaxes(0, 1) if fir.loudspeakers else []):
+        responses[f"{name}_secondary_{target}.wav"] = paths
     refuse_overwrite([path, *(folder / file for file in responses)], inputs)
     make_folder(folder)
     for file, taps in responses.items():

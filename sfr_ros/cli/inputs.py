@@ -9,7 +9,9 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.model.loudspeakers import as_paths
 from sfr_ros.core.settings import NUMBER, Setting
+from sfr_ros.core.stream.driven import NoiseAlone
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.rig.rig import Rig, read_rig
@@ -20,11 +22,13 @@ from sfr_ros.sources.recordings import Recording, open_recording
 LOG = logging.getLogger("sfr_ros")
 
 
-def add_inputs(parser: argparse.ArgumentParser, seconds: float | None = None) -> None:
+def add_inputs(
+    parser: argparse.ArgumentParser, seconds: float | None = None, required: bool = True
+) -> None:
     """Add RIG, INPUT and their options. With ``seconds``, only the start is read."""
     parser.add_argument("rig", metavar="RIG", help="the rig file")
     text = "an audio file, a bag, or one mono file a microphone"
-    parser.add_argument("input", metavar="INPUT", nargs="+", help=text)
+    parser.add_argument("input", metavar="INPUT", nargs="+" if required else "*", help=text)
     parser.add_argument("--topic", help="the bag's topic, if several fit")
     if seconds:
         text = "how much of the input to use (default: %(default)g)"
@@ -61,6 +65,8 @@ def rig_filter(rig: Rig) -> Filter:
 def fitted_to(rig: Rig, fir: Filter) -> Rig:
     """Return the rig with the filter's rate and band, and its microphones if the rig has none."""
     rig = rig.changed({"sample_rate": fir.sample_rate, "band": fir.band})
+    if fir.loudspeakers and not rig.geometry.loudspeakers:
+        rig = rig.changed({"geometry.loudspeakers": fir.loudspeakers.positions.ravel()})
     return (
         rig
         if rig.geometry.microphones
@@ -72,8 +78,11 @@ def checked_blocks(rig: Rig, recording: Recording) -> Iterator[Block]:
     """Yield the recording, after a warning about anything in it that is at odds with the rig."""
     for index, block in enumerate(recording.blocks()):
         if not index and block.positions is not None and not rig.source.recalibrate:
-            same = block.positions.shape == rig.microphones.shape
-            if same and np.abs(block.positions - rig.microphones).max() > 1e-3:
+            heard = block.positions[: len(block.positions) - block.loudspeakers]
+            if (
+                heard.shape == rig.microphones.shape
+                and np.abs(heard - rig.microphones).max() > 1e-3
+            ):
                 LOG.warning(
                     "The bag's microphone positions differ from the rig's. Using the rig's."
                 )
@@ -82,10 +91,14 @@ def checked_blocks(rig: Rig, recording: Recording) -> Iterator[Block]:
                     "The bag holds pascals already, so gains and sensitivity are not applied. "
                     "Set source.recalibrate to apply them."
                 )
+        if not index and rig.plays and not block.loudspeakers:
+            LOG.warning(
+                "The input does not say what the loudspeakers played. Taking them as silent."
+            )
         yield block
 
 
-def read_start(
+def read_frames(
     rig: Rig, recording: Recording, seconds: object, width: int = 0
 ) -> tuple[Block, Conditioner]:
     """Return the first ``seconds`` as one calibrated block at the rig's rate, gaps closed up.
@@ -108,8 +121,28 @@ def read_start(
     return frames[0]._replace(audio=audio), conditioner
 
 
+def read_start(rig: Rig, recording: Recording, seconds: object) -> tuple[Block, Conditioner]:
+    """Return ``read_frames`` for the microphones alone, less any loudspeakers' sound."""
+    block, conditioner = read_frames(rig, recording, seconds)
+    return without_loudspeakers(rig, block), conditioner
+
+
+def without_loudspeakers(rig: Rig, block: Block, paths: np.ndarray | None = None) -> Block:
+    """Return the noise alone at the microphones, by ``paths`` or else by those of the rig."""
+    heard, drive = block.split()
+    if drive.any() and paths is None:
+        if rig.loaded_paths is None:
+            raise SfrError(
+                "The loudspeakers play in this input. Set paths, or record without them."
+            )
+        paths = as_paths(
+            rig.loaded_paths, heard.shape[1], drive.shape[1], rig.sample_rate
+        ).responses
+    return block._replace(audio=NoiseAlone(paths).process(block), loudspeakers=0)
+
+
 def read_references(rig: Rig, recording: Recording, seconds: object) -> np.ndarray:
-    """Return the temporary microphones over the same samples that ``read_start`` gives."""
+    """Return the temporary microphones over the same samples that ``read_frames`` gives."""
     channels, first = rig.reference_channels, next(recording.blocks())
     if len(channels) != len(rig.targets) or set(channels) & set(rig.channel_map):
         raise SfrError(
@@ -132,4 +165,5 @@ def read_references(rig: Rig, recording: Recording, seconds: object) -> np.ndarr
         "gains": "",
     }
     own |= {"sensitivity": sensitivity, "reference_channels": ""}
-    return read_start(rig.changed(own), recording, seconds, len(rig.microphones))[0].audio
+    own |= {"geometry.loudspeakers": "", "loudspeaker_channels": ""}
+    return read_frames(rig.changed(own), recording, seconds, len(rig.microphones))[0].audio

@@ -13,7 +13,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.io.children import limit_blas_threads
 
 _COMMANDS = {
-    "demo": "Run the three nodes on a simulation, and show the live error.",
+    "demo": "Run the nodes on a simulation, and show the live error.",
     "devices": "List the sound cards that can record.",
     "design": "Precompute a filter, and print its predicted error.",
     "reconstruct": "Estimate the pressure at the targets from an audio file or a bag.",
@@ -21,6 +21,7 @@ _COMMANDS = {
     "evaluate": "Give a rig's expected error on a recording, with advice, and check its channels.",
     "learn": "Learn the spectrum and directions of a recording, for later designs.",
     "train": "Fit a filter to temporary microphones at the targets.",
+    "paths": "Measure each loudspeaker's response at the microphones.",
     "export": "Write a filter as a C header, or as impulse responses for a convolver.",
     "paper": "Run the paper's experiments.",
 }

@@ -14,7 +14,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.channels import SILENT, name_channels
 from sfr_ros.core.stream.expected_error import warning
-from sfr_ros.core.stream.filter import Filter
+from sfr_ros.core.stream.filter import Filter, noise_stream
 from sfr_ros.core.stream.live import LiveFilter
 from sfr_ros.core.stream.running_error import RunningError
 from sfr_ros.io.audio import write_wav
@@ -77,18 +77,23 @@ def _estimates(
     live.swap(fir)
     faults: Counter[str] = Counter()
     corrupt: set[int] = set()
-    expected, heard = None, False
+    expected, heard, unmodelled, noise_only = None, False, False, noise_stream(fir)
     with progress(recording.seconds, "Reconstructing") as bar:
         for frame in conditioner.frames(checked_blocks(rig, recording)):
             if expected not in (None, frame.first_sample):
                 faults["gaps" if frame.first_sample > expected else "jumps back"] += 1
                 error.close_stretch()
             expected = frame.end
-            heard = heard or bool(np.ptp(frame.audio, axis=0).any())
+            heard = heard or bool(np.ptp(frame.split()[0], axis=0).any())
             live.check(frame)
             if estimate := live.process(frame):
                 yield estimate
-                completed = not live.corrupt and error.add(frame.audio, estimate.audio)
+                noise, output = frame.split()[0], estimate.audio
+                if live.noise is not None:
+                    noise, output = live.noise, noise_only.process(live.noise)
+                elif frame.split()[1].any():
+                    unmodelled = True
+                completed = not live.corrupt and error.add(noise, output)
                 if completed and each_second and (latest := error.latest()):
                     live.expected = fir, latest.by_target
             corrupt.update(live.corrupt)
@@ -97,6 +102,8 @@ def _estimates(
         raise SfrError("The input holds no audio. Record it again.")
     for kind, count in faults.items():
         LOG.warning("The input has %s: %d. The filter starts from silence after each.", kind, count)
+    if unmodelled:
+        LOG.warning("Loudspeakers play, but the filter has no paths for them. Run 'sfr paths'.")
     seen = conditioner.watch.history
     if seen["silent"] or not heard:
         LOG.warning("%s%s", "For a part of the input: " * heard, SILENT)

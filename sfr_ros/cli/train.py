@@ -2,7 +2,7 @@
 
 import argparse
 
-from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, read_references, read_start
+from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, read_frames, read_references
 from sfr_ros.core.analysis.training import train_filter
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
@@ -20,7 +20,9 @@ def run(arguments: argparse.Namespace) -> None:
     if not rig.reference_channels:
         raise SfrError("Set reference_channels to the source channel of each target's microphone.")
     references = read_references(rig, recording, arguments.seconds)
-    audio = read_start(rig, recording, arguments.seconds)[0].audio
+    audio, drive = read_frames(rig, recording, arguments.seconds)[0].split()
+    if drive.any():
+        raise SfrError("The loudspeakers play in this input. Train on the noise alone.")
     settings = rig.sample_rate, rig.window, rig.horizon
     fir, cautions = train_filter(audio, references, rig.microphones, rig.targets, *settings)
     for text in cautions:

@@ -17,6 +17,7 @@ class Block(NamedTuple):
         positions: (channels, 3) for a pressure cloud, which is in pascals. None for raw audio.
         variance: (channels,) for an estimate.
         expected_error: (channels,) for an estimate, on the sound of the moment.
+        loudspeakers: how many of the last channels hold what was played, in full scale.
     """
 
     audio: np.ndarray
@@ -27,11 +28,17 @@ class Block(NamedTuple):
     positions: np.ndarray | None = None
     variance: np.ndarray | None = None
     expected_error: np.ndarray | None = None
+    loudspeakers: int = 0
 
     @property
     def end(self) -> int:
         """The index of the sample after the last."""
         return self.first_sample + len(self.audio)
+
+    def split(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the microphones' audio, and the loudspeakers' drive."""
+        count = self.audio.shape[1] - self.loudspeakers
+        return self.audio[:, :count], self.audio[:, count:]
 
     def same_points(self, other: "Block") -> bool:
         """Whether both blocks are pressure clouds at the same positions."""

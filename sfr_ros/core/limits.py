@@ -3,6 +3,7 @@
 from sfr_ros.core.errors import SfrError
 
 MICROPHONES = 1024
+LOUDSPEAKERS = 64
 TARGETS = 100_000
 WINDOW = 4096
 BLOCK = 65_536

@@ -1,4 +1,4 @@
-"""Running the three nodes on a simulation, and watching them as a user's node would."""
+"""Running the nodes on a simulation, and watching them as a user's node would."""
 
 import contextlib
 import json
@@ -9,8 +9,8 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
-import numpy as np
 import rclpy
 from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
@@ -19,6 +19,7 @@ from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import PointCloud2
 
+from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.stream.scoring import Score
 from sfr_ros.io.children import IMPORT_ROOT, die_with_parent
@@ -35,7 +36,7 @@ class Demo(Node):
     """Scores ``pressure`` against ``true_pressure``, from when both are flowing."""
 
     def __init__(
-        self, namespace: str, children: list[subprocess.Popen[bytes]], horizon: int
+        self, namespace: str, children: dict[str, subprocess.Popen[bytes]], horizon: int
     ) -> None:
         super().__init__("demo", namespace=namespace)
         self.score = Score(horizon)
@@ -46,7 +47,6 @@ class Demo(Node):
         self._estimates, self._truths = CloudDecoder(), CloudDecoder()
         for topic, take in (("pressure", self._on_estimate), ("true_pressure", self._on_truth)):
             self.create_subscription(PointCloud2, topic, take, STREAM_DEPTH, raw=True)
-        self._client = self.create_client(SetParameters, "selection/set_parameters")
         self._spinner = SingleThreadedExecutor()
         self._spinner.add_node(self)
 
@@ -59,14 +59,31 @@ class Demo(Node):
         last, truths = self._expected, self.score.truths
         self._wait(lambda: bool(truths) and truths[-1].end >= last, "true pressure")
 
-    def move(self, targets: np.ndarray) -> None:
-        """Set new targets as ``ros2 param set`` would."""
-        self._wait(self._client.service_is_ready, "parameter service")
-        parameter = Parameter("geometry.targets", value=targets.ravel().tolist()).to_parameter_msg()
-        reply = self._client.call_async(SetParameters.Request(parameters=[parameter]))
-        self._wait(reply.done, "reply from selection")
+    def result(self) -> dict[str, Any]:
+        """Return the figures for ``--json``."""
+        errors = {"nmse_db": self.score.nmse_db, "expected_error_db": self.score.expected_db}
+        return {**errors, "frames": self.frames, "lost_frames": self.lost_frames}
+
+    def set(self, node: str, name: str, value: object) -> None:
+        """Set a parameter as ``ros2 param set`` would."""
+        client = self.create_client(SetParameters, f"{node}/set_parameters")
+        self._wait(client.service_is_ready, "parameter service")
+        parameter = Parameter(name, value=value).to_parameter_msg()
+        reply = client.call_async(SetParameters.Request(parameters=[parameter]))
+        self._wait(reply.done, f"reply from {node}")
         if not (result := reply.result().results[0]).successful:
-            raise SfrError(f"selection refused the moved targets: {result.reason}")
+            raise SfrError(f"{node} refused {name}: {result.reason}")
+
+    def record(self, topic: str) -> list[Block]:
+        """Return a list that fills with a topic's blocks."""
+        blocks: list[Block] = []
+        decoder = CloudDecoder()
+
+        def take(raw: Any) -> None:
+            blocks.append(decoder.decode(raw))
+
+        self.create_subscription(PointCloud2, topic, take, STREAM_DEPTH, raw=True)
+        return blocks
 
     def close(self) -> None:
         """Leave the graph."""
@@ -77,7 +94,7 @@ class Demo(Node):
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while not condition():
             self._spinner.spin_once(0.1)
-            for name, child in zip(_NODES, self._children, strict=True):
+            for name, child in self._children.items():
                 if child.poll() is not None:
                     raise SfrError(f"{name} stopped. Its message is above.")
             if time.monotonic() > deadline:
@@ -97,28 +114,27 @@ class Demo(Node):
 
 
 @contextlib.contextmanager
-def running(rig: Rig, quiet: bool) -> Iterator[Demo]:
+def running(rig: Rig, quiet: bool, control: bool = False) -> Iterator[Demo]:
     """Start the nodes as processes of their own, and end them however the block ends."""
     namespace = f"/sfr_demo_{os.getpid()}"
     # The rig's own top keys need not match in this namespace, so the nodes get its values.
-    values = {**rig.values, "source.type": "simulation"}
+    values = rig.values
     values = {k: list(v) if isinstance(v, tuple) else v for k, v in values.items() if v != ()}
     file = tempfile.NamedTemporaryFile("w", suffix=".yaml")  # noqa: SIM115
     arguments = ["--ros-args", "--params-file", file.name, "-r", f"__ns:={namespace}"]
     arguments += ["--log-level", "warn" if quiet else "info"]
-    children: list[subprocess.Popen[bytes]] = []
+    children: dict[str, subprocess.Popen[bytes]] = {}
     try:
         # JSON is YAML that quotes all text, so none is read as a number or a flag.
         json.dump({"/**": {"ros__parameters": values}}, file, ensure_ascii=False)
         file.flush()
-        for name in _NODES:
-            child = subprocess.Popen(
+        for name in _NODES + ("control",) * control:
+            children[name] = subprocess.Popen(
                 command(name) + arguments,
                 cwd=IMPORT_ROOT,
                 stdout=sys.stderr,
                 preexec_fn=die_with_parent,
             )
-            children.append(child)
         rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
         demo = Demo(namespace, children, rig.horizon)
         try:
@@ -128,9 +144,9 @@ def running(rig: Rig, quiet: bool) -> Iterator[Demo]:
             rclpy.try_shutdown()
     finally:
         file.close()
-        for child in children:
+        for child in children.values():
             child.send_signal(signal.SIGINT)
-        for child in children:
+        for child in children.values():
             with contextlib.suppress(subprocess.TimeoutExpired):
                 child.wait(5)
             child.kill()

@@ -28,6 +28,11 @@ def selection() -> NoReturn:
     _run("selection", "SelectionNode")
 
 
+def control() -> NoReturn:
+    """Run the node that cancels tones."""
+    _run("control", "ControlNode")
+
+
 def command(name: str) -> list[str]:
     """Return a command line that runs a node with this interpreter."""
     return [sys.executable, "-c", f"from sfr_ros.ros.main import {name}; {name}()"]

@@ -15,7 +15,7 @@ from sfr_ros.io.rig.rig import Rig
 def channel_map(rig: Rig, available: int) -> list[int]:
     """Return the source channel of each microphone, for a source with ``available`` channels."""
     count, channels = len(rig.microphones), list(rig.channel_map)
-    others = set(rig.reference_channels)
+    others = {*rig.reference_channels, *rig.loudspeaker_channels}
     if not channels and available != count and others:
         rest = [channel for channel in range(available) if channel not in others]
         channels = rest if len(rest) == count else []
@@ -39,6 +39,18 @@ def channel_map(rig: Rig, available: int) -> list[int]:
     return channels or list(range(count))
 
 
+def drive_map(rig: Rig, available: int, microphones: list[int]) -> list[int]:
+    """Return the source channel that carries each loudspeaker's drive, if the rig has any."""
+    channels, count = list(rig.loudspeaker_channels), len(rig.loudspeakers)
+    free = set(channels) & set(range(available)) - set(microphones)
+    if channels and not len(channels) == len(free) == count:
+        raise SfrError(
+            f"loudspeaker_channels is {channels}. For each of {count} geometry.loudspeakers, "
+            f"list one of the source's {available} channels that is no microphone."
+        )
+    return channels
+
+
 def pascals_per_unit(rig: Rig) -> np.ndarray:
     """Return sensitivity times gain for each microphone."""
     count = len(rig.microphones)
@@ -53,7 +65,9 @@ def pascals_per_unit(rig: Rig) -> np.ndarray:
 class Conditioner:
     """Makes frames for ``rig``, which may be replaced between blocks.
 
-    ``watch`` sees each microphone before resampling, which would round off any clipping.
+    ``watch`` sees each microphone before resampling, which would round off any clipping. A
+    frame has the microphones and then the rig's loudspeakers, which are silent unless the source
+    says what they played.
     """
 
     def __init__(self, rig: Rig) -> None:
@@ -71,8 +85,8 @@ class Conditioner:
         return self._resampler.delay if self._resampler else 0.0
 
     def microphones(self, block: Block) -> Block:
-        """Return the rig's channels of ``block``, in pascals and at its own rate."""
-        rig, available = self.rig, block.audio.shape[1]
+        """Return the rig's microphones in ``block``, in pascals and at its own rate."""
+        rig, available = self.rig, block.audio.shape[1] - block.loudspeakers
         raw = block.positions is None or rig.source.recalibrate
         if self._prepared != (rig, available, raw):
             if not raw and available != len(rig.microphones):
@@ -82,16 +96,33 @@ class Conditioner:
                 )
             self._channels = channel_map(rig, available) if raw else list(range(available))
             self._scale = pascals_per_unit(rig) if raw else np.ones(available, np.float32)
+            self._drives = (
+                drive_map(rig, available, self._channels) if block.positions is None else []
+            )
+            self._points = np.vstack([rig.microphones, rig.loudspeakers])
             self._prepared = rig, available, raw
-        return block._replace(audio=block.audio[:, self._channels] * self._scale)
+        return block._replace(audio=block.audio[:, self._channels] * self._scale, loudspeakers=0)
+
+    def _with_drive(self, heard: Block, block: Block) -> Block:
+        count = len(self.rig.loudspeakers)
+        drive = block.audio[:, self._drives] if self._drives else block.split()[1]
+        if block.loudspeakers not in (0, count):
+            raise SfrError(
+                f"The frames have {block.loudspeakers} loudspeakers, but the rig has {count}. "
+                "Give it their geometry.loudspeakers."
+            )
+        drive = drive if drive.size else np.zeros((len(drive), count), np.float32)
+        return heard._replace(audio=np.hstack([heard.audio, drive]), loudspeakers=count)
 
     def process(self, block: Block) -> list[Block]:
         """Return the frames that ``block`` completes."""
-        rig, block = self.rig, self.microphones(block)
+        rig, given, block = self.rig, block, self.microphones(block)
         self.watch.add(block.audio, block.sample_rate)
         if rig.remove_dc:
             self._blocker = self._blocker or DcBlocker()
             block = self._blocker.process(block)
+        if given.loudspeakers or rig.geometry.loudspeakers:
+            block = self._with_drive(block, given)
         rates = block.sample_rate, rig.sample_rate, rig.band[1]
         if rates != self._rates:
             same = abs(rates[0] - rates[1]) <= 1e-6 * rates[1]
@@ -113,7 +144,7 @@ class Conditioner:
 
     def _cut(self, block: Block) -> list[Block]:
         rig, rest, frames = self.rig, self._rest, []
-        block = block._replace(positions=rig.microphones, frame_id=block.frame_id or rig.frame_id)
+        block = block._replace(positions=self._points, frame_id=block.frame_id or rig.frame_id)
         if rest and rest.end == block.first_sample and rest.audio.shape[1] == block.audio.shape[1]:
             audio, first = np.concatenate([rest.audio, block.audio]), rest.first_sample
             block = block._replace(audio=audio, first_sample=first, stamp=block.time_of(first))

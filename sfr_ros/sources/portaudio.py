@@ -1,6 +1,9 @@
-"""PortAudio: its devices, and the child process that records from one."""
+"""PortAudio: its devices, and the child process that records from one and plays to it."""
 
+import contextlib
 import queue
+import sys
+import threading
 import time
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
@@ -10,6 +13,7 @@ import numpy as np
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import pip_install, require
 from sfr_ros.io.children import Child
+from sfr_ros.sources.playout import Playout
 
 _QUEUED_BLOCKS = 1000
 #: No card runs at this rate, so a device that takes it converts.
@@ -27,6 +31,7 @@ class Request(NamedTuple):
     channels: int
     sample_rate: float
     block_size: int
+    outputs: int = 0
 
 
 class Opened(NamedTuple):
@@ -37,6 +42,23 @@ class Opened(NamedTuple):
     rate: float
     trimmed: bool
     converted: bool
+
+
+class Arrival(NamedTuple):
+    """The inputs and then the outputs of one callback.
+
+    Attributes:
+        start: of the audio, on the steady clock.
+        after_loss: whether the device lost or inserted samples before it.
+        position: the samples that the stream has handled before it.
+        late: how many blocks have come too late to be played.
+    """
+
+    audio: np.ndarray
+    start: int
+    after_loss: bool
+    position: int
+    late: int
 
 
 def _sounddevice() -> Any:
@@ -103,33 +125,61 @@ def _choose_format(device: dict[str, Any], request: Request) -> Opened:
 
 
 def record(connection: Connection) -> None:
-    """Answer a ``Request`` with ``Opened``, then (audio, its start on the steady clock, lost)."""
+    """Answer a ``Request`` with ``Opened``, and then send each ``Arrival``.
+
+    With outputs, it also takes (first sample, audio) to play, counting the samples that it records.
+    """
     request = connection.recv()
     device = find_device(request.device)
     opened = _choose_format(device, request)
     rate, channels = opened.rate, opened.channels
-    arrivals: queue.SimpleQueue[tuple[np.ndarray, int, bool]] = queue.SimpleQueue()
-    lost = True
+    if request.outputs > device["max_output_channels"]:
+        raise SfrError(
+            f"'{device['name']}' has {device['max_output_channels']} outputs, and the rig "
+            f"{request.outputs} loudspeakers. One device must both record and play."
+        )
+    arrivals: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
+    playout, lost, position = Playout(request.outputs), True, 0
 
     def receive(audio: np.ndarray, count: int, times: Any, status: Any) -> None:
-        nonlocal lost
+        nonlocal lost, position
         age = times.currentTime - times.inputBufferAdcTime
         age = max(age if 0 < age < 1 else 0, count / rate)
         full = arrivals.qsize() > _QUEUED_BLOCKS
         if not full:
             start = time.monotonic_ns() - round(age * 1e9)
-            arrivals.put((audio.copy(), start, lost or status.input_overflow))
-        lost = full
+            lost = lost or status.input_overflow or status.output_underflow
+            arrivals.put(tuple(Arrival(audio.copy(), start, lost, position, playout.late)))
+        lost, position = full, position + count
 
-    size = max(round(request.block_size * rate / request.sample_rate), 1)
+    def exchange(heard: np.ndarray, played: np.ndarray, count: int, *rest: Any) -> None:
+        played[:] = playout.take(position, count)
+        receive(np.hstack([heard, played]), count, *rest)
+
+    def take_drive() -> None:
+        with contextlib.suppress(EOFError, OSError):
+            while True:
+                playout.put(*connection.recv())
+
+    size, sounddevice = (
+        max(round(request.block_size * rate / request.sample_rate), 1),
+        _sounddevice(),
+    )
     try:
-        stream = _sounddevice().InputStream(
-            rate, size, device["index"], channels, "float32", "low", callback=receive
-        )
+        if request.outputs:
+            form = rate, size, device["index"], (channels, request.outputs), "float32", "low"
+            stream = sounddevice.Stream(*form, callback=exchange)
+        else:
+            stream = sounddevice.InputStream(
+                rate, size, device["index"], channels, "float32", "low", callback=receive
+            )
         stream.start()
-    except _sounddevice().PortAudioError as error:
+    except sounddevice.PortAudioError as error:
         raise SfrError(f"Cannot open '{device['name']}' ({error}). Is it in use?") from None
+    # The callback waits this long for the interpreter at most, where the default is 5 ms.
+    sys.setswitchinterval(0.0002)
     connection.send(tuple(opened))
+    threading.Thread(target=take_drive, daemon=True).start()
     while True:
         connection.send(arrivals.get())
 

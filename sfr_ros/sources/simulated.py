@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.io.rig.rig import Rig
+from sfr_ros.sources.loudspeakers import Playing
+from sfr_ros.sources.playout import Playout
 from sfr_ros.sources.simulation import Listener, Simulation
 from sfr_ros.sources.source import Source
 
@@ -30,7 +32,10 @@ class SimulatedSource(Source):
     def __init__(self, rig: Rig) -> None:
         super().__init__(rig)
         self._wanted = self._in_use = _set_up(rig, None)
-        self._at_targets: tuple[Simulation, Listener] | None = None
+        self._at_targets: tuple[Simulation, Listener, Playing | None] | None = None
+        self._playout = Playout(len(rig.loudspeakers))
+        # As much of the drive as any response needs. It is replaced whole for each block.
+        self._played = np.zeros((limits.WINDOW, len(rig.loudspeakers)), np.float32)
 
     @property
     def rig_in_use(self) -> Rig:
@@ -42,7 +47,10 @@ class SimulatedSource(Source):
         first = 0
         while True:
             rig, simulation, _ = self._in_use = self._wanted
-            block = simulation.record(first, rig.block_size)
+            if self._playout.channels:
+                drive = self._playout.take(first, rig.block_size)
+                self._played = np.vstack([self._played[-limits.WINDOW :], drive])
+            block = simulation.record(first, rig.block_size, self._played)
             first = block.end
             yield block
 
@@ -51,19 +59,36 @@ class SimulatedSource(Source):
         self._wanted = _set_up(rig, self._wanted.simulation)
         super().reconfigure(rig)
 
+    def play(self, drive: Block) -> None:
+        """Queue the block."""
+        self._playout.put(drive.first_sample, drive.audio)
+
+    def report(self) -> dict[str, Any]:
+        """Count the drive blocks that came too late."""
+        return {"late_drive": self._playout.late} if self._playout.channels else {}
+
     def truth(self, frame: Block) -> Callable[[], Block] | None:
         """Return the function that renders the targets during ``frame``."""
         _, simulation, targets = self._in_use
-        return None if targets is None else partial(self._render, simulation, targets, frame)
+        return (
+            None
+            if targets is None
+            else partial(self._render, simulation, targets, frame, self._played)
+        )
 
-    def _render(self, simulation: Simulation, targets: np.ndarray, frame: Block) -> Block:
+    def _render(
+        self, simulation: Simulation, targets: np.ndarray, frame: Block, played: np.ndarray
+    ) -> Block:
         size = len(targets) * len(frame.audio)
         limits.require_at_most(size, limits.CLOUD_VALUES, "Its size", "Lower block_size.")
         held = self._at_targets
         if not held or held[0] is not simulation or not np.array_equal(held[1].points, targets):
-            held = self._at_targets = simulation, simulation.listener(targets)
+            playing = simulation.playing(targets) if played.size else None
+            held = self._at_targets = simulation, simulation.listener(targets), playing
         audio = held[1].hear(frame.first_sample, len(frame.audio))
-        return frame._replace(audio=audio, positions=targets)
+        if held[2]:
+            audio = audio + held[2].hear(frame.first_sample, len(frame.audio), played)
+        return frame._replace(audio=audio, positions=targets, loudspeakers=0)
 
 
 def _set_up(rig: Rig, simulation: Simulation | None) -> _Setup:

@@ -14,6 +14,7 @@ from sfr_ros.core.settings import parse_band
 from sfr_ros.io.audio import AudioFiles
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.fields import Field, Sound, diffuse_field, response_field
+from sfr_ros.sources.loudspeakers import Playing, loudspeaker_responses
 from sfr_ros.sources.room import ROOM_SECONDS, room_responses, room_transfer
 
 
@@ -49,22 +50,53 @@ class Simulation:
         pressure = REFERENCE_PRESSURE * 10 ** (rig.simulation.level / 20)
         self._array.gain = pressure / self._field.level(self._array.transfer)
         self._noise = pressure * 10 ** (-rig.simulation.snr_db / 20)
-        self._seed = rig.simulation.seed
+        self._seed, self._rig = rig.simulation.seed, rig
+        self._playing = (
+            self.playing(rig.microphones, rig.propagation) if rig.geometry.loudspeakers else None
+        )
 
     @staticmethod
     def key_of(rig: Rig) -> list[object]:
         """Return the values that determine the simulation. Targets count only through a head."""
         names = [name for name in rig.values if name.startswith("simulation.")]
         names += ["sample_rate", "band", "incident"]
-        return [rig.microphones.tobytes(), rig.propagation, *(rig.values[name] for name in names)]
+        return [
+            rig.microphones.tobytes(),
+            rig.propagation,
+            rig.loudspeakers.tobytes(),
+            *(rig.values[name] for name in names),
+        ]
 
-    def record(self, first: int, count: int) -> Block:
-        """Return what the microphones hear, with their noise."""
+    def record(self, first: int, count: int, played: np.ndarray | None = None) -> Block:
+        """Return what the microphones hear, with their noise, and then what was ``played``.
+
+        That is the loudspeakers' drive up to the end of these samples.
+        """
         audio = self._array.hear(first, count)
         # Seeded by the time, so that a simulation that takes over does not repeat the noise.
         rng = np.random.default_rng([self._seed, 3, first])
         audio = audio + self._noise * rng.standard_normal(audio.shape)
-        return Block(audio, self._rate, first, positions=self._array.points)
+        if played is None or self._playing is None:
+            return Block(audio, self._rate, first, positions=self._array.points)
+        audio = np.hstack([audio + self._playing.hear(first, count, played), played[-count:]])
+        points = np.vstack([self._array.points, self._rig.loudspeakers])
+        return Block(audio, self._rate, first, positions=points, loudspeakers=played.shape[1])
+
+    def playing(self, points: np.ndarray, air: Propagation | None = None) -> Playing:
+        """Return the loudspeakers' sound at ``points``, by default as targets hear it."""
+        rig = self._rig
+        air = air or self._at_targets or rig.propagation
+        rig.propagation.check_outside(rig.loudspeakers, "Loudspeaker")
+        corner = rig.microphones.mean(axis=0) - rig.simulation.array
+
+        def transfer(source: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+            if rig.simulation.field == "room":
+                return room_transfer(
+                    points, source, corner, rig.simulation.room, air, frequencies, self._rate
+                )
+            return air.summed(points, source[None], np.array([1 / (4 * np.pi)]), frequencies)
+
+        return Playing(loudspeaker_responses(transfer, rig.loudspeakers, self._rate))
 
     def listener(self, points: np.ndarray) -> Listener:
         """Return the true pressure at ``points``."""

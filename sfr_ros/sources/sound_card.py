@@ -4,18 +4,22 @@ PortAudio runs in a child process. It can hang or abort when a device vanishes, 
 devices only when it starts, so the sure way to reopen one is a new process.
 """
 
+import contextlib
 import logging
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError, UnavailableError
+from sfr_ros.core.stream.resampling import Resampler
 from sfr_ros.io.children import Child
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.clock import SampleClock
 from sfr_ros.sources.conditioning import channel_map
-from sfr_ros.sources.portaudio import Opened, Request
+from sfr_ros.sources.portaudio import Arrival, Opened, Request
 from sfr_ros.sources.source import Source
 
 _OPENING_SECONDS, _STALL_SECONDS = 15.0, 1.0
@@ -24,7 +28,8 @@ _OPENING_SECONDS, _STALL_SECONDS = 15.0, 1.0
 class SoundCard(Source):
     """Records without end. Call ``blocks`` again after an error to reopen the device.
 
-    The sample counter runs on through overflows and outages, so they show as gaps.
+    The sample counter runs on through overflows and outages, so they show as gaps. The
+    loudspeakers play through the same stream, so their paths do not depend on when a block comes.
     """
 
     live = True
@@ -35,7 +40,11 @@ class SoundCard(Source):
         self._wanted, self._rate = rig.source.device, rig.source.rate
         self._child: Child | None = None
         self._clock: SampleClock | None = None
-        self._next = 0
+        self._next = self._late = self._late_before = 0
+        self._outputs = len(rig.loudspeakers) * rig.plays
+        # This counter less the child's, once that is known.
+        self._offset: int | None = None
+        self._upsampler: tuple[object, Resampler] | None = None
         try:
             opened = self._open()
             channel_map(rig, self._channels)
@@ -56,22 +65,40 @@ class SoundCard(Source):
                 self._open()
             while True:
                 patience = _STALL_SECONDS + self.rig.block_size / self.rig.sample_rate
-                audio, start, after_loss = self._receive(patience)
+                audio, start, after_loss, position, self._late = Arrival(*self._receive(patience))
                 start += self._now() - time.monotonic_ns()
                 if self._clock is None:
                     self._clock = SampleClock(self._rate, start)
                 elif after_loss:
                     self._next = max(self._clock.sample_at(start), self._next + 1)
-                block = Block(
-                    audio[:, : self._channels],
-                    self._rate,
-                    self._next,
+                inputs, played = np.hsplit(audio, [audio.shape[1] - self._outputs])
+                audio, stamp = (
+                    np.hstack([inputs[:, : self._channels], played]),
                     self._clock.stamp(self._next, start),
                 )
-                self._next = block.end
+                block = Block(audio, self._rate, self._next, stamp, loudspeakers=self._outputs)
+                self._offset, self._next = self._next - position, block.end
                 yield block
         finally:
             self.close()
+
+    def play(self, drive: Block) -> None:
+        """Send the block to the stream, at the card's rate."""
+        child, offset, rig = self._child, self._offset, self.rig
+        if child is None or offset is None:
+            self._late_before += 1
+            return
+        if abs(self._rate - rig.sample_rate) > 1e-6 * self._rate:
+            rates = rig.sample_rate, self._rate, rig.band[1]
+            if self._upsampler is None or self._upsampler[0] != rates:
+                self._upsampler = rates, Resampler(*rates)
+            drive = self._upsampler[1].process(drive)
+        with contextlib.suppress(OSError):
+            child.connection.send((drive.first_sample - offset, drive.audio))
+
+    def report(self) -> dict[str, Any]:
+        """Count the drive blocks that came too late."""
+        return {"late_drive": self._late + self._late_before} if self._outputs else {}
 
     def close(self) -> None:
         """Let go of the device."""
@@ -81,8 +108,14 @@ class SoundCard(Source):
 
     def _open(self) -> Opened:
         rig, self._child = self.rig, Child("sfr_ros.sources.portaudio")
-        needed = max(rig.channel_map, default=len(rig.microphones) - 1) + 1
-        request = Request(self._wanted, self._rate, needed, rig.sample_rate, rig.block_size)
+        least = len(rig.microphones) + len(rig.loudspeaker_channels)
+        needed = max(
+            least, *(channel + 1 for channel in (0, *rig.channel_map, *rig.loudspeaker_channels))
+        )
+        self._offset, self._late, self._late_before = None, 0, self._late + self._late_before
+        request = Request(
+            self._wanted, self._rate, needed, rig.sample_rate, rig.block_size, self._outputs
+        )
         self._child.connection.send(request)
         opened = Opened(*self._receive(_OPENING_SECONDS))
         self._rate, self._channels = opened.rate, needed if opened.trimmed else opened.channels

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from sfr_ros.core.block import Block
+from sfr_ros.core.errors import SfrError
 from sfr_ros.io.rig.rig import Rig
 
 
@@ -37,6 +38,10 @@ class Source(ABC):
     def reconfigure(self, rig: Rig) -> None:
         """Take up ``rig`` from the next block on, or raise ``SfrError`` and change nothing."""
         self.rig = rig
+
+    def play(self, drive: Block) -> None:
+        """Play a block of drive at the samples that it names, or raise ``SfrError``."""
+        raise SfrError("Only a sound card and the simulation can play. Set loudspeaker_channels.")
 
     def truth(self, frame: Block) -> Callable[[], Block] | None:
         """Return a slow function for the pressure at the targets, if the source knows it."""

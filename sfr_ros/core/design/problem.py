@@ -7,8 +7,9 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.geometry import as_microphones, as_positions, reach
+from sfr_ros.core.geometry import as_microphones, as_positions, distances, reach
 from sfr_ros.core.model.covariance import nodes_needed
+from sfr_ros.core.model.loudspeakers import Paths, as_paths
 from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.model.sphere import RigidSphere, propagation_for
@@ -37,6 +38,8 @@ class Problem:
     source_radius: float
     quadrature_points: int
     frequency_nodes: int
+    loudspeakers: np.ndarray | None = None
+    paths: Paths | None = None
 
     @property
     def candidates(self) -> int:
@@ -45,7 +48,13 @@ class Problem:
 
 
 def make_problem(
-    microphones: Any, targets: Any, scene: Scene | None = None, body: Any = None, **settings: Any
+    microphones: Any,
+    targets: Any,
+    scene: Scene | None = None,
+    body: Any = None,
+    loudspeakers: Any = None,
+    paths: Any = None,
+    **settings: Any,
 ) -> Problem:
     """Check a design's arguments. This is quick, and allocates nothing large.
 
@@ -60,6 +69,26 @@ def make_problem(
     propagation.check_outside(microphones, "Microphone")
     if not values["incident"]:
         propagation.check_outside(targets, "Target", ", or set incident")
+    if (loudspeakers is None) != (paths is None):
+        raise SfrError(
+            "Give both the loudspeakers' positions and their measured paths, or neither."
+        )
+    if loudspeakers is not None:
+        values["loudspeakers"] = places = as_positions(
+            loudspeakers, "loudspeakers", limits.LOUDSPEAKERS
+        )
+        propagation.check_outside(places, "Loudspeaker")
+        if distances(places, np.vstack([microphones, targets])).min() < 0.02:
+            raise SfrError("A loudspeaker lies within 2 cm of a microphone or a target. Move it.")
+        values["paths"] = as_paths(paths, len(microphones), len(places), values["sample_rate"])
+        size = (
+            (len(values["paths"].responses) + 512)
+            * (len(targets) + len(microphones))
+            * len(microphones)
+            * len(places)
+        )
+        what = "The paths' length x points x microphones x loudspeakers"
+        limits.require_at_most(size, limits.WORKING_VALUES, what, "Use fewer targets.")
     longest_lag = values["window"] - 1 + abs(values["horizon"])
     if scene is not None:
         scene.check_covers(np.vstack([microphones, targets]), values["sample_rate"], longest_lag)

@@ -99,7 +99,8 @@ class RigidSphere(Propagation):
         for index in np.flatnonzero(self.inside(points))[:1]:
             depth = 1e3 * (self.radius - self._polar(points)[0][index])
             raise SfrError(
-                f"{kind} {index} lies {depth:.0f} mm inside the body. Move it, or mend the body{fix}."
+                f"{kind} {index} lies {depth:.0f} mm inside the body. "
+                f"Move it, or mend geometry.body{fix}."
             )
 
     def _polar(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

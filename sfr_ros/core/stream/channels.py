@@ -124,22 +124,28 @@ class ChannelWatch:
         #: The audio of the last second, in intervals. It is replaced whole, for other threads.
         self.recent: tuple[np.ndarray, ...] = ()
         self._blocks: list[np.ndarray] = []
+        self._noises: list[np.ndarray] = []
         self._samples = self._channels = 0
         self._suspect: set[int] = set()
         self._moments: deque[np.ndarray] = deque(maxlen=_KEPT_INTERVALS)
 
-    def add(self, audio: np.ndarray, sample_rate: float) -> None:
-        """Take the next (samples, channels) block, which must not be changed afterwards."""
+    def add(self, audio: np.ndarray, sample_rate: float, noise: np.ndarray | None = None) -> None:
+        """Take the next (samples, channels) block, which must not be changed afterwards.
+
+        With loudspeakers, ``noise`` is the block less their sound. Levels are judged on that.
+        """
         if audio.shape[1] != self._channels:
             self._channels, self._blocks, self._samples = audio.shape[1], [], 0
             self.failed = self.noisy = self.offset = self.recent = ()
-            self._suspect = set()
+            self._suspect, self._noises = set(), []
             self._moments.clear()
         self._blocks.append(audio)
+        if noise is not None:
+            self._noises.append(noise)
         self._samples += len(audio)
         if self._samples >= _INTERVAL_SECONDS * sample_rate:
             self._judge(int(self._samples / _INTERVAL_SECONDS / sample_rate + 1e-9))
-            self._blocks, self._samples = [], 0
+            self._blocks, self._noises, self._samples = [], [], 0
 
     def _judge(self, intervals: int) -> None:
         audio = np.asfortranarray(np.concatenate(self._blocks))
@@ -150,8 +156,12 @@ class ChannelWatch:
             spoilt = np.logical_or.reduceat(~sound, starts, axis=0).mean(axis=0)
             bad = set(np.flatnonzero(spoilt > 0.5).tolist())
             audio = np.where(sound, audio, 0)
-        self.recent = (*self.recent[1 - _KEPT_INTERVALS :], audio)
         self.clipped = tuple(clipped_channels(audio))
+        if len(self._noises) == len(self._blocks):
+            # A dead microphone lacks the loudspeakers' sound too, so taking it out would revive it.
+            noise = np.concatenate(self._noises)
+            audio = np.where(moments(audio)[1] < _DEAD * moments(noise)[1], audio, noise)
+        self.recent = (*self.recent[1 - _KEPT_INTERVALS :], audio)
         parts = np.array([moments(part) for part in np.array_split(audio, intervals)])
         power = parts[:, 1].mean(axis=0) + parts[:, 0].var(axis=0)
         self.silent, dead, noisy = find_failures(audio, self.noisy, power)

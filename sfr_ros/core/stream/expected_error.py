@@ -103,7 +103,7 @@ class ErrorMeter:
 
     def measure(self, audio: np.ndarray) -> Forecast | None:
         """Filter and judge a recording. Return None if it is silent."""
-        fir, stream, total = self.filter, self.filter.stream(), None
+        fir, stream, total = self.filter, self.filter.stream().noise, None
         silent, dead, noisy = find_failures(audio)
         if silent:
             return None

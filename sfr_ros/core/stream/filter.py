@@ -1,7 +1,7 @@
 """A finished filter."""
 
 import hashlib
-from dataclasses import InitVar, dataclass, replace
+from dataclasses import InitVar, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,15 +12,18 @@ from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.acoustics import Acoustics
+from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.model.spectra import as_recording
 from sfr_ros.core.stream.channels import SILENT
+from sfr_ros.core.stream.driven import DrivenStream
 from sfr_ros.core.stream.expected_error import ErrorMeter, Forecast
 from sfr_ros.core.stream.kernels import Kernel
 from sfr_ros.core.stream.streaming import Stream
 
 #: What calling BLAS once more costs on a short block, in multiplications a sample.
 _SECOND_PRODUCT = 10_000
-FILE_VERSION = 1
+#: Version 2 adds loudspeakers. A filter with none is written as version 1.
+FILE_VERSION = 2
 FILE_SETTINGS = ("sample_rate", "window", "band", "horizon")
 _FILE_ARRAYS = ("microphones", "targets", "samples", "weights", "variance")
 
@@ -42,6 +45,7 @@ class Filter:
         weights: (P, K), the weight of each of them.
         variance: (P,), the posterior variance as a fraction of the prior variance.
         acoustics: internal, for ``expected_error``.
+        loudspeakers: internal, for the drive signals and ``secondary_paths``.
     """
 
     microphones: np.ndarray
@@ -54,6 +58,7 @@ class Filter:
     weights: np.ndarray
     variance: np.ndarray
     acoustics: Acoustics = Acoustics()
+    loudspeakers: Loudspeakers | None = None
     #: The value of ``_stages``, where a file or a larger filter has it already.
     _known_stages: InitVar[Stages | None] = None
 
@@ -74,16 +79,22 @@ class Filter:
         taps.setflags(write=False)
         return taps
 
-    def stream(self) -> Stream:
+    @property
+    def secondary_paths(self) -> np.ndarray:
+        """(T, P, L): the impulse response from each drive signal to each target."""
+        if self.loudspeakers is None:
+            return np.zeros((0, len(self.targets), 0))
+        return self.loudspeakers.to_targets.astype(float)
+
+    def stream(self) -> DrivenStream:
         """Return a new stream, which starts from silence."""
-        exact = Kernel(self.samples, [self.weights])
-        return Stream(len(self.microphones), self.window, exact, lambda: fast_kernel(self))
+        return DrivenStream(noise_stream(self), self.loudspeakers)
 
     def expected_error(self, recording: Any) -> np.ndarray:
         """Return the (P,) error power over pressure power, at all frequencies, on sound like this.
 
         ``recording`` is (samples, M), calibrated and at ``sample_rate``. A second is enough for
-        steady sound. No reference microphone is needed.
+        steady sound. No reference microphone is needed. Any loudspeakers must be silent in it.
         """
         return forecast(self, recording).by_target
 
@@ -139,7 +150,29 @@ def encode_filter(fir: Filter, lineage: dict[str, Any] | None = None) -> bytes:
     # An older release ignores the acoustics and filters just as well, so they raise no version.
     more_header, more_arrays = fir.acoustics.stored()
     header, arrays = header | more_header, arrays | more_arrays
-    return pack("filter", FILE_VERSION, {**header, "lineage": lineage}, arrays)
+    if speakers := fir.loudspeakers:
+        arrays |= {f"loudspeakers_{f.name}": getattr(speakers, f.name) for f in fields(speakers)}
+    return pack("filter", FILE_VERSION if speakers else 1, {**header, "lineage": lineage}, arrays)
+
+
+def noise_stream(fir: Filter) -> Stream:
+    """Return a stream for input that holds no loudspeaker's sound."""
+    exact = Kernel(fir.samples, [fir.weights])
+    return Stream(len(fir.microphones), fir.window, exact, lambda: fast_kernel(fir))
+
+
+def drive_taps(fir: Filter) -> np.ndarray:
+    """Return the (lags, P, L) taps G_e − O·G_m, with which the drives are just more inputs."""
+    if (speakers := fir.loudspeakers) is None:
+        return np.zeros((1, len(fir.targets), 0))
+    lags = max(fir.window + len(speakers.to_microphones) - 1, len(speakers.to_output))
+    heard, wanted = (
+        np.pad(p.astype(float), ((0, lags - len(p)), (0, 0), (0, 0)))
+        for p in (speakers.to_microphones, speakers.to_output)
+    )
+    return wanted - np.stack(
+        [noise_stream(fir).process(each) for each in heard.transpose(2, 0, 1)], 2
+    )
 
 
 def fast_kernel(fir: Filter) -> Kernel:
@@ -158,6 +191,7 @@ def slice_targets(fir: Filter, index: int, count: int) -> Filter:
         weights=fir.weights[rows],
         variance=fir.variance[rows],
         acoustics=fir.acoustics.for_targets(rows),
+        loudspeakers=fir.loudspeakers and fir.loudspeakers.for_targets(rows),
         _known_stages=(*shared, last[rows]),
     )
 

@@ -32,19 +32,19 @@ class Stream:
         self._kernel, self._fast = exact, fast
         self._started = False
 
-    def process(self, block: Any) -> np.ndarray:
-        """Filter the next block: (N, microphones) in, (N, targets) out, for any N.
-
-        The first block sets the precision. float32 takes the fast path, which the nodes use.
-        Anything else is filtered in float64.
-        """
-        block = np.asarray(block)
-        channels = self._history.channels
+    def checked(self, block: Any) -> np.ndarray:
+        """Return ``block`` as an array, or refuse it."""
+        block, channels = np.asarray(block), self._history.channels
         if block.ndim != 2 or block.shape[1] != channels or block.dtype.kind not in "fiu":
             raise SfrError(
                 f"A block must be real numbers of shape (samples, {channels} microphones), "
                 f"not {block.dtype} of shape {block.shape}."
             )
+        return block
+
+    def process(self, block: Any) -> np.ndarray:
+        """Filter the next (N, channels) block. A float32 first block selects the fast path."""
+        block, channels = self.checked(block), self._history.channels
         if not self._started and len(block):
             self._started = True
             if block.dtype == np.float32:
@@ -57,11 +57,17 @@ class Stream:
         return join(outputs).T
 
 
-def dense_kernel(taps: np.ndarray, dtype: Any) -> Kernel:
-    """Return the kernel of (lags, outputs, inputs) taps."""
+def as_weights(taps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return (lags, outputs, inputs) taps as every (lag, input) pair, and their weights."""
     lags, outputs, inputs = taps.shape
     samples = np.column_stack(np.divmod(np.arange(lags * inputs), inputs))
-    return Kernel(samples, [np.ascontiguousarray(taps.swapaxes(0, 1), dtype).reshape(outputs, -1)])
+    return samples, taps.swapaxes(0, 1).reshape(outputs, -1)
+
+
+def dense_kernel(taps: np.ndarray, dtype: Any) -> Kernel:
+    """Return the kernel of (lags, outputs, inputs) taps."""
+    samples, weights = as_weights(taps)
+    return Kernel(samples, [np.ascontiguousarray(weights, dtype)])
 
 
 def dense_stream(taps: np.ndarray) -> Stream:

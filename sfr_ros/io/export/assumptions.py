@@ -13,6 +13,7 @@ def assumptions(fir: Filter, origin: str) -> list[str]:
     """Return lines of plain ASCII that are safe in any comment."""
     # Nothing in a name may end a comment, start one or form a trigraph.
     name = re.sub(r"[*?]", lambda mark: f"\\u{ord(mark[0]):04x}", json.dumps(origin))
+    speakers = fir.loudspeakers.positions if fir.loudspeakers else np.zeros((0, 3))
     return [
         f"Made by sfr export from {name}.",
         f"Rate: {fir.sample_rate:g} Hz. The filter is wrong at any other.",
@@ -22,6 +23,9 @@ def assumptions(fir: Filter, origin: str) -> list[str]:
         "Units: pascals in and out. Apply channels, sensitivity and gains first.",
         "Channel order, counting from 0, with positions in metres:",
         *_listed("input", "microphone", fir.microphones),
+        *_listed(
+            "input", "drive, in full scale, of the loudspeaker", speakers, len(fir.microphones)
+        ),
         *_listed("output", "target", fir.targets),
     ]
 

@@ -6,7 +6,8 @@ from string import Template
 
 import numpy as np
 
-from sfr_ros.core.stream.filter import Filter, factorise
+from sfr_ros.core.stream.filter import Filter, drive_taps, factorise
+from sfr_ros.core.stream.streaming import as_weights
 from sfr_ros.io.export.assumptions import assumptions
 
 _HEADER = Template("""\
@@ -66,6 +67,9 @@ _MIXED = Template("""\
 def c_header(fir: Filter, name: str, origin: str) -> str:
     """Return the header, whose names all start with ``name``."""
     sections = {"microphones": (len(fir.microphones), fir.samples, fir.weights)}
+    if fir.loudspeakers:
+        taps = drive_taps(fir)
+        sections["drives"] = (taps.shape[2], *as_weights(taps))
     names = {"name": name, "NAME": name.upper()}
     members = functions = calls = ""
     inputs = products = size = 0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.stream.filter import Filter
+from sfr_ros.core.stream.filter import Filter, drive_taps
 from sfr_ros.io.export.assumptions import assumptions
 
 _MOST_PORTS = 64
@@ -11,7 +11,10 @@ _MOST_PORTS = 64
 
 def jconvolver(fir: Filter, name: str, origin: str) -> tuple[str, dict[str, np.ndarray]]:
     """Return the configuration, and the (lags, inputs) responses of each target by file name."""
-    taps = fir.taps
+    parts = fir.taps, drive_taps(fir)
+    taps = np.concatenate(
+        [np.pad(p, ((0, max(map(len, parts)) - len(p)), (0, 0), (0, 0))) for p in parts], 2
+    )
     lags, targets, inputs = taps.shape
     for count, what in ((inputs, "inputs"), (targets, "targets")):
         what = f"For jconvolver, the number of {what}"

@@ -65,6 +65,7 @@ class CloudEncoder:
             block.frame_id,
             block.variance is None,
             block.expected_error is None,
+            block.loudspeakers,
         )
         if key != self._key or block.positions is not self._positions:
             self._key, self._positions = key, block.positions
@@ -84,9 +85,12 @@ class CloudEncoder:
         fields += [("pressure", "<f4", (len(block.audio),))]
         fields += [("variance", "<f4")] * (block.variance is not None)
         fields += [("expected_error", "<f4")] * (block.expected_error is not None)
+        fields += [("role", "<f4")] * bool(block.loudspeakers)
         self._template = PointsTemplate(block.frame_id, block.positions, fields)
         points = self._template.points
         points["sample_rate"] = block.sample_rate
+        if block.loudspeakers:
+            points["role"][-block.loudspeakers :] = 1
         self._first_sample, self._pressure = points["first_sample"], points["pressure"].T
 
 
@@ -110,7 +114,7 @@ class _Layout:
         self.samples = fields.get("pressure", (0, 0, 1))[2]
         self._check(height, size, fields)
         self.fields, used = {}, 0
-        for name in fields.keys() & {*_REQUIRED, "variance", "expected_error"}:
+        for name in fields.keys() & {*_REQUIRED, "variance", "expected_error", "role"}:
             offset, datatype, count = fields[name]
             code = order + _CODES[datatype if 1 <= datatype <= 8 else 0]
             if code[1] == " " or offset + max(count, 1) * struct.calcsize(code) > self.step:
@@ -174,6 +178,7 @@ class _Layout:
                 "malformed", f"A cloud has sample_rate {rate:g} and first_sample {first:g}."
             )
         if (where := self._where.unpack_from(raw)) != self._seen:
+            self._loudspeakers = self._count_loudspeakers(raw)
             self._seen = where
             self._positions = np.column_stack([self._column(raw, axis) for axis in "xyz"]).astype(
                 float
@@ -185,8 +190,25 @@ class _Layout:
         expected = self._column(raw, "expected_error") if "expected_error" in self.fields else None
         stamp = seconds * 10**9 + nanoseconds
         return Block(
-            audio, rate, int(first), stamp, self.frame_id, self._positions, variance, expected
+            audio,
+            rate,
+            int(first),
+            stamp,
+            self.frame_id,
+            self._positions,
+            variance,
+            expected,
+            self._loudspeakers,
         )
+
+    def _count_loudspeakers(self, raw: bytes) -> int:
+        roles = self._column(raw, "role") if "role" in self.fields else np.zeros(1)
+        count = int(np.count_nonzero(roles))
+        if count == self.width or not np.array_equal(
+            roles, np.arange(len(roles)) >= len(roles) - count
+        ):
+            raise FrameError("malformed", "A cloud's roles must be some 0s and then any 1s.")
+        return count
 
     def _column(self, raw: bytes, name: str) -> np.ndarray:
         offset, code = self.fields[name]

@@ -11,6 +11,7 @@ from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.design.problem import Problem, make_problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones, as_positions
+from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.model.sphere import propagation_for
@@ -21,12 +22,15 @@ from sfr_ros.io.rig.parameter_file import read_sections
 from sfr_ros.io.rig.sections import check_sections, rig_values
 from sfr_ros.io.rig.settings import RIG_VERSION, SETTINGS, RigSettings
 from sfr_ros.io.stored.gains_file import read_gains
+from sfr_ros.io.stored.paths_file import read_paths
 from sfr_ros.io.stored.scene_file import read_scene
 
 #: What each setting that can name a file is loaded into.
 _LOADED = {
     "geometry.microphones": "_array",
     "geometry.targets": "targets",
+    "geometry.loudspeakers": "loudspeakers",
+    "paths": "loaded_paths",
     "scene": "loaded_scene",
     "gains": "gain_factors",
 }
@@ -74,6 +78,23 @@ class Rig(RigSettings):
         return self._geometry("geometry.targets").positions
 
     @cached_property
+    def loudspeakers(self) -> np.ndarray:
+        """(L, 3) in metres. There may be none."""
+        if not self.geometry.loudspeakers:
+            return np.zeros((0, 3))
+        return self._geometry("geometry.loudspeakers").positions
+
+    @cached_property
+    def loaded_paths(self) -> Paths | None:
+        """The measured paths, if the rig names a file."""
+        return read_paths(self.paths) if self.paths else None
+
+    @property
+    def plays(self) -> bool:
+        """Whether ``mic_array`` is to play the loudspeakers, and not only hear what they play."""
+        return bool(self.geometry.loudspeakers) and not self.loudspeaker_channels
+
+    @cached_property
     def loaded_scene(self) -> Scene | None:
         """The stored scene, if the rig names one."""
         return read_scene(self.scene) if self.scene else None
@@ -102,6 +123,9 @@ class Rig(RigSettings):
     def problem(self, scene: Scene | None = None) -> Problem:
         """Return the checked design problem, with ``scene`` in place of the stored one."""
         settings = {name: self.values[name] for name in DESIGN_SETTINGS}
+        if self.paths and self.geometry.loudspeakers:
+            settings["loudspeakers"] = self.loudspeakers
+        settings["paths"] = self.loaded_paths
         return make_problem(
             self.microphones,
             self.targets,

@@ -43,7 +43,7 @@ def check_sections(sections: Sections, path: object, node: str = "", role: str =
     ``role`` the name that it has unless it is renamed.
     """
     heard = [pattern for pattern in sections if node and matches(pattern, node)]
-    ours = [p for p in sections if p in heard or addressee(p) in ("*", *NODE_SETTINGS)]
+    ours = [p for p in sections if p in heard or _is_ours(p, sections[p])]
     for pattern, values in sections.items():
         name, known = addressee(pattern), values.keys() & SETTINGS.keys()
         if pattern in ours:
@@ -51,7 +51,7 @@ def check_sections(sections: Sections, path: object, node: str = "", role: str =
             for key in sorted(known - set(NODE_SETTINGS.get(name, SETTINGS))):
                 _LOG.warning("%s: '%s' does not take '%s'. Move it under '/**'.", path, name, key)
         elif known:
-            misspelt = _near(name, NODE_SETTINGS, 0.9)
+            misspelt = _near(name, NODE_SETTINGS.keys() - {"control"}, 0.9)
             hint = suggestion(name, NODE_SETTINGS) * misspelt
             message = (
                 f"{path}: the top key '{pattern}' matches no node of sfr_ros. If it is for one, "
@@ -108,7 +108,19 @@ def rig_values(sections: Sections, path: object) -> dict[str, Any]:
         driver = {name: value for name, value in driver.items() if name not in FOLLOWED}
     # The frames' own frame_id is the one that selection goes by.
     frame = {name: driver[name] for name in ("frame_id",) if name in driver}
-    return {k: v for view in (*views.values(), driver, designer, frame) for k, v in view.items()}
+    control = {k: v for k, v in views.pop("control").items() if k.startswith("control.")}
+    return {
+        k: v
+        for view in (control, *views.values(), driver, designer, frame)
+        for k, v in view.items()
+    }
+
+
+def _is_ours(pattern: str, values: dict[str, Any]) -> bool:
+    # Many robots have a node called control. Ours is told by its settings.
+    if addressee(pattern) == "control":
+        return any(name.startswith("control.") for name in values.keys() & SETTINGS.keys())
+    return addressee(pattern) in ("*", *NODE_SETTINGS)
 
 
 def _near(word: str, known: Iterable[str], cutoff: float) -> bool:

@@ -28,6 +28,8 @@ class _Geometry(Settings):
         "geometry.microphones", POSITIONS, "", "Where the microphones are. Required.", "m")
     targets = Setting(
         "geometry.targets", POSITIONS, "", "Where to estimate the pressure.", "m")
+    loudspeakers = Setting(
+        "geometry.loudspeakers", POSITIONS, "", "Where the loudspeakers are.", "m")
     body = Setting(
         "geometry.body", TEXT, "",
         "`rigid_sphere(radius, center)`, or `head`: the sphere between the first two targets.")
@@ -43,6 +45,7 @@ class _Shared(Settings):
 class _Selection(Settings):
     scene = Setting(
         "scene", PATH, "", "A file from `sfr learn`, used in place of the diffuse model.")
+    paths = Setting("paths", PATH, "", "A file from `sfr paths`, for the loudspeakers.")
     adapt = Setting("adapt", FLAG, False, "Learn the scene from `mic_frames` while running.")
     target_frames = Setting(
         "target_frames", TEXTS, "", "tf frames whose origins are the targets.")
@@ -129,6 +132,10 @@ class _MicArray(Settings):
         "channels", INTEGERS, "",
         "Source channel of each microphone, counting from 0. Required if the counts differ.",
         bounds=(0, 65_535))
+    loudspeaker_channels = Setting(
+        "loudspeaker_channels", INTEGERS, "",
+        "Source channels that carry what each loudspeaker played. Without, `drive` is played.",
+        bounds=(0, 65_535))
     reference_channels = Setting(
         "reference_channels", INTEGERS, "",
         "Source channels of temporary microphones, one a target, for `sfr train` and `evaluate`.",
@@ -143,10 +150,24 @@ class _MicArray(Settings):
         "remove_dc", FLAG, False, "Take each channel's DC offset away, by a high-pass at 1 Hz.")
     source = Group(_Source)
     simulation = Group(_Simulation)
+
+
+class _ControlGroup(Settings):
+    lead = Setting(
+        "control.lead", INTEGER, 128, "From an input block to its drive block.",
+        "samples", (1, limits.BLOCK))
+    limit = Setting(
+        "control.limit", NUMBER, 0.5, "The drive never passes this.", "full scale", (0, 1))
+    enabled = Setting(
+        "control.enabled", FLAG, True, "False fades the drive out. Setting true clears a fault.")
+
+
+class _Control(Settings):
+    control = Group(_ControlGroup)
 # fmt: on
 
 
-class RigSettings(_Shared, DesignSettings, _Selection, _Reconstruction, _MicArray):
+class RigSettings(_Shared, DesignSettings, _Selection, _Reconstruction, _MicArray, _Control):
     """All the settings, as typed attributes: ``rig.window``, ``rig.source.type``."""
 
 
@@ -161,4 +182,5 @@ NODE_SETTINGS = {
         *("sample_rate", "band", "speed_of_sound", "incident"),
         *defined_in(_MicArray),
     ],
+    "control": ["rig_version", "filter_file", *defined_in(_Control)],
 }

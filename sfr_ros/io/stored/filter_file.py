@@ -9,6 +9,7 @@ from sfr_ros.core.archive import shaped, unpack
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.geometry import as_microphones, as_positions
 from sfr_ros.core.model.acoustics import DIRECTION_BANDS, Acoustics, FieldShape, error_frequencies
+from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.model.sphere import propagation_for
 from sfr_ros.core.settings import DESIGN_SETTINGS, DesignSettings
 from sfr_ros.core.stream.filter import FILE_SETTINGS, FILE_VERSION, Filter
@@ -45,6 +46,7 @@ def decode_filter(content: bytes) -> tuple[Filter, Any]:
             weights=weights,
             variance=variance,
             acoustics=_acoustics(header, arrays, settings["sample_rate"]),
+            loudspeakers=_loudspeakers(arrays) if header["version"] > 1 else None,
             _known_stages=tuple(matrices),
             **settings,
         )
@@ -70,6 +72,21 @@ def _acoustics(header: dict[str, Any], arrays: dict[str, np.ndarray], rate: floa
         )
     propagation = propagation_for(header.get("body"), speed)
     return Acoustics(propagation, bool(header.get("incident")), directions, measured)
+
+
+def _loudspeakers(arrays: dict[str, np.ndarray]) -> Loudspeakers:
+    positions = as_positions(arrays["loudspeakers_positions"], "loudspeakers", limits.LOUDSPEAKERS)
+    paths = []
+    for name, points in (
+        ("microphones", "microphones"),
+        ("targets", "targets"),
+        ("output", "targets"),
+    ):
+        path = arrays[f"loudspeakers_to_{name}"]
+        if len(path) > limits.WINDOW or np.abs(path).max() > _LARGEST_WEIGHT:
+            raise ValueError("a loudspeaker's path is absurdly long or large")
+        paths.append(shaped(path, np.float32, len(path), len(arrays[points]), len(positions)))
+    return Loudspeakers(positions, *paths)
 
 
 def _checked_stages(matrices: list[np.ndarray], weights: np.ndarray) -> list[np.ndarray]:

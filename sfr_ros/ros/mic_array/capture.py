@@ -60,7 +60,7 @@ class Capture:
         """Yield the source's blocks, each under the rig that holds for it."""
         for block in self._source.blocks():
             self._conditioner.rig = self._source.rig_in_use
-            self.source_channels = block.audio.shape[1] if block.positions is None else None
+            self.source_channels = block.split()[0].shape[1] if block.positions is None else None
             yield block
 
     def _run(self) -> None:

@@ -13,6 +13,7 @@ from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.rig.settings import FOLLOWED
 from sfr_ros.ros.mic_array.audio_topic import AudioTopic
 from sfr_ros.ros.mic_array.capture import Capture
+from sfr_ros.ros.mic_array.player import Player
 from sfr_ros.ros.runtime.filter_topic import FilterFollower
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.sources.conditioning import channel_map, pascals_per_unit
@@ -22,6 +23,7 @@ from sfr_ros.sources.sound_card import SoundCard
 from sfr_ros.sources.source import Source
 
 _CHANGEABLE = ("source.paused", "source.loop", "source.recalibrate")
+_FIXED = ("geometry.loudspeakers", "loudspeaker_channels")
 _SOURCES: dict[str, Callable[[RigNode], Source]] = {
     "device": lambda node: SoundCard(node.rig, node.now),
     "file": lambda node: Playback(node.rig),
@@ -43,6 +45,7 @@ class MicArrayNode(RigNode):
             raise SfrError("Set source.type to device, file, bag, topic or simulation.")
         self._source = _SOURCES[self.rig.source.type](self)
         self._capture = Capture(self, self._source)
+        self._player = Player(self, self._source) if self.rig.plays else None
         FilterFollower(self, self._on_filter)
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
@@ -50,7 +53,7 @@ class MicArrayNode(RigNode):
         for name in (name for name in names if rig.values[name] != self.rig.values[name]):
             if name in FOLLOWED:
                 raise SfrError(f"mic_array takes {name} from the filter. Set it on selection.")
-            if name.startswith("source.") and name not in _CHANGEABLE:
+            if name in _FIXED or (name.startswith("source.") and name not in _CHANGEABLE):
                 raise SfrError(f"{name} is fixed while mic_array runs. Restart it.")
         rig = _following(rig, self._filter, self._source.knows_truth)
         _check_calibration(rig, self._capture.source_channels)
@@ -59,10 +62,14 @@ class MicArrayNode(RigNode):
 
     def report(self) -> dict[str, Any]:
         """Describe the source and its channels."""
+        if self._player:
+            self._player.report()
         return self._capture.report()
 
     def close(self) -> None:
         """Stop the source."""
+        if self._player:
+            self._player.close()
         self._capture.close()
 
     def _on_filter(self, fir: Filter) -> None:

@@ -31,6 +31,7 @@ class ReconstructionNode(RigNode):
         self._loaded: Filter | None = None
         self._wanted: Filter | None = None
         self._positions: np.ndarray | None = None
+        self._unmodelled = False
         self.reconfigure(self.rig, ["filter_file"])
         self._live, self._monitor, self._watch = (
             LiveFilter(),
@@ -65,6 +66,9 @@ class ReconstructionNode(RigNode):
         health.condition("output_publishers", rivals if self.count_publishers(name) > 1 else None)
         values.update(report_channels(health, self._watch), publishers=frames.publishers)
         if fir is not None:
+            text = "Loudspeakers play, but the filter has no paths for them. Run 'sfr paths'."
+            health.condition("unmodelled", text if self._unmodelled else None)
+            heard = None if heard is None else heard[: len(fir.microphones)]
             moved = heard is not None and heard.shape == fir.microphones.shape
             moved = moved and np.abs(heard - fir.microphones).max() > 1e-3
             text = "The frames' microphone positions differ from the filter's. Check the geometry."
@@ -116,7 +120,11 @@ class ReconstructionNode(RigNode):
             self._meter.add(estimate)
         # Bookkeeping comes after the estimate has left.
         self._positions = block.positions
-        self._watch.add(block.audio, block.sample_rate)
+        heard = block.split()[0] if block.loudspeakers else block.audio
+        self._watch.add(heard, block.sample_rate, live.noise)
+        self._unmodelled = bool(
+            block.loudspeakers and live.noise is None and block.split()[1].any()
+        )
         for oddity in self._decoder.oddities:
             self.health.count(oddity)
         if live.corrupt:

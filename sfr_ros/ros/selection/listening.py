@@ -10,6 +10,7 @@ from sfr_ros.core.errors import FrameError
 from sfr_ros.core.model.scene import LEARN_SECONDS, TEST_SECONDS
 from sfr_ros.core.stream.channels import ChannelWatch
 from sfr_ros.core.stream.continuity import Continuity, Place
+from sfr_ros.core.stream.driven import NoiseAlone
 from sfr_ros.io.messages.clouds import CloudDecoder
 
 
@@ -23,6 +24,12 @@ class Listening:
         self._recent: deque[Block] = deque()
         self._shape = (0, 0.0)
         self._taken = 0
+        self._noise = NoiseAlone(None)
+
+    def use_paths(self, paths: np.ndarray | None) -> None:
+        """Take the loudspeakers' sound out by these (T, M, L) responses, from now on."""
+        if not np.array_equal(paths, self._noise.paths):  # type: ignore[arg-type]
+            self._noise = NoiseAlone(paths)
 
     def hear(self, raw: bytes) -> None:
         """Take one serialised frame. Reporting bad ones is left to ``reconstruction``."""
@@ -30,11 +37,14 @@ class Listening:
             block = self._decoder.decode(raw)
         except FrameError:
             return
-        place, shape = self._continuity.place(block), (block.audio.shape[1], block.sample_rate)
-        if place.stale:
+        if (place := self._continuity.place(block)).stale:
             return
+        heard, noise = block.split()[0], self._noise.process(block)
+        block, shape = block._replace(audio=noise), (heard.shape[1], block.sample_rate)
         with self._lock:
-            self._watch.add(block.audio, block.sample_rate)
+            self._watch.add(
+                heard, block.sample_rate, noise if self._noise.paths is not None else None
+            )
             if place is not Place.NEXT or shape != self._shape:
                 self._recent.clear()
                 self._shape, self._taken = shape, 0

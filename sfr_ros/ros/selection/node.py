@@ -97,6 +97,7 @@ class SelectionNode(RigNode):
     def _design(self, urgent: bool = False) -> None:
         if self._problem is None:
             return
+        self._listening.use_paths(self._problem.paths.responses if self._problem.paths else None)
         lineage = self._restoring.lineage._replace(senders=self._ids)
         self._designing.request(self._problem, self._failed, lineage, urgent, self._moving)
 

@@ -1,0 +1,1 @@
+"""Cancelling tones at the targets."""

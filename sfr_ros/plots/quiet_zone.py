@@ -1,0 +1,62 @@
+"""The picture of noise control: the spectrum before and after, and the quiet zone."""
+
+import numpy as np
+
+from sfr_ros.core.atomic import PathLike
+from sfr_ros.core.geometry import distances
+from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
+from sfr_ros.core.model.spectra import analyse
+from sfr_ros.core.model.sphere import RigidSphere
+from sfr_ros.io.positions.shapes import circle, grid
+from sfr_ros.io.rig.rig import Rig
+from sfr_ros.plots.figure import figure, label_plane
+
+_SIDE, _SPACING = 15, 0.035
+
+
+def plane_around(rig: Rig) -> np.ndarray:
+    """Return the points of the map: level with the targets, outside any body and loudspeaker."""
+    x, y, z = rig.targets.mean(axis=0)
+    points, body = grid(_SIDE, _SIDE, _SPACING, (x, y, z)), rig.propagation
+    if isinstance(body, RigidSphere):
+        outside = distances(points, np.array([body.centre]))[:, 0] > body.radius + 0.01
+        points = np.vstack([points[outside], circle(24, body.radius, body.centre)])
+    return points[distances(points, rig.loudspeakers).min(axis=1) > 0.015]
+
+
+def plot_quiet_zone(
+    path: PathLike,
+    rig: Rig,
+    before: np.ndarray,
+    after: np.ndarray,
+    points: np.ndarray,
+    zone: np.ndarray,
+) -> None:
+    """Draw the true pressure at the targets, and ``zone``, the dB quieter at ``points``."""
+    with figure(path, 11, 4) as drawing:
+        left, right = drawing.subplots(1, 2, gridspec_kw={"width_ratios": [1.4, 1]})
+        for audio, colour, label in ((before, "0.5", "no control"), (after, "tab:blue", "control")):
+            spectra = analyse(audio, rig.sample_rate, (rig.band[0], rig.band[1]), 0.256)
+            power = np.mean(np.abs(spectra.frames) ** 2, axis=(1, 2)) / REFERENCE_PRESSURE**2
+            left.plot(spectra.frequencies, decibels(power), color=colour, label=label)
+        gain = decibels(np.sum(before**2) / np.sum(after**2))
+        left.set(
+            xlabel="frequency (Hz)",
+            ylabel="level (dB SPL in 4 Hz)",
+            title=f"At the true ears: {gain:.1f} dB quieter",
+        )
+        left.legend()
+        levels = np.arange(-15, 16, 3)
+        shades = right.tricontourf(*points[:, :2].T, zone, levels, cmap="RdBu", extend="both")
+        drawing.colorbar(shades, ax=right, label="quieter by (dB)")
+        if isinstance(body := rig.propagation, RigidSphere):
+            right.fill(*circle(60, body.radius, body.centre)[:, :2].T, color="0.85")
+        for places, style, label in (
+            (rig.microphones, "ko", "microphones"),
+            (rig.loudspeakers, "ks", "loudspeakers"),
+            (rig.targets, "gx", "ears"),
+        ):
+            right.plot(*places[:, :2].T, style, fillstyle="none", label=label)
+        right.legend(loc="lower right", fontsize=7)
+        right.set_title("The quiet zone")
+        label_plane(right, (0, 1))

@@ -1,0 +1,1 @@
+"""The ``control`` node, and the parts that only it uses."""

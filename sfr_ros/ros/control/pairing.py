@@ -1,0 +1,51 @@
+"""Pairing each block of pressure with the frame that it was made from."""
+
+from collections import deque
+
+from sfr_ros.core.block import Block
+
+#: As many blocks as a subscription queues.
+_MOST_WAITING = 512
+
+Pair = tuple[Block, Block | None]
+
+
+class Pairing:
+    """The two topics arrive in either order, and either may lose blocks or start again."""
+
+    def __init__(self) -> None:
+        self._pressures: deque[Block] = deque()
+        self._frames: deque[Block] = deque(maxlen=_MOST_WAITING)
+
+    def add_pressure(self, block: Block) -> list[Pair]:
+        """Return the pairs that are now complete. A frame that was lost is None."""
+        self._pressures.append(block)
+        return self._ready()
+
+    def add_frame(self, block: Block) -> list[Pair]:
+        """Return the pairs that are now complete."""
+        self._frames.append(block)
+        return self._ready()
+
+    def _ready(self) -> list[Pair]:
+        pairs: list[Pair] = []
+        while self._pressures:
+            first = self._pressures[0].first_sample
+            index = next((i for i, f in enumerate(self._frames) if f.first_sample == first), None)
+            if index is not None:
+                pairs.append(
+                    (
+                        self._pressures.popleft(),
+                        [self._frames.popleft() for _ in range(index + 1)][-1],
+                    )
+                )
+            elif len(self._pressures) > _MOST_WAITING or self._overtaken():
+                pairs.append((self._pressures.popleft(), None))
+            else:
+                break
+        return pairs
+
+    def _overtaken(self) -> bool:
+        """Whether a later block of pressure has its frame, so that the first one's cannot come."""
+        firsts = {frame.first_sample for frame in self._frames}
+        return any(block.first_sample in firsts for block in self._pressures)

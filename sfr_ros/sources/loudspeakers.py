@@ -1,0 +1,44 @@
+"""Simulated loudspeakers: point sources behind a converter."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sfr_ros.core.stream.streaming import Stream, dense_stream
+from sfr_ros.sources.room import ROOM_SECONDS
+
+#: A loudspeaker gives this many pascals at 1 m at full scale, after this many samples.
+_PASCALS, _LATENCY = 0.5, 16
+
+#: Maps (one source, frequencies) to the (frequencies, points) pressure, 1/4π at 1 m in open air.
+Transfer = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def loudspeaker_responses(
+    transfer: Transfer, positions: np.ndarray, sample_rate: float
+) -> np.ndarray:
+    """Return the (lags, points, L) impulse responses."""
+    lags = 2 * min(round(ROOM_SECONDS * sample_rate / 2), 2048)
+    cycles = np.fft.rfftfreq(lags)
+    # The roll-off toward Nyquist keeps a fractional delay short.
+    shape = np.cos(np.pi / 2 * np.clip(cycles / 0.25 - 1, 0, 1)) ** 2
+    converter = 4 * np.pi * _PASCALS * shape * np.exp(-2j * np.pi * cycles * _LATENCY)
+    spectra = np.stack([transfer(source, cycles * sample_rate) for source in positions], axis=2)
+    return np.fft.irfft(spectra * converter[:, None, None], lags, axis=0)
+
+
+class Playing:
+    """The sound of the loudspeakers at fixed points. Reading on from the last block is cheap."""
+
+    def __init__(self, responses: np.ndarray) -> None:
+        self.responses = responses
+        self._stream: Stream | None = None
+        self._next = 0
+
+    def hear(self, first: int, count: int, played: np.ndarray) -> np.ndarray:
+        """Return ``count`` samples from ``first``. ``played`` is the drive up to their end."""
+        if self._stream is None or first != self._next:
+            self._stream = dense_stream(self.responses)
+            self._stream.process(played[:-count][-len(self.responses) :])
+        self._next = first + count
+        return self._stream.process(played[-count:])
