@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.design.problem import Problem
+from sfr_ros.core.design.problem import Problem, source_centre
 from sfr_ros.core.design.toeplitz import NotConvergedError, ToeplitzSolver
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.linalg import cholesky, solve
@@ -99,7 +99,7 @@ def source_model(problem: Problem) -> SourceModel:
             problem.scene.model, propagation=replace(problem.propagation, speed_of_sound=speed)
         )
     return diffuse_model(
-        problem.microphones.mean(axis=0),
+        source_centre(problem.microphones, problem.propagation),
         problem.source_radius,
         problem.quadrature_points,
         problem.band,

@@ -98,6 +98,13 @@ def make_problem(
     return problem
 
 
+def source_centre(microphones: np.ndarray, propagation: Propagation) -> np.ndarray:
+    """Return the centre of the model's source sphere: the body's, or else the array's."""
+    if isinstance(propagation, RigidSphere):
+        return np.array(propagation.centre)
+    return microphones.mean(axis=0)
+
+
 def _quadrature(
     microphones: np.ndarray, targets: np.ndarray, longest_lag: int, values: dict[str, Any]
 ) -> dict[str, Any]:
@@ -106,16 +113,12 @@ def _quadrature(
     Each grows in coarse steps, so that moving a target seldom changes the microphones' part
     of the work, which is cached.
     """
-    centre = microphones.mean(axis=0)
+    body = values["propagation"]
+    centre = source_centre(microphones, body)
     inner = reach(microphones, centre)
-    outer, body = max(inner, reach(targets, centre)), values["propagation"]
+    outer = max(inner, reach(targets, centre))
     # Sound takes longer round a body than through the air in its place.
-    detour = 0.0
-    if isinstance(body, RigidSphere):
-        outer, detour = (
-            max(outer, reach(np.array([body.centre]), centre) + body.radius),
-            4 * body.radius,
-        )
+    detour = 4 * body.radius if isinstance(body, RigidSphere) else 0.0
     radius = values["source_radius"] or _doubled(PAPER_RADIUS, 2 * outer)
     if radius <= outer:
         raise SfrError(

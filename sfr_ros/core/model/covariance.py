@@ -51,8 +51,8 @@ class SourceModel:
 
     def transfer(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Yield (k, g_k) for ``points``."""
-        # Only a learned model has widths, and it is not itself exact to 7 digits.
-        rough = self.widths is not None
+        # A learned scene, which has widths, and a body are not themselves exact to many digits.
+        rough = self.widths is not None or self.propagation != self.propagation.open_air
         return self.propagation.transfer(points, self.sources, self.frequencies, rough)
 
     def without_body(self) -> "SourceModel":

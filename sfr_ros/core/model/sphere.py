@@ -8,6 +8,7 @@ r′ adds to its open-air pressure at r the scattered wave
 h_n overflows at low frequencies, so only its ratios are ever formed.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ import numpy as np
 from sfr_ros.core.calls import Point, parse_call
 from sfr_ros.core.errors import SfrError, excerpt
 from sfr_ros.core.model.propagation import OpenAir, Propagation
+from sfr_ros.core.model.special import bessel, bessel_ratios, hankel_ratios, legendre
 
 #: Values of (frequencies, points, sources) worked on at a time.
 _CHUNK = 2**15
@@ -36,16 +38,21 @@ class RigidSphere(Propagation):
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Yield the open-air pressure plus the scattered wave."""
         points, sources = self._placed(points), self._placed(sources)
-        step = max(_CHUNK // (len(points) * len(sources)), 1)
+        # Sources at one distance share their factor, which makes the sum one matrix product.
+        alike = np.ptp(self._polar(sources)[0]) < 1e-9
+        step = max((8 if alike else 1) * _CHUNK // (len(points) * len(sources)), 1)
         for first in range(0, len(frequencies), step):
             some = frequencies[first : first + step]
-            total = np.zeros((len(some), len(points), len(sources)), complex)
-            for at_points, legendre, at_sources in self._scattered(points, sources, some, rough):
-                term = legendre * at_sources[:, None]
-                term *= at_points[:, :, None]
-                total += term
+            terms = self._scattered(points, sources, some, rough, alike)
+            if alike:
+                at_points, angles, at_sources = map(np.array, zip(*terms, strict=True))
+                factors = (at_points * at_sources).transpose(2, 1, 0)
+                total = (factors @ angles.swapaxes(0, 1).astype(factors.dtype)).swapaxes(0, 1)
+            else:
+                total = sum(a[:, :, None] * (angle * s[:, None]) for a, angle, s in terms)
             for k, g in self.open_air.transfer(points, sources, some, rough):
-                yield first + k, g + total[k]
+                g += total[k]
+                yield first + k, g
 
     def summed(
         self, points: np.ndarray, sources: np.ndarray, gains: np.ndarray, frequencies: np.ndarray
@@ -54,10 +61,10 @@ class RigidSphere(Propagation):
         points, sources = self._placed(points), self._placed(sources)
         total, step = self.open_air.summed(points, sources, gains, frequencies), 32
         for some in (slice(first, first + step) for first in range(0, len(frequencies), step)):
-            for at_points, legendre, at_sources in self._scattered(
+            for at_points, angle, at_sources in self._scattered(
                 points, sources, frequencies[some], True
             ):
-                total[some] += at_points * (at_sources @ (legendre * gains).T)
+                total[some] += at_points * (at_sources @ (angle * gains).T.astype(at_sources.dtype))
         return total
 
     def diffuse(
@@ -73,22 +80,23 @@ class RigidSphere(Propagation):
         """
         points, others = points if incident else self._placed(points), self._placed(others)
         total = self.open_air.diffuse(points, others, frequencies).astype(complex)
-        for n, ((j, b), (j_other, b_other), legendre) in enumerate(
-            zip(
-                self._modes(points, frequencies, incident),
-                self._modes(others, frequencies, False),
-                _legendre(self._polar(points)[1] @ self._polar(others)[1].T),
-                strict=False,
+        (j, b), (j_other, b_other) = (
+            self._modes(points, frequencies, incident),
+            self._modes(others, frequencies, False),
+        )
+        angles = legendre(self._polar(points)[1] @ self._polar(others)[1].T)
+        for n, angle in zip(range(len(j)), angles, strict=False):
+            change = (
+                b[n, :, :, None] * b_other[n, :, None].conj()
+                - j[n, :, :, None] * j_other[n, :, None]
             )
-        ):
-            change = b[:, :, None] * b_other.conj()[:, None] - j[:, :, None] * j_other[:, None]
-            total += (2 * n + 1) * legendre * change
+            total += (2 * n + 1) * angle * change
         return total
 
     def diffuse_level(self, points: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """Return that series for r = r′."""
-        modes = enumerate(self._modes(self._placed(points), frequencies, False))
-        return 1 + np.sum([(2 * n + 1) * (np.abs(b) ** 2 - j**2) for n, (j, b) in modes], axis=0)
+        j, b = self._modes(self._placed(points), frequencies, False)
+        return 1 + np.tensordot(2 * np.arange(len(j)) + 1, np.abs(b) ** 2 - j**2, 1)
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         """Return whether each point lies deeper than the tolerance."""
@@ -120,75 +128,53 @@ class RigidSphere(Propagation):
         ]
 
     def _scattered(
-        self, points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray, rough: bool
+        self,
+        points: np.ndarray,
+        sources: np.ndarray,
+        frequencies: np.ndarray,
+        rough: bool,
+        alike: bool = False,
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield each order's factors: (F, points), (points, sources) and (F, sources)."""
+        """Yield each order's factors: (F, points), (points, sources) and (F, sources or 1)."""
         (r, to_points), (r_source, to_sources) = self._polar(points), self._polar(sources)
         k, digits = self._wavenumbers(frequencies), 4 if rough else 8
-        ka = k * self.radius
+        ka, real = k * self.radius, np.float32 if rough else np.float64
         # Past n = ka, the terms fall by this factor an order, or faster.
         fall = min(self.radius**2 / (r.min() * r_source.min()), 0.97)
         count = max(_orders(ka.max(), digits), int(ka.max() - digits / np.log10(fall)) + 1)
-        strengths = _slope_times_hankel(ka, min(count, _MOST_ORDERS))
-        for n, (strength, (at_points, slope), (at_sources, _), legendre) in enumerate(
+        for n, (ratio, (at_points, slope), (at_sources, _), angle) in enumerate(
             zip(
-                strengths.T,
-                _hankel(k * r, ka),
-                _hankel(k * r_source, ka),
-                _legendre(to_points @ to_sources.T),
+                bessel_ratios(ka, min(count, _MOST_ORDERS)),
+                hankel_ratios(k * r, ka),
+                hankel_ratios(k * r_source[: 1 if alike else None], ka, real),
+                legendre((to_points @ to_sources.T).astype(real)),
                 strict=False,
             )
         ):
-            yield 1j * k * (2 * n + 1) * strength[:, None] / slope * at_points, legendre, at_sources
+            # j_n′ h_n at ka follows from the Wronskian, j_n h_n′ − j_n′ h_n = −j / (ka)².
+            own = n / ka - ratio
+            factor = k * (2 * n + 1) * own / (ka**2 * (slope - own) * slope)
+            yield (factor * at_points).astype(at_sources.dtype), angle, at_sources
 
     def _modes(
         self, points: np.ndarray, frequencies: np.ndarray, incident: bool
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield j_n(kr) and b_n(kr), each (F, points)."""
-        from scipy.special import spherical_jn
-
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return j_n(kr) and b_n(kr), each (orders, F, points)."""
         k, r = self._wavenumbers(frequencies), self._polar(points)[0]
-        ka, outside = k * self.radius, k * np.maximum(r, self.radius)
-        for n, (ratio, slope) in zip(
-            range(_orders(ka.max(), 4)), _hankel(outside, ka), strict=False
-        ):
-            j = spherical_jn(n, k * r)
-            yield j, j if incident else j - spherical_jn(n, ka, True) / slope * ratio
+        count = _orders((ka := k * self.radius).max(), 4)
+        j, surface = bessel(k * r, count), bessel(ka, count + 1)
+        if incident:
+            return j, j
+        slopes = np.arange(count)[:, None, None] / ka * surface[:-1] - surface[1:]
+        waves = [
+            ratio / slope for ratio, slope in itertools.islice(hankel_ratios(k * r, ka), count)
+        ]
+        return j, j - slopes * waves
 
 
 def _orders(ka: float, digits: float) -> int:
     """Return how many orders give about ``digits``, for distant sources."""
     return min(int(ka + 1.8 * (digits**2 * ka) ** (1 / 3) + 2), _MOST_ORDERS)
-
-
-def _legendre(cosine: np.ndarray) -> Iterator[np.ndarray]:
-    n, before, now = 0, np.zeros_like(cosine), np.ones_like(cosine)
-    while True:
-        yield now
-        n, before, now = n + 1, now, ((2 * n + 1) * cosine * now - n * before) / (n + 1)
-
-
-def _hankel(x: np.ndarray, ka: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield h_n(x) / h_n(ka) and h_n′(ka) / h_n(ka) for n = 0, 1, ..., by the upward recurrence."""
-    n, now, inverse = 0, ka / x * np.exp(-1j * (x - ka)), 1 / x
-    # h_(n−1) at x and at ka, over h_n(ka).
-    before, step = -1j * now, np.full(ka.shape, -1j)
-    while True:
-        yield now, step - (n + 1) / ka
-        step = 1 / ((2 * n + 1) / ka - step)
-        n, before, now = n + 1, now * step, ((2 * n + 1) * inverse * now - before) * step
-
-
-def _slope_times_hankel(ka: np.ndarray, count: int) -> np.ndarray:
-    """Return j_n′(ka) h_n(ka), shape (F, orders), with its limit where the factors overflow."""
-    # Imported here because it is slow, and only a rig with a body needs it.
-    from scipy.special import spherical_jn, spherical_yn
-
-    n = np.arange(count)
-    with np.errstate(all="ignore"):
-        y = spherical_yn(n, ka)
-        product = spherical_jn(n, ka, True) * (spherical_jn(n, ka) - 1j * y)
-    return np.where(np.abs(y) < 1e250, product, 1j * n / (2 * n + 1) / ka**2)
 
 
 def propagation_for(body: Any, speed: float, targets: np.ndarray | None = None) -> Propagation:
