@@ -21,6 +21,7 @@ SECTIONS = (
     "real",
     "long",
     "bodies",
+    "control",
 )
 
 

@@ -1,5 +1,7 @@
 import itertools
 import os
+import shutil
+import sys
 
 from sfr_ros.io.children import IMPORT_ROOT, keep_dds_local, limit_blas_threads
 
@@ -46,3 +48,32 @@ def sfr(capsys, caplog):
         return status, out, err + caplog.text
 
     return run
+
+
+@pytest.fixture
+def jack_server(ros, monkeypatch, request):
+    """Returns a function that starts a JACK server with its dummy back end."""
+    if not shutil.which("jackd"):
+        pytest.skip("needs jackd (Debian's jackd2)")
+    for module in ("jack", "sounddevice"):
+        if ros.spawn(
+            [sys.executable, "-c", f"import sys; sys.stderr = None; import {module}"]
+        ).ended():
+            pytest.skip(f"needs the Python module {module} and its library")
+    # JACK has room for only eight server names, so a file's is the same in every run.
+    name = f"sfr_ros_{request.path.stem}"
+    monkeypatch.setenv("JACK_DEFAULT_SERVER", name)
+    monkeypatch.setenv("JACK_NO_START_SERVER", "1")
+    monkeypatch.setenv("JACK_NO_AUDIO_RESERVATION", "1")
+    servers = []
+
+    def start(rate, period):
+        servers.append(
+            ros.spawn(["jackd", "-r", "-n", name, "-d", "dummy", "-r", rate, "-p", period])
+        )
+        assert ros.spawn(["jack_wait", "-w", "-t", 20]).ended(30) == 0
+        return servers[-1]
+
+    yield start
+    for server in servers:
+        server.kill()

@@ -3,7 +3,7 @@ import signal
 import sys
 
 import pytest
-from helpers import write_rig
+from helpers import ROOT, write_rig
 
 pytest.importorskip("rclpy")
 pytest.importorskip("matplotlib")
@@ -39,3 +39,16 @@ def test_an_interrupted_demo_leaves_no_process(ros, tmp_path):
     nodes = child.children()
     child.signal(signal.SIGINT)
     assert (child.ended(), len(nodes), any(map(alive, nodes))) == (130, 3, False)
+
+
+def test_the_demo_of_noise_control_gets_quieter(ros, tmp_path):
+    text = (ROOT / "config" / "anc.yaml").read_text()
+    # A long lead, since other tests share the machine.
+    (tmp_path / "rig.yaml").write_text(
+        text.replace("lead: 512", "lead: 2048").replace("size: 64", "size: 256")
+    )
+    child = demo(ros, tmp_path, tmp_path / "rig.yaml", "--anc", "--duration", 8, "--json")
+    assert child.ended(100) == 0, child.log
+    result = json.loads(next(line for line in child.log.splitlines() if line.startswith("{")))
+    assert result["attenuation_db"] > 6, child.log
+    assert (tmp_path / "d.png").read_bytes().startswith(b"\x89PNG")

@@ -58,6 +58,7 @@ class Forecast:
         error: (F,), likewise, so that its sum is the mean error.
         cause: the main one, and what to do, as the end of a sentence.
         misfit: the share of the sound that fits no field.
+        cross: (F, M, M), the cross-spectra of the working microphones.
     """
 
     by_target: np.ndarray
@@ -66,6 +67,7 @@ class Forecast:
     error: np.ndarray
     cause: str
     misfit: float
+    cross: np.ndarray
 
     def by_octave(self) -> list[dict[str, float]]:
         """Return each octave's share of the sound and of the error, and its own error in dB."""
@@ -99,22 +101,38 @@ class ErrorMeter:
         self._shapes = fir.acoustics.for_targets(self._chosen).shapes(
             fir.microphones, targets, self.frequencies
         )
+        self._response = None
+        # A filter that is short against a frame acts on each bin alone, so it need not be run.
+        if 8 * (fir.window + abs(fir.horizon)) <= length:
+            lags = np.arange(fir.window) + fir.horizon
+            delays = np.exp(-2j * np.pi * np.outer(self.frequencies, lags) / fir.sample_rate)
+            self._response = np.tensordot(delays, fir.taps[:, self._chosen], 1)
         self._fits: tuple[list[int], list[tuple[FieldFit, np.ndarray]]] = [], []
 
     def measure(self, audio: np.ndarray) -> Forecast | None:
         """Filter and judge a recording. Return None if it is silent."""
-        fir, stream, total = self.filter, self.filter.stream().noise, None
         silent, dead, noisy = find_failures(audio)
         if silent:
             return None
-        audio = (audio - audio.mean(axis=0)).astype(np.float32)
+        return self.forecast(self._sums_of(audio), dead + noisy)
+
+    def _sums_of(self, audio: np.ndarray) -> Sums:
+        fir, total = self.filter, None
+        if self._response is not None:
+            parts = (
+                self._frames(part, 2) for part in np.array_split(audio, -(-len(audio) // 2**16))
+            )
+            among = np.sum([y @ adjoint(y) for y in parts], axis=0, dtype=complex)
+            both = self._response @ among
+            return Sums(among, both, _dot(both, self._response))
+        audio, stream = (audio - audio.mean(axis=0)).astype(np.float32), fir.stream().noise
         # Until the window is full, the output is not what it would be in a running stream.
         stream.process(audio[: fir.window - 1])
         audio, step = audio[fir.window - 1 :], max(2**22 // len(fir.targets), 8 * self.least)
         for part in np.array_split(audio, -(-len(audio) // step)):
             total = self.sums(part, stream.process(part)).plus(total)
         assert total is not None
-        return self.forecast(total, dead + noisy)
+        return total
 
     def sums(self, audio: np.ndarray, output: np.ndarray, overlap: int = 2) -> Sums:
         """Return the spectra of ``least`` or more samples, and of the output for them."""
@@ -167,11 +185,13 @@ class ErrorMeter:
             error=spectrum,
             cause=list(_CAUSES.values())[np.bincount(causes, spectrum).argmax()],
             misfit=float(misfit.sum() / np.sum(level + noise)),
+            cross=heard,
         )
 
     def _frames(self, audio: np.ndarray, overlap: int) -> np.ndarray:
         """Return the short-time spectra, shape (F, channels, frames)."""
-        rows = np.subtract(audio.T, audio.mean(axis=0)[:, None], order="C")
+        rows = np.array(audio.T, order="C")
+        rows -= rows.mean(axis=1, keepdims=True)
         views = np.lib.stride_tricks.sliding_window_view(rows, self._length, axis=1)
         spectra = rfft(views[:, :: self._length // overlap] * self._window)
         return np.ascontiguousarray(spectra.transpose(2, 0, 1))
@@ -206,4 +226,5 @@ def _posterior(
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("fpm,fpm->fp", a, b.conj()).real
+    """Return Re Σ a·b* over the last axis, for two real or two complex arrays."""
+    return np.einsum("fpm,fpm->fp", *(np.ascontiguousarray(x).view(float) for x in (a, b)))

@@ -75,6 +75,8 @@ def _acoustics(header: dict[str, Any], arrays: dict[str, np.ndarray], rate: floa
 
 
 def _loudspeakers(arrays: dict[str, np.ndarray]) -> Loudspeakers:
+    if "loudspeakers_positions" not in arrays:
+        raise ValueError("version 2 has loudspeakers, and this has none")
     positions = as_positions(arrays["loudspeakers_positions"], "loudspeakers", limits.LOUDSPEAKERS)
     paths = []
     for name, points in (

@@ -8,7 +8,6 @@ import numpy as np
 
 from sfr_ros.core.analysis.wiring import Wiring
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.model.spectra import analyse
 from sfr_ros.core.stream.channels import ChannelWatch, name_channels
 from sfr_ros.core.stream.expected_error import ErrorMeter, Forecast, warning
 from sfr_ros.core.stream.filter import Filter
@@ -20,6 +19,8 @@ from sfr_ros.ros.runtime.health import Health
 _REST, _SHORTEST, _LONGEST = 150, 0.2, 0.9
 #: With more than this share of the sound unlike any field, the wiring is checked.
 _SUSPICIOUS_MISFIT = 0.01
+#: That check is slow, so it waits this many seconds after one that found nothing.
+_WIRING_SECONDS = 5.0
 
 
 class SoundMonitor:
@@ -28,6 +29,8 @@ class SoundMonitor:
     def __init__(self, live: LiveFilter, watch: ChannelWatch, health: Health) -> None:
         self._live, self._watch, self._health = live, watch, health
         self._meter: ErrorMeter | None = None
+        self._unchecked: tuple[Filter, Forecast] | None = None
+        self._wiring_due = 0.0
         self._stop = threading.Event()
         threading.Thread(target=self._run, daemon=True).start()
 
@@ -49,6 +52,8 @@ class SoundMonitor:
                 self._judge(fir, np.concatenate(recent))
                 work = time.thread_time() - start
                 rest = max(min(_REST * work, _LONGEST), _SHORTEST, 4 * work)
+            if self._unchecked and time.monotonic() > self._wiring_due:
+                self._check_wiring(*self._unchecked)
 
     def _judge(self, fir: Filter, audio: np.ndarray) -> None:
         if self._meter is None or self._meter.filter is not fir:
@@ -60,16 +65,25 @@ class SoundMonitor:
         if forecast is not None:
             self._live.expected = fir, forecast.by_target
         self._health.condition("expected_error", warning(fir, forecast) if forecast else None)
-        self._check_wiring(fir, audio, forecast)
-
-    def _check_wiring(self, fir: Filter, audio: np.ndarray, forecast: Forecast | None) -> None:
-        noisy: list[int] = []
-        order = None
+        self._unchecked = None
         poor = forecast and forecast.by_target.mean() > 1.4 * fir.variance.mean()
-        if forecast and (poor or forecast.misfit > _SUSPICIOUS_MISFIT) and not self._watch.failed:
-            spectra = analyse(audio, fir.sample_rate, (0, fir.sample_rate / 2), 0.032)
-            wiring = Wiring(fir.microphones, spectra.frequencies, fir.acoustics.propagation)
-            noisy, order = wiring.judge(spectra.cross())
+        if (
+            forecast
+            and (poor or forecast.misfit > _SUSPICIOUS_MISFIT)
+            and forecast.cross.shape[1] == audio.shape[1]
+        ):
+            self._unchecked = fir, forecast
+        else:
+            self._show_wiring([], None)
+
+    def _check_wiring(self, fir: Filter, forecast: Forecast) -> None:
+        wiring = Wiring(fir.microphones, forecast.frequencies[1:], fir.acoustics.propagation)
+        noisy, order = wiring.judge(forecast.cross[1:])
+        self._unchecked = None
+        self._wiring_due = 0 if noisy or order else time.monotonic() + _WIRING_SECONDS
+        self._show_wiring(noisy, order)
+
+    def _show_wiring(self, noisy: list[int], order: list[int] | None) -> None:
         text = f"Noisy: {name_channels(noisy)}. Check that microphone's cable and power."
         self._health.condition("mildly_noisy", text if noisy else None)
         text = f"The channels do not fit the geometry. They would in the order {order}."

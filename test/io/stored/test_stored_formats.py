@@ -1,3 +1,5 @@
+import io
+import json
 import os
 import signal
 import subprocess
@@ -11,6 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sfr_ros
+from sfr_ros.core.design.designer import Designer
+from sfr_ros.core.stream.filter import encode_filter
+from sfr_ros.io.messages.bags import Bag
+from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.io.stored.gains_file import read_gains
@@ -18,6 +24,8 @@ from sfr_ros.io.stored.scene_file import read_scene, write_scene
 
 #: Files written by release 0.1.0. They must open in every later release: never regenerate them.
 VERSION_1 = ROOT / "test" / "version_1"
+#: Likewise, with a body and a loudspeaker. The paths and the trained filter are version 1.
+VERSION_2 = ROOT / "test" / "version_2"
 
 
 def test_a_filter_survives_a_file_under_exactly_its_name(tmp_path):
@@ -34,7 +42,8 @@ def test_a_filter_survives_a_file_under_exactly_its_name(tmp_path):
     [
         (b"", "corrupt"),
         (CONTENT[:-100], "corrupt"),
-        (edited({"version": 2}), "version 2.*Update sfr_ros"),
+        (edited({"version": 3}), "version 3.*Update sfr_ros"),
+        (edited({"version": 2}), "version 2 has loudspeakers"),
         (edited({"format": "sfr_ros scene"}), "not an sfr_ros filter"),
         (edited(weights=np.full((81, 30), np.nan)), "not finite"),
         (edited(weights=np.ones((81, 30))), "disagree"),
@@ -42,7 +51,7 @@ def test_a_filter_survives_a_file_under_exactly_its_name(tmp_path):
         (edited(samples=FIR.samples + 10), "outside the window"),
         (edited(variance=np.array([{"pickled": 1}])), "not numbers"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_bad_filter_file_is_refused(tmp_path, content, message):
     (tmp_path / "f.npz").write_bytes(content)
@@ -121,3 +130,45 @@ def test_a_version_1_bag_opens(sfr, tmp_path):
         "reconstruct", VERSION_1 / "rig.yaml", VERSION_1 / "frames.mcap", "-o", tmp_path / "o.wav"
     )
     assert (status, "1 targets at 8000 Hz" in out) == (0, True)
+
+
+def version(content):
+    return json.loads(np.load(io.BytesIO(content))["header"].tobytes())["version"]
+
+
+def test_a_file_that_needs_nothing_new_is_version_1(tmp_path):
+    write_scene(tmp_path / "scene.npz", read_scene(VERSION_1 / "scene.npz"))
+    with_body = sfr_ros.design(RING, TARGETS, body="rigid_sphere(0.1)", incident=True)
+    contents = (tmp_path / "scene.npz").read_bytes(), CONTENT, encode_filter(with_body)
+    assert list(map(version, contents)) == [1, 1, 1]
+
+
+def test_version_2_files_open(sfr, tmp_path):
+    fir, again = (
+        sfr_ros.load(VERSION_2 / "filter.npz"),
+        Designer().design(read_rig(VERSION_2 / "rig.yaml").problem()),
+    )
+    assert [
+        version((VERSION_2 / f"{n}.npz").read_bytes()) for n in ("filter", "scene", "paths")
+    ] == [2, 2, 1]
+    assert nmse(again.taps, fir.taps) < -60
+    assert nmse(again.secondary_paths, fir.secondary_paths) < -60
+    assert fir.acoustics.propagation.radius == 0.08
+    assert sfr_ros.load(VERSION_2 / "trained.npz").acoustics.measured.at_targets.shape == (33, 2)
+    pytest.importorskip("rosbags")
+    assert (
+        sfr(
+            "reconstruct",
+            VERSION_2 / "rig.yaml",
+            VERSION_2 / "frames.mcap",
+            "-o",
+            tmp_path / "o.mcap",
+        )[0]
+        == 0
+    )
+    stored, made = (
+        [CloudDecoder().decode(raw) for _, raw in Bag(path).messages("/pressure")]
+        for path in (VERSION_2 / "pressure.mcap", tmp_path / "o.mcap")
+    )
+    assert nmse(*(np.vstack([block.audio for block in blocks]) for blocks in (made, stored))) < -60
+    assert np.array_equal(stored[0].expected_error, stored[0].variance)

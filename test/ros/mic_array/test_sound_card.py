@@ -1,7 +1,6 @@
 """Capture through real PortAudio, from a JACK server with its dummy back end."""
 
 import os
-import shutil
 import signal
 import sys
 import time
@@ -47,46 +46,20 @@ def wave(points):
 
 
 @pytest.fixture
-def jack(ros, tmp_path, monkeypatch):
+def jack(ros, jack_server, tmp_path):
     """Returns a function that starts the server and a client that plays the array."""
-    if not shutil.which("jackd"):
-        pytest.skip("needs jackd (Debian's jackd2)")
-    for module in ("jack", "sounddevice"):
-        if ros.spawn(
-            [sys.executable, "-c", f"import sys; sys.stderr = None; import {module}"]
-        ).ended():
-            pytest.skip(f"needs the Python module {module} and its library")
-    # JACK has room for only eight server names, so this one is the same in every run.
-    monkeypatch.setenv("JACK_DEFAULT_SERVER", "sfr_ros_test")
-    monkeypatch.setenv("JACK_NO_START_SERVER", "1")
-    monkeypatch.setenv("JACK_NO_AUDIO_RESERVATION", "1")
     np.save(tmp_path / "wave.npy", wave(RING))
-    started = []
+    players = []
 
     def start():
-        server = ros.spawn(
-            [
-                "jackd",
-                "-r",
-                "-n",
-                os.environ["JACK_DEFAULT_SERVER"],
-                "-d",
-                "dummy",
-                "-r",
-                48000,
-                "-p",
-                2048,
-            ]
-        )
-        assert ros.spawn(["jack_wait", "-w", "-t", 20]).ended(30) == 0
-        player = ros.spawn([sys.executable, "-c", PLAYER, tmp_path / "wave.npy"])
-        started.extend([player, server])
+        server = jack_server(48000, 2048)
+        players.append(player := ros.spawn([sys.executable, "-c", PLAYER, tmp_path / "wave.npy"]))
         wait(lambda: "playing" in player.log, "the player")
         return server, player
 
     yield start
-    for child in started:
-        child.kill()
+    for player in players:
+        player.kill()
 
 
 def error(blocks):

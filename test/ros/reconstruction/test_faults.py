@@ -161,7 +161,7 @@ def test_output_that_rests_on_a_dead_channel_is_not_trusted(ros):
 def test_bad_filters_are_refused_and_the_old_one_runs_on(ros, tmp_path):
     _, feed, filters = start(ros)
     for count, (content, reason) in enumerate(
-        [(b"\x80\x04junk", "corrupt"), (edited({"version": 2}), "version 2")], 1
+        [(b"\x80\x04junk", "corrupt"), (edited({"version": 3}), "version 3")], 1
     ):
         filters.publish(UInt8MultiArray(data=array.array("B", content)))
         status = ros.status("reconstruction", lambda s, n=count: s["refused_filters"] == str(n))

@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+from bodies import EARS, HEADREST
+from headrest import (
+    Stage,
+    attenuation,
+    close_loop,
+    fan,
+    headrest_filter,
+    noise_at,
+    responses,
+    worst_second,
+)
+from helpers import needs_data, noise
+from real_sound import babble, speech
+
+import sfr_ros
+from sfr_ros.core.block import Block
+from sfr_ros.core.control.controller import Controller
+
+
+@pytest.fixture(scope="module")
+def fir():
+    return headrest_filter()
+
+
+def stage(fir, sound, source=20, start=0, gains=(1, 1)):
+    return Stage(start, fir, responses("speakers") * gains, noise_at(source, sound))
+
+
+def test_a_fan_gets_quieter_and_more_so_with_a_scene_and_a_drift_costs_little(fir):
+    plain, learned, drifting = [], [], []
+    for source in (20, 21, 22):
+        heard = noise_at(source, fan(2, take=1))[0]
+        scene = sfr_ros.learn_scene(heard, HEADREST, body="rigid_sphere(0.0875)")
+        for scores, design, sound in (
+            (plain, fir, fan(3)),
+            (learned, headrest_filter(scene=scene), fan(3)),
+            (drifting, fir, fan(3, drift=0.001)),
+        ):
+            scores.append(attenuation(*close_loop(stage(design, sound, source))[:2]))
+    assert np.mean(plain) > 9
+    assert np.mean(learned) > 14
+    assert np.mean(drifting) > np.mean(plain) - 1
+
+
+def test_it_is_back_within_a_second_of_a_move(fir):
+    moved = headrest_filter(targets=EARS + (0.03, 0, 0))
+    there = Stage(0, moved, responses("speakers", 0.03), noise_at(20, fan(4), 0.03))
+    ears, before, _, controller = close_loop(stage(fir, fan(4)), there._replace(start=16000))
+    assert attenuation(ears, before, 24000) > attenuation(*close_loop(there)[:2], 24000) - 1
+    assert not controller.guard.fault
+
+
+@pytest.mark.parametrize(
+    "sound", [lambda _: noise(32000, 1)[:, 0], babble, pytest.param(speech, marks=needs_data)]
+)
+def test_sound_that_is_no_steady_tone_is_left_alone(fir, sound):
+    assert worst_second(*close_loop(stage(fir, sound(0)))[:2]) < 0.1
+
+
+@pytest.mark.parametrize("start", [0, 16000], ids=["from the start", "while it runs"])
+@pytest.mark.parametrize(
+    ("gains", "named"),
+    [((1, 0), "1 seems unplugged"), ((-1, 1), "0 seems inverted"), ((-1, -1), "inverted")],
+)
+def test_a_changed_loudspeaker_is_muted_and_named(fir, gains, named, start):
+    broken = stage(fir, fan(4), start=start, gains=gains)
+    ears, before, drive, controller = close_loop(*[stage(fir, fan(4))] * bool(start), broken)
+    assert worst_second(ears, before, start and start + 4000) < 1
+    assert named in controller.guard.reason
+    assert not drive[-8000:].any()
+
+
+def test_the_drive_fades_in_keeps_its_limit_and_repeats(fir):
+    drive, again = (close_loop(stage(fir, fan(3)), limit=0.02)[2] for _ in range(2))
+    start = np.flatnonzero(drive.any(axis=1))[0]
+    assert 0.015 < np.abs(drive).max() <= 0.02
+    assert np.abs(drive[start : start + 64]).max() < 0.004
+    assert np.array_equal(drive, again)
+
+
+@pytest.mark.parametrize("event", ["marked", "no frame", "off", "gap", "stop"])
+def test_it_fades_to_silence(fir, event):
+    controller, (heard, truth) = (
+        Controller(fir.loudspeakers, 8000, fir.band, 128, 0.5),
+        noise_at(20, fan(3)),
+    )
+    frames, blocks = np.c_[heard, np.zeros((len(heard), 2))], []
+    for n in range(0, 16640 if event != "stop" else 16000, 32):
+        later = n >= 16000
+        controller.enabled = not (later and event == "off")
+        pressure = Block(
+            truth[n : n + 32],
+            8000,
+            n,
+            variance=np.full(2, 1 if later and event == "marked" else 0.1),
+        )
+        frame = (
+            None
+            if later and event == "no frame"
+            else Block(frames[n : n + 32], 8000, n, loudspeakers=2)
+        )
+        blocks += (
+            [] if event == "gap" and 16000 <= n < 16096 else controller.process(pressure, frame)
+        )
+    blocks += controller.stop()
+    assert all(a.end == b.first_sample for a, b in zip(blocks, blocks[1:], strict=False))
+    drive = np.abs(np.vstack([block.audio for block in blocks])).max(axis=1)
+    assert drive[16000:16032].max() > 0.3 * drive[15000:16000].max()
+    assert drive[16116:16128].max() < 0.15 * drive[15000:16000].max()
+    assert not drive[16128:].any()
