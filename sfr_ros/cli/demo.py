@@ -49,6 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
     rig.changed({"paths": ""} if arguments.anc else {}).problem()
     refuse_overwrite([arguments.plot], [path, *rig.files])
     shift = 0.2 * reach(rig.microphones, rig.microphones.mean(axis=0)) or 0.01
+    moved = rig.changed({"geometry.targets": (rig.targets + (shift, 0, 0)).ravel()})
     log = sys.stderr if arguments.json else sys.stdout
     keep_dds_local(os.environ.get("ROS_DOMAIN_ID", ""))
     require_ros()
@@ -78,9 +79,7 @@ def run(arguments: argparse.Namespace) -> None:
                 print(line, file=log, flush=True)
             if mark == duration / 2:
                 print(f"Moving the targets {100 * shift:.2g} cm along x.", file=log, flush=True)
-                demo.set(
-                    "selection", "geometry.targets", (rig.targets + (shift, 0, 0)).ravel().tolist()
-                )
+                demo.set("selection", "geometry.targets", list(moved.geometry.targets))
     if demo.score.nmse_db is None:
         raise SfrError("No estimate could be scored. Run for longer, and set no filter_file.")
     result = demo.result()
@@ -89,7 +88,7 @@ def run(arguments: argparse.Namespace) -> None:
     if rig.adapt:
         summary += " That includes the time before the scene was learned."
     print(json.dumps(result) if arguments.json else summary, flush=True)
-    plot_field(arguments.plot, rig.microphones, list(demo.score.recent))
+    plot_field(arguments.plot, rig.microphones, moved.propagation, list(demo.score.recent))
     print(f"Saved the picture as {arguments.plot}.", file=log)
 
 

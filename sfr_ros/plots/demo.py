@@ -5,11 +5,15 @@ import numpy as np
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.block import Block
 from sfr_ros.core.levels import nmse_db
-from sfr_ros.plots.figure import figure, label_plane, widest_axes
+from sfr_ros.core.model.propagation import Propagation
+from sfr_ros.plots.figure import draw_body, figure, label_plane, widest_axes
 
 
 def plot_field(
-    path: PathLike, microphones: np.ndarray, pairs: list[tuple[Block, np.ndarray]]
+    path: PathLike,
+    microphones: np.ndarray,
+    body: Propagation,
+    pairs: list[tuple[Block, np.ndarray]],
 ) -> None:
     """Draw the latest (estimate, true audio) pairs: one instant in space, one target in time."""
     last = pairs[-1][0]
@@ -29,6 +33,7 @@ def plot_field(
             dots = axes.scatter(*targets[:, plane].T, c=field, **style)
             axes.plot(*microphones[:, plane].T, "ko", label="microphones")
             axes.set_title(f"{name} field")
+            draw_body(axes, body, plane)
             label_plane(axes, plane)
         maps[0].legend(loc="lower left", fontsize=7, handletextpad=0)
         drawing.colorbar(dots, ax=maps, label="pressure (Pa)", shrink=0.85)

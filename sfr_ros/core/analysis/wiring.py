@@ -69,8 +69,12 @@ class Wiring:
         bands /= size[:, :, None] * size[:, None]
         given = np.arange(bands.shape[1])
         found = _search(np.linalg.inv(fit.coherence + 0.02 * np.eye(len(given))), bands)
-        gain = fit.fit(bands)[3] - fit.fit(bands[:, found][:, :, found])[3]
-        return found.tolist() if np.mean(gain) > _EVIDENCE else None
+        (_, noise, _, misfit), (_, new_noise, _, new_misfit) = map(
+            fit.fit, (bands, bands[:, found][:, :, found])
+        )
+        # A wrong order looks like noise. A source close to the array gains likelihood without that.
+        cleaner = np.median(new_noise) < 0.7 * np.median(noise)
+        return found.tolist() if cleaner and np.mean(misfit - new_misfit) > _EVIDENCE else None
 
 
 def _search(precision: np.ndarray, bands: np.ndarray) -> np.ndarray:

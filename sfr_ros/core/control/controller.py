@@ -111,7 +111,7 @@ class Controller:
         if frame is None or len(frame.audio) != len(pressure.audio):
             return False
         heard, drive = frame.split()
-        rows = np.hstack([pressure.audio, heard, drive], dtype=float)
+        rows = np.concatenate([pressure.audio, heard, drive], axis=1, dtype=float)
         if rows.shape[1] != self._signal.shape[1] or not np.abs(rows).max() < limits.PRESSURE:
             return False
         added = []

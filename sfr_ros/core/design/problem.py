@@ -12,7 +12,7 @@ from sfr_ros.core.model.covariance import nodes_needed
 from sfr_ros.core.model.loudspeakers import Paths, as_paths
 from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import Scene
-from sfr_ros.core.model.sphere import RigidSphere, propagation_for
+from sfr_ros.core.model.sphere import RigidSphere, body_text, propagation_for
 from sfr_ros.core.settings import DESIGN_SETTINGS, parse_band
 
 PAPER_RADIUS = 5.0
@@ -91,6 +91,8 @@ def make_problem(
         limits.require_at_most(size, limits.WORKING_VALUES, what, "Use fewer targets.")
     longest_lag = values["window"] - 1 + abs(values["horizon"])
     if scene is not None:
+        if body_text(scene.model.propagation) and not body_text(propagation):
+            raise SfrError("The scene was learned with a body. Give the body, or learn it again.")
         scene.check_covers(np.vstack([microphones, targets]), values["sample_rate"], longest_lag)
     values.update(_quadrature(microphones, targets, longest_lag, values))
     problem = Problem(microphones, targets, scene, **values)

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 _NOISE_RATIOS = np.logspace(-5, 2, 22)
 #: The most values of frequencies x targets x microphones. Further targets follow their nearest.
 _MOST_VALUES = 2**22
+#: Less audio than this many seconds gives no forecast that can be trusted.
+LEAST_SECONDS = 0.2
 #: An expected error this many times the variance is worth a warning: 6 dB.
 _FAR_WORSE = 4.0
 _CAUSES = {

@@ -16,7 +16,7 @@ from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.model.spectra import as_recording
 from sfr_ros.core.stream.channels import SILENT
 from sfr_ros.core.stream.driven import DrivenStream
-from sfr_ros.core.stream.expected_error import ErrorMeter, Forecast
+from sfr_ros.core.stream.expected_error import LEAST_SECONDS, ErrorMeter, Forecast
 from sfr_ros.core.stream.kernels import Kernel
 from sfr_ros.core.stream.streaming import Stream
 
@@ -111,7 +111,7 @@ class Filter:
 def forecast(fir: Filter, recording: Any) -> Forecast:
     """Return the expected error on a recording, with its spectrum and its cause."""
     meter = ErrorMeter(fir)
-    least = (fir.window + 2 * meter.least) / fir.sample_rate
+    least = max((fir.window + 2 * meter.least) / fir.sample_rate, LEAST_SECONDS)
     measured = meter.measure(as_recording(recording, len(fir.microphones), fir.sample_rate, least))
     if measured is None:
         raise SfrError(SILENT)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfr_ros.core.stream.channels import find_failures
-from sfr_ros.core.stream.expected_error import ErrorMeter, Forecast, Sums
+from sfr_ros.core.stream.expected_error import LEAST_SECONDS, ErrorMeter, Forecast, Sums
 from sfr_ros.core.stream.filter import Filter
 
 #: After this many seconds, frames no longer overlap, which halves the work.
@@ -50,6 +50,7 @@ class RunningError:
     def overall(self, failed: list[int]) -> Forecast | None:
         """Return the forecast for everything, unless it was too short or silent."""
         self.close_stretch()
-        if self._total is None or not self._total.among_microphones.any():
+        short = self._seen < LEAST_SECONDS * self._meter.filter.sample_rate
+        if short or self._total is None or not self._total.among_microphones.any():
             return None
         return self._meter.forecast(self._total, failed)
