@@ -63,9 +63,9 @@ def jack(ros, jack_server, tmp_path):
 
 
 def error(blocks):
-    """The median NMSE of blocks, each at its best place in the period."""
-    truth = wave(TARGETS)
-    candidates = truth[(np.arange(4800)[:, None] + 6 * np.arange(len(blocks[0].audio))) % 4800]
+    """The median NMSE of whole blocks, each at its best place in the period."""
+    truth, blocks = wave(TARGETS), [block for block in blocks if len(block.audio) == 256]
+    candidates = truth[(np.arange(4800)[:, None] + 6 * np.arange(256)) % 4800]
     best = [candidates[np.argmin(np.sum((candidates - b.audio) ** 2, axis=(1, 2)))] for b in blocks]
     return np.median([nmse(block.audio, true) for block, true in zip(blocks, best, strict=True)])
 

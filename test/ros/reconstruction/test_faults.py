@@ -191,24 +191,29 @@ def test_a_stalled_subscriber_does_not_stall_the_stream(ros, tmp_path):
         write_rig(tmp_path, source__type="simulation", geometry__targets="disc(0.05, 0.01)")
     )
 
-    def outlast(kind):
+    def subscriber(kind):
         staller = ros.spawn([sys.executable, "-c", STALLER, ros.namespace, kind])
         wait(lambda: "heard" in staller.log, "the subscriber")
-        if kind == "frozen":
-            staller.signal(signal.SIGSTOP)
+        return staller
+
+    def outlast():
         # More than a publisher queues.
         end = len(output) + 640
         wait(lambda: len(output) > end, "the stream to go on")
-        return staller
 
     start = len(wait(lambda: output))
-    hung = outlast("hung")
+    hung = subscriber("hung")
+    outlast()
     assert unbroken(output[start:])
     before = int(ros.status("reconstruction")["lost_samples"])
+    # They start first: a process that takes over a killed one's Fast DDS port may hear nothing.
+    others = [subscriber("frozen") for _ in range(3)]
     hung.kill()
     # What each pins in the sender's shared memory stays there, so the later ones are worse.
-    for _ in range(3):
-        outlast("frozen").kill()
+    for staller in others:
+        staller.signal(signal.SIGSTOP)
+        outlast()
+        staller.kill()
     # One that freezes inside a lock of Fast DDS costs the node some input. Nothing else may go.
     reported = int(ros.status("reconstruction")["lost_samples"]) - before
     blocks = output[start:]
