@@ -29,7 +29,7 @@ import sfr_ros
 from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.stream.streaming import convolve, dense_stream
 
-_SOURCES = range(30, 40)
+_SOURCES = range(60, 70)
 
 
 def _bare(points: np.ndarray, paths: np.ndarray) -> sfr_ros.Filter:

@@ -10,8 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-#: It mutes at a change of this share of the loudspeakers' sound, plus this share of the noise.
-_OF_DRIVE, _OF_NOISE = 0.1, 0.01
+from sfr_ros.core.control.tones import FIT_SECONDS
+
+#: It mutes at a change of the first share of what the loudspeakers add to the pattern, plus the
+#: second of all sound. A loudspeaker in line with the noise adds little, even when it is loud.
+_OF_VISIBLE, _OF_ALL = 0.1, 0.01
 _CONFIRM_SECONDS, _PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.03, 0.3, 10.0
 #: The pattern follows slow changes, such as a head's, with this time constant in seconds.
 _FOLLOW_SECONDS = 1.0
@@ -49,31 +52,40 @@ class Guard:
         change = sum(_power(_apart(t.noise, p)) for t, p in zip(tones, patterns, strict=True))
         if self.reason:
             self._waiting -= seconds
+            # A sudden change takes a whole fit to show in full.
+            if change > self._change and self._pause - self._waiting < FIT_SECONDS:
+                self._suspect(tones, patterns, change)
             if self._waiting <= 0:
                 self._decide(returned=change < 0.3 * self._change)
             return
         played = [_power(tone.paths @ tone.drive) for tone in tones]
         noise = sum(_power(tone.noise) for tone in tones)
-        bound = _OF_DRIVE * sum(played) + _OF_NOISE * noise
+        visible = sum(
+            _power(_apart(t.paths @ t.drive, p)) for t, p in zip(tones, patterns, strict=True)
+        )
+        bound = _OF_VISIBLE * visible + _OF_ALL * (sum(played) + noise)
         self._over = self._over + seconds if change > bound and sum(played) > 1e-3 * noise else 0
         self._calm += seconds
         if self._over >= _CONFIRM_SECONDS:
-            self._mute(tones, patterns, change)
+            self._mute()
+            self._suspect(tones, patterns, change)
         elif not self._over:
             self._patterns = {}
             for tone, pattern, power in zip(tones, patterns, played, strict=True):
                 rate = 1 if power < 1e-4 * _power(tone.noise) else min(seconds / _FOLLOW_SECONDS, 1)
                 self._patterns[tone.key] = tone.noise - (1 - rate) * _apart(tone.noise, pattern)
 
-    def _mute(self, tones: Sequence[Heard], patterns: list[np.ndarray], change: float) -> None:
+    def _mute(self) -> None:
         self.reason = "The sound at the microphones changed more than the paths can explain."
         # Each mute that soon follows another lasts twice as long.
         self._pause = (
             _PAUSE_SECONDS if self._calm > 3 else min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
         )
-        self._waiting, self._change, self._over = self._pause, change, 0
-        # Fit a factor to each loudspeaker: 0 if it is right, −1 if unplugged, −2 if inverted.
-        pairs = list(zip(tones, patterns, strict=True))
+        self._waiting, self._over = self._pause, 0
+
+    def _suspect(self, tones: Sequence[Heard], patterns: list[np.ndarray], change: float) -> None:
+        """Fit a factor to each loudspeaker: 0 if it is right, −1 if unplugged, −2 if inverted."""
+        self._change, pairs = change, list(zip(tones, patterns, strict=True))
         sounds = np.vstack(
             [np.column_stack([_apart(s, p) for s in (t.paths * t.drive).T]) for t, p in pairs]
         )

@@ -72,6 +72,12 @@ def test_a_changed_loudspeaker_is_muted_and_named(fir, gains, named, start):
     assert not drive[-8000:].any()
 
 
+def test_an_unplugged_loudspeaker_in_line_with_the_noise_is_found(fir):
+    ears, before, _, controller = close_loop(stage(fir, fan(3), source=36, gains=(0, 1)))
+    assert worst_second(ears, before) < 1
+    assert "0 seems unplugged" in controller.guard.reason
+
+
 def test_the_drive_fades_in_keeps_its_limit_and_repeats(fir):
     drive, again = (close_loop(stage(fir, fan(3)), limit=0.02)[2] for _ in range(2))
     start = np.flatnonzero(drive.any(axis=1))[0]

@@ -1,5 +1,6 @@
 """The closed loop over DDS, on the simulation and through a sound card."""
 
+import re
 import signal
 import sys
 
@@ -160,9 +161,7 @@ def test_the_loop_through_portaudio_and_jack_gets_quieter(ros, jack_server, tmp_
     ros.start_all(rig), ros.start("control", rig)
 
     def quieter():
-        return [
-            float(line.split()[1]) for line in room.log.splitlines() if line.startswith("quieter")
-        ]
+        return [float(value) for value in re.findall(r"quieter (\S+)\n", room.log)]
 
     wait(lambda: max(quieter(), default=0) > 7, "quiet at the ears", 60)
     print(f"through JACK: {max(quieter()):.1f} dB quieter")
