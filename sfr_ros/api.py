@@ -59,7 +59,7 @@ def design(
             flat, diffuse model and of ``snr_db``.
         speed_of_sound: in m/s.
         source_radius: of the model's sphere. None is 5 m, or more if the rig needs it.
-        quadrature_points: on that sphere. None is 1000, or more if the rig needs them.
+        quadrature_points: on that sphere. None chooses: 1000 for the paper's rig.
         body: "rigid_sphere(radius=0.042, center=[0, 0, 0])", or "head": the rigid sphere whose
             diameter joins the first two targets.
         incident: estimate the pressure as it would be with the body taken away.

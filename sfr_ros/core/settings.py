@@ -189,7 +189,7 @@ class DesignSettings(Settings):
         "m", (0, 100_000))
     quadrature_points = Setting(
         "quadrature_points", INTEGER, 0,
-        "Points on that sphere. 0 is 1000, or more if the rig and band need them.",
+        "Points on that sphere. 0 is 1000, 250 near a small body, or more if the rig needs them.",
         bounds=(0, limits.QUADRATURE_POINTS))
 # fmt: on
 

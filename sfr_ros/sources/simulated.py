@@ -1,5 +1,6 @@
 """A simulation as a source."""
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from sfr_ros.sources.loudspeakers import Playing
 from sfr_ros.sources.playout import Playout
 from sfr_ros.sources.simulation import Listener, Simulation
 from sfr_ros.sources.source import Source
+
+_LONGEST_REST_SECONDS = 0.1
 
 
 class _Setup(NamedTuple):
@@ -56,8 +59,11 @@ class SimulatedSource(Source):
 
     def reconfigure(self, rig: Rig) -> None:
         """Simulate anew only if the field or the microphones change."""
+        start = time.thread_time()
         self._wanted = _set_up(rig, self._wanted.simulation)
         super().reconfigure(rig)
+        # A moving head asks for a new field with every pose, which would starve the other nodes.
+        time.sleep(min(2 * (time.thread_time() - start), _LONGEST_REST_SECONDS))
 
     def play(self, drive: Block) -> None:
         """Queue the block."""

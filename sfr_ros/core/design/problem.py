@@ -131,7 +131,9 @@ def _quadrature(
     span = inner + outer
     # A Fibonacci lattice aliases near (k·span)² = πQ. Stay well below that.
     needed = (2 * np.pi * band[1] / speed * span) ** 2 / 2
-    points = values["quadrature_points"] or int(_doubled(PAPER_POINTS, needed))
+    # A head is designed anew for each pose. Around one, 250 points give the taps to 4e-4.
+    least = PAPER_POINTS // 4 if detour and needed < PAPER_POINTS / 32 else PAPER_POINTS
+    points = values["quadrature_points"] or int(_doubled(least, needed))
     if points > limits.QUADRATURE_POINTS:
         raise SfrError(
             f"Microphones and targets lie up to {span:.3g} m apart, which is "
