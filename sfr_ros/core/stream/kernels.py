@@ -12,6 +12,8 @@ from sfr_ros.core.stream.history import History
 _GATHERED = 256
 #: Up to this length, a product with the DFT matrix is quicker than a call of the FFT.
 _SMALL_DFT = 128
+#: Up to this many elements, a frequency's matrix is not worth a call of BLAS.
+_SMALL_PRODUCT = 128
 #: A new piece size must come this many times in a row to be worth a new plan.
 _SETTLED = 4
 
@@ -93,12 +95,18 @@ class Partitioned:
         self._hop, self._part, self._parts, self._length = _partition(samples, history.count)
         taps = _taps(samples, matrix, channels, self._parts * self._part)
         spectra = rfft(taps.reshape(-1, channels, self._parts, self._part), self._length)
-        self._spectra = np.ascontiguousarray(spectra.transpose(3, 0, 2, 1)).reshape(
-            spectra.shape[3], len(matrix), -1
-        )
+        spectra = spectra.swapaxes(1, 2).reshape(len(matrix), self._parts * channels, -1)
+        # Both are indexed (…, frequency). In memory that comes first, if BLAS is to multiply them.
+        self._small = spectra[..., 0].size <= _SMALL_PRODUCT
         # Each spectrum is stored twice, so that the latest ones are always one slice.
-        self._past = np.zeros((len(self._spectra), 2, self._parts, channels), spectra.dtype)
-        self._line = self._past.reshape(len(self._past), -1, 1)
+        line = np.zeros((2 * spectra.shape[1], spectra.shape[2]), spectra.dtype)
+        self._spectra, self._line = (
+            np.ascontiguousarray(each)
+            if self._small
+            else np.moveaxis(np.moveaxis(each, -1, 0).copy(), 0, -1)
+            for each in (spectra, line)
+        )
+        self._past = self._line.reshape(2, self._parts, channels, -1)
         self._frame = np.zeros((channels, self._length), matrix.dtype)
         self._slot = self._filled = 0
         self._next = -1
@@ -116,17 +124,13 @@ class Partitioned:
             count = min(history.count - done, self._hop - self._filled)
             start, done = self._part + self._filled, done + count
             self._store(history.latest(done, start + count))
-            first = self._slot * history.channels
-            spectrum = (self._spectra @ self._line[:, first : first + self._spectra.shape[2]])[
-                :, :, 0
-            ]
-            outputs.append(self._inverse(spectrum)[:, start : start + count])
+            outputs.append(self._inverse(self._product())[:, start : start + count])
             self._filled = (self._filled + count) % self._hop
             self._slot = (self._slot - (not self._filled)) % self._parts
         return (
             outputs[0]
             if len(outputs) == 1
-            else np.hstack(outputs or [self._spectra[0, :, :0].real])
+            else np.hstack(outputs or [self._spectra[:, 0, :0].real])
         )
 
     def _prime(self) -> None:
@@ -140,12 +144,19 @@ class Partitioned:
             self._frame[:, : signal.shape[1]], self._frame[:, signal.shape[1] :] = signal, 0
             signal = self._frame
         spectrum = signal.dot(self._dft[0]).view(self._past.dtype) if self._dft else rfft(signal)
-        self._past[:, :, self._slot] = spectrum.T[:, None]
+        self._past[:, self._slot] = spectrum
+
+    def _product(self) -> np.ndarray:
+        first = self._slot * self._history.channels
+        latest = self._line[first : first + self._spectra.shape[1]]
+        if self._small:
+            return (self._spectra * latest).sum(axis=1)
+        return (self._spectra.transpose(2, 0, 1) @ latest.T[:, :, None])[:, :, 0].T
 
     def _inverse(self, spectrum: np.ndarray) -> np.ndarray:
         if self._dft:
-            return np.ascontiguousarray(spectrum.T).view(self._frame.dtype).dot(self._dft[1])
-        return irfft(spectrum.T, self._length)
+            return np.ascontiguousarray(spectrum).view(self._frame.dtype).dot(self._dft[1])
+        return irfft(spectrum, self._length)
 
 
 def _taps(samples: np.ndarray, matrix: np.ndarray, channels: int, lags: int) -> np.ndarray:
