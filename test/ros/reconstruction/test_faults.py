@@ -214,10 +214,15 @@ def test_a_stalled_subscriber_does_not_stall_the_stream(ros, tmp_path):
         staller.signal(signal.SIGSTOP)
         outlast()
         staller.kill()
+
     # One that freezes inside a lock of Fast DDS costs the node some input. Nothing else may go.
-    reported = int(ros.status("reconstruction")["lost_samples"]) - before
-    blocks = output[start:]
-    assert blocks[-1].end - blocks[0].first - len(joined(blocks)) == reported
+    # The two counts can be compared only once the node has caught up.
+    def all_loss_is_reported(status):
+        blocks = output[start:]
+        missing = blocks[-1].end - blocks[0].first - sum(len(block.audio) for block in blocks)
+        return missing == int(status["lost_samples"]) - before
+
+    assert ros.status("reconstruction", all_loss_is_reported)
 
 
 def test_after_an_overload_latency_returns_and_the_loss_is_reported(ros, tmp_path):
