@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from sfr_ros.cli.paths import save_paths
+from sfr_ros.cli.paths import play_probe, save_paths
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
@@ -16,8 +16,7 @@ from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.plots.quiet_zone import plane_around, plot_quiet_zone
 from sfr_ros.ros.demo import running
-from sfr_ros.sources.probe import record_probe
-from sfr_ros.sources.simulation import Simulation
+from sfr_ros.sources.simulated.simulation import Simulation
 
 _LEAST_SECONDS, _OFF_SECONDS = 5, 2
 _MOVE = (0.03, 0, 0)
@@ -32,7 +31,7 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
     moved = rig.changed({"geometry.targets": (rig.targets + _MOVE).ravel()})
     with tempfile.TemporaryDirectory() as folder:
         print("Measuring the loudspeakers' paths in the simulated room.", file=log, flush=True)
-        save_paths(rig, record_probe(rig, 4, 0.03), paths := Path(folder, "paths.npz"))
+        save_paths(rig, play_probe(rig, 4, 0.03), paths := Path(folder, "paths.npz"))
         print("Starting four nodes, with control off.", file=log, flush=True)
         rig = rig.changed({"paths": str(paths), "control.enabled": False})
         with running(rig, quiet=log is sys.stderr, control=True) as demo:

@@ -26,11 +26,10 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.sphere import body_text
 from sfr_ros.core.stream.channels import name_channels
-from sfr_ros.core.stream.expected_error import warning
 from sfr_ros.core.stream.filter import Filter, forecast
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.plots.forecast import plot_error
-from sfr_ros.sources.recordings import Recording
+from sfr_ros.sources.recorded.recordings import Recording
 
 #: A leave-one-out error above this many dB gets no all-clear.
 _POOR_DB = -8.0
@@ -92,7 +91,7 @@ def _at_targets(
         "expected_error_db": float(decibels(found.by_target.mean())),
         "per_target_db": decibels(found.by_target).tolist(),
         "variance_db": float(decibels(fir.variance.mean())),
-        "warning": warning(fir, found),
+        "warning": found.warning(fir.variance),
         "octaves": found.by_octave(),
         "advice": [asdict(each) for each in advice],
     }

@@ -17,7 +17,7 @@ from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.sources.conditioning import Conditioner
-from sfr_ros.sources.recordings import Recording, open_recording
+from sfr_ros.sources.recorded.recordings import Recording, open_recording
 
 LOG = logging.getLogger("sfr_ros")
 

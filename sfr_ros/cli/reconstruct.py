@@ -13,16 +13,15 @@ from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.channels import SILENT, name_channels
-from sfr_ros.core.stream.expected_error import warning
 from sfr_ros.core.stream.filter import Filter, noise_stream
-from sfr_ros.core.stream.live import LiveFilter
+from sfr_ros.core.stream.live import Expected, LiveFilter
 from sfr_ros.core.stream.running_error import RunningError
 from sfr_ros.io.audio import write_wav
 from sfr_ros.io.messages.bags import write_clouds
 from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.io.progress import progress
 from sfr_ros.sources.conditioning import Conditioner
-from sfr_ros.sources.recordings import Recording
+from sfr_ros.sources.recorded.recordings import Recording
 
 _LONGEST_GAP_SECONDS = 3600
 
@@ -59,7 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
     if forecast := error.overall([*seen["dead"], *seen["noisy"]]):
         mean, worst = decibels(forecast.by_target.mean()), decibels(forecast.by_target.max())
         print(f"Expected error: {mean:.1f} dB, and {worst:.1f} dB at the worst target")
-        if text := warning(fir, forecast):
+        if text := forecast.warning(fir.variance):
             LOG.warning("%s", text)
     else:
         print("Expected error: unknown, because the input is too short or silent")
@@ -95,7 +94,7 @@ def _estimates(
                     unmodelled = True
                 completed = not live.corrupt and error.add(noise, output)
                 if completed and each_second and (latest := error.latest()):
-                    live.expected = fir, latest.by_target
+                    live.expected = Expected(fir, latest.by_target)
             corrupt.update(live.corrupt)
             bar.update(min(len(frame.audio) / frame.sample_rate, bar.total - bar.n))
     if expected is None:

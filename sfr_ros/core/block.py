@@ -4,6 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+#: Rates that differ by less than this share are the same, since a cloud holds one as float32.
+_RATE_TOLERANCE = 1e-6
+
+
+def same_rate(rate: float, other: float) -> bool:
+    """Whether two sample rates are the same."""
+    return abs(rate - other) <= _RATE_TOLERANCE * other
+
 
 class Block(NamedTuple):
     """A stretch of audio and its place in a stream.

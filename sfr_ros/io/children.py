@@ -26,6 +26,11 @@ def limit_blas_threads() -> None:
         os.environ.setdefault(name, "1")
 
 
+def switch_threads_often() -> None:
+    """Have a thread wait 0.2 ms for the interpreter at most, where the default is 5 ms."""
+    sys.setswitchinterval(0.0002)
+
+
 def keep_dds_local(domain: str = "") -> None:
     """Keep DDS on this machine, here and in children, in ``domain`` or else one of its own."""
     os.environ["ROS_DOMAIN_ID"] = domain or str(1 + os.getpid() % 100)

@@ -2,7 +2,7 @@
 
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.stream.expected_error import Forecast
+from sfr_ros.core.stream.forecast import Forecast
 from sfr_ros.plots.figure import figure
 
 

@@ -43,8 +43,10 @@ class Demo(Node):
         #: Estimates received, those that never came, and the seconds that both cover.
         self.frames = self.lost_frames = 0
         self.seconds = 0.0
-        self._children, self._expected = children, -1
-        self._estimates, self._truths = CloudDecoder(), CloudDecoder()
+        self._children = children
+        self._expected = -1
+        self._estimates = CloudDecoder()
+        self._truths = CloudDecoder()
         for topic, take in (("pressure", self._on_estimate), ("true_pressure", self._on_truth)):
             self.create_subscription(PointCloud2, topic, take, STREAM_DEPTH, raw=True)
         self._spinner = SingleThreadedExecutor()
@@ -56,7 +58,8 @@ class Demo(Node):
 
     def catch_up(self) -> None:
         """Wait for the truth of the estimates so far, which lags after a move in a room."""
-        last, truths = self._expected, self.score.truths
+        last = self._expected
+        truths = self.score.truths
         self._wait(lambda: bool(truths) and truths[-1].end >= last, "true pressure")
 
     def result(self) -> dict[str, Any]:
@@ -105,7 +108,8 @@ class Demo(Node):
         if self.score.truths:
             if self.frames:
                 self.lost_frames += max(block.first_sample - self._expected, 0) // len(block.audio)
-            self.frames, self._expected = self.frames + 1, block.end
+            self.frames += 1
+            self._expected = block.end
             self.seconds = (self.frames + self.lost_frames) * len(block.audio) / block.sample_rate
             self.score.estimates.append(block)
 
@@ -118,8 +122,7 @@ def running(rig: Rig, quiet: bool, control: bool = False) -> Iterator[Demo]:
     """Start the nodes as processes of their own, and end them however the block ends."""
     namespace = f"/sfr_demo_{os.getpid()}"
     # The rig's own top keys need not match in this namespace, so the nodes get its values.
-    values = rig.values
-    values = {k: list(v) if isinstance(v, tuple) else v for k, v in values.items() if v != ()}
+    values = {name: value for name, value in rig.values.items() if value != ()}
     file = tempfile.NamedTemporaryFile("w", suffix=".yaml")  # noqa: SIM115
     arguments = ["--ros-args", "--params-file", file.name, "-r", f"__ns:={namespace}"]
     arguments += ["--log-level", "warn" if quiet else "info"]
@@ -128,7 +131,7 @@ def running(rig: Rig, quiet: bool, control: bool = False) -> Iterator[Demo]:
         # JSON is YAML that quotes all text, so none is read as a number or a flag.
         json.dump({"/**": {"ros__parameters": values}}, file, ensure_ascii=False)
         file.flush()
-        for name in _NODES + ("control",) * control:
+        for name in (*_NODES, "control") if control else _NODES:
             children[name] = subprocess.Popen(
                 command(name) + arguments,
                 cwd=IMPORT_ROOT,

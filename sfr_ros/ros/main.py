@@ -8,9 +8,11 @@ from sfr_ros.ros.runtime.process import run_node
 
 
 def _run(name: str, node_class: str) -> NoReturn:
-    run_node(
-        name, lambda: getattr(importlib.import_module(f"sfr_ros.ros.{name}.node"), node_class)()
-    )
+    def create() -> object:
+        module = importlib.import_module(f"sfr_ros.ros.{name}.node")
+        return getattr(module, node_class)()
+
+    run_node(name, create)
 
 
 def mic_array() -> NoReturn:

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from sfr_ros.core.block import Block
+from sfr_ros.core.block import Block, same_rate
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.stream.channels import ChannelWatch
+from sfr_ros.core.stream.channel_watch import ChannelWatch
 from sfr_ros.core.stream.offset import DcBlocker
 from sfr_ros.core.stream.resampling import Resampler
 from sfr_ros.io.rig.rig import Rig
@@ -125,7 +125,7 @@ class Conditioner:
             block = self._with_drive(block, given)
         rates = block.sample_rate, rig.sample_rate, rig.band[1]
         if rates != self._rates:
-            same = abs(rates[0] - rates[1]) <= 1e-6 * rates[1]
+            same = same_rate(block.sample_rate, rig.sample_rate)
             self._resampler, self._rates = None if same else Resampler(*rates), rates
         return self._cut(self._resampler.process(block) if self._resampler else block)
 

@@ -1,53 +1,44 @@
 """Playing a quiet noise through each loudspeaker, and recording it."""
 
-import contextlib
-import time
-
 import numpy as np
 
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
-from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.conditioning import Conditioner
-from sfr_ros.sources.simulated import SimulatedSource
-from sfr_ros.sources.sound_card import SoundCard
+from sfr_ros.sources.source import Source
 
-_WAIT_SECONDS, _FADE_SECONDS = 0.5, 0.05
+#: The probe starts this long after the first frame, so that it reaches the card in time.
+_WAIT_SECONDS = 0.5
+_FADE_SECONDS = 0.05
+#: The longest unbroken stretch must hold this share of the probe.
+_LEAST_UNBROKEN = 0.25
 
 
-def record_probe(rig: Rig, seconds: float, level: float) -> Block:
+def record_probe(source: Source, seconds: float, level: float) -> Block:
     """Return the longest unbroken stretch of frames. ``level`` is the RMS, in full scale."""
-    if rig.source.type not in ("device", "simulation") or not rig.plays:
-        raise SfrError(
-            "A probe is played only with source.type device or simulation, and no "
-            "loudspeaker_channels. Otherwise play noise yourself, and give the recording as INPUT."
-        )
-    rate, conditioner = rig.sample_rate, Conditioner(rig)
-    count, fade = round(seconds * rate), _FADE_SECONDS * rate
-    probe = level * np.random.default_rng(0).standard_normal((count, len(rig.loudspeakers)))
-    probe *= np.minimum(np.minimum(np.arange(count), np.arange(count)[::-1]) / fade, 1)[:, None]
-    # As a user would, switch the simulated noise off. The microphones keep their own.
-    quieter = min(50, rig.simulation.level, rig.simulation.snr_db + 40)
-    values = {"simulation.level": rig.simulation.level - quieter}
-    values["simulation.snr_db"] = rig.simulation.snr_db - quieter
-    source = (
-        SoundCard(rig, time.time_ns)
-        if rig.source.type == "device"
-        else SimulatedSource(rig.changed(values))
-    )
+    rate = source.rig.sample_rate
+    probe = _noise(round(seconds * rate), len(source.rig.loudspeakers), level, rate)
     runs: list[list[Block]] = [[]]
     start = None
-    with contextlib.closing(source):
-        for frame in conditioner.frames(source.blocks()):
-            if start is None:
-                start = frame.end + round(_WAIT_SECONDS * rate)
-                source.play(Block(probe.clip(-1, 1).astype(np.float32), rate, start))
-            if frame.first_sample >= start + count:
-                break
-            if runs[-1] and runs[-1][-1].end != frame.first_sample:
-                runs.append([])
-            runs[-1] += [frame] * (frame.end > start)
+    for frame in Conditioner(source.rig).frames(source.blocks()):
+        if start is None:
+            start = frame.end + round(_WAIT_SECONDS * rate)
+            source.play(Block(probe, rate, start))
+        if frame.first_sample >= start + len(probe):
+            break
+        if runs[-1] and runs[-1][-1].end != frame.first_sample:
+            runs.append([])
+        if frame.end > start:
+            runs[-1].append(frame)
     longest = max(runs, key=len)
-    if sum(len(frame.audio) for frame in longest) < count / 4:
+    if sum(len(frame.audio) for frame in longest) < _LEAST_UNBROKEN * len(probe):
         raise SfrError("The sound card kept losing samples. Raise block_size, and try again.")
     return longest[0]._replace(audio=np.concatenate([frame.audio for frame in longest]))
+
+
+def _noise(count: int, loudspeakers: int, level: float, sample_rate: float) -> np.ndarray:
+    """Return unrelated white noise for each loudspeaker, faded in and out."""
+    noise = level * np.random.default_rng(0).standard_normal((count, loudspeakers))
+    from_an_end = np.minimum(np.arange(count), np.arange(count)[::-1])
+    noise *= np.minimum(from_an_end / (_FADE_SECONDS * sample_rate), 1)[:, None]
+    return noise.clip(-1, 1).astype(np.float32)

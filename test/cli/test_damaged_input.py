@@ -24,7 +24,7 @@ from helpers import (
 import sfr_ros
 from sfr_ros.io.messages import storage
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.sources.recordings import open_recording
+from sfr_ros.sources.recorded.recordings import open_recording
 
 PCM = quantised(diffuse()[0][:8000])
 AUDIO = PCM / 32768

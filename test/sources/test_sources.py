@@ -8,14 +8,15 @@ from hypothesis import strategies as st
 
 from sfr_ros import SfrError
 from sfr_ros.core.block import Block
-from sfr_ros.core.stream.channels import ChannelWatch, clipped_channels
+from sfr_ros.core.stream.channel_watch import ChannelWatch
+from sfr_ros.core.stream.channels import clipped_channels
 from sfr_ros.core.stream.resampling import Resampler
 from sfr_ros.io.messages.audio_messages import Packet, PcmFormat, decode_pcm
 from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.sources.clock import SampleClock
+from sfr_ros.sources.card.clock import SampleClock
 from sfr_ros.sources.conditioning import channel_map
-from sfr_ros.sources.packets import PacketStream
-from sfr_ros.sources.simulation import Simulation
+from sfr_ros.sources.recorded.packets import PacketStream
+from sfr_ros.sources.simulated.simulation import Simulation
 
 
 def tones(rate, samples, frequencies=(100, 517, 1000)):
@@ -106,7 +107,7 @@ def test_a_channel_fails_and_returns_but_not_for_one_bad_block_or_silence():
     def hear(audio):
         for block in np.split(audio, len(audio) // 32):
             watch.add(block, 8000)
-        return watch.failed
+        return watch.verdict.failed
 
     glitch, broken = noise(6400), noise(6400)
     glitch[1590:1610, 1], broken[:, 2], broken[::32, 5] = np.nan, 0.3, np.inf
@@ -149,7 +150,7 @@ def test_the_channels_that_agree_are_trusted_over_the_loudest(loud):
     audio[:, loud] = 10 * noise(6400, len(loud))
     for block in np.split(audio, 200):
         watch.add(block, 8000)
-    assert watch.failed == watch.noisy == tuple(loud)
+    assert watch.verdict.failed == watch.verdict.noisy == tuple(loud)
 
 
 @pytest.mark.parametrize(("jump", "lost"), [(0.5, False), (-0.5, False), (0.512, True)])

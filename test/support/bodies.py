@@ -10,7 +10,7 @@ import sfr_ros
 from sfr_ros.core.model.sphere import propagation_for
 from sfr_ros.io.positions.shapes import sphere
 from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.sources.fields import Sound, diffuse_field
+from sfr_ros.sources.simulated.fields import Sound, diffuse_field
 
 _HEADREST = read_rig(ROOT / "config" / "headrest.yaml")
 HEADREST, EARS = _HEADREST.microphones, _HEADREST.targets

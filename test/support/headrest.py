@@ -10,11 +10,11 @@ from real_sound import Room, source_position
 
 import sfr_ros
 from sfr_ros.core.block import Block
-from sfr_ros.core.control.controller import Controller
+from sfr_ros.core.control.tones.controller import Controller
 from sfr_ros.core.model.sphere import propagation_for
 from sfr_ros.core.stream.streaming import convolve, dense_stream
-from sfr_ros.sources.loudspeakers import loudspeaker_responses
-from sfr_ros.sources.room import ARRAY_IN_ROOM, ROOM_SIZE, room_transfer
+from sfr_ros.sources.simulated.loudspeakers import loudspeaker_responses
+from sfr_ros.sources.simulated.room import ARRAY_IN_ROOM, ROOM_SIZE, room_transfer
 
 SPEAKERS = np.array([[-0.14, 0.17, 0], [-0.14, -0.17, 0]])
 BLOCK, LEAD = 32, 128

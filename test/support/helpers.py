@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from sfr_ros.io.positions.shapes import circle, disc, line, sphere
-from sfr_ros.sources.fields import Sound, diffuse_field
+from sfr_ros.sources.simulated.fields import Sound, diffuse_field
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT.parent / "shared" / "data"

@@ -11,9 +11,13 @@ from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.scene import TEST_SECONDS, Scene
 
+#: The test is cut into this many stretches, whose scatter shows what chance could give.
 _STRETCHES = 16
+#: A new scene must gain this many dB, and this many standard errors.
 _LEAST_GAIN_DB = 0.2
 _LEAST_STANDARD_ERRORS = 3.0
+#: A test with less than this many times the power of the microphones' noise shows nothing.
+_LEAST_ABOVE_NOISE = 2
 
 
 def better_scene(
@@ -25,21 +29,26 @@ def better_scene(
     horizon. Returns the scene and its gain in dB if the gain is beyond chance, else None.
     """
     working = [m for m in range(audio.shape[1]) if m not in failed]
-    audio, trial = audio[:, working], replace(problem, microphones=problem.microphones[working])
-    split = len(audio) - int(TEST_SECONDS * problem.sample_rate)
+    audio = audio[:, working]
     if len(working) < 2 or not np.isfinite(audio).all():
         return None
+    trial = replace(problem, microphones=problem.microphones[working])
+    split = len(audio) - int(TEST_SECONDS * problem.sample_rate)
     try:
         scene = learn_for(trial, audio[:split])
     except SilenceError:
         return None
-    if audio[split:].var(axis=0).mean() < 2 * scene.model.noise:
+    if audio[split:].var(axis=0).mean() < _LEAST_ABOVE_NOISE * scene.model.noise:
         return None
     held_out = audio[max(split - trial.window - abs(problem.horizon), 0) :]
-    old, new = (left_out_errors(p, held_out) for p in (trial, replace(trial, scene=scene)))
-    gain, difference = float(decibels(old.sum() / new.sum())), old - new
-    chance = _LEAST_STANDARD_ERRORS * difference.std(ddof=1) / np.sqrt(_STRETCHES)
-    return (scene, gain) if gain > _LEAST_GAIN_DB and difference.mean() > chance else None
+    old = left_out_errors(trial, held_out)
+    new = left_out_errors(replace(trial, scene=scene), held_out)
+    gain_db = float(decibels(old.sum() / new.sum()))
+    improvement = old - new
+    chance = _LEAST_STANDARD_ERRORS * improvement.std(ddof=1) / np.sqrt(_STRETCHES)
+    if gain_db > _LEAST_GAIN_DB and improvement.mean() > chance:
+        return scene, gain_db
+    return None
 
 
 def left_out_errors(problem: Problem, audio: np.ndarray) -> np.ndarray:

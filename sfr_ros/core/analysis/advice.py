@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +15,17 @@ from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.scene import Scene
-from sfr_ros.core.stream.expected_error import Forecast
 from sfr_ros.core.stream.filter import forecast
+from sfr_ros.core.stream.forecast import Forecast
 
+#: A change that gains fewer dB is not worth the user's trouble.
 _LEAST_GAIN_DB = 1.0
 #: Advice may cost this much within the band, and in predicting the microphones from each other.
 _TOLERANCE_DB = 1.0
-_LEARNING_SECONDS, _TEST_SECONDS = 4, 8
+_LEARNING_SECONDS = 4
+_TEST_SECONDS = 8
+#: A wider band is to hold the sound between these shares of its power.
+_BAND_QUANTILES = (0.005, 0.995)
 
 #: Makes the rig's problem with some settings changed, and maybe a learned scene.
 Variant = Callable[[dict[str, Any], Scene | None], Problem]
@@ -35,6 +39,20 @@ class Advice:
     gain_db: float
 
 
+class _Score(NamedTuple):
+    """A trial's forecast, and its errors in dB: expected, expected in the band, and measured."""
+
+    forecast: Forecast
+    whole_db: float
+    within_band_db: float
+    left_out_db: float
+
+    def harms(self, before: "_Score") -> bool:
+        within_band = self.within_band_db - before.within_band_db
+        left_out = self.left_out_db - before.left_out_db
+        return max(within_band, left_out) >= _TOLERANCE_DB
+
+
 def advise(
     variant: Variant, audio: np.ndarray, failed: list[int], best_snr_db: float
 ) -> list[Advice]:
@@ -44,27 +62,30 @@ def advise(
     The expected error rests on a model, so a change must also not harm the measured error of
     each microphone when it is predicted from the others.
     """
-    problem, designer = variant({}, None), Designer()
+    problem = variant({}, None)
+    designer = Designer()
     working = [m for m in range(audio.shape[1]) if m not in failed]
     first, second = np.array_split(audio, 2)
     first = first[-int(_LEARNING_SECONDS * problem.sample_rate) :, working]
     second = second[: int(_TEST_SECONDS * problem.sample_rate)]
 
-    def score(trial: Problem) -> tuple[Forecast, np.ndarray]:
+    def score(trial: Problem) -> _Score:
         found = forecast(designer.design(trial, failed), second)
         inside = (found.frequencies >= problem.band[0]) & (found.frequencies <= problem.band[1])
         among = replace(trial, microphones=trial.microphones[working])
         measured = left_out_errors(among, second[:, working]).sum()
-        return found, decibels(np.array([found.error.sum(), found.error[inside].sum(), measured]))
+        errors = np.array([found.error.sum(), found.error[inside].sum(), measured])
+        return _Score(found, *decibels(errors))
 
     advice = []
     # A recording or a rig that does not allow a trial just gives no advice from it.
     with suppress(SfrError):
-        now, before = score(problem)
-        for change, make in _changes(variant, now, first, working, best_snr_db):
+        before = score(problem)
+        for change, make in _changes(variant, before.forecast, first, working, best_snr_db):
             with suppress(SfrError):
-                gain, *others = before - score(make())[1]
-                if gain >= _LEAST_GAIN_DB and min(others) > -_TOLERANCE_DB:
+                after = score(make())
+                gain = before.whole_db - after.whole_db
+                if gain >= _LEAST_GAIN_DB and not after.harms(before):
                     advice.append(Advice(change, float(gain)))
     return sorted(advice, key=lambda each: -each.gain_db)
 
@@ -83,7 +104,7 @@ def _changes(
     if problem.horizon > 0:
         changes.append({"horizon": 0})
     if problem.scene is None:
-        edges = now.frequencies[np.searchsorted(np.cumsum(now.pressure), (0.005, 0.995))]
+        edges = now.frequencies[np.searchsorted(np.cumsum(now.pressure), _BAND_QUANTILES)]
         band = [int(min(edges[0], problem.band[0])), int(max(edges[1], problem.band[1]))]
         changes += [{"snr_db": round(best_snr_db)}, {"band": band}]
     for values in changes:

@@ -23,13 +23,16 @@ class LeaveOneOut:
 
     def __init__(self, problem: Problem) -> None:
         self._count = _two_or_more(problem)
-        what, fix = "window x microphones", "Shorten the window."
-        limits.require_at_most(problem.candidates, limits.RELAXED_SAMPLES, what, fix)
+        limits.require_at_most(
+            problem.candidates,
+            limits.RELAXED_SAMPLES,
+            "window x microphones",
+            "Shorten the window.",
+        )
         self.estimator = Estimator(replace(problem, incident=False))
         self.window = problem.window
-        values, self._basis = np.linalg.eigh(
-            self.estimator.kyy.among(np.arange(problem.candidates))
-        )
+        kyy = self.estimator.kyy.among(np.arange(problem.candidates))
+        values, self._basis = np.linalg.eigh(kyy)
         self._values = np.maximum(values, 0)
         self._cross = self._basis.T @ self.estimator.kuy(problem.microphones, problem.horizon).T
         rows = self._basis.reshape(self.window, self._count, -1).swapaxes(0, 1)
@@ -39,23 +42,26 @@ class LeaveOneOut:
         """Return (W·M, M) weights. Column m estimates microphone m, and is zero on its samples."""
         scale = 1 / (self._values + noise)
         scaled = self._rows * scale
-        own = np.linalg.solve(
-            scaled @ self._rows.swapaxes(1, 2), scaled @ self._cross.T[:, :, None]
-        )
+        own_inverse = scaled @ self._rows.swapaxes(1, 2)  # G_BB
+        own_weights = scaled @ self._cross.T[:, :, None]  # G_B· K_yu
+        own = np.linalg.solve(own_inverse, own_weights)
         removed = (own.swapaxes(1, 2) @ self._rows)[:, 0].T
         return self._basis @ (scale[:, None] * (self._cross - removed))
 
 
 def left_out_predictors(problem: Problem) -> np.ndarray:
     """Return ``LeaveOneOut.predictors`` at the problem's own noise level, for any window."""
-    estimator, count = Estimator(replace(problem, incident=False)), _two_or_more(problem)
-    solver, shape = estimator.toeplitz, (problem.window, count, count)
+    count = _two_or_more(problem)
+    estimator = Estimator(replace(problem, incident=False))
+    solver = estimator.toeplitz
+    shape = (problem.window, count, count)
     cross = estimator.kuy(problem.microphones, problem.horizon).T
-    with_own, own = solver.solve(cross).reshape(shape), np.arange(count)
+    with_own = solver.solve(cross).reshape(shape)
     removed = np.zeros(shape)
     for m in range(count):
         removed[:, m, m] = np.linalg.solve(solver.inverse_block(m), with_own[:, m, m])
     predictors = solver.solve(cross - removed.reshape(cross.shape)).reshape(shape)
+    own = np.arange(count)
     predictors[:, own, own] = 0
     return predictors.reshape(cross.shape)
 
@@ -64,7 +70,8 @@ def residuals(audio: np.ndarray, predictors: np.ndarray, horizon: int = 0) -> np
     """Return the error of ``predictors`` wherever ``audio`` holds both window and answer."""
     count = audio.shape[1]
     window = len(predictors) // count
-    first, stop = max(window - 1, -horizon), len(audio) - max(horizon, 0)
+    first = max(window - 1, -horizon)
+    stop = len(audio) - max(horizon, 0)
     output = convolve(predictors.reshape(window, count, count).swapaxes(1, 2), audio[:stop])
     return output[first:] - audio[first + horizon : stop + horizon]
 

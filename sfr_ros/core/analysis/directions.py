@@ -8,6 +8,8 @@ from sfr_ros.core.model.spectra import adjoint, mean_diagonal
 _UPDATES = 25
 #: The noise is taken to be at least this share of the sound: no array is exact to below it.
 LEAST_NOISE = 1e-4
+#: The updates start with noise of this share of the median level.
+_FIRST_NOISE = 0.01
 
 
 def responses(
@@ -15,12 +17,9 @@ def responses(
 ) -> np.ndarray:
     """Return each source at each microphone, shape (F, M, Q), over its value at the centre."""
     centre = microphones.mean(axis=0, keepdims=True)
-    result = np.empty((len(frequencies), len(microphones), len(sources)), np.complex64)
-    for k, g in propagation.transfer(microphones, sources, frequencies, rough=True):
-        result[k] = g
-    for k, g in propagation.open_air.transfer(centre, sources, frequencies, rough=True):
-        result[k] /= g
-    return result
+    heard = propagation.spectra(microphones, sources, frequencies)
+    heard /= propagation.open_air.spectra(centre, sources, frequencies)
+    return heard
 
 
 def covariance(response: np.ndarray, power: np.ndarray, noise: float | np.ndarray) -> np.ndarray:
@@ -43,13 +42,14 @@ def fit_directions(cross: np.ndarray, response: np.ndarray) -> tuple[np.ndarray,
     """
     level = mean_diagonal(cross)
     least = LEAST_NOISE * level.mean()
-    noise = max(0.01 * float(np.median(level)), least)
+    noise = max(_FIRST_NOISE * float(np.median(level)), least)
     share = np.full(response.shape[2], 1 / response.shape[2])
     level = np.maximum(level, least)
     for _ in range(_UPDATES):
         precision = np.linalg.inv(covariance(response, np.outer(level, share), noise))
         excess = precision @ cross @ precision
-        up, down = np.maximum(pull(response, excess), 1e-30), pull(response, precision)
+        up = np.maximum(pull(response, excess), 1e-30)
+        down = pull(response, precision)
         noise = max(noise * mean_diagonal(excess).sum() / mean_diagonal(precision).sum(), least)
         share = share * (level @ up) / (level @ down)
         share = np.maximum(share / share.sum(), 1e-12)

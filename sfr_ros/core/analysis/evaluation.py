@@ -1,6 +1,7 @@
 """How well a rig works, judged from its own recording with no reference microphone."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,18 @@ from sfr_ros.core.model.field_fit import FieldFit
 from sfr_ros.core.model.spectra import analyse, as_recording, mean_diagonal
 from sfr_ros.core.stream.channels import SILENT, find_failures, moments, offset_channels
 
+_LEAST_SECONDS = 0.25
+#: A frame lasts at least this many seconds, and this many of the filter's windows.
+_FRAME_SECONDS = 0.128
+_WINDOWS_A_FRAME = 8
 #: The best ``snr_db`` may cost this many dB within the band.
 _BAND_TOLERANCE_DB = 1.0
 #: The sweep of the noise level, which the window hardly affects, uses at most this many samples.
 _SWEPT_SAMPLES = 1024
+#: Unless two channels have this correlation, they are unrelated and have no polarity.
+_RELATED = 0.2
+#: An offset must be the same in this many stretches of the recording.
+_OFFSET_STRETCHES = 5
 
 
 @dataclass(frozen=True)
@@ -40,70 +49,105 @@ class Evaluation:
     share_above_band: float
 
 
+class _Heard(NamedTuple):
+    """The (F, M, M) cross-spectra of some microphones, from frames of ``length`` samples."""
+
+    frequencies: np.ndarray
+    cross: np.ndarray
+    length: int
+
+    def within(self, band: tuple[float, float]) -> np.ndarray:
+        return (self.frequencies >= band[0]) & (self.frequencies <= band[1])
+
+    def errors(self, predictors: np.ndarray) -> np.ndarray:
+        """Return the squared error of leave-one-out filters, at each frequency and microphone."""
+        count = self.cross.shape[1]
+        taps = predictors.reshape(-1, count, count)
+        response = np.fft.rfft(taps, self.length, axis=0)[1 : 1 + len(self.frequencies)]
+        residual = response - np.eye(count)
+        return np.sum(residual * (self.cross @ residual.conj()), axis=1).real
+
+
 def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
     """Predict each microphone from the others, under the paper's model with every sample."""
-    rate, count = problem.sample_rate, len(problem.microphones)
-    audio = as_recording(recording, count, rate, max(0.25, 2 * problem.window / rate))
-    silent, dead, noisy = find_failures(audio)
-    if silent:
+    count = len(problem.microphones)
+    least = max(_LEAST_SECONDS, 2 * problem.window / problem.sample_rate)
+    audio = as_recording(recording, count, problem.sample_rate, least)
+    failures = find_failures(audio)
+    if failures.silent:
         raise SfrError(SILENT)
-    working = [m for m in range(count) if m not in dead + noisy]
-    spectra = analyse(audio[:, working], rate, (0, rate / 2), max(0.128, 8 * problem.window / rate))
-    frequencies, cross = spectra.frequencies, spectra.cross()
-    milder = Wiring(problem.microphones[working], frequencies, problem.propagation).judge(cross)[0]
-    noisy = sorted(noisy + [working[m] for m in milder])
-    kept = [m for m in range(len(working)) if m not in milder]
-    working, cross = [working[m] for m in kept], cross[:, kept][:, :, kept]
+    plausible = [m for m in range(count) if m not in failures.dead + failures.noisy]
+    working, heard = _without_mildly_noisy(problem, audio, plausible)
     problem = replace(problem, microphones=problem.microphones[working], scene=None, horizon=0)
-    inside = (frequencies >= problem.band[0]) & (frequencies <= problem.band[1])
-    power = np.einsum("fmm->m", cross[inside]).real
+
+    inside = heard.within(problem.band)
+    power = np.einsum("fmm->m", heard.cross[inside]).real
     if not power.all():
         raise SfrError("The recording has nothing within the band. Widen the band.")
+    error = heard.errors(left_out_predictors(problem))[inside].sum(axis=0)
+    error_db = dict(zip(working, decibels(error / power).tolist(), strict=True))
 
-    def errors(predictors: np.ndarray) -> np.ndarray:
-        """Return the squared error at each frequency and microphone."""
-        taps = predictors.reshape(-1, len(working), len(working))
-        residual = np.fft.rfft(taps, 2 * spectra.bins, axis=0)[1 : 1 + len(frequencies)] - np.eye(
-            len(working)
-        )
-        return np.sum(residual * (cross @ residual.conj()), axis=1).real
-
-    own = errors(left_out_predictors(problem))[inside].sum(axis=0)
-    # The paper's criterion is the whole error, since a filter passes noise from outside the band
-    # too. But under strong rumble, the best for the whole is to give the band up.
-    sweep = LeaveOneOut(
-        replace(problem, window=min(problem.window, _SWEPT_SAMPLES // len(working)))
-    )
-    tried = np.array([errors(sweep.predictors(noise)).sum(axis=1) for noise in NOISE_GRID])
-    within = decibels(tried[:, inside].sum(axis=1))
-    allowed = within <= within.min() + _BAND_TOLERANCE_DB
-    best = NOISE_GRID[np.argmin(np.where(allowed, tried.sum(axis=1), np.inf))]
-    each = dict(zip(working, decibels(own / power).tolist(), strict=True))
-    fit = FieldFit(
-        problem.propagation.diffuse(problem.microphones, problem.microphones, frequencies[inside])
-    )
-    signs = fit.polarity(cross[inside].real / np.sqrt(np.outer(power, power)))
-    shared = np.abs(np.triu(cross[inside].real.sum(axis=0) / np.sqrt(np.outer(power, power)), 1))
-    # Unrelated channels have no polarity.
-    signs = signs if shared.max() > 0.2 else np.abs(signs)
-    wiring = Wiring(problem.microphones, frequencies[inside], problem.propagation)
+    signs = _polarity(problem, heard, power)
+    wiring = Wiring(problem.microphones, heard.frequencies[inside], problem.propagation)
     order = np.arange(count)
-    order[working] = order[working][
-        wiring.order(cross[inside] * np.outer(signs, signs)) or slice(None)
-    ]
+    if better := wiring.order(heard.cross[inside] * np.outer(signs, signs)):
+        order[working] = order[working][better]
     in_pairs = np.array_equal(order[order], np.arange(count))
-    level = mean_diagonal(cross) / mean_diagonal(cross).sum()
-    stretches = np.array([moments(part) for part in np.array_split(audio, 5)])
+
+    level = mean_diagonal(heard.cross) / mean_diagonal(heard.cross).sum()
+    stretches = [moments(part) for part in np.array_split(audio, _OFFSET_STRETCHES)]
     return Evaluation(
-        nmse_db=float(decibels(own.sum() / power.sum())),
-        per_microphone_db=[each.get(m) for m in range(count)],
-        best_snr_db=float(-decibels(4 * np.pi * best)),
-        dead=dead,
+        nmse_db=float(decibels(error.sum() / power.sum())),
+        per_microphone_db=[error_db.get(m) for m in range(count)],
+        best_snr_db=_best_snr_db(problem, heard),
+        dead=failures.dead,
         inverted=[m for m, sign in zip(working, signs, strict=True) if sign < 0 and order[m] == m],
         swapped=[(m, int(order[m])) for m in range(count) if in_pairs and m < order[m]],
         order=None if in_pairs else order.tolist(),
-        noisy=noisy,
-        offset=[m for m in offset_channels(*stretches.swapaxes(0, 1)) if m in working],
-        share_below_band=float(level[frequencies < problem.band[0]].sum()),
-        share_above_band=float(level[frequencies > problem.band[1]].sum()),
+        noisy=sorted({*failures.noisy, *plausible} - set(working)),
+        offset=[m for m in offset_channels(stretches) if m in working],
+        share_below_band=float(level[heard.frequencies < problem.band[0]].sum()),
+        share_above_band=float(level[heard.frequencies > problem.band[1]].sum()),
     )
+
+
+def _without_mildly_noisy(
+    problem: Problem, audio: np.ndarray, plausible: list[int]
+) -> tuple[list[int], _Heard]:
+    """Return those of the ``plausible`` microphones that fit their places, and their spectra."""
+    rate = problem.sample_rate
+    seconds = max(_FRAME_SECONDS, _WINDOWS_A_FRAME * problem.window / rate)
+    spectra = analyse(audio[:, plausible], rate, (0, rate / 2), seconds)
+    cross = spectra.cross()
+    wiring = Wiring(problem.microphones[plausible], spectra.frequencies, problem.propagation)
+    noisy, _ = wiring.judge(cross)
+    kept = [index for index in range(len(plausible)) if index not in noisy]
+    heard = _Heard(spectra.frequencies, cross[:, kept][:, :, kept], 2 * spectra.bins)
+    return [plausible[index] for index in kept], heard
+
+
+def _best_snr_db(problem: Problem, heard: _Heard) -> float:
+    """Return the level with the least whole error, among those that cost little in the band.
+
+    The paper's criterion is the whole error, since a filter passes noise from outside the band
+    too. But under strong rumble, the best for the whole is to give the band up.
+    """
+    window = min(problem.window, _SWEPT_SAMPLES // len(problem.microphones))
+    sweep = LeaveOneOut(replace(problem, window=window))
+    errors = np.array([heard.errors(sweep.predictors(noise)).sum(axis=1) for noise in NOISE_GRID])
+    within_db = decibels(errors[:, heard.within(problem.band)].sum(axis=1))
+    allowed = within_db <= within_db.min() + _BAND_TOLERANCE_DB
+    noise = NOISE_GRID[np.argmin(np.where(allowed, errors.sum(axis=1), np.inf))]
+    return float(-decibels(4 * np.pi * noise))
+
+
+def _polarity(problem: Problem, heard: _Heard, power: np.ndarray) -> np.ndarray:
+    """Return each microphone's sign, given its ``power`` within the band."""
+    inside = heard.within(problem.band)
+    normalised = heard.cross[inside].real / np.sqrt(np.outer(power, power))
+    correlations = np.abs(np.triu(normalised.sum(axis=0), 1))
+    if correlations.max() <= _RELATED:
+        return np.ones(len(power))
+    points = problem.microphones
+    diffuse = problem.propagation.diffuse(points, points, heard.frequencies[inside])
+    return FieldFit(diffuse).polarity(normalised)

@@ -1,31 +1,29 @@
 """Learning a scene from the microphones' own signals."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.analysis.directions import fit_directions, responses
-from sfr_ros.core.analysis.echoes import coherence, fit_wave
+from sfr_ros.core.analysis.array import Array, as_array
+from sfr_ros.core.analysis.zones import Lines, ZoneFit
 from sfr_ros.core.design.problem import PAPER_RADIUS, Problem
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.geometry import as_microphones, fibonacci_sphere, reach
+from sfr_ros.core.geometry import fibonacci_sphere, reach
 from sfr_ros.core.model.covariance import SourceModel
-from sfr_ros.core.model.field_fit import FieldFit
-from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import FRAME_SECONDS, Scene
-from sfr_ros.core.model.spectra import Spectra, analyse, as_recording, mean_diagonal
-from sfr_ros.core.model.sphere import body_text, propagation_for
-from sfr_ros.core.settings import DesignSettings, parse_band
+from sfr_ros.core.model.spectra import analyse, as_recording
+from sfr_ros.core.model.sphere import body_text
 
-#: Share of each bin's power that is taken to come from all directions, whatever was heard.
-DIFFUSE_FLOOR = 0.12
-#: Share of the band's mean power that its bins keep, for sound not yet heard. Others keep a tenth.
-SPECTRAL_FLOOR = 0.005
-#: The most of the learned power that the coherent wave may take.
-MOST_COHERENT = 0.9
-LEAST_SECONDS = 0.5
+_LEAST_SECONDS = 0.5
+#: Share of the band's mean power that its bins keep, for sound not yet heard.
+_SPECTRAL_FLOOR = 0.005
+#: Bins outside the band keep this share of that.
+_FLOOR_OUTSIDE = 0.1
+#: For that floor, the band is taken to hold at least this share of all the sound.
+_LEAST_IN_BAND = 0.01
+#: The white noise is taken to be at least this share of the sound.
+_LEAST_WHITE = 1e-7
 #: The spectrum is learned in zones, each with its own directions: its top in Hz, and its frames'
 #: length in seconds. Higher zones are wider and matter less, so their bins are wider too.
 _ZONES = (
@@ -35,11 +33,18 @@ _ZONES = (
     (16e3, 0.008),
     (np.inf, 0.001),
 )
+#: A zone that would start above this share of the rate is too narrow to fit.
+_HIGHEST_START = 0.49
 #: A zone with no sound gets only this many bins.
 _QUIET_BINS = 24
-_LEAST_DIRECTIONS, _ENOUGH_DIRECTIONS = 200, 500
-_COARSE_BINS = 30
-_LEAST_EIGENVALUE = 1.4
+#: Directions are as many as the array resolves at 1 kHz, up to the most, or at 4 kHz, up to enough.
+_LEAST_DIRECTIONS = 200
+_ENOUGH_DIRECTIONS = 500
+_MOST_DIRECTIONS = 2000
+#: The sources stand at least this many times the array's reach away.
+_LEAST_REACHES = 4
+#: No zone has more bins.
+_MOST_BINS = 256
 
 
 class SilenceError(SfrError):
@@ -68,140 +73,93 @@ def learn_scene(
         speed_of_sound: in m/s.
         body: such as "rigid_sphere(radius=0.09, center=[0, 0, 0])", if one was there.
     """
-    microphones = as_microphones(microphones)
-    sample_rate = DesignSettings.sample_rate.parse(sample_rate)
-    speed = DesignSettings.speed_of_sound.parse(speed_of_sound)
-    band, propagation = parse_band(band, sample_rate), propagation_for(body, speed)
-    propagation.check_outside(microphones, "Microphone")
-    if len(microphones) < 2:
+    array = as_array(microphones, sample_rate, band, speed_of_sound, body)
+    if len(array.microphones) < 2:
         raise SfrError("Learning a scene needs two or more microphones, to tell sound from noise.")
-    audio = as_recording(recording, len(microphones), sample_rate, LEAST_SECONDS)
-    sources, radius = _source_sphere(microphones, sample_rate, speed)
-    fit = _ZoneFit(microphones, sources, propagation)
-    zones, low, heard = [], 0.0, False
-    for top, seconds in _ZONES:
-        if low < 0.49 * sample_rate:
-            high = min(top, sample_rate / 2)
-            spectra = analyse(audio, sample_rate, (low + 1e-6, high), seconds)
-            zone = fit.sound(spectra)
-            heard = heard or zone is not None
-            if zone is None:
-                seconds = min(seconds, _QUIET_BINS / (high - low))
-                zone = fit.quiet(analyse(audio, sample_rate, (low + 1e-6, high), seconds))
-            zones.append(zone)
-        low = top
-    lines = _Lines(*map(np.concatenate, zip(*zones, strict=True)))
-    if not heard:
-        raise SilenceError
+    audio = as_recording(recording, len(array.microphones), array.sample_rate, _LEAST_SECONDS)
+    sources, radius = _source_sphere(array)
+    fit = ZoneFit(array.microphones, sources, array.propagation)
+    lines = _fit_zones(fit, audio, array.sample_rate)
 
-    inside = (lines.frequencies >= band[0]) & (lines.frequencies <= band[1])
-    density = max(lines.level[inside].sum(), 0.01 * lines.level.sum()) / (band[1] - band[0])
-    floor = SPECTRAL_FLOOR * density * lines.spacing * np.where(inside, 1, 0.1)
-    white = max(np.min(lines.noise / lines.spacing), 1e-7 * lines.level.sum() / sample_rate)
+    floor = _spectral_floor(lines, array.band)
+    least_density = _LEAST_WHITE * lines.level.sum() / array.sample_rate
+    white_density = max(np.min(lines.noise / lines.spacing), least_density)
     model = SourceModel(
         sources,
         lines.frequencies,
         (lines.power + floor[:, None] / len(sources)) * radius**2,
-        float(white * sample_rate / 2),
-        propagation,
+        float(white_density * array.sample_rate / 2),
+        array.propagation,
         lines.amplitude * radius if lines.amplitude.any() else None,
         lines.widths,
-        np.maximum(lines.noise - white * lines.spacing, 0),
+        np.maximum(lines.noise - white_density * lines.spacing, 0),
     )
-    return Scene(model, sample_rate)
-
-
-class _Lines(NamedTuple):
-    """Lines of the spectrum. ``power`` and ``amplitude`` are (F, Q), and the rest (F,)."""
-
-    frequencies: np.ndarray
-    widths: np.ndarray
-    spacing: np.ndarray
-    level: np.ndarray
-    noise: np.ndarray
-    power: np.ndarray
-    amplitude: np.ndarray
-
-
-class _ZoneFit:
-    """Fits one zone of the spectrum, relative to the level at the array's centre."""
-
-    def __init__(
-        self, microphones: np.ndarray, sources: np.ndarray, propagation: Propagation
-    ) -> None:
-        self._count = len(sources)
-        self._diffuse = partial(propagation.diffuse, microphones, microphones)
-        self._responses = partial(responses, microphones, sources, propagation=propagation)
-
-    def sound(self, spectra: Spectra) -> _Lines | None:
-        """Return the zone's lines, or None if it holds only noise."""
-        cross, (frequencies, widths) = spectra.cross(), spectra.lines()
-        scale = mean_diagonal(cross).mean()
-        if not scale > 1e-30:
-            return None
-        cross /= scale
-        coarse, centres = _coarsen(cross, frequencies)
-        # With no strong eigenvalue there is no sound, which spares the slow fit.
-        if np.linalg.eigvalsh(coarse)[:, -1].mean() < _LEAST_EIGENVALUE:
-            return None
-        share, noise = fit_directions(coarse, self._responses(centres))
-        if noise > 0.5:
-            return None
-        level = np.maximum(mean_diagonal(cross) - noise, 0)
-        response = self._responses(frequencies)
-        # A body makes the microphones louder or quieter than the incident sound.
-        shadow = np.mean(np.abs(response) ** 2, axis=1) @ share
-        coherent = MOST_COHERENT * coherence(cross, response, share, noise, level / shadow)
-        directed = (1 - DIFFUSE_FLOOR) * (1 - coherent) * share
-        power = np.outer(scale * level / shadow, directed + DIFFUSE_FLOOR / self._count)
-        amplitude = np.zeros(power.shape, complex)
-        if coherent > 0:
-            wave = fit_wave(cross, response, share + DIFFUSE_FLOOR / 3 / self._count, noise)
-            amplitude = wave * np.sqrt((1 - DIFFUSE_FLOOR) * coherent * scale)
-        spacing = np.full(len(level), spectra.sample_rate / (2 * spectra.bins))
-        # The finest lines lie close enough for any window that a scene allows.
-        widths = widths * (spacing > 1.5 / FRAME_SECONDS)
-        noises = np.full(len(level), noise * scale)
-        return _Lines(frequencies, widths, spacing, scale * level, noises, power, amplitude)
-
-    def quiet(self, spectra: Spectra) -> _Lines:
-        """Return lines of noise. Only a bin that stands out and is coherent has diffuse sound."""
-        cross, frequencies = spectra.cross(), spectra.frequencies
-        heard, ratio = mean_diagonal(cross), FieldFit(self._diffuse(frequencies)).fit(cross)[1]
-        level = np.maximum(heard - 1.2 * np.median(heard), 0) * (ratio < 10)
-        spacing = np.full(len(heard), spectra.sample_rate / (2 * spectra.bins))
-        power = np.outer(level, np.full(self._count, 1 / self._count))
-        return _Lines(frequencies, 0.6 * spacing, spacing, level, heard - level, power, 0 * power)
+    return Scene(model, array.sample_rate)
 
 
 def learn_for(problem: Problem, recording: np.ndarray) -> Scene:
     """Learn a scene with a problem's microphones, rate, band and body."""
-    air, heard = problem.propagation, (problem.microphones, problem.sample_rate, problem.band)
-    return learn_scene(recording, *heard, speed_of_sound=air.speed_of_sound, body=body_text(air))
+    return learn_scene(
+        recording,
+        problem.microphones,
+        problem.sample_rate,
+        problem.band,
+        speed_of_sound=problem.propagation.speed_of_sound,
+        body=body_text(problem.propagation),
+    )
 
 
-def _source_sphere(
-    microphones: np.ndarray, sample_rate: float, speed: float
-) -> tuple[np.ndarray, float]:
+def _fit_zones(fit: ZoneFit, audio: np.ndarray, sample_rate: float) -> Lines:
+    """Return the lines of every zone, or raise ``SilenceError`` if none holds sound."""
+    zones = []
+    heard = False
+    low = 0.0
+    for top, seconds in _ZONES:
+        if low >= _HIGHEST_START * sample_rate:
+            break
+        high = min(top, sample_rate / 2)
+        # A bin on the border belongs to the zone below.
+        edges = (low + 1e-6, high)
+        zone = fit.sound(analyse(audio, sample_rate, edges, seconds))
+        if zone is None:
+            shorter = min(seconds, _QUIET_BINS / (high - low))
+            zone = fit.quiet(analyse(audio, sample_rate, edges, shorter))
+        else:
+            heard = True
+        zones.append(zone)
+        low = top
+    if not heard:
+        raise SilenceError
+    return Lines(*map(np.concatenate, zip(*zones, strict=True)))
+
+
+def _spectral_floor(lines: Lines, band: tuple[float, float]) -> np.ndarray:
+    """Return the power that each line keeps for sound that the recording lacks."""
+    inside = (lines.frequencies >= band[0]) & (lines.frequencies <= band[1])
+    in_band = max(lines.level[inside].sum(), _LEAST_IN_BAND * lines.level.sum())
+    density = in_band / (band[1] - band[0])
+    return _SPECTRAL_FLOOR * density * lines.spacing * np.where(inside, 1, _FLOOR_OUTSIDE)
+
+
+def _source_sphere(array: Array) -> tuple[np.ndarray, float]:
     """Return enough directions for the array to resolve, and their distance."""
-    centre = microphones.mean(axis=0)
-    extent = reach(microphones, centre)
-    low, high = (
-        (4 * np.pi * min(f, sample_rate / 2) / speed * extent) ** 2 / 2 for f in (1e3, 4e3)
-    )
+    centre = array.microphones.mean(axis=0)
+    extent = reach(array.microphones, centre)
+
+    def resolved_at(frequency: float) -> float:
+        """Return (kD)² / 2, for the wavenumber k and the array's span D."""
+        top = min(frequency, array.sample_rate / 2)
+        return (4 * np.pi * top / array.propagation.speed_of_sound * extent) ** 2 / 2
+
     # Where an array is too sparse to tell directions apart, more of them gain nothing.
-    count = int(
-        max(_LEAST_DIRECTIONS, min(low, 4 * _ENOUGH_DIRECTIONS), min(high, _ENOUGH_DIRECTIONS))
+    low = min(resolved_at(1000), _MOST_DIRECTIONS)
+    high = min(resolved_at(4000), _ENOUGH_DIRECTIONS)
+    count = int(max(_LEAST_DIRECTIONS, low, high))
+    limits.require_at_most(
+        count * len(array.microphones) * _MOST_BINS,
+        limits.WORKING_VALUES,
+        "directions x microphones x frequencies",
+        "Learn from fewer microphones.",
     )
-    what, fix = "directions x microphones x frequencies", "Learn from fewer microphones."
-    limits.require_at_most(count * len(microphones) * 256, limits.WORKING_VALUES, what, fix)
-    radius = max(PAPER_RADIUS, 4 * extent)
+    radius = max(PAPER_RADIUS, _LEAST_REACHES * extent)
     return centre + radius * fibonacci_sphere(count), radius
-
-
-def _coarsen(cross: np.ndarray, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Average neighbouring bins. Each group stands at the frequency where its power lies."""
-    groups = np.array_split(np.arange(len(cross)), min(_COARSE_BINS, len(cross)))
-    level = mean_diagonal(cross) + 1e-30
-    centres = [np.average(frequencies[group], weights=level[group]) for group in groups]
-    return np.array([cross[group].mean(axis=0) for group in groups]), np.array(centres)

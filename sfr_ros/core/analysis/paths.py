@@ -1,5 +1,6 @@
 """Each loudspeaker's impulse response at the microphones, by least squares."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,29 @@ from sfr_ros.core.settings import DesignSettings
 from sfr_ros.core.stream.channels import clipped_channels, name_channels
 from sfr_ros.core.stream.streaming import convolve
 
+_LEAST_SECONDS = 0.5
+#: The responses are this many seconds long at most.
 _LONGEST_SECONDS = 0.256
+#: Each weight of a microphone's responses needs this many samples.
+_SAMPLES_A_WEIGHT = 6
 _REFINEMENTS = 5
-#: A fit worse than this, or distortion above this, gets a caution: −10 dB and −30 dB.
-_POOR_FIT, _DISTORTION = 0.1, 1e-3
+#: A ridge of this share of the drive's power keeps the frequencies that it lacks near zero.
+_RIDGE = 1e-6
+#: Drives whose correlation matrix has a smaller eigenvalue cannot be told apart.
+_LEAST_INDEPENDENCE = 0.01
+#: The last part of a response shows the fit's noise. What is within this many times that is noise.
+_TAIL_PART = 8
+_ABOVE_FLOOR = 1.5
+#: A response is cut this many samples after all but this share of its energy: −50 dB.
+_SPARE_LAGS = 32
+_NEGLIGIBLE = 1e-5
+#: A loudspeaker is silent below this many times what chance explains, or this share of all sound.
+_ABOVE_CHANCE = 4
+_INAUDIBLE = 1e-4
+#: A fit that misses more than this share gets a caution: −10 dB.
+_POOR_FIT = 0.1
+#: So does distortion of more than this share: −30 dB.
+_DISTORTION = 1e-3
 
 
 class Measurement(NamedTuple):
@@ -31,41 +51,20 @@ class Measurement(NamedTuple):
 def fit_paths(drive: Any, recording: Any, sample_rate: Any) -> Measurement:
     """Fit the responses, and cut them where they sink into the noise."""
     rate = DesignSettings.sample_rate.parse(sample_rate)
-    drive, heard = np.asarray(drive), np.asarray(recording)
-    if (
-        drive.ndim != 2
-        or heard.ndim != 2
-        or len(drive) != len(heard)
-        or not drive.size * heard.size
-    ):
-        raise SfrError(
-            "The drive must be (samples, loudspeakers) and the recording (samples, microphones), "
-            f"of one length, not {drive.shape} and {heard.shape}."
-        )
-    limits.require_at_most(drive.shape[1], limits.LOUDSPEAKERS, "The number of loudspeakers", "")
-    drive, heard = (as_recording(each, each.shape[1], rate, 0.5) for each in (drive, heard))
+    drive, heard = _checked(np.asarray(drive), np.asarray(recording), rate)
     clipped = clipped_channels(heard)
     heard = heard - heard.mean(axis=0)
     if not heard.any():
         raise SfrError("The recording is silent. Check the microphones.")
     _check_drive(drive)
-    lags = int(min(_LONGEST_SECONDS * rate, limits.WINDOW, len(drive) / (6 * drive.shape[1])))
-    trial = _least_squares(drive, heard, lags)
+    affordable = len(drive) / (_SAMPLES_A_WEIGHT * drive.shape[1])
+    longest = int(min(_LONGEST_SECONDS * rate, limits.WINDOW, affordable))
+    trial = _least_squares(drive, heard, longest)
     responses = _least_squares(drive, heard, _length(trial))
     skipped = len(responses)
     residual = (heard - convolve(responses, drive))[skipped:]
     misfit = residual.var(axis=0) / (heard[skipped:].var(axis=0) + 1e-300)
-    cautions = []
-    for index in range(drive.shape[1]):
-        own, signal = responses[:, :, index : index + 1], drive[:, index : index + 1]
-        sound = convolve(own, signal)[skipped:]
-        # Fitting to noise alone explains about this much by chance.
-        if sound.var() < max(4 * residual.var() * skipped / len(residual), 1e-4 * heard.var()):
-            cautions.append(f"Loudspeaker {index} is silent. Check its cable and its amplifier.")
-        elif _distortion(own, signal, residual) > _DISTORTION * sound.var() or clipped_channels(
-            signal
-        ):
-            cautions.append(f"Loudspeaker {index} is clipping. Play more quietly.")
+    cautions = list(_loudspeaker_cautions(responses, drive, heard, residual))
     if clipped:
         cautions.append(f"The microphones clip on {name_channels(clipped)}. Lower the input gain.")
     if np.median(misfit) > _POOR_FIT:
@@ -76,16 +75,48 @@ def fit_paths(drive: Any, recording: Any, sample_rate: Any) -> Measurement:
     return Measurement(responses, misfit, cautions)
 
 
+def _checked(drive: np.ndarray, heard: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    both_are_audio = all(each.ndim == 2 and each.size for each in (drive, heard))
+    if not both_are_audio or len(drive) != len(heard):
+        raise SfrError(
+            "The drive must be (samples, loudspeakers) and the recording (samples, microphones), "
+            f"of one length, not {drive.shape} and {heard.shape}."
+        )
+    limits.require_at_most(drive.shape[1], limits.LOUDSPEAKERS, "The number of loudspeakers", "")
+    drive = as_recording(drive, drive.shape[1], rate, _LEAST_SECONDS)
+    heard = as_recording(heard, heard.shape[1], rate, _LEAST_SECONDS)
+    return drive, heard
+
+
+def _loudspeaker_cautions(
+    responses: np.ndarray, drive: np.ndarray, heard: np.ndarray, residual: np.ndarray
+) -> Iterator[str]:
+    # Fitting to noise alone explains about this much.
+    by_chance = residual.var() * len(responses) / len(residual)
+    audible = max(_ABOVE_CHANCE * by_chance, _INAUDIBLE * heard.var())
+    for index in range(drive.shape[1]):
+        own = responses[:, :, index : index + 1]
+        signal = drive[:, index : index + 1]
+        power = convolve(own, signal)[len(responses) :].var()
+        if power < audible:
+            yield f"Loudspeaker {index} is silent. Check its cable and its amplifier."
+        elif _distortion(own, signal, residual) > _DISTORTION * power or clipped_channels(signal):
+            yield f"Loudspeaker {index} is clipping. Play more quietly."
+
+
 def _check_drive(drive: np.ndarray) -> None:
-    for index in np.flatnonzero(np.ptp(drive, axis=0) == 0)[:1]:
-        raise SfrError(f"The drive of loudspeaker {index} is silent. Play noise on each of them.")
-    if np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(drive.T)))[0] < 0.01:
+    if silent := np.flatnonzero(np.ptp(drive, axis=0) == 0).tolist():
+        raise SfrError(
+            f"The drive of loudspeaker {silent[0]} is silent. Play noise on each of them."
+        )
+    if np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(drive.T)))[0] < _LEAST_INDEPENDENCE:
         raise SfrError("Two loudspeakers play the same signal. Give each its own noise.")
 
 
 def _least_squares(drive: np.ndarray, heard: np.ndarray, lags: int) -> np.ndarray:
     """Solve with the drive's Toeplitz covariance, and refine away the effect of its two ends."""
-    length, count = fast_length(len(drive) + lags), drive.shape[1]
+    length = fast_length(len(drive) + lags)
+    count = drive.shape[1]
     spectrum = np.fft.rfft(drive, length, axis=0).conj()
 
     def correlation(signal: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -95,8 +126,7 @@ def _least_squares(drive: np.ndarray, heard: np.ndarray, lags: int) -> np.ndarra
             [np.fft.irfft(one[:, None] * other, length, axis=0)[wanted] for one in spectrum.T], 1
         )
 
-    # A little ridge keeps the frequencies that the drive lacks near zero.
-    ridge = 1e-6 * float(np.sum(drive**2)) / count
+    ridge = _RIDGE * float(np.sum(drive**2)) / count
     solver = ToeplitzSolver(correlation(drive, np.arange(lags - 1, -lags, -1)), ridge)
     responses = np.zeros((lags, heard.shape[1], count))
     for _ in range(_REFINEMENTS):
@@ -112,9 +142,10 @@ def _least_squares(drive: np.ndarray, heard: np.ndarray, lags: int) -> np.ndarra
 def _length(responses: np.ndarray) -> int:
     """Return the lags after which only the fit's noise is left, or −50 dB of the energy."""
     energy = np.sum(responses**2, axis=(1, 2))
-    floor = np.median(energy[-len(energy) // 8 :])
-    left = np.cumsum((energy - 1.5 * floor)[::-1])[::-1]
-    return min(int(np.flatnonzero(left > 1e-5 * energy.sum()).max(initial=0)) + 32, len(energy))
+    floor = np.median(energy[-len(energy) // _TAIL_PART :])
+    left = np.cumsum((energy - _ABOVE_FLOOR * floor)[::-1])[::-1]
+    last = int(np.flatnonzero(left > _NEGLIGIBLE * energy.sum()).max(initial=0))
+    return min(last + _SPARE_LAGS, len(energy))
 
 
 def _distortion(own: np.ndarray, signal: np.ndarray, residual: np.ndarray) -> float:

@@ -1,1 +1,1 @@
-"""Cancelling tones at the targets."""
+"""Making the targets quieter with loudspeakers."""

@@ -80,9 +80,7 @@ class Acoustics:
         sources, count = directions[:, :3], len(microphones)
         shares = directions[:, 3:].T[np.searchsorted(DIRECTION_BANDS, frequencies, "right") - 1]
         shares = shares * distances(microphones.mean(axis=0)[None], sources) ** 2
-        heard = np.empty((len(frequencies), count, len(sources)), np.complex64)
-        for k, g in self.propagation.transfer(microphones, sources, frequencies, rough=True):
-            heard[k] = g
+        heard = self.propagation.spectra(microphones, sources, frequencies)
         weighted = adjoint(heard * shares[:, None])
         to = np.empty((len(frequencies), len(targets), count), complex)
         power = np.empty(to.shape[:2])

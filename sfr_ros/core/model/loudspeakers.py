@@ -85,11 +85,9 @@ def carry_paths(
 
     They are not quite causal, so they start early, by the number of samples that comes third.
     """
-    frequencies, then, count = (
-        error_frequencies(sample_rate),
-        paths.propagation or now,
-        len(microphones),
-    )
+    frequencies = error_frequencies(sample_rate)
+    then = paths.propagation or now
+    count = len(microphones)
     sources = (positions[:, None] + _SHIFTS).reshape(-1, 3)
     heard = _direct(then, microphones, sources, frequencies)
     moved = heard if now == then else _direct(now, microphones, sources, frequencies)
@@ -119,9 +117,7 @@ def _direct(
     propagation: Propagation, points: np.ndarray, sources: np.ndarray, frequencies: np.ndarray
 ) -> np.ndarray:
     """Return the sound of each loudspeaker's shifted sources, shape (L, F, points, shifts)."""
-    found = np.empty((len(frequencies), len(points), len(sources)), complex)
-    for k, g in propagation.transfer(points, sources, frequencies, rough=True):
-        found[k] = g
+    found = propagation.spectra(points, sources, frequencies, complex)
     return found.reshape(*found.shape[:2], -1, len(_SHIFTS)).transpose(2, 0, 1, 3)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sfr_ros.core.geometry import distances
 from sfr_ros.core.model.phasors import delayed, delayed_roughly
@@ -42,6 +43,20 @@ class Propagation(ABC):
     def diffuse_level(self, points: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """Return the power of that field, shape (F, points)."""
         return np.ones((len(frequencies), len(points)))
+
+    def spectra(
+        self,
+        points: np.ndarray,
+        sources: np.ndarray,
+        frequencies: np.ndarray,
+        dtype: DTypeLike = np.complex64,
+        rough: bool = True,
+    ) -> np.ndarray:
+        """Return all of ``transfer`` as one array, shape (F, points, sources)."""
+        stacked = np.empty((len(frequencies), len(points), len(sources)), dtype)
+        for k, g in self.transfer(points, sources, frequencies, rough):
+            stacked[k] = g
+        return stacked
 
     def summed(
         self, points: np.ndarray, sources: np.ndarray, gains: np.ndarray, frequencies: np.ndarray

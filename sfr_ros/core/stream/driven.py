@@ -14,7 +14,8 @@ class DrivenStream:
     """A filter with its input history. ``noise`` is the part that takes the noise alone."""
 
     def __init__(self, noise: Stream, loudspeakers: Loudspeakers | None) -> None:
-        self.noise, self._loudspeakers = noise, loudspeakers
+        self.noise = noise
+        self._loudspeakers = loudspeakers
         if loudspeakers:
             self._heard = dense_stream(loudspeakers.to_microphones)
             self._added = dense_stream(loudspeakers.to_output)
@@ -30,12 +31,14 @@ class DrivenStream:
             if drive is not None:
                 raise SfrError("This filter takes no drive. Design it with loudspeakers and paths.")
             return self.noise.process(block)
-        block, drive = self.noise.checked(block), np.asarray(drive)
+        block = self.noise.checked(block)
+        drive = np.asarray(drive)
         shape = len(block), len(self._loudspeakers.positions)
         if drive.shape != shape or drive.dtype.kind not in "fiu":
             raise SfrError(f"This filter needs the drive too: real numbers of shape {shape}.")
         drive = drive.astype(np.float32 if block.dtype == np.float32 else float)
-        return self.noise.process(block - self._heard.process(drive)) + self._added.process(drive)
+        noise = block - self._heard.process(drive)
+        return self.noise.process(noise) + self._added.process(drive)
 
 
 class NoiseAlone:
@@ -48,10 +51,9 @@ class NoiseAlone:
     def process(self, frame: Block) -> np.ndarray:
         """Return the microphones of the next frame, less what the drive explains."""
         heard, drive = frame.split()
-        if (
-            self.paths is None
-            or not self._stream
-            or self.paths.shape[1:] != (heard.shape[1], drive.shape[1])
-        ):
+        if self.paths is None or self._stream is None:
             return heard
-        return heard - self._stream.process(np.nan_to_num(drive).clip(-1, 1).astype(np.float32))
+        if self.paths.shape[1:] != (heard.shape[1], drive.shape[1]):
+            return heard
+        played = np.nan_to_num(drive).clip(-1, 1).astype(np.float32)
+        return heard - self._stream.process(played)

@@ -1,6 +1,7 @@
 """A finished filter."""
 
 import hashlib
+import math
 from dataclasses import InitVar, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -16,12 +17,17 @@ from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.model.spectra import as_recording
 from sfr_ros.core.stream.channels import SILENT
 from sfr_ros.core.stream.driven import DrivenStream
-from sfr_ros.core.stream.expected_error import LEAST_SECONDS, ErrorMeter, Forecast
+from sfr_ros.core.stream.expected_error import LEAST_SECONDS, ErrorMeter
+from sfr_ros.core.stream.forecast import Forecast
 from sfr_ros.core.stream.kernels import Kernel
-from sfr_ros.core.stream.streaming import Stream
+from sfr_ros.core.stream.streaming import Stream, padded_alike
 
 #: What calling BLAS once more costs on a short block, in multiplications a sample.
 _SECOND_PRODUCT = 10_000
+#: The thin factors leave out whatever is this much weaker than a target's weights: −94 dB.
+_RANK_TOLERANCE = 2e-5
+#: The most values of a spectrum that are held at a time.
+_MOST_VALUES = 2**22
 #: Version 2 adds loudspeakers. A filter with none is written as version 1.
 FILE_VERSION = 2
 FILE_SETTINGS = ("sample_rate", "window", "band", "horizon")
@@ -112,7 +118,8 @@ def forecast(fir: Filter, recording: Any) -> Forecast:
     """Return the expected error on a recording, with its spectrum and its cause."""
     meter = ErrorMeter(fir)
     least = max((fir.window + 2 * meter.least) / fir.sample_rate, LEAST_SECONDS)
-    measured = meter.measure(as_recording(recording, len(fir.microphones), fir.sample_rate, least))
+    audio = as_recording(recording, len(fir.microphones), fir.sample_rate, least)
+    measured = meter.measure(audio)
     if measured is None:
         raise SfrError(SILENT)
     return measured
@@ -126,7 +133,7 @@ def factorise(weights: np.ndarray, overhead: int) -> Stages:
     # Targets of equal norm, so that a quiet one is as exact as a loud one.
     norm = np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-30)
     unit = weights / norm
-    basis = column_basis(unit, 2e-5)
+    basis = column_basis(unit, _RANK_TOLERANCE)
     thin = [basis.T @ unit, norm * basis]
     saved = unit.size - sum(matrix.size for matrix in thin)
     cheaper = thin if saved > overhead else [weights]
@@ -149,10 +156,16 @@ def encode_filter(fir: Filter, lineage: dict[str, Any] | None = None) -> bytes:
     arrays.update({f"stage{i}": matrix for i, matrix in enumerate(stages(fir))})
     # An older release ignores the acoustics and filters just as well, so they raise no version.
     more_header, more_arrays = fir.acoustics.stored()
-    header, arrays = header | more_header, arrays | more_arrays
+    header |= more_header
+    arrays |= more_arrays
     if speakers := fir.loudspeakers:
         arrays |= {f"loudspeakers_{f.name}": getattr(speakers, f.name) for f in fields(speakers)}
     return pack("filter", FILE_VERSION if speakers else 1, {**header, "lineage": lineage}, arrays)
+
+
+def loudspeaker_count(fir: Filter) -> int:
+    """Return how many drive signals the filter takes."""
+    return len(fir.loudspeakers.positions) if fir.loudspeakers else 0
 
 
 def noise_stream(fir: Filter) -> Stream:
@@ -165,14 +178,11 @@ def drive_taps(fir: Filter) -> np.ndarray:
     """Return the (lags, P, L) taps G_e − O·G_m, with which the drives are just more inputs."""
     if (speakers := fir.loudspeakers) is None:
         return np.zeros((1, len(fir.targets), 0))
-    lags = max(fir.window + len(speakers.to_microphones) - 1, len(speakers.to_output))
-    heard, wanted = (
-        np.pad(p.astype(float), ((0, lags - len(p)), (0, 0), (0, 0)))
-        for p in (speakers.to_microphones, speakers.to_output)
-    )
-    return wanted - np.stack(
-        [noise_stream(fir).process(each) for each in heard.transpose(2, 0, 1)], 2
-    )
+    filtered_lags = fir.window + len(speakers.to_microphones) - 1
+    heard, wanted = padded_alike(speakers.to_microphones, speakers.to_output, least=filtered_lags)
+    each_heard = heard.astype(float).transpose(2, 0, 1)
+    estimated = np.stack([noise_stream(fir).process(one) for one in each_heard], axis=2)
+    return wanted - estimated
 
 
 def fast_kernel(fir: Filter) -> Kernel:
@@ -204,11 +214,14 @@ def largest_gain_outside_band(fir: Filter) -> tuple[float, float] | None:
     length = max(512, 4 * fir.window)
     frequencies = np.fft.rfftfreq(length, 1 / fir.sample_rate)
     gain = np.zeros(len(frequencies))
-    for taps in np.array_split(fir.taps, -(-fir.taps[0].size * length // 2**22), axis=1):
+    parts = math.ceil(fir.taps[0].size * length / _MOST_VALUES)
+    for taps in np.array_split(fir.taps, parts, axis=1):
         power = np.sum(np.abs(np.fft.rfft(taps, length, axis=0)) ** 2, axis=2)
         gain = np.maximum(gain, power.max(axis=1, initial=0))
     gain[(frequencies >= fir.band[0]) & (frequencies <= fir.band[1])] = 0
-    return (float(gain.max()), float(frequencies[gain.argmax()])) if gain.any() else None
+    if not gain.any():
+        return None
+    return float(gain.max()), float(frequencies[gain.argmax()])
 
 
 def digest(fir: Filter) -> str:

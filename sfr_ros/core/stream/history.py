@@ -15,8 +15,10 @@ class History:
     """
 
     def __init__(self, channels: int, depth: int, dtype: Any) -> None:
-        self.channels, self.depth = channels, depth
-        self.count = self.position = 0
+        self.channels = channels
+        self.depth = depth
+        self.count = 0
+        self.position = 0
         # Spare room, so that the past is moved back only now and then. The odd part keeps rows
         # off a power-of-two stride, at which they would compete for the same cache lines.
         self._stride = 2 * depth + PIECE + 16
@@ -26,13 +28,15 @@ class History:
 
     def push(self, piece: np.ndarray) -> None:
         """Append at most ``PIECE`` samples."""
-        buffer, depth, count = self.buffer, self.depth, piece.shape[1]
+        count = piece.shape[1]
         start = self._start + self.count
         if start + count > self._stride:
-            buffer[:, :depth] = buffer[:, start - depth : start]
-            start = depth
-        buffer[:, start : start + count] = piece
-        self._start, self.position, self.count = start, self.position + self.count, count
+            self.buffer[:, : self.depth] = self.buffer[:, start - self.depth : start]
+            start = self.depth
+        self.buffer[:, start : start + count] = piece
+        self._start = start
+        self.position += self.count
+        self.count = count
 
     def locate(self, samples: np.ndarray) -> np.ndarray:
         """Return what ``delayed`` needs to find these (lag, channel) pairs."""
@@ -51,7 +55,8 @@ class History:
 
         Any from before the depth are zero.
         """
-        first, oldest = self._start + stop - count, self._start - self.depth
+        first = self._start + stop - count
+        oldest = self._start - self.depth
         if first >= oldest:
             return self.buffer[:, first : first + count]
         padded = np.zeros((self.channels, count), self.buffer.dtype)

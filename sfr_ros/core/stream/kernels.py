@@ -1,7 +1,8 @@
 """The ways to apply a filter to a history. Audio here is (channels, samples)."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,23 @@ _GATHERED = 256
 _SMALL_DFT = 128
 #: Up to this many elements, a frequency's matrix is not worth a call of BLAS.
 _SMALL_PRODUCT = 128
-#: A new piece size must come this many times in a row to be worth a new plan.
+#: The shortest hop that is worth a transform, in samples.
+_LEAST_HOP = 16
+#: A new piece size is worth a new plan once it has come this many times in a row, or at once if
+#: it is this many times longer.
 _SETTLED = 4
+_FAR_LONGER = 4
+
+# Rough times in nanoseconds, as measured on an x86-64 core.
+_NS_A_ROW_GATHERED = 8
+_NS_A_SAMPLE_COPIED = 0.25
+_NS_A_MULTIPLICATION = 0.03
+_NS_OF_FFT_CALLS = 12_000
+_NS_AN_FFT_STEP = 0.4
+_NS_A_BIN = 100
+_NS_A_COMPLEX_PRODUCT = 1.0
+#: A close call goes to the direct form, which needs no spectra of the filter.
+_DIRECT_ALLOWANCE = 1.3
 
 
 class Kernel:
@@ -25,42 +41,62 @@ class Kernel:
     """
 
     def __init__(self, samples: np.ndarray, matrices: Sequence[np.ndarray]) -> None:
-        self._samples, self._matrices, self._later = samples, matrices, matrices[1:]
+        self._samples = samples
+        self._first_matrix, *self._later_matrices = matrices
         self._history: History | None = None
-        self._planned = self._latest = self._repeats = 0
-        self._first: Direct | Partitioned | OverlapSave
+        self._planned_count = 0
+        self._latest_count = 0
+        self._repeats = 0
+        self.form: Direct | Partitioned | OverlapSave
 
     def apply(self, history: History) -> np.ndarray:
         """Return the output for the newest piece, shape (P, N)."""
-        if history.count != self._planned or history is not self._history:
+        if history.count != self._planned_count or history is not self._history:
             self._review(history)
-        signal = self._first.apply()
-        for matrix in self._later:
+        signal = self.form.apply()
+        for matrix in self._later_matrices:
             signal = matrix.dot(signal)
         return signal
 
     def _review(self, history: History) -> None:
+        """Choose the form again, if this piece's size makes that worth its cost."""
         count = history.count
-        self._repeats, self._latest = self._repeats * (count == self._latest) + 1, count
-        if history is not self._history or self._repeats >= _SETTLED or count > 4 * self._planned:
-            self._history, self._planned, self._repeats = history, count, 0
-            form = _cheaper(self._samples, len(self._matrices[0]), history)
-            self._first = form(history, self._samples, self._matrices[0])
+        self._repeats = self._repeats + 1 if count == self._latest_count else 1
+        self._latest_count = count
+        worthwhile = self._repeats >= _SETTLED or count > _FAR_LONGER * self._planned_count
+        if worthwhile or history is not self._history:
+            self._history = history
+            self._planned_count = count
+            self._repeats = 0
+            form = _cheaper(self._samples, len(self._first_matrix), history)
+            self.form = form(history, self._samples, self._first_matrix)
 
 
 class Direct:
     """One copy for each selected sample, and one matrix product."""
 
     def __init__(self, history: History, samples: np.ndarray, matrix: np.ndarray) -> None:
-        self._history, self._located, self._matrix = history, history.locate(samples), matrix
+        self._history = history
+        self._located = history.locate(samples)
+        self._matrix = matrix
 
     def apply(self) -> np.ndarray:
         """Return the output for the newest piece."""
-        history, count = self._history, self._history.count
+        history = self._history
+        count = history.count
         if count <= _GATHERED:
             return self._matrix.dot(history.delayed(self._located, 0, count))
         spans = [(n, min(_GATHERED, count - n)) for n in range(0, count, _GATHERED)]
         return np.hstack([self._matrix.dot(history.delayed(self._located, *s)) for s in spans])
+
+
+class _Partition(NamedTuple):
+    """The hop, the length and number of the filter's parts, and the length of the DFT."""
+
+    hop: int
+    part: int
+    parts: int
+    length: int
 
 
 class OverlapSave:
@@ -68,18 +104,89 @@ class OverlapSave:
 
     def __init__(self, history: History, samples: np.ndarray, matrix: np.ndarray) -> None:
         self._history = history
-        self._hop, self._window, _, self._length = _partition(samples, history.count)
-        self._spectra = rfft(_taps(samples, matrix, history.channels, self._window), self._length)
+        self._sizes = _partition(samples, history.count)
+        taps = _taps(samples, matrix, history.channels, self._sizes.part)
+        self._spectra = rfft(taps, self._sizes.length)
 
     def apply(self) -> np.ndarray:
         """Return the output for the newest piece."""
-        history, outputs = self._history, []
-        for start in range(0, max(history.count, 1), self._hop):
-            count = min(self._hop, history.count - start)
-            spectrum = rfft(history.latest(start + count, self._window + count), self._length)
-            output = irfft((self._spectra * spectrum).sum(axis=1), self._length)
-            outputs.append(output[:, self._window : self._window + count])
+        history = self._history
+        hop, window, _, length = self._sizes
+        outputs = []
+        for start in range(0, max(history.count, 1), hop):
+            count = min(hop, history.count - start)
+            spectrum = rfft(history.latest(start + count, window + count), length)
+            output = irfft((self._spectra * spectrum).sum(axis=1), length)
+            outputs.append(output[:, window : window + count])
         return outputs[0] if len(outputs) == 1 else np.hstack(outputs)
+
+
+class _Transform:
+    """The real DFT of one length and its inverse, by the FFT or by a matrix."""
+
+    def __init__(self, channels: int, length: int, dtype: Any) -> None:
+        self._length = length
+        self._padded = np.zeros((channels, length), dtype)
+        self._by_matrix = length <= _SMALL_DFT
+        if self._by_matrix:
+            # Both matrices are real, with Re and Im interleaved.
+            forward = rfft(np.eye(length, dtype=dtype))
+            self._complex = forward.dtype
+            self._forward = forward.view(dtype)
+            self._inverse = irfft(
+                np.eye(2 * forward.shape[1], dtype=dtype).view(forward.dtype), length
+            )
+
+    def forward(self, signal: np.ndarray) -> np.ndarray:
+        count = signal.shape[1]
+        if count < self._length:
+            self._padded[:, :count] = signal
+            self._padded[:, count:] = 0
+            signal = self._padded
+        if self._by_matrix:
+            return signal.dot(self._forward).view(self._complex)
+        return rfft(signal)
+
+    def inverse(self, spectrum: np.ndarray) -> np.ndarray:
+        if self._by_matrix:
+            return np.ascontiguousarray(spectrum).view(self._padded.dtype).dot(self._inverse)
+        return irfft(spectrum, self._length)
+
+
+class _DelayLine:
+    """The spectra of the latest hops, and their product with those of the filter's parts."""
+
+    def __init__(self, spectra: np.ndarray) -> None:
+        outputs, self._channels, self._parts, bins = spectra.shape
+        spectra = spectra.swapaxes(1, 2).reshape(outputs, -1, bins)
+        self._small = spectra[..., 0].size <= _SMALL_PRODUCT
+        self._filter = self._laid_out(spectra)
+        # Each spectrum is stored twice, so that the latest ones are always one slice.
+        self._line = self._laid_out(np.zeros((2 * spectra.shape[1], bins), spectra.dtype))
+        self._slots = self._line.reshape(2, self._parts, self._channels, bins)
+        self._newest = 0
+
+    def store(self, spectrum: np.ndarray) -> None:
+        """Set the spectrum of the newest hop."""
+        self._slots[:, self._newest] = spectrum
+
+    def advance(self) -> None:
+        """Begin a new hop, in the place of the oldest."""
+        self._newest = (self._newest - 1) % self._parts
+
+    def product(self) -> np.ndarray:
+        """Return the output's spectrum."""
+        first = self._newest * self._channels
+        latest = self._line[first : first + self._filter.shape[1]]
+        if self._small:
+            return (self._filter * latest).sum(axis=1)
+        return (self._filter.transpose(2, 0, 1) @ latest.T[:, :, None])[:, :, 0].T
+
+    def _laid_out(self, spectra: np.ndarray) -> np.ndarray:
+        """Frequency is the last index. In memory it comes first, if BLAS is to multiply."""
+        if self._small:
+            return np.ascontiguousarray(spectra)
+        return np.moveaxis(np.moveaxis(spectra, -1, 0).copy(), 0, -1)
 
 
 class Partitioned:
@@ -91,72 +198,48 @@ class Partitioned:
     """
 
     def __init__(self, history: History, samples: np.ndarray, matrix: np.ndarray) -> None:
-        self._history, channels = history, history.channels
-        self._hop, self._part, self._parts, self._length = _partition(samples, history.count)
-        taps = _taps(samples, matrix, channels, self._parts * self._part)
-        spectra = rfft(taps.reshape(-1, channels, self._parts, self._part), self._length)
-        spectra = spectra.swapaxes(1, 2).reshape(len(matrix), self._parts * channels, -1)
-        # Both are indexed (…, frequency). In memory that comes first, if BLAS is to multiply them.
-        self._small = spectra[..., 0].size <= _SMALL_PRODUCT
-        # Each spectrum is stored twice, so that the latest ones are always one slice.
-        line = np.zeros((2 * spectra.shape[1], spectra.shape[2]), spectra.dtype)
-        self._spectra, self._line = (
-            np.ascontiguousarray(each)
-            if self._small
-            else np.moveaxis(np.moveaxis(each, -1, 0).copy(), 0, -1)
-            for each in (spectra, line)
-        )
-        self._past = self._line.reshape(2, self._parts, channels, -1)
-        self._frame = np.zeros((channels, self._length), matrix.dtype)
-        self._slot = self._filled = 0
-        self._next = -1
-        self._dft: Any = (
-            _dft_matrices(self._length, matrix.dtype) if self._length <= _SMALL_DFT else None
-        )
+        self._history = history
+        self._sizes = _partition(samples, history.count)
+        _, part, parts, length = self._sizes
+        taps = _taps(samples, matrix, history.channels, parts * part)
+        self._line = _DelayLine(rfft(taps.reshape(-1, history.channels, parts, part), length))
+        self._transform = _Transform(history.channels, length, matrix.dtype)
+        self._no_output = np.zeros((len(matrix), 0), matrix.dtype)
+        #: The samples of the newest hop that have come.
+        self._filled = 0
+        self._next_position = -1
 
     def apply(self) -> np.ndarray:
         """Return the output for the newest piece."""
-        history, outputs, done = self._history, [], 0
-        if history.position != self._next:
+        history = self._history
+        hop, part, _, _ = self._sizes
+        if history.position != self._next_position:
             self._prime()
-        self._next = history.position + history.count
+        self._next_position = history.position + history.count
+        outputs = []
+        done = 0
         while done < history.count:
-            count = min(history.count - done, self._hop - self._filled)
-            start, done = self._part + self._filled, done + count
-            self._store(history.latest(done, start + count))
-            outputs.append(self._inverse(self._product())[:, start : start + count])
-            self._filled = (self._filled + count) % self._hop
-            self._slot = (self._slot - (not self._filled)) % self._parts
-        return (
-            outputs[0]
-            if len(outputs) == 1
-            else np.hstack(outputs or [self._spectra[:, 0, :0].real])
-        )
+            count = min(history.count - done, hop - self._filled)
+            start = part + self._filled
+            done += count
+            self._line.store(self._transform.forward(history.latest(done, start + count)))
+            outputs.append(self._transform.inverse(self._line.product())[:, start : start + count])
+            self._filled += count
+            if self._filled == hop:
+                self._filled = 0
+                self._line.advance()
+        if len(outputs) == 1:
+            return outputs[0]
+        return np.hstack([self._no_output, *outputs])
 
     def _prime(self) -> None:
         """Start a hop at the newest piece, and transform the earlier hops from the history."""
-        for self._slot in range(self._parts - 1, 0, -1):  # noqa: B020
-            self._store(self._history.latest(self._hop * (1 - self._slot), self._part + self._hop))
-        self._slot = self._filled = 0
-
-    def _store(self, signal: np.ndarray) -> None:
-        if signal.shape[1] < self._length:
-            self._frame[:, : signal.shape[1]], self._frame[:, signal.shape[1] :] = signal, 0
-            signal = self._frame
-        spectrum = signal.dot(self._dft[0]).view(self._past.dtype) if self._dft else rfft(signal)
-        self._past[:, self._slot] = spectrum
-
-    def _product(self) -> np.ndarray:
-        first = self._slot * self._history.channels
-        latest = self._line[first : first + self._spectra.shape[1]]
-        if self._small:
-            return (self._spectra * latest).sum(axis=1)
-        return (self._spectra.transpose(2, 0, 1) @ latest.T[:, :, None])[:, :, 0].T
-
-    def _inverse(self, spectrum: np.ndarray) -> np.ndarray:
-        if self._dft:
-            return np.ascontiguousarray(spectrum).view(self._frame.dtype).dot(self._dft[1])
-        return irfft(spectrum, self._length)
+        hop, part, parts, _ = self._sizes
+        for age in range(parts - 1, 0, -1):
+            signal = self._history.latest(hop * (1 - age), part + hop)
+            self._line.store(self._transform.forward(signal))
+            self._line.advance()
+        self._filled = 0
 
 
 def _taps(samples: np.ndarray, matrix: np.ndarray, channels: int, lags: int) -> np.ndarray:
@@ -165,30 +248,27 @@ def _taps(samples: np.ndarray, matrix: np.ndarray, channels: int, lags: int) -> 
     return taps
 
 
-def _partition(samples: np.ndarray, count: int) -> tuple[int, int, int, int]:
-    """Return the hop, the length and number of the filter's parts, and the length of the DFT."""
-    window, hop = int(samples[:, 0].max()) + 1, count * -(-16 // max(count, 1)) or 16
+def _partition(samples: np.ndarray, count: int) -> _Partition:
+    """Cut a filter up for pieces of ``count`` samples. The hop is a whole number of them."""
+    window = int(samples[:, 0].max()) + 1
+    hop = count * math.ceil(_LEAST_HOP / count) if count else _LEAST_HOP
     part = min(hop, window)
-    return hop, part, -(-window // part), fast_length(hop + part)
+    return _Partition(hop, part, math.ceil(window / part), fast_length(hop + part))
 
 
 def _cheaper(
     samples: np.ndarray, outputs: int, history: History
 ) -> type[Direct | Partitioned | OverlapSave]:
-    """Compare rough times in nanoseconds, as measured on an x86-64 core."""
-    count, channels = history.count, history.channels
+    """Return the form that should take the least time for the newest piece."""
+    count = history.count
+    gathering = _NS_A_ROW_GATHERED * math.ceil(count / _GATHERED)
+    multiplying = count * (_NS_A_SAMPLE_COPIED + _NS_A_MULTIPLICATION * outputs)
+    direct = len(samples) * (gathering + multiplying)
+
     _, _, parts, length = _partition(samples, count)
-    direct = len(samples) * (8 * -(-count // _GATHERED) + count * (0.25 + 0.03 * outputs))
-    transforms = 0.4 * (channels + outputs) * length * np.log2(length)
-    products = length / 2 * (100 + 1.0 * outputs * parts * channels)
-    # A close call goes to the direct form, which needs no spectra of the filter.
-    if direct < 1.3 * (12_000 + transforms + products):
+    transforms = _NS_AN_FFT_STEP * (history.channels + outputs) * length * np.log2(length)
+    each_bin = _NS_A_BIN + _NS_A_COMPLEX_PRODUCT * outputs * parts * history.channels
+    by_fft = _NS_OF_FFT_CALLS + transforms + length / 2 * each_bin
+    if direct < _DIRECT_ALLOWANCE * by_fft:
         return Direct
     return Partitioned if parts > 1 else OverlapSave
-
-
-def _dft_matrices(length: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the real matrices of the DFT and its inverse, with Re and Im interleaved."""
-    forward = rfft(np.eye(length, dtype=dtype))
-    inverse = irfft(np.eye(2 * forward.shape[1], dtype=dtype).view(forward.dtype), length)
-    return forward.view(dtype), inverse

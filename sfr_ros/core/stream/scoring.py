@@ -1,11 +1,33 @@
 """Scoring a stream of estimates against a stream of the truth."""
 
 from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
 
 from sfr_ros.core.block import Block
 from sfr_ros.core.levels import decibels
+
+_KEPT_BLOCKS = 256
+
+
+@dataclass
+class _Energies:
+    """Sums of squares: of the true pressure, of the error, and of the error that was expected."""
+
+    pressure: float = 0.0
+    error: float = 0.0
+    expected: float = 0.0
+
+    def add(self, estimate: Block, truth: np.ndarray) -> None:
+        power = np.sum(truth**2, axis=0)
+        self.pressure += float(power.sum())
+        self.error += float(np.sum((estimate.audio - truth) ** 2))
+        if estimate.expected_error is not None:
+            self.expected += float(power @ estimate.expected_error)
+
+    def share_db(self, energy: float) -> float:
+        return float(decibels(energy / self.pressure))
 
 
 class Score:
@@ -18,27 +40,28 @@ class Score:
         self.estimates: deque[Block] = deque()
         self.truths: deque[Block] = deque()
         #: The latest scored (estimate, true audio) pairs.
-        self.recent: deque[tuple[Block, np.ndarray]] = deque(maxlen=256)
+        self.recent: deque[tuple[Block, np.ndarray]] = deque(maxlen=_KEPT_BLOCKS)
         self.blocks = 0
         self._horizon = horizon
-        self._total = np.zeros(3)
+        self._total = _Energies()
 
     @property
     def nmse_db(self) -> float | None:
         """The error over everything scored so far."""
-        return _ratio(self._total)
+        return self._total.share_db(self._total.error) if self._total.pressure else None
 
     @property
     def expected_db(self) -> float | None:
         """What the estimates' ``expected_error`` said of that."""
-        return _ratio(self._total[::-1])
+        return self._total.share_db(self._total.expected) if self._total.pressure else None
 
     def update(self) -> tuple[float, float] | None:
         """Score the estimates whose truth has come, and return their true and expected NMSE."""
-        sums = np.zeros(3)
+        new = _Energies()
         while self.estimates and self.truths:
             estimate = self.estimates[0]
-            start, stop = estimate.first_sample + self._horizon, estimate.end + self._horizon
+            start = estimate.first_sample + self._horizon
+            stop = estimate.end + self._horizon
             if self.truths[-1].end < stop:
                 break
             self.estimates.popleft()
@@ -46,25 +69,22 @@ class Score:
                 self.truths.popleft()
             truth = self._truth(estimate, start, stop)
             if truth is not None:
-                power = np.sum(truth**2, axis=0)
-                expected = 0 if estimate.expected_error is None else power @ estimate.expected_error
-                sums += np.sum((estimate.audio - truth) ** 2), power.sum(), expected
+                new.add(estimate, truth)
+                self._total.add(estimate, truth)
                 self.recent.append((estimate, truth))
                 self.blocks += 1
-        self._total += sums
-        true, said = _ratio(sums), _ratio(sums[::-1])
-        return None if true is None or said is None else (true, said)
+        if not new.pressure:
+            return None
+        return new.share_db(new.error), new.share_db(new.expected)
 
     def _truth(self, estimate: Block, start: int, stop: int) -> np.ndarray | None:
-        parts, index = [], 0
+        """Return the truth for these samples, unless some is missing or for other points."""
+        parts = []
+        blocks = iter(self.truths)
         while start < stop:
-            block = self.truths[index]
+            block = next(blocks)
             if block.first_sample > start or not block.same_points(estimate):
                 return None
             parts.append(block.audio[start - block.first_sample : stop - block.first_sample])
-            start, index = block.end, index + 1
+            start = block.end
         return np.concatenate(parts)
-
-
-def _ratio(sums: np.ndarray) -> float | None:
-    return float(decibels(sums[0] / sums[1])) if sums[1] else None

@@ -29,12 +29,14 @@ class Stream:
         self, channels: int, window: int, exact: Kernel, fast: Callable[[], Kernel]
     ) -> None:
         self._history = History(channels, window - 1, np.float64)
-        self._kernel, self._fast = exact, fast
+        self._kernel = exact
+        self._fast = fast
         self._started = False
 
     def checked(self, block: Any) -> np.ndarray:
         """Return ``block`` as an array, or refuse it."""
-        block, channels = np.asarray(block), self._history.channels
+        block = np.asarray(block)
+        channels = self._history.channels
         if block.ndim != 2 or block.shape[1] != channels or block.dtype.kind not in "fiu":
             raise SfrError(
                 f"A block must be real numbers of shape (samples, {channels} microphones), "
@@ -44,17 +46,23 @@ class Stream:
 
     def process(self, block: Any) -> np.ndarray:
         """Filter the next (N, channels) block. A float32 first block selects the fast path."""
-        block, channels = self.checked(block), self._history.channels
+        block = self.checked(block)
         if not self._started and len(block):
             self._started = True
             if block.dtype == np.float32:
-                self._history = History(channels, self._history.depth, np.float32)
+                self._history = History(self._history.channels, self._history.depth, np.float32)
                 self._kernel = self._fast()
         outputs = []
         for piece in pieces(block.T):
             self._history.push(piece)
             outputs.append(self._kernel.apply(self._history))
         return join(outputs).T
+
+
+def padded_alike(*all_taps: np.ndarray, least: int = 0) -> list[np.ndarray]:
+    """Return each (lags, outputs, inputs) array with as many lags as the longest, or ``least``."""
+    lags = max(least, *map(len, all_taps))
+    return [np.pad(taps, ((0, lags - len(taps)), (0, 0), (0, 0))) for taps in all_taps]
 
 
 def as_weights(taps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,9 +80,8 @@ def dense_kernel(taps: np.ndarray, dtype: Any) -> Kernel:
 
 def dense_stream(taps: np.ndarray) -> Stream:
     """Return a stream through (lags, outputs, inputs) taps."""
-    return Stream(
-        taps.shape[2], len(taps), dense_kernel(taps, float), lambda: dense_kernel(taps, np.float32)
-    )
+    lags, _, inputs = taps.shape
+    return Stream(inputs, lags, dense_kernel(taps, float), lambda: dense_kernel(taps, np.float32))
 
 
 def convolve(taps: np.ndarray, audio: np.ndarray) -> np.ndarray:

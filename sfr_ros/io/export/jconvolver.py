@@ -4,6 +4,7 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.stream.filter import Filter, drive_taps
+from sfr_ros.core.stream.streaming import padded_alike
 from sfr_ros.io.export.assumptions import assumptions
 
 _MOST_PORTS = 64
@@ -11,10 +12,7 @@ _MOST_PORTS = 64
 
 def jconvolver(fir: Filter, name: str, origin: str) -> tuple[str, dict[str, np.ndarray]]:
     """Return the configuration, and the (lags, inputs) responses of each target by file name."""
-    parts = fir.taps, drive_taps(fir)
-    taps = np.concatenate(
-        [np.pad(p, ((0, max(map(len, parts)) - len(p)), (0, 0), (0, 0))) for p in parts], 2
-    )
+    taps = np.concatenate(padded_alike(fir.taps, drive_taps(fir)), axis=2)
     lags, targets, inputs = taps.shape
     for count, what in ((inputs, "inputs"), (targets, "targets")):
         what = f"For jconvolver, the number of {what}"

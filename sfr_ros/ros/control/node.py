@@ -1,33 +1,36 @@
 """The ``control`` node: cancels tones at the targets."""
 
 import threading
-from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import numpy as np
 from rclpy.duration import Duration
 from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.control.controller import Controller
+from sfr_ros.core.control.tones.controller import Controller
+from sfr_ros.core.control.tones.guard import Mode
 from sfr_ros.core.errors import FrameError
+from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.ros.control.pairing import Pair, Pairing
+from sfr_ros.ros.control.recent_filters import RecentFilters
 from sfr_ros.ros.runtime.filter_topic import FilterFollower
 from sfr_ros.ros.runtime.health import ERROR, WARN
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.stream_monitor import StreamMonitor
 from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH, AdaptiveSubscription
 
+_NO_INPUT = "No pressure with its mic_frames. Are the other nodes running?"
 _NO_PATHS = (
     "The filter has no loudspeakers, so the drive is off. Set geometry.loudspeakers and paths."
 )
-#: While targets move, a block may be for one of this many recent filters, or for one yet to come.
-_KEPT_FILTERS, _NEAR_METRES = 8, 0.05
+#: On the way out, the last block gets this many seconds to reach mic_array.
+_FAREWELL_SECONDS = 0.5
 
 
 class ControlNode(RigNode):
@@ -35,68 +38,48 @@ class ControlNode(RigNode):
 
     def __init__(self) -> None:
         super().__init__("control")
-        self._lock, self._pairing, self._monitor = (
-            threading.Lock(),
-            Pairing(),
-            StreamMonitor(self.health),
-        )
-        self._filters: deque[Filter] = deque(maxlen=_KEPT_FILTERS)
+        self._lock = threading.Lock()
+        self._pairing = Pairing()
+        self._monitor = StreamMonitor(self.health)
+        self._filters = RecentFilters()
         self._controller: Controller | None = None
         self._made_for: object = None
+        #: The latest input, which ties the sample counter to a time and a frame.
         self._last: Block | None = None
-        self._pressures, self._frames, self._encoder = (
-            CloudDecoder(),
-            CloudDecoder(),
-            CloudEncoder(),
-        )
+        self._encoder = CloudEncoder()
         self._publisher = self.create_publisher(PointCloud2, "drive", STREAM_DEPTH)
         self.reconfigure(self.rig, ["filter_file"])
         FilterFollower(self, self._on_filter)
         self._inputs = (
-            AdaptiveSubscription(self, PointCloud2, "pressure", self._on_pressure),
-            AdaptiveSubscription(self, PointCloud2, "mic_frames", self._on_frame),
+            self._subscribe("pressure", self._pairing.add_pressure),
+            self._subscribe("mic_frames", self._pairing.add_frame),
         )
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Load a filter file, or clear a fault. The next block takes the other settings."""
-        loaded = (
-            read_filter(rig.filter_file) if "filter_file" in names and rig.filter_file else None
-        )
+        if "filter_file" in names and rig.filter_file:
+            self._filters = RecentFilters(read_filter(rig.filter_file))
         with self._lock:
-            if loaded:
-                self._filters = deque([loaded], _KEPT_FILTERS)
             if self._controller and "control.enabled" in names:
                 self._controller.guard.reset()
 
     def report(self) -> dict[str, Any]:
         """Describe the tones, and why the drive is silent if it is."""
-        health, controller, filters = self.health, self._controller, self._filters
-        values = self._monitor.report(
-            "No pressure with its mic_frames. Are the other nodes running?"
-        )
-        health.waiting("filter", None if filters else "No filter yet. Start selection.")
-        health.condition(
-            "paths", _NO_PATHS if filters and not filters[-1].loudspeakers else None, ERROR
-        )
+        values = self._monitor.report(_NO_INPUT)
+        newest = self._filters.newest
+        self.health.waiting("filter", None if newest else "No filter yet. Start selection.")
+        lacks_paths = newest is not None and not newest.loudspeakers
+        self.health.condition("paths", _NO_PATHS if lacks_paths else None, ERROR)
+        controller = self._controller
         if controller is None:
             return {"state": "waiting", **values}
-        guard, tones = controller.guard, controller.frequencies
-        health.condition(
-            "muted", guard.reason and f"Muted. {guard.reason}", ERROR if guard.fault else WARN
-        )
-        health.condition(
-            "limit", "The drive is at control.limit." if controller.limited and tones else None
-        )
-        state = (
-            "off"
-            if not controller.enabled
-            else "muted"
-            if guard.reason
-            else "cancelling"
-            if tones
-            else "listening"
-        )
-        return {"state": state, "tones_hz": [round(tone, 1) for tone in tones], **values}
+        reason = controller.guard.reason
+        level = ERROR if controller.guard.mode is Mode.LATCHED else WARN
+        self.health.condition("muted", reason and f"Muted. {reason}", level)
+        tones = [round(tone, 1) for tone in controller.frequencies]
+        limited = controller.limited and tones
+        self.health.condition("limit", "The drive is at control.limit." if limited else None)
+        return {"state": _state(controller), "tones_hz": tones, **values}
 
     def close(self) -> None:
         """Stop listening, and fade the drive out."""
@@ -104,21 +87,18 @@ class ControlNode(RigNode):
             subscription.close()
         with self._lock:
             self._fade_out()
-        self._publisher.wait_for_all_acked(Duration(seconds=0.5))
+        self._publisher.wait_for_all_acked(Duration(seconds=_FAREWELL_SECONDS))
+
+    def _subscribe(self, topic: str, add: Callable[[Block], list[Pair]]) -> AdaptiveSubscription:
+        receive = partial(self._receive, CloudDecoder(), add)
+        return AdaptiveSubscription(self, PointCloud2, topic, receive)
 
     def _on_filter(self, fir: Filter) -> None:
         if not self.rig.filter_file:
-            with self._lock:
-                self._filters.append(fir)
-
-    def _on_pressure(self, raw: bytes) -> None:
-        self._receive(raw, self._pressures, self._pairing.add_pressure)
-
-    def _on_frame(self, raw: bytes) -> None:
-        self._receive(raw, self._frames, self._pairing.add_frame)
+            self._filters.add(fir)
 
     def _receive(
-        self, raw: bytes, decoder: CloudDecoder, add: Callable[[Block], list[Pair]]
+        self, decoder: CloudDecoder, add: Callable[[Block], list[Pair]], raw: bytes
     ) -> None:
         try:
             block = decoder.decode(raw)
@@ -131,44 +111,49 @@ class ControlNode(RigNode):
                     self._control(pressure, frame)
 
     def _control(self, pressure: Block, frame: Block | None) -> None:
-        fir, settings = self._filter_for(pressure), self.rig.control
+        fir = self._filters.source_of(pressure)
         if fir and fir.loudspeakers:
-            speakers = fir.loudspeakers
-            shapes = speakers.to_output.shape[1:], speakers.to_microphones.shape[1]
-            if (wanted := (shapes, fir.sample_rate, fir.band, settings.lead)) != self._made_for:
-                self._fade_out()
-                self._controller = Controller(
-                    speakers, fir.sample_rate, fir.band, settings.lead, settings.limit
-                )
-                self._made_for = wanted
-        if controller := self._controller:
-            if not (fir and fir.loudspeakers):
-                frame = None
-            elif fir.loudspeakers is not controller.speakers:
-                controller.use(fir.loudspeakers)
-            controller.enabled, controller.limit = settings.enabled, settings.limit
-            # The stamp of pressure is ahead by the horizon.
-            self._last = frame or pressure
-            self._publish(controller.process(pressure, frame))
+            self._follow(fir, fir.loudspeakers)
+        else:
+            # Without its paths the block is of no use, as if its frame were lost.
+            frame = None
+        if self._controller is None:
+            return
+        self._controller.enabled = self.rig.control.enabled
+        self._controller.limit = self.rig.control.limit
+        # The stamp of pressure is ahead by the horizon.
+        self._last = frame or pressure
+        self._publish(self._controller.process(pressure, frame))
 
-    def _filter_for(self, pressure: Block) -> Filter | None:
-        """Return the newest filter among those whose targets are nearest the block's."""
-        best, least = None, _NEAR_METRES
-        for fir in reversed(self._filters):
-            if pressure.positions is not None and fir.targets.shape == pressure.positions.shape:
-                distance = np.abs(fir.targets - pressure.positions).max()
-                if distance < 1e-6:
-                    return fir
-                best, least = (fir, distance) if distance < least else (best, least)
-        return best
+    def _follow(self, fir: Filter, speakers: Loudspeakers) -> None:
+        """Give the controller these paths, or make a new one if they do not fit it."""
+        settings = self.rig.control
+        sizes = speakers.to_output.shape[1:], speakers.to_microphones.shape[1]
+        wanted = sizes, fir.sample_rate, fir.band, settings.lead
+        if self._controller is None or wanted != self._made_for:
+            self._fade_out()
+            self._controller = Controller(
+                speakers, fir.sample_rate, fir.band, settings.lead, settings.limit
+            )
+            self._made_for = wanted
+        elif speakers is not self._controller.speakers:
+            self._controller.use(speakers)
 
     def _fade_out(self) -> None:
-        self._publish(self._controller.stop() if self._controller else [])
+        if self._controller:
+            self._publish(self._controller.stop())
 
     def _publish(self, blocks: list[Block]) -> None:
         for block in blocks:
             assert self._last is not None
-            placed = block._replace(
-                stamp=self._last.time_of(block.first_sample), frame_id=self._last.frame_id
-            )
+            stamp = self._last.time_of(block.first_sample)
+            placed = block._replace(stamp=stamp, frame_id=self._last.frame_id)
             self._publisher.publish(self._encoder.encode(placed))
+
+
+def _state(controller: Controller) -> str:
+    if not controller.enabled:
+        return "off"
+    if controller.guard.reason:
+        return "muted"
+    return "cancelling" if controller.frequencies else "listening"

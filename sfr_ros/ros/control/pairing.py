@@ -30,20 +30,21 @@ class Pairing:
     def _ready(self) -> list[Pair]:
         pairs: list[Pair] = []
         while self._pressures:
-            first = self._pressures[0].first_sample
-            index = next((i for i, f in enumerate(self._frames) if f.first_sample == first), None)
-            if index is not None:
-                pairs.append(
-                    (
-                        self._pressures.popleft(),
-                        [self._frames.popleft() for _ in range(index + 1)][-1],
-                    )
-                )
-            elif len(self._pressures) > _MOST_WAITING or self._overtaken():
-                pairs.append((self._pressures.popleft(), None))
-            else:
+            frame = self._take_frame(self._pressures[0].first_sample)
+            may_yet_come = len(self._pressures) <= _MOST_WAITING
+            if frame is None and may_yet_come and not self._overtaken():
                 break
+            pairs.append((self._pressures.popleft(), frame))
         return pairs
+
+    def _take_frame(self, first_sample: int) -> Block | None:
+        """Return the frame that starts there, if it has come, and drop those before it."""
+        if all(frame.first_sample != first_sample for frame in self._frames):
+            return None
+        frame = self._frames.popleft()
+        while frame.first_sample != first_sample:
+            frame = self._frames.popleft()
+        return frame
 
     def _overtaken(self) -> bool:
         """Whether a later block of pressure has its frame, so that the first one's cannot come."""

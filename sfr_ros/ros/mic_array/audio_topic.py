@@ -19,7 +19,7 @@ from sfr_ros.io.messages.audio_messages import (
 from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.subscriptions import LATCHED, STREAM_DEPTH, AdaptiveSubscription
-from sfr_ros.sources.messages import AUDIO_TYPES, MessageStream
+from sfr_ros.sources.recorded.messages import AUDIO_TYPES, MessageStream
 from sfr_ros.sources.source import Source
 
 _SEARCH_SECONDS = 0.2
@@ -48,11 +48,13 @@ class AudioTopic(Source):
 
     def report(self) -> dict[str, Any]:
         """Give the format from ``audio_info`` or the rig, for the types that need one."""
-        pcm = self._stream.pcm if self._subscription else None
-        conflict = self._stream.rate_conflict() if self._subscription else None
-        self._node.health.condition("stamps", conflict, ERROR)
-        known = " ".join(map(str, pcm or ["unknown"]))
-        return {"source_format": self._refusal.kind if self._refusal else known}
+        pcm = None
+        if self._subscription:
+            pcm = self._stream.pcm
+            self._node.health.condition("stamps", self._stream.rate_conflict(), ERROR)
+        if self._refusal:
+            return {"source_format": self._refusal.kind}
+        return {"source_format": " ".join(map(str, pcm)) if pcm else "unknown"}
 
     def blocks(self) -> Iterator[Block]:
         """Yield audio as it arrives."""
@@ -66,24 +68,26 @@ class AudioTopic(Source):
 
     def _search(self) -> None:
         topics = {name: kinds[0] for name, kinds in self._node.get_topic_names_and_types()}
-        kind, problem = topics.get(self._resolved), None
+        kind = topics.get(self._resolved)
         try:
             if kind is not None and self._subscription is None:
-                if kind not in AUDIO_TYPES:
-                    raise SfrError(
-                        f"{self._resolved} is {kind}. Use one of {', '.join(AUDIO_TYPES)}."
-                    )
-                self._stream = MessageStream(kind, self._node.rig)
-                self._subscription = AdaptiveSubscription(
-                    self._node, _message_class(kind), self.name, self._receive
-                )
+                self._subscribe(kind)
             if kind in (STAMPED_DATA, BARE_DATA):
                 self._follow_info([name for name in topics if topics[name] == INFO])
             elif kind is not None:
                 self._timer.cancel()
         except SfrError as error:
-            problem = str(error)
-        self._node.health.condition("topic", problem, ERROR)
+            self._node.health.condition("topic", str(error), ERROR)
+        else:
+            self._node.health.condition("topic", None)
+
+    def _subscribe(self, kind: str) -> None:
+        if kind not in AUDIO_TYPES:
+            raise SfrError(f"{self._resolved} is {kind}. Use one of {', '.join(AUDIO_TYPES)}.")
+        self._stream = MessageStream(kind, self._node.rig)
+        self._subscription = AdaptiveSubscription(
+            self._node, _message_class(kind), self.name, self._receive
+        )
 
     def _follow_info(self, candidates: list[str]) -> None:
         if topic := nearest_info(self._resolved, candidates):
@@ -96,20 +100,26 @@ class AudioTopic(Source):
 
     def _on_info(self, raw: bytes) -> None:
         try:
-            self._stream.pcm, self._refusal = decode_info(raw), None
+            self._stream.pcm = decode_info(raw)
+            self._refusal = None
         except FrameError as error:
             self._refusal = error
 
     def _receive(self, raw: bytes) -> None:
-        fault = self._refusal
+        if self._refusal:
+            self._drop(self._refusal)
+            return
         try:
-            for block in [] if fault else self._stream.push(raw, self._node.now()):
-                if self._blocks.qsize() < STREAM_DEPTH:
-                    self._blocks.put(block)
+            blocks = self._stream.push(raw, self._node.now())
         except FrameError as error:
-            fault = error
-        if fault:
-            self._node.health.event(fault.kind, f"Dropped audio. {fault}", ERROR)
+            self._drop(error)
+            return
+        for block in blocks:
+            if self._blocks.qsize() < STREAM_DEPTH:
+                self._blocks.put(block)
+
+    def _drop(self, fault: FrameError) -> None:
+        self._node.health.event(fault.kind, f"Dropped audio. {fault}", ERROR)
 
 
 def _message_class(kind: str) -> Any:

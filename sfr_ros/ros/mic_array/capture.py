@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
+from enum import Enum
 from typing import Any
 
 from sensor_msgs.msg import PointCloud2
@@ -18,7 +19,21 @@ from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.pacing import Pacer
 from sfr_ros.sources.source import Source
 
-_RETRY_SECONDS, _POLL_SECONDS = 1.0, 0.02
+#: A source that failed is started again after this many seconds.
+_RETRY_SECONDS = 1.0
+_POLL_SECONDS = 0.02
+#: A stuck source must not hold up the node's exit for longer.
+_CLOSING_SECONDS = 0.2
+
+
+class State(Enum):
+    """What the source is doing, as diagnostics name it."""
+
+    WAITING = "waiting"
+    RUNNING = "running"
+    PAUSED = "paused"
+    FINISHED = "finished"
+    FAILED = "failed"
 
 
 class Capture:
@@ -27,9 +42,13 @@ class Capture:
     def __init__(self, node: RigNode, source: Source) -> None:
         #: How many channels a raw source has, once that is known.
         self.source_channels: int | None = None
-        self._node, self._source, self._state = node, source, "waiting"
-        self._conditioner, self._encoder = Conditioner(source.rig), CloudEncoder()
-        self._monitor, self._pacer = StreamMonitor(node.health), Pacer(node.now)
+        self._node = node
+        self._source = source
+        self._state = State.WAITING
+        self._conditioner = Conditioner(source.rig)
+        self._encoder = CloudEncoder()
+        self._monitor = StreamMonitor(node.health)
+        self._pacer = Pacer(node.now)
         self._publisher = node.create_publisher(PointCloud2, "mic_frames", STREAM_DEPTH)
         self._truth = TruthPublisher(node) if source.knows_truth else None
         self._stop = threading.Event()
@@ -38,15 +57,15 @@ class Capture:
 
     def report(self) -> dict[str, Any]:
         """Bring the node's health up to date, and return the values for diagnostics."""
-        source, rig = self._source, self._source.rig
+        source = self._source
+        rig = source.rig
+        verdict = self._conditioner.watch.verdict
         return {
             "source": rig.source.type,
-            "state": self._state,
+            "state": self._state.value,
             "resampler_delay_ms": 1e3 * self._conditioner.delay,
             **self._monitor.report(f"No audio from '{source.name}'." if source.live else None),
-            **report_channels(
-                self._node.health, self._conditioner.watch, rig.channel_map, not rig.remove_dc
-            ),
+            **report_channels(self._node.health, verdict, rig.channel_map, not rig.remove_dc),
             **source.report(),
         }
 
@@ -54,7 +73,7 @@ class Capture:
         """Stop publishing."""
         self._stop.set()
         self._source.close()
-        self._thread.join(0.2)
+        self._thread.join(_CLOSING_SECONDS)
 
     def _blocks(self) -> Iterator[Block]:
         """Yield the source's blocks, each under the rig that holds for it."""
@@ -74,19 +93,19 @@ class Capture:
                     if self._stop.is_set():
                         return
                     self._publish(frame if self._source.stamped else played, played)
-                self._state = "finished"
+                self._state = State.FINISHED
                 self._wait_until(lambda: self._source.rig.source.loop)
             except SfrError as error:
                 if self._stop.is_set():
                     return
-                self._state = "failed"
+                self._state = State.FAILED
                 self._node.health.count("source_errors")
                 self._node.health.condition("source", str(error), ERROR)
                 self._stop.wait(_RETRY_SECONDS)
 
     def _when_due(self, frame: Block) -> Block:
         if self._source.rig.source.paused:
-            self._state = "paused"
+            self._state = State.PAUSED
             self._wait_until(lambda: not self._source.rig.source.paused)
             self._pacer.restart()
         return frame._replace(stamp=self._pacer.wait(frame))
@@ -95,8 +114,8 @@ class Capture:
         """Send ``frame``. Its latency counts from ``played``, which has the present time."""
         self._publisher.publish(self._encoder.encode(frame))
         self._monitor.admit(played, self._node.now())
-        if self._state != "running":
-            self._state = "running"
+        if self._state is not State.RUNNING:
+            self._state = State.RUNNING
             self._node.health.condition("source", None)
         if self._truth and (render := self._source.truth(frame)):
             self._truth.request(render)

@@ -16,10 +16,10 @@ from sfr_ros.ros.mic_array.capture import Capture
 from sfr_ros.ros.mic_array.player import Player
 from sfr_ros.ros.runtime.filter_topic import FilterFollower
 from sfr_ros.ros.runtime.node import RigNode
+from sfr_ros.sources.card.sound_card import SoundCard
 from sfr_ros.sources.conditioning import channel_map, pascals_per_unit
-from sfr_ros.sources.recordings import Playback
-from sfr_ros.sources.simulated import SimulatedSource
-from sfr_ros.sources.sound_card import SoundCard
+from sfr_ros.sources.recorded.recordings import Playback
+from sfr_ros.sources.simulated.simulated_source import SimulatedSource
 from sfr_ros.sources.source import Source
 
 _CHANGEABLE = ("source.paused", "source.loop", "source.recalibrate")
@@ -50,7 +50,8 @@ class MicArrayNode(RigNode):
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Take new gains, channels, block size or simulation settings."""
-        for name in (name for name in names if rig.values[name] != self.rig.values[name]):
+        changed = [name for name in names if rig.values[name] != self.rig.values[name]]
+        for name in changed:
             if name in FOLLOWED:
                 raise SfrError(f"mic_array takes {name} from the filter. Set it on selection.")
             if name in _FIXED or (name.startswith("source.") and name not in _CHANGEABLE):

@@ -3,7 +3,7 @@
 import numpy as np
 from sensor_msgs.msg import PointCloud2
 
-from sfr_ros.core.block import Block
+from sfr_ros.core.block import Block, same_rate
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.ros.runtime.health import ERROR
@@ -16,7 +16,9 @@ class Player:
     """Checks each block of drive. One that cannot be played is silence."""
 
     def __init__(self, node: RigNode, source: Source) -> None:
-        self._health, self._source, self._decoder = node.health, source, CloudDecoder()
+        self._health = node.health
+        self._source = source
+        self._decoder = CloudDecoder()
         self._late = 0
         self._subscription = AdaptiveSubscription(node, PointCloud2, "drive", self._receive)
 
@@ -25,10 +27,9 @@ class Player:
         late = self._source.report().get("late_drive", 0)
         text = "Drive blocks come too late, and are silence. Raise control.lead."
         self._health.condition("late_drive", text if late > self._late else None)
-        self._late, crowded = late, self._subscription.publishers > 1
-        self._health.condition(
-            "drives", "Several nodes publish drive. Keep one." if crowded else None
-        )
+        self._late = late
+        text = "Several nodes publish drive. Keep one."
+        self._health.condition("drives", text if self._subscription.publishers > 1 else None)
 
     def close(self) -> None:
         """Stop listening."""
@@ -41,8 +42,9 @@ class Player:
             self._health.event("refused_drive", f"Did not play a drive block. {error}", ERROR)
 
     def _checked(self, drive: Block) -> Block:
-        count, rate = len(self._source.rig.loudspeakers), self._source.rig.sample_rate
-        if drive.audio.shape[1] != count or abs(drive.sample_rate - rate) > 1e-6 * rate:
+        count = len(self._source.rig.loudspeakers)
+        rate = self._source.rig.sample_rate
+        if drive.audio.shape[1] != count or not same_rate(drive.sample_rate, rate):
             raise SfrError(f"It must have {count} points at {rate:g} Hz, as the rig has.")
         if not np.isfinite(drive.audio).all():
             raise SfrError("It is not finite.")

@@ -12,6 +12,7 @@ from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH
 
+#: With this many blocks waiting to be rendered, further ones get no truth.
 _BACKLOG = 4096
 
 
@@ -33,6 +34,7 @@ class TruthPublisher:
         encoder = CloudEncoder()
         while True:
             try:
-                self._publisher.publish(encoder.encode(self._work.get()()))
+                render = self._work.get()
+                self._publisher.publish(encoder.encode(render()))
             except SfrError as error:
                 self._health.event("no_truth", f"Cannot publish true_pressure. {error}")

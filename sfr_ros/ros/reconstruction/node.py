@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from sensor_msgs.msg import PointCloud2
 
+from sfr_ros.core.block import Block
 from sfr_ros.core.errors import FrameError, SfrError
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.stream.channels import ChannelWatch, name_channels
+from sfr_ros.core.stream.channel_watch import ChannelWatch
+from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.core.stream.filter import Filter, describe, slice_targets
 from sfr_ros.core.stream.live import LiveFilter
 from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
@@ -21,27 +23,31 @@ from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.stream_monitor import StreamMonitor, report_channels
 from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH, AdaptiveSubscription
 
+#: A microphone whose position differs by more than this many metres has moved.
+_MOVED_METRES = 1e-3
+_LEVEL_DEPTH = 10
+
 
 class ReconstructionNode(RigNode):
     """Frames run on the subscription's thread. The executor only hands it the next filter."""
 
     def __init__(self) -> None:
         super().__init__("reconstruction")
+        # From the topic, from filter_file, and this node's slice of whichever counts.
         self._published: Filter | None = None
         self._loaded: Filter | None = None
         self._wanted: Filter | None = None
         self._positions: np.ndarray | None = None
         self._unmodelled = False
         self.reconfigure(self.rig, ["filter_file"])
-        self._live, self._monitor, self._watch = (
-            LiveFilter(),
-            StreamMonitor(self.health),
-            ChannelWatch(),
-        )
+        self._live = LiveFilter()
+        self._monitor = StreamMonitor(self.health)
+        self._watch = ChannelWatch()
         self._sound = SoundMonitor(self._live, self._watch, self.health)
-        self._decoder, self._encoder = CloudDecoder(), CloudEncoder()
+        self._decoder = CloudDecoder()
+        self._encoder = CloudEncoder()
         self._pressure = self.create_publisher(PointCloud2, "pressure", STREAM_DEPTH)
-        self._meter = LevelMeter(self.create_publisher(PointCloud2, "pressure_level", 10))
+        self._meter = LevelMeter(self.create_publisher(PointCloud2, "pressure_level", _LEVEL_DEPTH))
         FilterFollower(self, self._on_filter)
         self._subscription = AdaptiveSubscription(self, PointCloud2, "mic_frames", self._on_frame)
 
@@ -55,24 +61,16 @@ class ReconstructionNode(RigNode):
 
     def report(self) -> dict[str, Any]:
         """Describe the stream and the filter."""
-        health, fir, frames, heard = self.health, self._wanted, self._subscription, self._positions
+        frames = self._subscription
         values = self._monitor.report(f"No frames on {frames.name}. Is mic_array running?")
+        values |= report_channels(self.health, self._watch.verdict)
+        values["publishers"] = frames.publishers
+        self._report_rivals()
+        fir = self._wanted
         waiting = "No filter yet. Start selection, or set filter_file."
-        health.waiting("filter", waiting if fir is None else None)
-        crowded = f"{frames.publishers} publishers on {frames.name}. Keep one."
-        health.condition("publishers", crowded if frames.publishers > 1 else None)
-        name = self._pressure.topic_name
-        rivals = f"Another node publishes on {name} too. If it is a bag, play only mic_frames."
-        health.condition("output_publishers", rivals if self.count_publishers(name) > 1 else None)
-        values.update(report_channels(health, self._watch), publishers=frames.publishers)
+        self.health.waiting("filter", waiting if fir is None else None)
         if fir is not None:
-            text = "Loudspeakers play, but the filter has no paths for them. Run 'sfr paths'."
-            health.condition("unmodelled", text if self._unmodelled else None)
-            heard = None if heard is None else heard[: len(fir.microphones)]
-            moved = heard is not None and heard.shape == fir.microphones.shape
-            moved = moved and np.abs(heard - fir.microphones).max() > 1e-3
-            text = "The frames' microphone positions differ from the filter's. Check the geometry."
-            health.condition("geometry", text if moved else None)
+            self._report_misfits(fir)
             values.update(filter=describe(fir), predicted_error_db=decibels(fir.variance.mean()))
         return values | self._sound.report()
 
@@ -81,13 +79,30 @@ class ReconstructionNode(RigNode):
         self._subscription.close()
         self._sound.close()
 
+    def _report_rivals(self) -> None:
+        frames = self._subscription
+        text = f"{frames.publishers} publishers on {frames.name}. Keep one."
+        self.health.condition("publishers", text if frames.publishers > 1 else None)
+        name = self._pressure.topic_name
+        text = f"Another node publishes on {name} too. If it is a bag, play only mic_frames."
+        self.health.condition(
+            "output_publishers", text if self.count_publishers(name) > 1 else None
+        )
+
+    def _report_misfits(self, fir: Filter) -> None:
+        text = "Loudspeakers play, but the filter has no paths for them. Run 'sfr paths'."
+        self.health.condition("unmodelled", text if self._unmodelled else None)
+        text = "The frames' microphone positions differ from the filter's. Check the geometry."
+        self.health.condition("geometry", text if _moved(self._positions, fir) else None)
+
     def _on_filter(self, fir: Filter) -> None:
         if self._loaded is None:
             self._choose(self.rig, fir)
         self._published = fir
 
     def _choose(self, rig: Rig, fir: Filter | None) -> None:
-        index, count = rig.slice.index, rig.slice.count
+        index = rig.slice.index
+        count = rig.slice.count
         if index >= count:
             raise SfrError(f"slice.index is {index}. It must be below slice.count, {count}.")
         if fir is not None:
@@ -96,7 +111,8 @@ class ReconstructionNode(RigNode):
             self._wanted = slice_targets(fir, index, count)
 
     def _on_frame(self, raw: bytes) -> None:
-        live, wanted = self._live, self._wanted
+        live = self._live
+        wanted = self._wanted
         if wanted is not live.filter and wanted is not None:
             live.swap(wanted, round(self.rig.crossfade * wanted.sample_rate))
         try:
@@ -110,23 +126,36 @@ class ReconstructionNode(RigNode):
                 # Two publishers may use the same sample numbers, so the history may mix them.
                 live.invalidate(block.end + int(block.sample_rate))
             return
-        if self._watch.failed:
-            live.invalidate(block.end, self._watch.failed)
+        if failed := self._watch.verdict.failed:
+            live.invalidate(block.end, failed)
         estimate = live.process(block)
         if estimate is None:
             self.health.count("frames_before_filter")
         else:
             self._pressure.publish(self._encoder.encode(estimate))
             self._meter.add(estimate)
-        # Bookkeeping comes after the estimate has left.
+        self._keep_books(block)
+
+    def _keep_books(self, block: Block) -> None:
+        """Do what can wait until the estimate has left."""
+        live = self._live
         self._positions = block.positions
-        heard = block.split()[0] if block.loudspeakers else block.audio
+        if block.loudspeakers:
+            heard, drive = block.split()
+            self._unmodelled = live.noise is None and bool(drive.any())
+        else:
+            heard = block.audio
+            self._unmodelled = False
         self._watch.add(heard, block.sample_rate, live.noise)
-        self._unmodelled = bool(
-            block.loudspeakers and live.noise is None and block.split()[1].any()
-        )
         for oddity in self._decoder.oddities:
             self.health.count(oddity)
         if live.corrupt:
             text = f"Non-finite or absurd samples on {name_channels(live.corrupt)}."
             self.health.event("non_finite", text)
+
+
+def _moved(positions: np.ndarray | None, fir: Filter) -> bool:
+    """Whether a frame has the filter's microphones, but elsewhere."""
+    if positions is None or len(positions) < len(fir.microphones):
+        return False
+    return np.abs(positions[: len(fir.microphones)] - fir.microphones).max() > _MOVED_METRES

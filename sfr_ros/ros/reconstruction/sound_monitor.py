@@ -8,17 +8,26 @@ import numpy as np
 
 from sfr_ros.core.analysis.wiring import Wiring
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.stream.channels import ChannelWatch, name_channels
-from sfr_ros.core.stream.expected_error import ErrorMeter, Forecast, warning
+from sfr_ros.core.stream.channel_watch import ChannelWatch
+from sfr_ros.core.stream.channels import name_channels
+from sfr_ros.core.stream.expected_error import ErrorMeter
 from sfr_ros.core.stream.filter import Filter
-from sfr_ros.core.stream.live import LiveFilter
+from sfr_ros.core.stream.forecast import Forecast
+from sfr_ros.core.stream.live import Expected, LiveFilter
 from sfr_ros.ros.runtime.health import Health
 
-#: The thread rests this many times as long as it works, but from 0.2 to 0.9 s. On the largest rigs
-#: it rests longer, so that it takes a fifth of a core at most.
-_REST, _SHORTEST, _LONGEST = 150, 0.2, 0.9
-#: With more than this share of the sound unlike any field, the wiring is checked.
+#: The thread rests this many times as long as it works, but within these many seconds.
+_USUAL_REST = 150
+_SHORTEST_REST_SECONDS = 0.2
+_LONGEST_REST_SECONDS = 0.9
+#: On the largest rigs it rests this many times as long, so that it takes a fifth of a core at most.
+_LEAST_REST = 4
+#: Less audio than this many seconds is not judged: three of the watch's intervals.
+_LEAST_SECONDS = 0.55
+#: The wiring is checked if this share of the sound is unlike any field, or if the error is this
+#: many times the variance.
 _SUSPICIOUS_MISFIT = 0.01
+_SUSPICIOUS_ERROR = 1.4
 #: That check is slow, so it waits this many seconds after one that found nothing.
 _WIRING_SECONDS = 5.0
 
@@ -27,7 +36,9 @@ class SoundMonitor:
     """Keeps ``live.expected`` current, and names what makes it poor."""
 
     def __init__(self, live: LiveFilter, watch: ChannelWatch, health: Health) -> None:
-        self._live, self._watch, self._health = live, watch, health
+        self._live = live
+        self._watch = watch
+        self._health = health
         self._meter: ErrorMeter | None = None
         self._unchecked: tuple[Filter, Forecast] | None = None
         self._wiring_due = 0.0
@@ -37,43 +48,45 @@ class SoundMonitor:
     def report(self) -> dict[str, Any]:
         """Return the value for diagnostics."""
         known = self._live.expected
-        return {"expected_error_db": decibels(known[1].mean())} if known else {}
+        return {"expected_error_db": decibels(known.error.mean())} if known else {}
 
     def close(self) -> None:
         """Stop judging."""
         self._stop.set()
 
     def _run(self) -> None:
-        judged, rest = None, _SHORTEST
+        judged = None
+        rest = _SHORTEST_REST_SECONDS
         while not self._stop.wait(rest):
-            fir, recent, rest = self._live.filter, self._watch.recent, _SHORTEST
+            fir = self._live.filter
+            recent = self._watch.recent
+            work = 0.0
             if fir and recent and recent is not judged:
-                start, judged = time.thread_time(), recent
+                judged = recent
+                start = time.thread_time()
                 self._judge(fir, np.concatenate(recent))
                 work = time.thread_time() - start
-                rest = max(min(_REST * work, _LONGEST), _SHORTEST, 4 * work)
             if self._unchecked and time.monotonic() > self._wiring_due:
                 self._check_wiring(*self._unchecked)
+            usual_rest = min(_USUAL_REST * work, _LONGEST_REST_SECONDS)
+            rest = max(usual_rest, _SHORTEST_REST_SECONDS, _LEAST_REST * work)
 
     def _judge(self, fir: Filter, audio: np.ndarray) -> None:
         if self._meter is None or self._meter.filter is not fir:
             self._meter = ErrorMeter(fir)
-        enough = max(0.55 * fir.sample_rate, fir.window + self._meter.least)
+        enough = max(_LEAST_SECONDS * fir.sample_rate, fir.window + self._meter.least)
         if audio.shape[1] != len(fir.microphones) or len(audio) < enough:
             return
         forecast = self._meter.measure(audio)
         if forecast is not None:
-            self._live.expected = fir, forecast.by_target
-        self._health.condition("expected_error", warning(fir, forecast) if forecast else None)
-        self._unchecked = None
-        poor = forecast and forecast.by_target.mean() > 1.4 * fir.variance.mean()
-        if (
-            forecast
-            and (poor or forecast.misfit > _SUSPICIOUS_MISFIT)
-            and forecast.cross.shape[1] == audio.shape[1]
-        ):
+            self._live.expected = Expected(fir, forecast.by_target)
+        self._health.condition(
+            "expected_error", forecast.warning(fir.variance) if forecast else None
+        )
+        if forecast and _wiring_is_in_doubt(fir, forecast):
             self._unchecked = fir, forecast
         else:
+            self._unchecked = None
             self._show_wiring([], None)
 
     def _check_wiring(self, fir: Filter, forecast: Forecast) -> None:
@@ -88,3 +101,9 @@ class SoundMonitor:
         self._health.condition("mildly_noisy", text if noisy else None)
         text = f"The channels do not fit the geometry. They would in the order {order}."
         self._health.condition("order", text if order else None)
+
+
+def _wiring_is_in_doubt(fir: Filter, forecast: Forecast) -> bool:
+    all_channels_work = forecast.cross.shape[1] == len(fir.microphones)
+    poor = forecast.by_target.mean() > _SUSPICIOUS_ERROR * fir.variance.mean()
+    return all_channels_work and (poor or forecast.misfit > _SUSPICIOUS_MISFIT)

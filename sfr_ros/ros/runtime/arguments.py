@@ -2,11 +2,7 @@
 
 import os
 
-from sfr_ros.io.rig.parameter_file import (
-    Sections,
-    matches,
-    read_sections,
-)
+from sfr_ros.io.rig.parameter_file import Sections, matches, read_sections
 from sfr_ros.io.rig.sections import check_names, check_sections
 
 
@@ -18,15 +14,15 @@ def parameter_files(argv: list[str]) -> dict[str, Sections]:
 
 def setting_folders(argv: list[str], node: str, role: str) -> dict[str, str]:
     """Check the names on the command line, and return the folder of the file that set each."""
-    files, folders = parameter_files(argv), {}
+    files = parameter_files(argv)
+    folders = {}
     for flag, argument in zip(argv, argv[1:], strict=False):
         if flag == "--params-file":
             check_sections(files[argument], argument, node, role)
+            folder = os.path.dirname(os.path.abspath(argument))
             for pattern, values in files[argument].items():
                 if matches(pattern, node):
-                    folders.update(
-                        dict.fromkeys(values, os.path.dirname(os.path.abspath(argument)))
-                    )
+                    folders.update(dict.fromkeys(values, folder))
         elif flag in ("-p", "--param"):
             only_for, _, name = argument.partition(":=")[0].rpartition(":")
             if only_for not in ("", node.rpartition("/")[2]):

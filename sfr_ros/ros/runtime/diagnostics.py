@@ -13,7 +13,8 @@ class Diagnostics:
 
     def __init__(self, node: Node, name: str) -> None:
         self.health = Health(self._log)
-        self._node, self._name = node, name
+        self._node = node
+        self._name = name
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
 
     def publish(self, values: dict[str, Any]) -> None:

@@ -13,11 +13,14 @@ from xml.etree import ElementTree
 
 _PROFILE = Path(__file__).with_name("fastdds.xml")
 _SHARED = Path("/dev/shm")
-#: As Fast DDS 2 and 3 name them.
-_PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
+_SEGMENT_LOCK = re.compile(rf"{_SHARED}/(fast[a-z]+_[0-9a-f]{{16}})_el")
+_PROFILE_VARIABLE_OF_2 = "FASTRTPS_DEFAULT_PROFILES_FILE"
+_PROFILE_VARIABLE_OF_3 = "FASTDDS_DEFAULT_PROFILES_FILE"
 _DEFAULT_PROFILES = ("DEFAULT_FASTRTPS_PROFILES.xml", "DEFAULT_FASTDDS_PROFILES.xml")
 #: An empty file with this prefix says that a node of this package made the segment of that name.
 _CLAIM = "sfr_ros_made_"
+#: Nodes start together, and a segment that does not fit would crash its process.
+_NODES_AT_ONCE = 4
 
 
 def enlarge_segment() -> None:
@@ -27,22 +30,22 @@ def enlarge_segment() -> None:
     fragment the default 512 KiB until no block fits, and then no subscriber gets any. The
     profile has room for 512 of the largest buffers.
     """
-    settings = (*_PROFILE_VARIABLES, "FASTDDS_BUILTIN_TRANSPORTS")
+    settings = (_PROFILE_VARIABLE_OF_2, _PROFILE_VARIABLE_OF_3, "FASTDDS_BUILTIN_TRANSPORTS")
     configured = any(map(os.environ.get, settings)) or any(map(os.path.exists, _DEFAULT_PROFILES))
     other = "fastrtps" not in (os.environ.get("RMW_IMPLEMENTATION") or "fastrtps")
     _remove_abandoned()
     if configured or other or not _SHARED.is_dir():
         return
     size = int(ElementTree.parse(_PROFILE).findtext(".//{*}segment_size", ""))
-    # Nodes start together, and a segment that does not fit would crash its process.
-    if shutil.disk_usage(_SHARED).free < 4 * size:
+    if shutil.disk_usage(_SHARED).free < _NODES_AT_ONCE * size:
         logging.getLogger("sfr_ros").warning(
             "/dev/shm is short of space, so a frozen subscriber may hold up the others. "
             "Give it 256 MB or more (in Docker: --shm-size)."
         )
         return
     # Only one of the names, because Fast DDS 3 warns of the older.
-    os.environ[_PROFILE_VARIABLES[_is_version_3()]] = str(_PROFILE)
+    variable = _PROFILE_VARIABLE_OF_3 if _is_version_3() else _PROFILE_VARIABLE_OF_2
+    os.environ[variable] = str(_PROFILE)
 
 
 def _is_version_3() -> bool:
@@ -56,9 +59,7 @@ def claim_segments() -> None:
     """Once the node exists: mark the segments that this process made, whose locks it holds."""
     for link in Path("/proc/self/fd").glob("*"):
         with contextlib.suppress(OSError):
-            if made := re.fullmatch(
-                rf"{_SHARED}/(fast[a-z]+_[0-9a-f]{{16}})_el", os.readlink(link)
-            ):
+            if made := _SEGMENT_LOCK.fullmatch(os.readlink(link)):
                 # Locked before it gets its name, and open until the process ends.
                 claim, draft = tempfile.mkstemp(dir=_SHARED)
                 fcntl.flock(claim, fcntl.LOCK_EX)

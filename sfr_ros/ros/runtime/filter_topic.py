@@ -21,15 +21,15 @@ from sfr_ros.ros.runtime.lineage import Lineage
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.subscriptions import LATCHED
 
-FILTER_TOPIC, LINEAGE_TOPIC = "filter", "filter_lineage"
+FILTER_TOPIC = "filter"
+LINEAGE_TOPIC = "filter_lineage"
 
 
 def own_ids(node: RigNode, publisher: Any) -> tuple[str, ...]:
     """Return the DDS id of a publisher, and those of any namesake that was killed just now."""
     found = node.get_publishers_info_by_topic(publisher.topic_name)
-    return tuple(
-        _id(each) for each in found if _node(each) == (node.get_namespace(), node.get_name())
-    )
+    own = node.get_namespace(), node.get_name()
+    return tuple(_id(each) for each in found if _node(each) == own)
 
 
 def is_live(node: RigNode, subscription: Any, lineage: Lineage) -> bool:
@@ -50,7 +50,10 @@ class FilterFollower:
     """Calls ``take`` with each sound filter. ``take`` may raise ``SfrError`` to refuse one."""
 
     def __init__(self, node: RigNode, take: Callable[[Filter], None]) -> None:
-        self._node, self._health, self._take = node, node.health, take
+        self._node = node
+        self._health = node.health
+        self._take = take
+        # The lineage of the filter in use, and that of the newest live one that has come.
         self._held = self._newest = Lineage("", {})
         self._publisher = node.create_publisher(String, LINEAGE_TOPIC, LATCHED)
         self._ids = own_ids(node, self._publisher)
@@ -80,7 +83,7 @@ class FilterFollower:
         if self._held.changes and lineage.origin != self._held.origin:
             names = ", ".join(self._held.changes)
             self._health.event("replaced_settings", f"A new rig replaced the run-time {names}.")
-        if lineage[:2] != self._held[:2]:
+        if (lineage.origin, lineage.changes) != (self._held.origin, self._held.changes):
             self._held = lineage._replace(senders=self._ids)
             self._publisher.publish(String(data=json.dumps(self._held._asdict())))
 

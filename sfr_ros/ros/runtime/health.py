@@ -5,13 +5,24 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from typing import NamedTuple
 
 #: The levels of diagnostic_msgs/DiagnosticStatus.
 OK, WARN, ERROR = 0, 1, 2
-#: How long an event stays in the summary, and how seldom each kind is logged.
+#: An event stays in the summary for this many seconds.
 _SHOWN_SECONDS = 3.0
+#: Each kind is logged once in this many seconds at most.
 _LOGGED_SECONDS = 5.0
+#: Other nodes may take this many seconds to start.
 _STARTING_SECONDS = 5.0
+
+
+class _Fault(NamedTuple):
+    """``until`` is the time on the steady clock at which it is no longer shown."""
+
+    level: int
+    text: str
+    until: float
 
 
 class Health:
@@ -22,7 +33,7 @@ class Health:
         self._started = time.monotonic()
         self._lock = threading.Lock()
         self._counts: Counter[str] = Counter()
-        self._faults: dict[str, tuple[int, str, float]] = {}
+        self._faults: dict[str, _Fault] = {}
         self._logged: dict[str, float] = {}
 
     def count(self, kind: str, amount: int = 1) -> None:
@@ -40,14 +51,14 @@ class Health:
         if not text:
             with self._lock:
                 self._faults.pop(kind, None)
-        elif self._faults.get(kind) != (level, text, math.inf):
+        elif self._faults.get(kind) != _Fault(level, text, math.inf):
             self._show(kind, text, level, math.inf)
 
     def waiting(self, kind: str, text: str | None) -> None:
         """Show that another node is missing. While nodes are still starting, do not log it."""
         if text and time.monotonic() < self._started + _STARTING_SECONDS:
             with self._lock:
-                self._faults[kind] = WARN, text, self._started + 2 * _STARTING_SECONDS
+                self._faults[kind] = _Fault(WARN, text, self._started + 2 * _STARTING_SECONDS)
         else:
             self.condition(kind, text)
 
@@ -55,14 +66,16 @@ class Health:
         """Return the level, the present faults with the worst first, and every counter."""
         now = time.monotonic()
         with self._lock:
-            faults = sorted((f for f in self._faults.values() if f[2] > now), reverse=True)
+            faults = sorted((f for f in self._faults.values() if f.until > now), reverse=True)
             counts = dict(self._counts)
-        return faults[0][0] if faults else OK, " ".join(f[1] for f in faults) or "OK", counts
+        if not faults:
+            return OK, "OK", counts
+        return faults[0].level, " ".join(fault.text for fault in faults), counts
 
     def _show(self, kind: str, text: str, level: int, until: float) -> None:
         now = time.monotonic()
         with self._lock:
-            self._faults[kind] = level, text, until
+            self._faults[kind] = _Fault(level, text, until)
             if now - self._logged.get(kind, -math.inf) < _LOGGED_SECONDS:
                 return
             self._logged[kind] = now

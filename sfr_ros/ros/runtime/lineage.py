@@ -19,12 +19,16 @@ class Lineage(NamedTuple):
     @classmethod
     def parse(cls, value: Any) -> "Lineage":
         """Take what a filter or a follower sent. Anything else has no lineage."""
-        if isinstance(value, dict) and isinstance(value.get("changes"), dict):
-            senders, serial = value.get("senders"), value.get("serial")
-            senders = tuple(map(str, senders)) if isinstance(senders, list) else ()
-            serial = serial if isinstance(serial, int) else 0
-            return cls(str(value.get("origin")), value["changes"], senders, serial)
-        return cls("", {})
+        if not isinstance(value, dict) or not isinstance(value.get("changes"), dict):
+            return cls("", {})
+        senders = value.get("senders")
+        serial = value.get("serial")
+        return cls(
+            origin=str(value.get("origin")),
+            changes=value["changes"],
+            senders=tuple(map(str, senders)) if isinstance(senders, list) else (),
+            serial=serial if isinstance(serial, int) else 0,
+        )
 
     @classmethod
     def from_json(cls, text: str) -> "Lineage":

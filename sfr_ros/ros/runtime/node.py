@@ -38,7 +38,9 @@ class RigNode(Node):
         self.full_name = f"{self.get_namespace().rstrip('/')}/{self.get_name()}"
         folders = setting_folders(sys.argv, self.full_name, role)
         self._folder = folders.get("geometry.microphones") or next(iter(folders.values()), ".")
-        self.rig, self._showing = Rig(), False
+        self.rig = Rig()
+        #: Whether the node itself is setting parameters, to what it uses already.
+        self._showing = False
         for name in self._names:
             given = self._declare(SETTINGS[name])
             self.rig = self.rig.changed({name: given}, folders.get(name, "."))
@@ -101,7 +103,8 @@ class RigNode(Node):
 
     def _run_posted(self) -> None:
         while not self._posted.empty():
-            self._posted.get()()
+            callback = self._posted.get()
+            callback()
 
     def _declare(self, setting: Setting) -> Any:
         # Dynamic typing lets 343 stand for 343.0. The setting does the checking.
@@ -114,8 +117,8 @@ class RigNode(Node):
             low, high = map(int, setting.bounds)
             descriptor.integer_range = [IntegerRange(from_value=low, to_value=high, step=1)]
         elif setting.bounds and setting.kind == NUMBER:
-            bounds = dict(zip(("from_value", "to_value"), map(float, setting.bounds), strict=True))
-            descriptor.floating_point_range = [FloatingPointRange(**bounds)]
+            least, most = map(float, setting.bounds)
+            descriptor.floating_point_range = [FloatingPointRange(from_value=least, to_value=most)]
         try:
             return self.declare_parameter(setting.name, _to_ros(setting.default), descriptor).value
         except InvalidParameterValueException:
@@ -140,5 +143,7 @@ class RigNode(Node):
 
 
 def _to_ros(value: Any) -> Any:
+    if not isinstance(value, tuple):
+        return value
     # ROS has no type for an empty list.
-    return (list(value) or "") if isinstance(value, tuple) else value
+    return list(value) or ""

@@ -13,11 +13,13 @@ from typing import Any, NoReturn
 
 from sfr_ros.core.errors import SfrError, UnavailableError
 from sfr_ros.core.optional import require
-from sfr_ros.io.children import limit_blas_threads
+from sfr_ros.io.children import limit_blas_threads, switch_threads_often
 from sfr_ros.ros.runtime import fastdds
 
 #: With this variable set, a node exits with this status on a fault that a restart cannot mend.
-SUPERVISED, PERMANENT_FAULT = "SFR_SUPERVISED", 78
+SUPERVISED = "SFR_SUPERVISED"
+PERMANENT_FAULT = 78
+#: An orderly exit tells the other nodes at once. A stuck driver may hold it up for this long.
 _GRACE_SECONDS = 2.0
 #: Under the 5 s after which ``ros2 launch`` escalates.
 _LAST_SECONDS = 4.0
@@ -32,11 +34,11 @@ def require_ros() -> Any:
 
 def run_node(name: str, create: Callable[[], Any]) -> NoReturn:
     """Spin the node that ``create`` makes, until SIGINT, SIGTERM or a fault in any thread."""
+    # The exit status that each signal or fault asks for. The first counts.
     outcome: list[int] = []
     on_signals(lambda: _exit(0))
     limit_blas_threads()
-    # A frame waits this long for the interpreter at most, where the default is 5 ms.
-    sys.setswitchinterval(0.0002)
+    switch_threads_often()
     logging.basicConfig(format=f"[WARN] [{name}]: %(message)s")
 
     def crashed(failure: Any) -> None:
@@ -73,7 +75,6 @@ def run_node(name: str, create: Callable[[], Any]) -> NoReturn:
     # rclpy holds Python's lock while DDS tears down, and only a timer in C can end a hang there.
     silent = os.open(os.devnull, os.O_WRONLY)
     faulthandler.dump_traceback_later(_LAST_SECONDS, exit=True, file=silent)
-    # An orderly exit tells the other nodes at once, but a stuck driver must not hold it up.
     leaving = threading.Thread(target=leave, daemon=True)
     leaving.start()
     leaving.join(_GRACE_SECONDS)

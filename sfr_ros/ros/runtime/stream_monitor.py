@@ -7,107 +7,142 @@ from collections.abc import Sequence
 from typing import Any
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.stream.channels import SILENT, ChannelWatch, name_channels
+from sfr_ros.core.stream.channel_watch import Verdict
+from sfr_ros.core.stream.channels import SILENT, name_channels
 from sfr_ros.core.stream.continuity import Continuity, Place
 from sfr_ros.ros.runtime.health import Health
 
-#: A frame is late if it is this many nanoseconds older than the freshest of the last seconds.
+#: A frame is late if it is this many nanoseconds older than the freshest of the last reports.
 _LATE = 200e6
+_KEPT_REPORTS = 10
 #: Stamps that are always older than this many nanoseconds are on another clock, as a bag's are.
 _OTHER_CLOCK = 5e9
+#: The stream has stopped after this many seconds with no frame, plus the time of two frames.
 _SILENT_SECONDS = 1.0
 _NEXT = Place.NEXT
+
+
+class _Latency:
+    """In nanoseconds. It is judged against the recent best, so that old or skewed stamps pass."""
+
+    def __init__(self) -> None:
+        self.latest = math.nan
+        self.forget()
+
+    def forget(self) -> None:
+        self._best_of_reports: deque[float] = deque(maxlen=_KEPT_REPORTS)
+        self._best_before_report = math.inf
+        self._best_since_report = math.inf
+
+    def excess(self, latency: float) -> float:
+        """Note a frame's latency, and return how far it is above the recent best."""
+        self.latest = latency
+        if latency < self._best_since_report:
+            self._best_since_report = latency
+        if latency <= _LATE:
+            return 0.0
+        return latency - min(self._best_since_report, self._best_before_report)
+
+    def close_report(self) -> None:
+        self._best_of_reports.append(self._best_since_report)
+        self._best_since_report = math.inf
+        self._best_before_report = min(self._best_of_reports, default=math.inf)
+
+    @property
+    def ahead(self) -> bool:
+        return self.latest < -_LATE
+
+    @property
+    def milliseconds(self) -> float:
+        if self.ahead or self._best_before_report > _OTHER_CLOCK:
+            return math.nan
+        # /clock ticks in steps, so a frame can seem a little early.
+        return max(self.latest, 0.0) / 1e6
 
 
 class StreamMonitor:
     """Reports what happens to a stream. ``admit`` and ``report`` may run on different threads."""
 
     def __init__(self, health: Health) -> None:
-        self._health, self._continuity = health, Continuity()
-        self._frames = self._reported = 0
+        self._health = health
+        self._continuity = Continuity()
+        self._latency = _Latency()
+        self._frames = 0
+        self._frames_reported = 0
         self._reported_at = self._heard_at = time.monotonic()
-        self._duration, self._latency = 0.0, math.nan
-        # The least latency since the last report, in each of the last reports, and in them all.
-        self._freshest = self._usual = math.inf
-        self._recent: deque[float] = deque(maxlen=10)
+        self._frame_nanoseconds = 0.0
         for kind in ("gaps", "lost_samples"):
             health.count(kind, 0)
 
     def admit(self, block: Block, now: int) -> bool:
         """Count what is wrong with a frame that came at ``now`` ns. Return whether it is new."""
-        place, duration = self._continuity.place(block), 1e9 * len(block.audio) / block.sample_rate
+        place = self._continuity.place(block)
         self._frames += 1
         if place is not _NEXT:
             self._count(place, block)
             if place.stale:
                 return False
-        if duration != self._duration:
-            if self._duration:
+        duration = 1e9 * len(block.audio) / block.sample_rate
+        if duration != self._frame_nanoseconds:
+            if self._frame_nanoseconds:
                 self._health.count("block_size_changes")
-            self._duration = duration
-        if block.stamp and now:
-            # Against the best recent latency, so that a bag's old stamps or a skewed clock pass.
-            latency = self._latency = now - block.stamp - duration
-            if latency < self._freshest:
-                self._freshest = latency
-            if latency > _LATE and (excess := latency - min(self._freshest, self._usual)) > _LATE:
-                self._health.event("late", f"Frames are late, by {excess / 1e6:.0f} ms.")
-        else:
-            self._latency = math.nan
+            self._frame_nanoseconds = duration
+        if not (block.stamp and now):
+            self._latency.latest = math.nan
+        elif (excess := self._latency.excess(now - block.stamp - duration)) > _LATE:
+            self._health.event("late", f"Frames are late, by {excess / 1e6:.0f} ms.")
         return True
 
     def report(self, silence: str | None) -> dict[str, Any]:
         """Return the figures since the last call. Show ``silence`` if frames have stopped."""
-        now, frames = time.monotonic(), self._frames
-        rate = (frames - self._reported) / max(now - self._reported_at, 1e-3)
-        if frames > self._reported:
+        now = time.monotonic()
+        frames = self._frames
+        rate = (frames - self._frames_reported) / max(now - self._reported_at, 1e-3)
+        if frames > self._frames_reported:
             self._heard_at = now
-            self._recent.append(self._freshest)
-            self._freshest, self._usual = math.inf, min(self._recent.copy(), default=math.inf)
-        self._reported, self._reported_at = frames, now
-        silent = now - self._heard_at > _SILENT_SECONDS + 2e-9 * self._duration
-        self._health.waiting("silent", silence if silent else None)
-        ahead = self._latency < -_LATE
+            self._latency.close_report()
+        self._frames_reported = frames
+        self._reported_at = now
+        stopped = now - self._heard_at > _SILENT_SECONDS + 2 * self._frame_nanoseconds / 1e9
+        self._health.waiting("silent", silence if stopped else None)
         text = "Stamps are ahead of this node's clock. Check use_sim_time, or synchronise clocks."
-        self._health.condition("stamps_ahead", text if ahead and not silent else None)
-        # /clock ticks in steps, so a frame can seem a little early.
-        latency = math.nan if ahead or self._usual > _OTHER_CLOCK else max(self._latency, 0.0)
-        return {"frames": frames, "frame_rate_hz": rate, "latency_ms": latency / 1e6}
+        self._health.condition(
+            "stamps_ahead", text if self._latency.ahead and not stopped else None
+        )
+        return {"frames": frames, "frame_rate_hz": rate, "latency_ms": self._latency.milliseconds}
 
     def _count(self, place: Place, block: Block) -> None:
-        health, first = self._health, block.first_sample
+        health = self._health
+        first = block.first_sample
         if place is Place.GAP:
             health.count("lost_samples", self._continuity.missing)
             health.event("gaps", f"A gap: lost {self._continuity.missing} samples before {first}.")
         elif place is Place.RESTART:
             health.event("restarts", f"The stream jumped back to sample {first}. History is reset.")
-            self._recent.clear()
-            self._freshest = self._usual = math.inf
+            self._latency.forget()
         elif place is Place.REPEATED:
             health.event("repeated", f"Dropped a repeated frame at sample {first}.")
         elif place is Place.OUT_OF_ORDER:
-            health.event(
-                "out_of_order", f"Dropped a frame that came out of order, at sample {first}."
-            )
+            text = f"Dropped a frame that came out of order, at sample {first}."
+            health.event("out_of_order", text)
 
 
 def report_channels(
-    health: Health, watch: ChannelWatch, sources: Sequence[int] = (), offset: bool = True
+    health: Health, verdict: Verdict, sources: Sequence[int] = (), offset: bool = True
 ) -> dict[str, Any]:
     """Show what is wrong with the channels, whose map is ``sources``, and return them."""
-    dead = set(watch.failed) - set(watch.noisy)
-    offsets = watch.offset if offset else ()
+    offsets = verdict.offset if offset else ()
     for kind, text, channels in (
-        ("failed_channels", "Dead or non-finite: {}.", dead),
-        ("noisy_channels", "Noisy: {}. Check that microphone's cable and power.", watch.noisy),
-        ("clipped_channels", "Clipped: {}. Lower the input gain.", watch.clipped),
+        ("failed_channels", "Dead or non-finite: {}.", verdict.dead),
+        ("noisy_channels", "Noisy: {}. Check that microphone's cable and power.", verdict.noisy),
+        ("clipped_channels", "Clipped: {}. Lower the input gain.", verdict.clipped),
         ("offset_channels", "A DC offset on {}. Set remove_dc on mic_array.", offsets),
     ):
         health.condition(kind, text.format(name_channels(channels, sources)) if channels else None)
-    health.condition("silence", SILENT if watch.silent else None)
+    health.condition("silence", SILENT if verdict.silent else None)
     return {
-        "failed_channels": watch.failed,
-        "noisy_channels": watch.noisy,
-        "clipped_channels": watch.clipped,
+        "failed_channels": verdict.failed,
+        "noisy_channels": verdict.noisy,
+        "clipped_channels": verdict.clipped,
         "offset_channels": offsets,
     }

@@ -64,11 +64,12 @@ class SubscriptionThread:
         self._thread.join()
 
     def _run(self, wait_set: Any, subscription: Any, callback: Callable[[Any], None]) -> None:
-        handle, kind, raw = subscription.handle, subscription.msg_type, subscription.raw
+        handle = subscription.handle
         with handle:
             while self._running:
                 wait_set.clear_entities()
                 wait_set.add_subscription(handle)
                 wait_set.wait(_WAKE_NANOSECONDS)
-                if taken := handle.take_message(kind, raw):
-                    callback(taken[0])
+                if taken := handle.take_message(subscription.msg_type, subscription.raw):
+                    message, _ = taken
+                    callback(message)

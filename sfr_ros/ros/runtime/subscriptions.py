@@ -11,7 +11,10 @@ from sfr_ros.ros.runtime.node import RigNode
 #: Frames queued on either side of a topic. A short queue would break the filter's history.
 STREAM_DEPTH = 512
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-_IDLE_SECONDS, _BUSY_SECONDS = 0.1, 1.0
+#: How often to look at the publishers: often only while there is none, because each look briefly
+#: holds up the stream's thread.
+_IDLE_SECONDS = 0.1
+_BUSY_SECONDS = 1.0
 
 
 class AdaptiveSubscription:
@@ -31,11 +34,12 @@ class AdaptiveSubscription:
     ) -> None:
         #: How many publishers the topic has.
         self.publishers = 0
-        self._node, self._kind, self._topic, self._callback = node, kind, topic, callback
-        self._stream, self._threaded = (
-            stream,
-            stream and subscription_thread.available(node.context),
-        )
+        self._node = node
+        self._kind = kind
+        self._topic = topic
+        self._callback = callback
+        self._stream = stream
+        self._threaded = stream and subscription_thread.available(node.context)
         self._thread: subscription_thread.SubscriptionThread | None = None
         self._subscribe(ReliabilityPolicy.RELIABLE)
         self.name = self._subscription.topic_name
@@ -48,7 +52,8 @@ class AdaptiveSubscription:
             self._thread.stop()
 
     def _subscribe(self, reliability: ReliabilityPolicy) -> None:
-        node, self._reliability = self._node, reliability
+        node = self._node
+        self._reliability = reliability
         self._subscription = node.create_subscription(
             self._kind,
             self._topic,
@@ -63,11 +68,9 @@ class AdaptiveSubscription:
             )
 
     def _review(self) -> None:
-        offers = [
-            p.qos_profile.reliability for p in self._node.get_publishers_info_by_topic(self.name)
-        ]
+        publishers = self._node.get_publishers_info_by_topic(self.name)
+        offers = [publisher.qos_profile.reliability for publisher in publishers]
         self.publishers = len(offers)
-        # Look often only while waiting: each look briefly holds up the stream's thread.
         self._timer.timer_period_ns = int((_BUSY_SECONDS if offers else _IDLE_SECONDS) * 1e9)
         lossy = ReliabilityPolicy.BEST_EFFORT
         wanted = lossy if lossy in offers else ReliabilityPolicy.RELIABLE

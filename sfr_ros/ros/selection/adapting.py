@@ -29,7 +29,10 @@ class Adapting:
     ) -> None:
         #: The learned scene in use.
         self.scene: Scene | None = None
-        self._worker, self._health, self._listening, self._adopt = worker, health, listening, adopt
+        self._worker = worker
+        self._health = health
+        self._listening = listening
+        self._adopt = adopt
         self._rig: Rig | None = None
         self._busy = False
 
@@ -39,7 +42,8 @@ class Adapting:
 
     def follow(self, rig: Rig) -> None:
         """Take up ``rig``, and forget a scene that does not hold for it."""
-        self.scene, self._rig = self.scene_for(rig), rig
+        self.scene = self.scene_for(rig)
+        self._rig = rig
 
     def poll(self, problem: Problem, failed: tuple[int, ...]) -> None:
         """Start a trial against ``problem``'s model, if none runs and there is fresh audio."""
@@ -56,8 +60,9 @@ class Adapting:
         self._health.count("scenes_tried")
         try:
             if result and _same_scene(tried_for, self._rig):
-                self._adopt(result[0])
-                self.scene = result[0]
+                scene, _ = result
+                self._adopt(scene)
+                self.scene = scene
                 self._health.count("scenes_adopted")
         except SfrError as refusal:
             error = str(refusal)

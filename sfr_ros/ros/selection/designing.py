@@ -24,9 +24,13 @@ class Designing:
         publish: Callable[[bytes], object],
         announce: Callable[[str], object],
     ) -> None:
-        self._worker, self._health = worker, health
-        self._publish, self._announce = publish, announce
-        self._requested = self._finished = 0
+        self._worker = worker
+        self._health = health
+        self._publish = publish
+        self._announce = announce
+        # The number of the latest request, and of the latest that has ended.
+        self._requested = 0
+        self._finished = 0
         self._replies: list[tuple[int, Reply]] = []
         self._summary: dict[str, Any] = {}
 
@@ -69,6 +73,6 @@ class Designing:
                 self._announce(outcome)
         self._health.condition("design", outcome if error else None, ERROR)
         due = [reply for wanted, reply in self._replies if wanted <= number]
-        self._replies = [pair for pair in self._replies if pair[0] > number]
+        self._replies = [(wanted, reply) for wanted, reply in self._replies if wanted > number]
         for reply in due:
             reply(not error, outcome)

@@ -19,7 +19,9 @@ class Following:
     def __init__(
         self, health: Health, transform: Transform, move: Callable[[np.ndarray], object]
     ) -> None:
-        self._health, self._transform, self._move = health, transform, move
+        self._health = health
+        self._transform = transform
+        self._move = move
         # Poses in another frame are kept, because that frame may move on its own.
         self._poses: tuple[np.ndarray, str] | None = None
         self._offered: np.ndarray | None = None
@@ -47,9 +49,8 @@ class Following:
 
     def poll(self, own_frame: str, rig: Rig) -> bool:
         """Look the targets up again. Return whether that worked."""
-        wanted = [(np.zeros((1, 3)), frame) for frame in rig.target_frames]
         found = []
-        for points, frame in wanted or filter(None, [self._poses]):
+        for points, frame in self._wanted(rig):
             try:
                 found.append(self._transform(points, frame.lstrip("/"), own_frame.lstrip("/")))
             except SfrError as error:
@@ -57,11 +58,21 @@ class Following:
                 self._health.condition("transform", f"{text} {error}")
                 return False
         self._health.condition("transform", None)
-        # A position that was refused is not offered again and again.
-        if found and not np.array_equal(np.vstack(found), self._offered):  # type: ignore[arg-type]
-            self._offered = np.vstack(found)
-            self._consider(self._offered, rig)
+        if found:
+            self._consider_once(np.vstack(found), rig)
         return True
+
+    def _wanted(self, rig: Rig) -> list[tuple[np.ndarray, str]]:
+        """Return the points to look up, each with its frame."""
+        if rig.target_frames:
+            return [(np.zeros((1, 3)), frame) for frame in rig.target_frames]
+        return [self._poses] if self._poses else []
+
+    def _consider_once(self, points: np.ndarray, rig: Rig) -> None:
+        """A position that was refused is not offered again and again."""
+        if self._offered is None or not np.array_equal(points, self._offered):
+            self._offered = points
+            self._consider(points, rig)
 
     def _consider(self, points: np.ndarray, rig: Rig) -> None:
         if not rig.awaits_targets and points.shape == rig.targets.shape:

@@ -28,7 +28,9 @@ from sfr_ros.ros.selection.restoring import Restoring
 from sfr_ros.ros.selection.transforms import Transforms
 from sfr_ros.ros.selection.worker import Worker
 
-_LISTEN_SECONDS, _TF_SECONDS = 0.1, 0.01
+#: How often to look for failed channels and fresh audio, and how often to look up tf frames.
+_LISTEN_SECONDS = 0.1
+_TF_SECONDS = 0.01
 
 
 class SelectionNode(RigNode):
@@ -41,10 +43,12 @@ class SelectionNode(RigNode):
         self._problem = self._checked(self.rig, None)
         self._failed: tuple[int, ...] = ()
         self._moving = False
-        self._workers = Worker(self.post), Worker(self.post)
+        designer = Worker(self.post)
+        learner = Worker(self.post)
+        self._workers = designer, learner
         self._listening = Listening()
-        self._designing = Designing(self._workers[0], health, self._publish, self.get_logger().info)
-        self._adapting = Adapting(self._workers[1], health, self._listening, self._adopt)
+        self._designing = Designing(designer, health, self._publish, self.get_logger().info)
+        self._adapting = Adapting(learner, health, self._listening, self._adopt)
         self._following = Following(health, self._transforms, self._move)
         self._restoring = Restoring(self.rig, health, lambda v: self.set_settings(v).successful)
 
@@ -79,8 +83,7 @@ class SelectionNode(RigNode):
         """Describe the filter and the work in hand."""
         failed = f"Designed without {name_channels(self._failed)}: dead, non-finite or noisy."
         self.health.condition("failed", failed if self._failed else None)
-        model = "learned" if self._adapting.scene else "stored" if self.rig.scene else "diffuse"
-        return {"model": model, "failed_channels": self._failed, **self._designing.report()}
+        return {"model": self._model(), "failed_channels": self._failed, **self._designing.report()}
 
     def close(self) -> None:
         """End the workers and stop listening."""
@@ -88,6 +91,11 @@ class SelectionNode(RigNode):
             worker.close()
         for subscription in self._inputs:
             subscription.close()
+
+    def _model(self) -> str:
+        if self._adapting.scene:
+            return "learned"
+        return "stored" if self.rig.scene else "diffuse"
 
     def _checked(self, rig: Rig, scene: Scene | None) -> Problem | None:
         if rig.target_frames:
@@ -99,7 +107,7 @@ class SelectionNode(RigNode):
             return
         self._listening.use_paths(self._problem.paths.responses if self._problem.paths else None)
         lineage = self._restoring.lineage._replace(senders=self._ids)
-        self._designing.request(self._problem, self._failed, lineage, urgent, self._moving)
+        self._designing.request(self._problem, self._failed, lineage, urgent, quiet=self._moving)
 
     def _publish(self, content: bytes) -> None:
         self._publisher.publish(UInt8MultiArray(data=array.array("B", content)))
@@ -131,9 +139,11 @@ class SelectionNode(RigNode):
             if self._problem is None:
                 raise SfrError("No transform has given the targets yet.")
         except SfrError as error:
-            response.success, response.message = False, str(error)
+            response.success = False
+            response.message = str(error)
             return response
-        self.rig, future = rig, Future(executor=self.executor)
+        self.rig = rig
+        future = Future(executor=self.executor)
         self._designing.when_done(lambda *outcome: future.set_result(outcome))
         response.success, response.message = await future
         return response

@@ -19,9 +19,11 @@ class Restoring:
     def __init__(self, rig: Rig, health: Health, apply: Callable[[dict[str, Any]], bool]) -> None:
         # The files' content counts, so that an edited rig is not mistaken for a restart.
         content = repr(rig.values).encode() + rig.microphones.tobytes()
-        content += b"" if rig.awaits_targets else rig.targets.tobytes()
+        if not rig.awaits_targets:
+            content += rig.targets.tobytes()
         self.lineage = Lineage(hashlib.sha256(content).hexdigest()[:16], {})
-        self._health, self._apply = health, apply
+        self._health = health
+        self._apply = apply
 
     def record(self, rig: Rig, names: list[str]) -> None:
         """Note that ``names`` were set to their values in ``rig``."""

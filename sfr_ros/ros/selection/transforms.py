@@ -16,7 +16,10 @@ class Transforms:
     """Transforms points by the latest that tf2 knows."""
 
     def __init__(self, node: Any) -> None:
-        self._node, self._buffer, self._missing = node, None, ""
+        self._node = node
+        self._buffer: Any = None
+        #: Why tf2 cannot be had, once that has been tried.
+        self._missing = ""
 
     def start(self) -> Any:
         """Listen to tf from now on, and return its buffer."""
@@ -44,6 +47,12 @@ class Transforms:
         stamp = Time.from_msg(found.header.stamp).nanoseconds
         if stamp and self._node.now() - stamp > 1e9 * _STALE_SECONDS:
             raise SfrError("The latest one is stale. Check its publisher, and use_sim_time.")
-        turn, shift = found.transform.rotation, found.transform.translation
-        twice = 2 * np.cross(axis := (turn.x, turn.y, turn.z), points)
-        return points + turn.w * twice + np.cross(axis, twice) + (shift.x, shift.y, shift.z)
+        shift = found.transform.translation
+        return _rotated(points, found.transform.rotation) + (shift.x, shift.y, shift.z)
+
+
+def _rotated(points: np.ndarray, quaternion: Any) -> np.ndarray:
+    """Return p + 2w (v × p) + 2v × (v × p), for the quaternion (v, w)."""
+    axis = (quaternion.x, quaternion.y, quaternion.z)
+    twice = 2 * np.cross(axis, points)
+    return points + quaternion.w * twice + np.cross(axis, twice)

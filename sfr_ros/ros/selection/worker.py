@@ -61,7 +61,8 @@ class Worker:
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._waiting or self._closed)
-                job, self._waiting = self._waiting, None
+                job = self._waiting
+                self._waiting = None
                 if self._closed or job is None:
                     return
                 if self._child is None or not self._child.alive:

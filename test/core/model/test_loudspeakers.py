@@ -18,7 +18,7 @@ from helpers import nmse, noise, read_audio, write_audio, write_rig
 
 import sfr_ros
 from sfr_ros.core.block import Block
-from sfr_ros.core.stream.channels import ChannelWatch
+from sfr_ros.core.stream.channel_watch import ChannelWatch
 from sfr_ros.core.stream.live import LiveFilter
 from sfr_ros.core.stream.streaming import convolve
 from sfr_ros.io.messages.bags import write_clouds
@@ -98,7 +98,7 @@ def test_a_dead_microphone_is_found_under_the_loudspeakers():
     alone = heard - convolve(measured_paths(), DRIVE)
     for n in range(0, 8000, 100):
         watch.add(heard[n : n + 100], 8000, alone[n : n + 100])
-    assert watch.failed == (3,)
+    assert watch.verdict.failed == (3,)
 
 
 def test_the_commands_carry_the_loudspeakers(sfr, tmp_path):

@@ -10,7 +10,7 @@ from sfr_ros.core.geometry import fibonacci_sphere
 from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.sphere import RigidSphere
 from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.sources.simulation import Simulation
+from sfr_ros.sources.simulated.simulation import Simulation
 
 BALL = RigidSphere(343.0, (0.1, -0.2, 0.05), 0.1, tolerance=0)
 AROUND = fibonacci_sphere(9)

@@ -6,7 +6,6 @@ from helpers import RING, TARGETS, diffuse, needs_data, noise, write_audio, writ
 from real_sound import babble, line_room, machine, ring_room, rumble, speech, true_error
 
 import sfr_ros
-from sfr_ros.core.stream.expected_error import warning
 from sfr_ros.core.stream.filter import forecast
 
 FIR = sfr_ros.design(RING, TARGETS)
@@ -35,7 +34,7 @@ def test_on_the_papers_field_it_is_the_variance_also_from_a_file(tmp_path):
     FIR.save(tmp_path / "f.npz")
     found = sfr_ros.load(tmp_path / "f.npz").expected_error(AUDIO)
     assert 10 * np.log10(found / FIR.variance) == pytest.approx(0, abs=1)
-    assert warning(FIR, forecast(FIR, AUDIO)) is None
+    assert forecast(FIR, AUDIO).warning(FIR.variance) is None
 
 
 def test_very_many_targets_follow_their_nearest():
@@ -53,7 +52,7 @@ def test_the_cause_is_named():
         (AUDIO + 0.1 * noise(len(AUDIO), seed=2), "noise"),
         (AUDIO * [1, 2, 0.5, 1, 1.5, 0.6, 1, 1.8], "gains"),
     ):
-        assert cause in warning(fir, forecast(fir, audio))
+        assert cause in forecast(fir, audio).warning(fir.variance)
 
 
 @pytest.mark.parametrize(

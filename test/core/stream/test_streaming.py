@@ -108,7 +108,7 @@ def test_a_long_filter_keeps_history_fades_and_gaps(size):
     output = np.vstack([block.audio for block in run(live, 1000, 1500, size)])
     old, ramp = reference.convolve(short.taps, AUDIO)[1000:1500], np.arange(1, 501)[:, None] / 80
     assert nmse(output, old + np.minimum(ramp, 1) * (LONG_OUTPUT[1000:1500] - old)) < -80
-    assert isinstance(live._kernel._first, Partitioned)
+    assert isinstance(live._running.of_noise.form, Partitioned)
     blocks = run(live, 1600, 3000, size)
     assert (
         nmse(np.vstack([b.audio for b in blocks]), reference.convolve(LONG.taps, AUDIO[1600:]))

@@ -16,7 +16,8 @@ from real_sound import babble, speech
 
 import sfr_ros
 from sfr_ros.core.block import Block
-from sfr_ros.core.control.controller import Controller
+from sfr_ros.core.control.tones.controller import Controller
+from sfr_ros.core.control.tones.guard import Mode
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +50,7 @@ def test_it_is_back_within_a_second_of_a_move(fir):
     there = Stage(0, moved, responses("speakers", 0.03), noise_at(20, fan(4), 0.03))
     ears, before, _, controller = close_loop(stage(fir, fan(4)), there._replace(start=16000))
     assert attenuation(ears, before, 24000) > attenuation(*close_loop(there)[:2], 24000) - 1
-    assert not controller.guard.fault
+    assert controller.guard.mode is Mode.WATCHING
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.settings import parse_band
 from sfr_ros.io.audio import AudioFiles
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.sources.fields import Field, Sound, diffuse_field, response_field
-from sfr_ros.sources.loudspeakers import Playing, loudspeaker_responses
-from sfr_ros.sources.room import ROOM_SECONDS, room_responses, room_transfer
+from sfr_ros.sources.simulated.fields import Field, Sound, diffuse_field, response_field
+from sfr_ros.sources.simulated.loudspeakers import Playing, loudspeaker_responses
+from sfr_ros.sources.simulated.room import ROOM_SECONDS, room_responses, room_transfer
 
 
 class Listener:

@@ -10,9 +10,9 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.sources.loudspeakers import Playing
 from sfr_ros.sources.playout import Playout
-from sfr_ros.sources.simulation import Listener, Simulation
+from sfr_ros.sources.simulated.loudspeakers import Playing
+from sfr_ros.sources.simulated.simulation import Listener, Simulation
 from sfr_ros.sources.source import Source
 
 _LONGEST_REST_SECONDS = 0.1

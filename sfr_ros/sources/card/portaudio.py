@@ -2,7 +2,6 @@
 
 import contextlib
 import queue
-import sys
 import threading
 import time
 from multiprocessing.connection import Connection
@@ -12,7 +11,7 @@ import numpy as np
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import pip_install, require
-from sfr_ros.io.children import Child
+from sfr_ros.io.children import Child, switch_threads_often
 from sfr_ros.sources.playout import Playout
 
 _QUEUED_BLOCKS = 1000
@@ -176,8 +175,7 @@ def record(connection: Connection) -> None:
         stream.start()
     except sounddevice.PortAudioError as error:
         raise SfrError(f"Cannot open '{device['name']}' ({error}). Is it in use?") from None
-    # The callback waits this long for the interpreter at most, where the default is 5 ms.
-    sys.setswitchinterval(0.0002)
+    switch_threads_often()
     connection.send(tuple(opened))
     threading.Thread(target=take_drive, daemon=True).start()
     while True:

@@ -12,7 +12,7 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.geometry import fibonacci_sphere
 from sfr_ros.core.model.propagation import OpenAir, Propagation
-from sfr_ros.sources.room import ROOM_SECONDS
+from sfr_ros.sources.simulated.room import ROOM_SECONDS
 
 #: A fan is these harmonics, with noise 20 dB below them.
 FAN_TONES = 117.0 * np.arange(1, 6)
@@ -119,10 +119,9 @@ def diffuse_field(
     positions = centre + radius * fibonacci_sphere(sources)
 
     def paths(points: np.ndarray, frequencies: np.ndarray, body: Propagation | None) -> np.ndarray:
-        result = np.empty((len(frequencies), len(points), sources), np.complex64)
-        for k, g in (body or OpenAir(speed)).transfer(points, positions, frequencies, bool(body)):
-            result[k] = g / (4 * np.pi)
-        return result
+        spectra = (body or OpenAir(speed)).spectra(points, positions, frequencies, rough=bool(body))
+        spectra /= 4 * np.pi
+        return spectra
 
     return Field(sound, sources, paths, 2 * radius / speed)
 

@@ -20,8 +20,8 @@ from sfr_ros.io.messages.bags import Bag, is_bag
 from sfr_ros.io.messages.clouds import CLOUD_TYPE, CloudDecoder
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.conditioning import Conditioner
-from sfr_ros.sources.messages import AUDIO_TYPES, MessageStream
-from sfr_ros.sources.packets import RATE_MESSAGES
+from sfr_ros.sources.recorded.messages import AUDIO_TYPES, MessageStream
+from sfr_ros.sources.recorded.packets import RATE_MESSAGES
 from sfr_ros.sources.source import Source
 
 

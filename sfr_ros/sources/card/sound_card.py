@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.core.block import Block
+from sfr_ros.core.block import Block, same_rate
 from sfr_ros.core.errors import SfrError, UnavailableError
 from sfr_ros.core.stream.resampling import Resampler
 from sfr_ros.io.children import Child
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.sources.clock import SampleClock
+from sfr_ros.sources.card.clock import SampleClock
+from sfr_ros.sources.card.portaudio import Arrival, Opened, Request
 from sfr_ros.sources.conditioning import channel_map
-from sfr_ros.sources.portaudio import Arrival, Opened, Request
 from sfr_ros.sources.source import Source
 
 _OPENING_SECONDS, _STALL_SECONDS = 15.0, 1.0
@@ -88,7 +88,7 @@ class SoundCard(Source):
         if child is None or offset is None:
             self._late_before += 1
             return
-        if abs(self._rate - rig.sample_rate) > 1e-6 * self._rate:
+        if not same_rate(rig.sample_rate, self._rate):
             rates = rig.sample_rate, self._rate, rig.band[1]
             if self._upsampler is None or self._upsampler[0] != rates:
                 self._upsampler = rates, Resampler(*rates)
@@ -107,7 +107,7 @@ class SoundCard(Source):
             child.kill()
 
     def _open(self) -> Opened:
-        rig, self._child = self.rig, Child("sfr_ros.sources.portaudio")
+        rig, self._child = self.rig, Child("sfr_ros.sources.card.portaudio")
         least = len(rig.microphones) + len(rig.loudspeaker_channels)
         needed = max(
             least, *(channel + 1 for channel in (0, *rig.channel_map, *rig.loudspeaker_channels))

@@ -11,8 +11,8 @@ import pytest
 from helpers import write_rig
 
 from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.sources.card.sound_card import SoundCard
 from sfr_ros.sources.conditioning import Conditioner
-from sfr_ros.sources.sound_card import SoundCard
 
 #: PortAudio aborts if every device in the list can be opened, hence the first.
 CONFIGURATION = """

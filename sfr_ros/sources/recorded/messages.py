@@ -5,7 +5,7 @@ from sfr_ros.core.stream.continuity import Continuity
 from sfr_ros.io.messages.audio_messages import CATCH_UP, JITTER, PcmFormat, decode_packet
 from sfr_ros.io.messages.clouds import CLOUD_TYPE, CloudDecoder
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.sources.packets import PacketStream
+from sfr_ros.sources.recorded.packets import PacketStream
 
 AUDIO_TYPES = (CLOUD_TYPE, *JITTER)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sfr_ros.core.stream.streaming import Stream, dense_stream
-from sfr_ros.sources.room import ROOM_SECONDS
+from sfr_ros.sources.simulated.room import ROOM_SECONDS
 
 #: A loudspeaker gives this many pascals at 1 m at full scale, after this many samples.
 _PASCALS, _LATENCY = 0.5, 16

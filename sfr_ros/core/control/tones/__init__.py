@@ -1,0 +1,1 @@
+"""Cancelling steady tones at the targets."""

@@ -1,0 +1,1 @@
+"""Audio that was recorded, or that another driver publishes: files, bags and messages."""

@@ -1,0 +1,1 @@
+"""Simulated fields, rooms and loudspeakers, whose true pressure is known."""
