@@ -26,6 +26,9 @@ _WEAKEST_WAVE = 1e-3
 _OVERSAMPLING = 4
 #: No slice fits its directions better than this share of its power.
 _SLICE_ERROR = 3e-4
+#: Its directions may hold this many times its power, in waves that cancel at the microphones. More
+#: would drown the noise in the rounding of single precision, and give a result that is chance.
+_MOST_CANCELLING = 100
 #: A slice keeps this share of the whole recording's directions, beside its own.
 _KEPT_PRIOR = 0.1
 #: The beam toward the direct sound allows for noise of this share.
@@ -100,10 +103,12 @@ def _sharpen(part: np.ndarray, response: np.ndarray, prior: np.ndarray, noise: f
     response = response[some]
     part = part[some, :, None]
     power = (prior + prior.mean()) / 2
+    most = _MOST_CANCELLING * power.sum()
     for _ in range(_UPDATES):
         precision = np.linalg.inv(covariance(response, power, noise)).astype(np.complex64)
         up = np.abs(adjoint(precision @ part.astype(np.complex64)) @ response) ** 2
         power = power * up.sum(axis=(0, 1)) / pull(response, precision).sum(axis=0) + 1e-15
+        power *= min(most / power.sum(), 1)
     return power
 
 

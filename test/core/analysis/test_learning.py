@@ -70,6 +70,15 @@ def test_learning_costs_nothing_on_the_measured_line():
     assert score(audio, truth, scene, *rig, 8000) < score(audio, truth, None, *rig, 8000) + 0.3
 
 
+@needs_data
+def test_the_scene_of_a_line_array_does_not_depend_on_rounding():
+    folder = DATA / "line_room"
+    audio = read_audio(folder / "mics.wav")[:12000]
+    rig = [sfr_ros.read_positions(folder / name) for name in ("mics.csv", "targets.csv")]
+    scenes = [sfr_ros.learn_scene(audio * (1 + d * noise(12000, 16)), rig[0]) for d in (0, 1e-6)]
+    assert nmse(*(sfr_ros.design(*rig, scene=scene).taps for scene in scenes)) < -40
+
+
 def test_a_new_scene_needs_evidence():
     here, there = room(0)[0], room(1)[0]
     problem = make_problem(RING, TARGETS, window=20)
