@@ -8,21 +8,18 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from harness import Probe
-from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.core.block import Block
 from sfr_ros.io.messages.clouds import CloudDecoder
-from sfr_ros.ros.runtime.subscription_thread import HiddenFromExecutor, SubscriptionThread
 
 _NUMBERS = itertools.count()
 
 
 class Bench(Probe):
-    """A probe that reads clouds on threads of their own."""
+    """A probe that decodes each cloud as it comes."""
 
     def __init__(self, folder: str) -> None:
         super().__init__(f"/bench{next(_NUMBERS)}", folder)
-        self.threads: list[SubscriptionThread] = []
 
     def tap(self, topic: str, take: Callable[[Block, int], object]) -> None:
         """Call ``take`` with each block and the time of its arrival in nanoseconds."""
@@ -32,9 +29,7 @@ class Bench(Probe):
             now = time.time_ns()
             take(decoder.decode(raw), now)
 
-        options = {"raw": True, "callback_group": HiddenFromExecutor()}
-        subscription = self.node.create_subscription(PointCloud2, topic, receive, 2000, **options)
-        self.threads.append(SubscriptionThread(self.node.context, subscription, receive))
+        self.tap_raw(topic, receive)
 
     def record(self, topic: str) -> list[tuple[Block, int]]:
         """Return a list that fills with (block, time of arrival)."""
@@ -47,11 +42,7 @@ class Bench(Probe):
 def bench() -> Iterator[Bench]:
     """Yield a fresh bench, and end what it started."""
     with tempfile.TemporaryDirectory() as folder, Bench(folder) as ros:
-        try:
-            yield ros
-        finally:
-            for thread in ros.threads:
-                thread.stop()
+        yield ros
 
 
 def latency(block: Block, arrival: int) -> float:

@@ -163,9 +163,7 @@ def play(ros, rig):
     """Run the three nodes on a paused recording, and let it go once they are connected."""
     output = ros.listen("pressure")
     nodes = ros.start_all(rig)
-    ros.status("reconstruction", lambda s: s["filter"] != "0" and s["publishers"] == "1")
-    ros.status("mic_array", lambda s: s["state"] == "paused")
-    assert ros.set("mic_array", source__paused=False).successful
+    ros.play_from_pause("reconstruction")
     return output, nodes
 
 

@@ -5,6 +5,7 @@ serialisation against rclpy's.
 """
 
 import array
+import functools
 import signal
 import subprocess
 import threading
@@ -21,6 +22,7 @@ from rcl_interfaces.srv import SetParametersAtomically
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile
+from rclpy.serialization import deserialize_message
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import UInt8MultiArray
@@ -28,6 +30,7 @@ from std_msgs.msg import UInt8MultiArray
 from sfr_ros.io.children import die_with_parent
 from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.ros.main import command
+from sfr_ros.ros.runtime.subscription_thread import HiddenFromExecutor, SubscriptionThread
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 START = 1_700_000_000 * 10**9
@@ -79,7 +82,7 @@ def unpack(message):
         )
         for field in message.fields
     }
-    block = SimpleNamespace(**values, frame=message.header.frame_id, received=time.monotonic())
+    block = SimpleNamespace(**values, frame=message.header.frame_id)
     block.stamp = message.header.stamp.sec * 10**9 + message.header.stamp.nanosec
     block.positions = np.hstack([block.x, block.y, block.z])
     if "pressure" in values:
@@ -87,6 +90,24 @@ def unpack(message):
         block.end = block.first + len(block.audio)
         block.trusted = "variance" not in values or bool((block.variance < 1).any())
     return block
+
+
+class Received:
+    """A cloud as it came. It is unpacked when first read, so that the probe keeps up."""
+
+    def __init__(self, raw):
+        self._raw, self.received = raw, time.monotonic()
+
+    @functools.cached_property
+    def _unpacked(self):
+        return unpack(deserialize_message(self._raw, PointCloud2))
+
+    def __getattr__(self, name):
+        return getattr(self._unpacked, name)
+
+
+def missing_samples(blocks):
+    return sum(b.first - a.end for a, b in zip(blocks, blocks[1:], strict=False))
 
 
 def joined(blocks):
@@ -148,6 +169,7 @@ class Probe:
         self.namespace, self.folder, self.children = namespace, Path(folder), []
         self.node = rclpy.create_node("probe", namespace=namespace, start_parameter_services=False)
         self._statuses, self._clients, self._running = defaultdict(list), {}, True
+        self._taps = []
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
         self._executor = SingleThreadedExecutor()
         self._executor.add_node(self.node)
@@ -164,6 +186,8 @@ class Probe:
         self._running = False
         self._executor.wake()
         self._thread.join()
+        for tap in self._taps:
+            tap.stop()
         self.node.destroy_node()
         for child in self.children:
             try:
@@ -198,11 +222,34 @@ class Probe:
         names = ("selection", "reconstruction", "mic_array")
         return {name: self.start(name, rig, **options) for name in names}
 
-    def listen(self, topic, qos=2000):
-        """Return a list that fills with the topic's unpacked clouds."""
+    def tap_raw(self, topic, take):
+        """Call ``take`` with each serialised cloud.
+
+        It has a thread of its own. On a busy machine the executor cannot serve several streams:
+        it falls behind, and loses blocks that no node has lost.
+        """
+        options = {"raw": True, "callback_group": HiddenFromExecutor()}
+        subscription = self.node.create_subscription(PointCloud2, topic, take, 2000, **options)
+        self._taps.append(SubscriptionThread(self.node.context, subscription, take))
+
+    def listen(self, topic):
+        """Return a list that fills with the topic's clouds."""
         blocks = []
-        self.node.create_subscription(PointCloud2, topic, lambda m: blocks.append(unpack(m)), qos)
+        self.tap_raw(topic, lambda raw: blocks.append(Received(raw)))
         return blocks
+
+    def play_from_pause(self, *outputs):
+        """Let a paused source go, once each of these reconstruction nodes is ready for it."""
+        for name in outputs:
+            self.status(name, lambda s: s["filter"] != "0" and s["publishers"] == "1")
+        self.status("mic_array", lambda s: s["state"] == "paused")
+        assert self.set("mic_array", source__paused=False).successful
+
+    def pause_and_drain(self, output, block_size=32):
+        """Pause the source, and wait for its last block. Nothing is counted after that."""
+        assert self.set("mic_array", source__paused=True).successful
+        frames = int(self.status("mic_array", lambda s: s["state"] == "paused")["frames"])
+        wait(lambda: output[-1].end >= frames * block_size, "the last block")
 
     def filters(self):
         """Return a list that fills with each published filter."""

@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from harness import Probe, joined, wait
+from harness import Probe, missing_samples, wait
 from helpers import ROOT, nmse, write_rig
 
 READER = """
@@ -59,7 +59,7 @@ def slices_under_faults(folder):
     os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="SUBNET", FASTDDS_BUILTIN_TRANSPORTS="UDPv4")
     with Probe("/net", folder) as ros:
         hosts = [add_host(ros, number) for number in (2, 3, 4)]
-        rig = write_rig(folder, source__type="simulation")
+        rig = write_rig(folder, source__type="simulation", source__paused=True)
         whole, *slices = (
             ros.listen(t) for t in ("pressure", "slice_0/pressure", "slice_1/pressure")
         )
@@ -81,8 +81,8 @@ def slices_under_faults(folder):
                 40,
             )
 
+        ros.play_from_pause(*(f"{below}reconstruction" for below in ("", "slice_0/", "slice_1/")))
         wait(lambda: whole and all(slices), "all three outputs", 40)
-        before, start = ros.status("slice_0/reconstruction"), len(slices[0]) - 1
         impair(hosts[1], 5)
         flow(3)
         rules = subprocess.check_output([*map(str, hosts[1]), "nft", "list", "ruleset"], timeout=10)
@@ -92,11 +92,11 @@ def slices_under_faults(folder):
         impair(hosts[1], 0)
         caught_up()
         flow(0.5)
+        ros.pause_and_drain(slices[0])
         after = ros.status("slice_0/reconstruction")
 
-    blocks = slices[0][start:]
-    missing = blocks[-1].end - blocks[0].first - len(joined(blocks))
-    assert int(after["lost_samples"]) - int(before["lost_samples"]) == missing > 0
+    missing = missing_samples(slices[0])
+    assert int(after["lost_samples"]) == missing > 0, (dict(after), missing)
     streams = [{b.first: b.audio for b in stream if b.trusted} for stream in (whole, *slices)]
     common = sorted(set.intersection(*map(set, streams)))
     single, left, right = (np.vstack([stream[n] for n in common]) for stream in streams)

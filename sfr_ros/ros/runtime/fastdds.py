@@ -8,12 +8,14 @@ import os
 import re
 import shutil
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
 _PROFILE = Path(__file__).with_name("fastdds.xml")
 _SHARED = Path("/dev/shm")
 _SEGMENT_LOCK = re.compile(rf"{_SHARED}/(fast[a-z]+_[0-9a-f]{{16}})_el")
+_PORT_LOCK = re.compile(rf"({_SHARED}/fast[a-z]+_port\d+)_el")
 _PROFILE_VARIABLE_OF_2 = "FASTRTPS_DEFAULT_PROFILES_FILE"
 _PROFILE_VARIABLE_OF_3 = "FASTDDS_DEFAULT_PROFILES_FILE"
 _DEFAULT_PROFILES = ("DEFAULT_FASTRTPS_PROFILES.xml", "DEFAULT_FASTDDS_PROFILES.xml")
@@ -57,9 +59,9 @@ def _is_version_3() -> bool:
 
 def claim_segments() -> None:
     """Once the node exists: mark the segments that this process made, whose locks it holds."""
-    for link in Path("/proc/self/fd").glob("*"):
+    for name in list(_open_files()):
         with contextlib.suppress(OSError):
-            if made := _SEGMENT_LOCK.fullmatch(os.readlink(link)):
+            if made := _SEGMENT_LOCK.fullmatch(name):
                 # Locked before it gets its name, and open until the process ends.
                 claim, draft = tempfile.mkstemp(dir=_SHARED)
                 fcntl.flock(claim, fcntl.LOCK_EX)
@@ -75,6 +77,26 @@ def _remove_abandoned() -> None:
                 segment = claim.name.removeprefix(_CLAIM)
                 for name in (segment, f"{segment}_el", claim.name):
                     (_SHARED / name).unlink(missing_ok=True)
+
+
+def lost_ports() -> set[str]:
+    """Return the shared-memory ports that this process listens on, and that others have replaced.
+
+    A process that is stopped while it holds its port's lock looks dead, so a sender makes the port
+    anew. Fast DDS never tells the listener, which from then on hears nothing.
+    """
+    own = {port[1] for name in _open_files() if (port := _PORT_LOCK.fullmatch(name))}
+    if not own:
+        return set()
+    mapped = Path("/proc/self/maps").read_text()
+    deleted = {port for port in own if f"{port} (deleted)\n" in mapped}
+    return {port for port in deleted if f"{port}\n" not in mapped and os.path.exists(port)}
+
+
+def _open_files() -> Iterator[str]:
+    for link in Path("/proc/self/fd").glob("*"):
+        with contextlib.suppress(OSError):
+            yield os.readlink(link)
 
 
 def calm_timers() -> None:

@@ -23,6 +23,11 @@ PERMANENT_FAULT = 78
 _GRACE_SECONDS = 2.0
 #: Under the 5 s after which ``ros2 launch`` escalates.
 _LAST_SECONDS = 4.0
+_PORT_CHECK_SECONDS = 2.0
+_DEAF = (
+    "Fast DDS replaced this node's shared-memory port while the node was stopped, so it hears "
+    "nothing. Start it again, as ros2 launch does."
+)
 
 
 def require_ros() -> Any:
@@ -61,8 +66,7 @@ def run_node(name: str, create: Callable[[], Any]) -> NoReturn:
     # Python runs signal handlers on the main thread, so that one must not block in DDS.
     spinning = threading.Thread(target=executor.spin, daemon=True)
     spinning.start()
-    while not outcome:
-        time.sleep(0.1)
+    _watch(name, outcome)
 
     def leave() -> None:
         executor.shutdown()
@@ -79,6 +83,23 @@ def run_node(name: str, create: Callable[[], Any]) -> NoReturn:
     leaving.start()
     leaving.join(_GRACE_SECONDS)
     _exit(outcome[0])
+
+
+def _watch(name: str, outcome: list[int]) -> None:
+    """Return once there is an ``outcome``. A node that DDS can no longer reach makes its own."""
+    lost_before: set[str] = set()
+    due = time.monotonic() + _PORT_CHECK_SECONDS
+    while not outcome:
+        time.sleep(0.1)
+        if time.monotonic() < due:
+            continue
+        lost = fastdds.lost_ports()
+        # Mostly Fast DDS mends a port itself, so one must be lost twice in a row.
+        if lost & lost_before:
+            print(f"[ERROR] [{name}]: {_DEAF}", file=sys.stderr)
+            outcome.append(1)
+        lost_before = lost
+        due = time.monotonic() + _PORT_CHECK_SECONDS
 
 
 def on_signals(action: Callable[[], object]) -> None:

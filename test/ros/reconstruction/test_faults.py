@@ -1,6 +1,7 @@
 """Bad frames, bad filters and slow neighbours, against a real reconstruction process."""
 
 import array
+import os
 import signal
 import sys
 import time
@@ -15,13 +16,14 @@ import sfr_ros
 from sfr_ros.core.stream.filter import encode_filter
 
 pytest.importorskip("rclpy")
-from harness import LATCHED, Feed, Probe, cloud, joined, unbroken, wait  # noqa: E402
+from harness import LATCHED, Feed, Probe, cloud, joined, missing_samples, unbroken, wait  # noqa: E402
 from sensor_msgs.msg import PointCloud2  # noqa: E402
 from std_msgs.msg import UInt8MultiArray  # noqa: E402
 
 FIR = sfr_ros.design(RING, TARGETS)
 AUDIO = noise(320)
 EXPECTED = reference.convolve(FIR.taps, AUDIO)
+PAUSED = {"source__type": "simulation", "source__paused": True}
 
 
 def start(ros):
@@ -187,9 +189,8 @@ rclpy.spin(node)
 
 def test_a_stalled_subscriber_does_not_stall_the_stream(ros, tmp_path):
     output = ros.listen("pressure")
-    ros.start_all(
-        write_rig(tmp_path, source__type="simulation", geometry__targets="disc(0.05, 0.01)")
-    )
+    ros.start_all(write_rig(tmp_path, geometry__targets="disc(0.05, 0.01)", **PAUSED))
+    ros.play_from_pause("reconstruction")
 
     def subscriber(kind):
         staller = ros.spawn([sys.executable, "-c", STALLER, ros.namespace, kind])
@@ -201,11 +202,9 @@ def test_a_stalled_subscriber_does_not_stall_the_stream(ros, tmp_path):
         end = len(output) + 640
         wait(lambda: len(output) > end, "the stream to go on")
 
-    start = len(wait(lambda: output))
     hung = subscriber("hung")
     outlast()
-    assert unbroken(output[start:])
-    before = int(ros.status("reconstruction")["lost_samples"])
+    assert unbroken(output[:])
     # They start first: a process that takes over a killed one's Fast DDS port may hear nothing.
     others = [subscriber("frozen") for _ in range(3)]
     hung.kill()
@@ -214,34 +213,39 @@ def test_a_stalled_subscriber_does_not_stall_the_stream(ros, tmp_path):
         staller.signal(signal.SIGSTOP)
         outlast()
         staller.kill()
-
     # One that freezes inside a lock of Fast DDS costs the node some input. Nothing else may go.
-    # The two counts can be compared only once the node has caught up.
-    def all_loss_is_reported(status):
-        blocks = output[start:]
-        missing = blocks[-1].end - blocks[0].first - sum(len(block.audio) for block in blocks)
-        return missing == int(status["lost_samples"]) - before
+    ros.pause_and_drain(output)
+    assert int(ros.status("reconstruction")["lost_samples"]) == missing_samples(output)
 
-    assert ros.status("reconstruction", all_loss_is_reported)
+
+OVERLOADED = """
+import ctypes, os, sys, threading
+from sfr_ros.ros import main
+def overload(pipe):
+    with open(pipe, "rb") as file:
+        # A PyDLL keeps Python's lock during the call, as a long computation would.
+        ctypes.PyDLL(None).read(file.fileno(), ctypes.create_string_buffer(1), 1)
+threading.Thread(target=overload, args=[sys.argv.pop(1)], daemon=True).start()
+main.reconstruction()
+"""
 
 
 def test_after_an_overload_latency_returns_and_the_loss_is_reported(ros, tmp_path):
     frames, output = ros.listen("mic_frames"), ros.listen("pressure")
-    nodes = ros.start_all(write_rig(tmp_path, source__type="simulation"))
+    rig, pipe = write_rig(tmp_path, **PAUSED), tmp_path / "pipe"
+    os.mkfifo(pipe)
+    arguments = ["--ros-args", "-r", f"__ns:={ros.namespace}"]
+    ros.spawn([sys.executable, "-c", OVERLOADED, pipe, *arguments])
+    ros.start("selection", rig), ros.start("mic_array", rig)
+    ros.play_from_pause("reconstruction")
     wait(lambda: output)
-    before = int(ros.status("reconstruction")["lost_samples"])
-    nodes["reconstruction"].signal(signal.SIGSTOP)
-    start, seen = len(frames), len(output) - 1
-    wait(lambda: len(frames) > start + 1024)
-    nodes["reconstruction"].signal(signal.SIGCONT)
-    status = ros.status(
-        "reconstruction", lambda s: s["late"] != "0" and int(s["lost_samples"]) > before
-    )
-    status = ros.status("reconstruction", lambda s: float(s["latency_ms"]) < 100)
-    wait(lambda end=frames[-1].end: output[-1].end >= end, "the output to catch up")
-    blocks = output[seen:]
-    missing = blocks[-1].end - blocks[0].first - len(joined(blocks))
-    assert int(status["lost_samples"]) - before == missing > 0
+    with open(pipe, "wb"):
+        start = len(frames)
+        wait(lambda: len(frames) > start + 1024)
+    ros.status("reconstruction", lambda s: s["late"] != "0" and s["lost_samples"] != "0")
+    ros.status("reconstruction", lambda s: float(s["latency_ms"]) < 100)
+    ros.pause_and_drain(output)
+    assert int(ros.status("reconstruction")["lost_samples"]) == missing_samples(output) > 0
 
 
 def test_silence_an_offset_noise_and_a_wrong_order_are_named(ros):

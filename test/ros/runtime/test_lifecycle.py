@@ -129,3 +129,20 @@ def test_a_node_frees_the_shared_memory_of_a_killed_one_and_of_no_other(ros):
         start("c")
         assert os.path.exists(foreign.name)
     assert (abandoned.exists(), in_use.exists()) == (False, True)
+
+
+def test_a_node_whose_port_was_replaced_says_so_and_ends(ros):
+    if "fastrtps" not in get_rmw_implementation_identifier():
+        pytest.skip("needs Fast DDS")
+    node = ros.start("reconstruction")
+    ros.status("reconstruction")
+    held = [os.path.realpath(file) for file in Path(f"/proc/{node.pid}/fd").iterdir()]
+    ports = re.findall(r"(/dev/shm/fast[a-z]+_port\d+)_el", " ".join(held))
+    assert ports
+    # As a sender does to a listener that seems dead.
+    for port in map(Path, ports):
+        content = port.read_bytes()
+        port.unlink()
+        port.write_bytes(content)
+    assert node.ended() == 1
+    assert "hears nothing" in node.log
