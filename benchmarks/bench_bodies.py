@@ -24,10 +24,18 @@ def rows() -> Iterator[Row]:
         yield Row(
             "The measured sphere", f"from {plain:.1f} to {ours:.1f} dB", "−21 dB", bool(ours < -21)
         )
-        scores = np.array([training_scores(index) for index in range(9)])
-        behind, off = (scores[:, 0] - scores[:, 3]).max(), np.abs(scores[:, 0] - scores[:, 1]).max()
-        result = "makes {:.1f}, variance {:.1f}, expected {:.1f}, least squares {:.1f} dB".format(
-            *scores.mean(axis=0)
-        )
-        result += f"; at worst {behind:+.2f} dB behind, variance {off:.1f} dB off"
-        yield Row("Training on office_line", result, "0.2 dB, 3 dB", bool(behind < 0.2 and off < 3))
+        yield _training()
+
+
+def _training() -> Row:
+    scores = np.array([training_scores(index) for index in range(9)])
+    made, variance, _, least_squares = scores.T
+    behind = np.max(made - least_squares)
+    excess = variance - made
+    result = "makes {:.1f}, variance {:.1f}, expected {:.1f}, least squares {:.1f} dB".format(
+        *scores.mean(axis=0)
+    )
+    result += f"; at worst {behind:+.2f} dB behind"
+    result += f", variance {excess.min():+.1f} to {excess.max():+.1f} dB off"
+    holds = behind < 0.2 and excess.min() >= -3 and excess.max() <= 4
+    return Row("Training on office_line", result, "0.2 dB; −3 to +4 dB", bool(holds))

@@ -11,7 +11,11 @@ from timing import Row, ratio, seconds
 
 import sfr_ros
 from sfr_ros.core.design.designer import Designer
+from sfr_ros.core.design.estimator import Estimator
 from sfr_ros.core.design.problem import make_problem
+from sfr_ros.core.design.selection import select
+
+_METHODS = ("best", "paper")
 
 
 def cold(**settings: Any) -> sfr_ros.Filter:
@@ -27,11 +31,15 @@ def rows() -> Iterator[Row]:
     also = f", taps within {error:.0e}"
     yield ratio("Cold design against the literal sum", ours, literal, 60, also, error <= 1e-6)
 
+    # Both methods start from the same covariances, so the cold design is left out of their times.
+    estimator = Estimator(make_problem(*LARGE, window=20))
+    shared = estimator.kyy, estimator.kuy(LARGE[1]), estimator.model.noise
     for budget in (50, 189, 500):
-        works = [partial(cold, budget=budget, selection=name) for name in ("best", "paper")]
-        best, paper = (10 * np.log10(work().variance.mean()) for work in works)
+        best, paper = (
+            10 * np.log10(cold(budget=budget, selection=name).variance.mean()) for name in _METHODS
+        )
         also = f", variance {best:.3f} against {paper:.3f} dB"
-        times = seconds(*works, rounds=9)
+        times = seconds(*(partial(select, name, *shared, budget) for name in _METHODS), rounds=9)
         yield ratio(f"`best` against `paper`, K = {budget}", *times, 5, also, best <= paper)
 
     rng = np.random.default_rng(0)

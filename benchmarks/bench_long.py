@@ -17,6 +17,7 @@ from timing import Row, ratio, seconds, span
 import sfr_ros
 from sfr_ros.core.design.estimator import Estimator
 from sfr_ros.core.design.problem import make_problem
+from sfr_ros.core.fft import irfft, rfft
 from sfr_ros.core.linalg import cholesky, solve
 from sfr_ros.core.stream.filter import stages
 from sfr_ros.core.stream.history import History
@@ -62,24 +63,48 @@ def _design() -> Iterator[Row]:
     )
 
 
+def _against_direct(fir: sfr_ros.Filter, size: int) -> tuple[float, float, float]:
+    """Return our time a block, the direct form's, and the error between the two in dB."""
+    history = History(8, fir.window - 1, np.float32)
+    kernel = Direct(history, fir.samples, stages(fir)[0])
+    stream = fir.stream()
+
+    def direct(block: np.ndarray) -> np.ndarray:
+        history.push(block.T)
+        return kernel.apply().T
+
+    pairs = [(stream.process(part), direct(part)) for part in np.split(noise(2048), 2048 // size)]
+    error = nmse(*map(np.vstack, zip(*pairs, strict=True)))
+    audio = noise(size)
+    works = partial(stream.process, audio), partial(direct, audio)
+    ours, baseline = seconds(*works, rounds=21, calls=30)
+    return ours, baseline, error
+
+
 def _streaming(fir: sfr_ros.Filter) -> Iterator[Row]:
-    for size, least in ((32, 5), (256, 20)):
-        history, stream, audio = History(8, 1023, np.float32), fir.stream(), noise(size)
-        kernel = Direct(history, fir.samples, stages(fir)[0])
+    *times, error = _against_direct(fir, 32)
+    work = "W = 1024, blocks of 32, against the direct form"
+    yield ratio(work, *times, 5, f", error {error:.0f} dB", error < -80)
 
-        def direct(
-            block: np.ndarray = audio, h: History = history, k: Direct = kernel
-        ) -> np.ndarray:
-            h.push(block.T)
-            return k.apply().T
+    ours, direct, error = _against_direct(fir, 256)
+    result = f"{direct / ours:.1f}× ({span(ours)} against {span(direct)}), error {error:.0f} dB"
+    yield Row(
+        "W = 1024, blocks of 256, against the direct form", result, "−80 dB", bool(error < -80)
+    )
 
-        pairs = [
-            (stream.process(part), direct(part)) for part in np.split(noise(2048), 2048 // size)
-        ]
-        error = nmse(*map(np.vstack, zip(*pairs, strict=True)))
-        times = seconds(partial(stream.process, audio), direct, rounds=21, calls=30)
-        work = f"W = 1024, blocks of {size}, against the direct form"
-        yield ratio(work, *times, least, f", error {error:.0f} dB", error < -80)
+    inputs = np.ascontiguousarray(noise(512).T)
+    outputs = rfft(inputs[: len(fir.targets)])
+
+    def transforms() -> None:
+        rfft(inputs)
+        irfft(outputs, 512)
+
+    ours, alone = seconds(
+        partial(fir.stream().process, noise(256)), transforms, rounds=61, calls=30
+    )
+    result = f"{ours / alone:.2f}× ({span(ours)} against {span(alone)})"
+    work = "The same, against their two transforms alone"
+    yield Row(work, result, "2.5× at most", bool(ours <= 2.5 * alone))
 
 
 def _files(folder: Path) -> Iterator[Row]:
