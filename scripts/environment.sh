@@ -2,18 +2,21 @@
 # that has ROS 2 and this checkout: a sourced ROS 2's, or else that of .venv, set up from PyPI.
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
+# `use_venv EXTRAS [PACKAGE...]` takes .venv, or the folder $venv_name made by $base_python.
 use_venv() {
-  local venv=$root/.venv extras=$1
+  local name=${venv_name:-.venv} extras=$1
+  local venv=$root/$name
   shift
   # The ROS wheels mark the environment once they have set the library path for their own prefix.
   unset _ROS_WHEELS_BOOTSTRAP_COMPLETE
   python=$venv/bin/python
   local done_mark
-  done_mark=$venv/installed-$( (cat "$root/setup.py"; echo "$root $extras $*") | cksum | cut -d' ' -f1)
+  local lists=("$root/setup.py" "$root"/{.ci,test,benchmarks}/*.txt)
+  done_mark=$venv/installed-$( (cat "${lists[@]}"; echo "$root $extras $*") | cksum | cut -d' ' -f1)
   [ -e "$done_mark" ] && return
-  echo "Installing sfr_ros[$extras] into .venv. This happens once." >&2
-  if ! "$python" -m pip --version >/dev/null 2>&1 && ! python3 -m venv "$venv" >&2; then
-    echo "Cannot make .venv. Install python3-venv, for Python 3.10 to 3.13." >&2
+  echo "Installing sfr_ros[$extras] into $name. This happens once." >&2
+  if ! "$python" -m pip --version >/dev/null 2>&1 && ! "${base_python:-python3}" -m venv "$venv" >&2; then
+    echo "Cannot make $name. Install python3-venv, for Python 3.10 to 3.13." >&2
     exit 1
   fi
   if ! "$python" -m pip install --use-pep517 -e "$root[$extras]" "$@" >"$venv/pip.log" 2>&1; then
@@ -36,4 +39,11 @@ use_python() {
   else
     use_venv "$@"
   fi
+}
+
+run_tests() {
+  # The node tests mostly wait for real time to pass, so three files run at once where that is possible.
+  local parallel=()
+  if "$python" -c 'import xdist' 2>/dev/null; then parallel=(-n 3 --dist loadfile); fi
+  (cd "$root" && "$python" -m pytest "${parallel[@]}" "$@")
 }

@@ -2,8 +2,12 @@ import itertools
 import os
 import shutil
 import sys
+from pathlib import Path
 
-from sfr_ros.io.children import IMPORT_ROOT, keep_dds_local, limit_blas_threads
+# Set here, because Humble's pytest 6 has no pythonpath option.
+sys.path[:0] = [str(Path(__file__).parents[1]), str(Path(__file__).parent / "support")]
+
+from sfr_ros.io.children import IMPORT_ROOT, keep_dds_local, limit_blas_threads  # noqa: E402
 
 limit_blas_threads()
 os.environ["PYTHONPATH"] = f"{IMPORT_ROOT}:{os.environ.get('PYTHONPATH', '')}".rstrip(":")
@@ -61,7 +65,7 @@ def jack_server(ros, monkeypatch, request):
         ).ended():
             pytest.skip(f"needs the Python module {module} and its library")
     # JACK has room for only eight server names, so a file's is the same in every run.
-    name = f"sfr_ros_{request.path.stem}"
+    name = f"sfr_ros_{request.module.__name__}"
     monkeypatch.setenv("JACK_DEFAULT_SERVER", name)
     monkeypatch.setenv("JACK_NO_START_SERVER", "1")
     monkeypatch.setenv("JACK_NO_AUDIO_RESERVATION", "1")

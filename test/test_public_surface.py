@@ -1,10 +1,14 @@
-"""What release 0.1.0 (6342e54) promised. Later releases may add to it, and never take away."""
+"""What releases 6342e54 and aac473f promised. Later ones may add to it, and never take away."""
 
 import inspect
+import json
 import re
 
+import numpy as np
 import pytest
-from helpers import ROOT, write_rig
+from bodies import EARS, HEADREST
+from headrest import SPEAKERS, headrest_filter
+from helpers import ROOT, diffuse, write_audio, write_rig
 
 import sfr_ros
 from sfr_ros.cli.main import main
@@ -13,33 +17,46 @@ from sfr_ros.io.rig.settings import NODE_SETTINGS, SETTINGS
 SIGNATURES = {
     "design": "microphones, targets, sample_rate=8000, window=10, band=(70, 1000), snr_db=20, "
     "budget=None, selection='best', horizon=0, scene=None, speed_of_sound=343.0, "
-    "source_radius=None, quadrature_points=None",
+    "source_radius=None, quadrature_points=None, body=None, incident=False, loudspeakers=None, "
+    "paths=None",
     "calibrate": "recording, microphones, sample_rate=8000, *, band=(70, 1000), "
-    "speed_of_sound=343.0",
+    "speed_of_sound=343.0, body=None",
     "learn_scene": "recording, microphones, sample_rate=8000, band=(70, 1000), *, "
-    "speed_of_sound=343.0",
+    "speed_of_sound=343.0, body=None",
+    "train": "recording, references, microphones, targets, sample_rate=8000, window=20, horizon=0",
+    "measure_paths": "drive, recording, sample_rate=8000",
     "load": "path",
     "read_positions": "path_or_text",
     "Filter": "microphones, targets, sample_rate, window, band, horizon, samples, weights, "
     "variance",
 }
 COMMANDS = {
-    "demo": "RIG --fan --duration --json --plot",
+    "demo": "RIG --fan --anc --audio --duration --json --plot",
     "devices": "",
     "design": "RIG -o --output --plot",
     "reconstruct": "RIG INPUT --topic -o --output",
     "calibrate": "RIG INPUT --topic --seconds -o --output",
-    "evaluate": "RIG INPUT --topic --seconds --json",
+    "evaluate": "RIG INPUT --topic --seconds --json --plot",
     "learn": "RIG INPUT --topic --seconds -o --output --plot",
+    "train": "RIG INPUT --topic --seconds -o --output",
+    "paths": "RIG INPUT --topic --seconds -o --output --level",
+    "export": "RIG_OR_FILTER --format c jconvolver -o --output --name",
     "paper": "--out --quick --data --spacing --seed",
 }
+EVALUATE_KEYS = """
+    expected_error_db per_target_db variance_db warning octaves advice true_error_db
+    true_per_target_db nmse_db per_microphone_db best_snr_db dead noisy clipped offset inverted
+    swapped order share_below_band share_above_band problems
+"""
 SHARED = {"rig_version": 1, "geometry.microphones": "", "geometry.targets": ""}
 SHARED |= {"frame_id": "mic_array", "sample_rate": 8000, "band": (70, 1000), "speed_of_sound": 343}
+SHARED |= {"geometry.loudspeakers": "", "geometry.body": "", "incident": False}
 # fmt: off
 DEFAULTS = {
     "selection": SHARED | {
         "window": 10, "snr_db": 20, "budget": 0, "selection": "best", "horizon": 0, "scene": "",
-        "source_radius": 0, "quadrature_points": 0, "adapt": False, "drop_failed": True},
+        "source_radius": 0, "quadrature_points": 0, "adapt": False, "drop_failed": True,
+        "paths": "", "target_frames": "", "target_tolerance": 0.001},
     "reconstruction": {
         "rig_version": 1, "filter_file": "", "crossfade": 0.01, "slice.count": 1, "slice.index": 0},
     "mic_array": SHARED | {
@@ -49,7 +66,12 @@ DEFAULTS = {
         "source.loop": False, "source.delay": 2, "source.paused": False,
         "simulation.field": "diffuse", "simulation.signal": "noise", "simulation.seed": 0,
         "simulation.room": (3, 4, 2.5), "simulation.array": (1.5, 1.3, 1.2),
-        "simulation.source": (2.4, 3.1, 1.5), "simulation.level": 74, "simulation.snr_db": 20},
+        "simulation.source": (2.4, 3.1, 1.5), "simulation.level": 74, "simulation.snr_db": 20,
+        "simulation.file": "", "loudspeaker_channels": "", "reference_channels": "",
+        "remove_dc": False},
+    "control": {
+        "rig_version": 1, "filter_file": "", "control.lead": 128, "control.limit": 0.5,
+        "control.enabled": True},
 }
 # fmt: on
 CHOICES = {
@@ -62,10 +84,11 @@ CHOICES = {
 POINT = dict.fromkeys("xyz", (7, 1))
 CLOUD = POINT | {"sample_rate": (7, 1), "first_sample": (8, 1), "pressure": (7, 32)}
 FIELDS = {
-    "mic_frames": CLOUD,
+    "mic_frames": CLOUD | {"role": (7, 1)},
+    "drive": CLOUD,
     "true_pressure": CLOUD,
-    "pressure": CLOUD | {"variance": (7, 1)},
-    "pressure_level": POINT | {"level": (7, 1), "predicted_error": (7, 1)},
+    "pressure": CLOUD | {"variance": (7, 1), "expected_error": (7, 1)},
+    "pressure_level": POINT | dict.fromkeys(["level", "predicted_error", "expected_error"], (7, 1)),
 }
 TOPICS = dict.fromkeys(FIELDS, "sensor_msgs/msg/PointCloud2") | {
     "filter": "std_msgs/msg/UInt8MultiArray",
@@ -88,9 +111,16 @@ def test_python_names():
     assert hasattr(sfr_ros.Scene, "snr_db")
     fir = sfr_ros.design([[0, 0, 0]], [[0, 0, 0]])
     assert isinstance(fir, sfr_ros.Filter)
-    assert all(hasattr(fir, name) for name in ["taps", *SIGNATURES["Filter"].split(", ")])
-    for method, first in ((fir.save, "path"), (fir.stream().process, "block")):
-        assert next(iter(inspect.signature(method).parameters)) == first
+    assert all(
+        hasattr(fir, name)
+        for name in ["taps", "secondary_paths", *SIGNATURES["Filter"].split(", ")]
+    )
+    for method, names in (
+        (fir.save, ["path"]),
+        (fir.expected_error, ["recording"]),
+        (fir.stream().process, ["block", "drive"]),
+    ):
+        assert list(inspect.signature(method).parameters)[: len(names)] == names
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -102,11 +132,18 @@ def test_commands_keep_their_flags(command, capsys):
     )
 
 
+def test_evaluate_keeps_its_json_keys(sfr, tmp_path):
+    audio, truth = diffuse()
+    take = write_audio(tmp_path / "take.wav", np.c_[audio, truth][:8000])
+    rig = write_rig(tmp_path, reference_channels=[8, 9, 10])
+    assert set(EVALUATE_KEYS.split()) <= json.loads(sfr("evaluate", rig, take, "--json")[1]).keys()
+
+
 def test_executables_and_launch_arguments():
-    for name in ("sfr", "mic_array_node", "reconstruction_node", "selection_node"):
+    for name in ("sfr", "mic_array_node", "reconstruction_node", "selection_node", "control_node"):
         assert f'"{name} = ' in (ROOT / "setup.py").read_text()
     declared = re.findall(r'Setting\("(\w+)"', (ROOT / "launch" / "rig.launch.py").read_text())
-    names = "rig namespace driver selection slices serve use_sim_time"
+    names = "rig namespace driver selection control slices serve use_sim_time"
     assert set(names.split()) <= set(declared)
 
 
@@ -123,7 +160,11 @@ def test_topics_services_and_fields(ros, tmp_path):
     heard = {}
     for topic in FIELDS:
         ros.node.create_subscription(PointCloud2, topic, lambda m, t=topic: heard.update({t: m}), 1)
-    ros.start_all(write_rig(tmp_path, source__type="simulation"))
+    headrest_filter().save(tmp_path / "f.npz")
+    geometry = {"microphones": HEADREST, "targets": EARS, "loudspeakers": SPEAKERS}
+    geometry = {f"geometry__{name}": value for name, value in geometry.items()}
+    rig = write_rig(tmp_path, source__type="simulation", filter_file="f.npz", **geometry)
+    ros.start_all(rig), ros.start("control", rig)
     wait(lambda: len(heard) == len(FIELDS))
     for topic, fields in FIELDS.items():
         assert (

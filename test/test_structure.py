@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 import runpy
 import subprocess
@@ -13,6 +14,8 @@ FLOORS = {"core": 0, "io": 1, "plots": 2, "sources": 2, "api": 2, "ros": 3, "stu
 #: Within a package, a folder imports only those before it. "" is the package's own files.
 ORDERS = {
     "core": ["", "model", "stream", "design", "analysis", "control"],
+    "core/control": ["", "tones"],
+    "sources": ["", "recorded", "card", "simulated"],
     "io": ["", "positions", "messages", "stored", "rig", "export"],
 }
 PACKAGE = ROOT / "sfr_ros"
@@ -24,7 +27,11 @@ def imports(path):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.module.split(".")
+            module = node.module.split(".")
+            # Each name may be a module of that package.
+            names = [[*module, alias.name] for alias in node.names]
+            modules = [name for name in names if ROOT.joinpath(*name).with_suffix(".py").is_file()]
+            yield from modules or [module]
 
 
 @pytest.mark.parametrize("package", sorted(FLOORS.keys() - {"api"}))
@@ -38,19 +45,32 @@ def test_imports_point_down(package):
 
 
 def folder_imports(package):
-    """Yield (folder, the folder that it imports) within a package."""
+    """Yield (folder, the folder that it imports) within a package. Subfolders count as theirs."""
+    prefix = ["sfr_ros", *package.split("/")]
     for path in (PACKAGE / package).rglob("*.py"):
-        own = "/".join(path.relative_to(PACKAGE / package).parts[:-1])
+        own = "".join(path.relative_to(PACKAGE / package).parts[:-1][:1])
         for name in imports(path):
-            if name[:2] == ["sfr_ros", package]:
-                folder = "".join(name[2:3])
+            if name[: len(prefix)] == prefix:
+                folder = "".join(name[len(prefix) :][:1])
                 yield own, folder if (PACKAGE / package / folder).is_dir() else ""
 
 
 @pytest.mark.parametrize("package", ORDERS)
 def test_folders_import_only_those_before_them(package):
     order = ORDERS[package]
+    folders = {path.parent.name for path in (PACKAGE / package).glob("*/__init__.py")}
+    assert folders == set(order) - {""}
     assert all(order.index(own) >= order.index(used) for own, used in folder_imports(package))
+
+
+def test_no_import_goes_in_a_circle():
+    """Imports within a function, and those for types alone, count too."""
+    graph = {}
+    for path in PACKAGE.rglob("*.py"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        graph[module] = {".".join(name) for name in imports(path)}
+    assert "sfr_ros.core.stream.expected_error" in graph["sfr_ros.core.stream.filter"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_a_node_imports_only_its_own_folder_and_the_runtime():

@@ -22,9 +22,9 @@ from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.io.stored.gains_file import read_gains
 from sfr_ros.io.stored.scene_file import read_scene, write_scene
 
-#: Files written by release 0.1.0. They must open in every later release: never regenerate them.
+#: Files written by release 6342e54. They must open in every later release: never regenerate them.
 VERSION_1 = ROOT / "test" / "version_1"
-#: Likewise, with a body and a loudspeaker. The paths and the trained filter are version 1.
+#: Likewise by aac473f, with a body and a loudspeaker. Only filter.npz and scene.npz are version 2.
 VERSION_2 = ROOT / "test" / "version_2"
 
 
@@ -172,3 +172,19 @@ def test_version_2_files_open(sfr, tmp_path):
     )
     assert nmse(*(np.vstack([block.audio for block in blocks]) for blocks in (made, stored))) < -60
     assert np.array_equal(stored[0].expected_error, stored[0].variance)
+
+
+def test_version_2_has_a_file_of_every_format_that_its_release_writes():
+    headers = [json.loads(np.load(path)["header"].tobytes()) for path in VERSION_2.glob("*.npz")]
+    stored = {(header["format"].removeprefix("sfr_ros "), header["version"]) for header in headers}
+    assert stored == {("filter", 1), ("filter", 2), ("scene", 2), ("paths", 1)}
+    assert read_gains(VERSION_2 / "gains.txt") == (1.0, -0.5, 2.0)
+    learned = sfr_ros.load(VERSION_2 / "learned.npz").acoustics
+    assert (learned.incident, learned.propagation.radius) == (True, 0.08)
+    assert learned.directions.shape[1] == 8
+    pytest.importorskip("rosbags")
+    mcap, db3 = (
+        list(Bag(VERSION_2 / f"pressure.{s}").messages("/pressure")) for s in ("mcap", "db3")
+    )
+    audio = [np.vstack([CloudDecoder().decode(raw).audio for _, raw in bag]) for bag in (mcap, db3)]
+    assert nmse(*audio) < -60

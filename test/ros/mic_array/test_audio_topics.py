@@ -20,7 +20,8 @@ pytestmark = pytest.mark.timeout(600)
 
 @pytest.fixture(scope="module")
 def environment(request):
-    return {**os.environ, **audio_drivers.build(request.config.cache.mkdir("audio_drivers"))}
+    cache = request.config.rootpath / request.config.getini("cache_dir") / "audio_drivers"
+    return {**os.environ, **audio_drivers.build(cache)}
 
 
 def drive(ros, tmp_path, environment, kind, coding):
