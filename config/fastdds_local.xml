@@ -22,4 +22,8 @@
       </builtin>
     </rtps>
   </participant>
+  <!-- A reply waits this long for DDS to find its client. After the default 0.1 s it is dropped. -->
+  <data_writer profile_name="service">
+    <qos><reliability><max_blocking_time><sec>3</sec></max_blocking_time></reliability></qos>
+  </data_writer>
 </profiles>

@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Only enlarges the shared memory that a node sends from. fastdds.py gives the reason. -->
+<!-- The shared memory that a node sends from is enlarged. fastdds.py gives the reason. -->
 <profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
   <transport_descriptors>
     <transport_descriptor>
@@ -15,4 +15,8 @@
       </userTransports>
     </rtps>
   </participant>
+  <!-- A reply waits this long for DDS to find its client. After the default 0.1 s it is dropped. -->
+  <data_writer profile_name="service">
+    <qos><reliability><max_blocking_time><sec>3</sec></max_blocking_time></reliability></qos>
+  </data_writer>
 </profiles>

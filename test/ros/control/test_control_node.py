@@ -46,9 +46,16 @@ def test_the_simulated_loop_gets_quieter_and_falls_silent_when_it_should(ros, sf
     quiet()
     ros.status("control", lambda s: s["state"] == "cancelling" and s["tones_hz"].count(",") == 4)
     assert frames[-1].role.ravel().tolist() == [0] * 8 + [1] * 2
-    sent = {block.first: block.audio for block in drive}
-    played = [block for block in frames[:] if block.audio[:, 8:].any()]
-    assert all(np.array_equal(block.audio[:, 8:], sent[block.first]) for block in played[:20])
+    # The probe may have found the topic after the first blocks were sent.
+    since = wait(lambda: drive)[0].first
+
+    def sounding():
+        return [block for block in frames[:] if block.first >= since and block.audio[:, 8:].any()]
+
+    played = wait(sounding)[:20]
+    wait(lambda: drive[-1].first >= played[-1].first)
+    sent = {block.first: block.audio for block in drive[:]}
+    assert all(np.array_equal(block.audio[:, 8:], sent[block.first]) for block in played)
     assert ros.set("control", control__enabled=False).successful
     silent()
     assert ros.set("control", control__enabled=True).successful
