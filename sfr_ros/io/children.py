@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
@@ -15,6 +16,9 @@ from sfr_ros.core.errors import SfrError
 #: A child started in this folder imports this very copy of the package.
 IMPORT_ROOT = Path(__file__).parents[2]
 _PR_SET_PDEATHSIG = 1
+_TURN_SECONDS = 0.0003
+#: Longer than the work on one frame.
+_PAUSE_SECONDS = 0.0003
 
 
 def limit_blas_threads() -> None:
@@ -29,6 +33,23 @@ def limit_blas_threads() -> None:
 def switch_threads_often() -> None:
     """Have a thread wait 0.2 ms for the interpreter at most, where the default is 5 ms."""
     sys.setswitchinterval(0.0002)
+
+
+def give_way_often() -> None:
+    """Have the calling thread pause between its calls, after each 0.3 ms of work.
+
+    Linux often wakes a stream's thread on the same core, where it would wait for several
+    milliseconds. A low priority is no cure: a starved thread may hold the interpreter's lock.
+    """
+    due = 0.0
+
+    def pause_if_due(*_: object) -> None:
+        nonlocal due
+        if time.monotonic() > due:
+            time.sleep(_PAUSE_SECONDS)
+            due = time.monotonic() + _TURN_SECONDS
+
+    sys.setprofile(pause_if_due)
 
 
 def keep_dds_local(domain: str = "") -> None:

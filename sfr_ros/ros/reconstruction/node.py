@@ -12,6 +12,7 @@ from sfr_ros.core.stream.channel_watch import ChannelWatch
 from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.core.stream.filter import Filter, describe, slice_targets
 from sfr_ros.core.stream.live import LiveFilter
+from sfr_ros.io.children import give_way_often
 from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.stored.filter_file import read_filter
@@ -48,6 +49,7 @@ class ReconstructionNode(RigNode):
         self._encoder = CloudEncoder()
         self._pressure = self.create_publisher(PointCloud2, "pressure", STREAM_DEPTH)
         self._meter = LevelMeter(self.create_publisher(PointCloud2, "pressure_level", _LEVEL_DEPTH))
+        self.post(give_way_often)
         FilterFollower(self, self._on_filter)
         self._subscription = AdaptiveSubscription(self, PointCloud2, "mic_frames", self._on_frame)
 

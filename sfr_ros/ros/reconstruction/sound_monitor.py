@@ -14,6 +14,7 @@ from sfr_ros.core.stream.expected_error import ErrorMeter
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.core.stream.forecast import Forecast
 from sfr_ros.core.stream.live import Expected, LiveFilter
+from sfr_ros.io.children import give_way_often
 from sfr_ros.ros.runtime.health import Health
 
 #: The thread rests this many times as long as it works, but within these many seconds.
@@ -55,6 +56,7 @@ class SoundMonitor:
         self._stop.set()
 
     def _run(self) -> None:
+        give_way_often()
         judged = None
         rest = _SHORTEST_REST_SECONDS
         while not self._stop.wait(rest):
