@@ -22,6 +22,7 @@ SECTIONS = (
     "long",
     "bodies",
     "control",
+    "safety",
 )
 
 

@@ -13,6 +13,7 @@ from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
+from sfr_ros.core.stream.scoring import Score
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.plots.quiet_zone import plane_around, plot_quiet_zone
 from sfr_ros.ros.demo import running
@@ -68,6 +69,26 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
     return {
         "attenuation_db": float(decibels(np.sum(before**2) / np.sum(after**2))),
         **demo.result(),
+        **_errors(demo.score, Block(before, rig.sample_rate, first)),
+    }
+
+
+def _errors(score: Score, noise: Block) -> dict[str, float]:
+    """Return the last second's errors as shares of the ``noise`` alone, as ``expected_error`` is.
+
+    Against the pressure that control leaves, the same error would seem larger by the quiet.
+    """
+    power = np.mean(noise.audio**2, axis=0)
+    pairs = [pair for pair in score.recent if pair[0].first_sample >= noise.first_sample]
+    if not pairs:
+        raise SfrError("No estimate of the last second could be scored. Run for longer.")
+    error = np.mean(
+        [np.mean((estimate.audio - truth) ** 2, axis=0) for estimate, truth in pairs], axis=0
+    )
+    expected = np.array([estimate.expected_error for estimate, _ in pairs]).mean(axis=0)
+    return {
+        "nmse_db": float(decibels(error.sum() / power.sum())),
+        "expected_error_db": float(decibels(expected @ power / power.sum())),
     }
 
 

@@ -6,10 +6,13 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
+import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
+from typing import Any
 
 from sfr_ros.core.errors import SfrError
 
@@ -98,6 +101,7 @@ class Child:
     def serve(main: Callable[[Connection], None]) -> None:
         """In the child: run ``main`` until the parent goes. An ``SfrError`` is sent to it."""
         die_with_parent()
+        threading.excepthook = _end_with_thread
         connection = Connection(int(sys.argv[1]))
         with contextlib.suppress(EOFError, OSError):
             try:
@@ -105,3 +109,9 @@ class Child:
             except SfrError as error:
                 connection.send(error)
         os._exit(0)
+
+
+def _end_with_thread(failure: Any) -> None:
+    """A child that has lost a thread ends, so that its parent notices."""
+    traceback.print_exception(failure.exc_value)
+    os._exit(1)

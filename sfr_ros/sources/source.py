@@ -4,9 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.rig.rig import Rig
+
+HUSH_SECONDS = 0.008
 
 
 class Source(ABC):
@@ -22,9 +26,16 @@ class Source(ABC):
     stamped = True
     #: It knows the true pressure at the targets.
     knows_truth = False
+    #: It has loudspeakers.
+    can_play = False
 
     def __init__(self, rig: Rig, name: str = "") -> None:
-        self.rig, self.name = rig, name
+        self.rig = rig
+        self.name = name
+        #: How often the stream was opened, and how often it lost or flagged a period. The round
+        #: trip is unknown after the first, and in doubt after the second.
+        self.openings = 0
+        self.breaks = 0
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
@@ -42,6 +53,12 @@ class Source(ABC):
     def play(self, drive: Block) -> None:
         """Play a block of drive at the samples that it names, or raise ``SfrError``."""
         raise SfrError("Only a sound card and the simulation can play. Set loudspeaker_channels.")
+
+    def hush(self) -> None:  # noqa: B027
+        """Fade the loudspeakers out within ``HUSH_SECONDS``, and drop the drive that waits."""
+
+    def advance(self, seconds: np.ndarray) -> None:  # noqa: B027
+        """Play each loudspeaker this much before its sample, until the stream is opened again."""
 
     def truth(self, frame: Block) -> Callable[[], Block] | None:
         """Return a slow function for the pressure at the targets, if the source knows it."""

@@ -96,3 +96,30 @@ def test_the_recorders_overrides_match_the_streams():
 
     overrides = yaml.safe_load((ROOT / "config" / "record_qos.yaml").read_text())
     assert overrides["/mic_frames"]["depth"] == overrides["/pressure"]["depth"] == STREAM_DEPTH
+
+
+def test_a_filter_that_comes_before_its_publisher_is_discovered_is_taken(ros, tmp_path):
+    """Here the publisher that the filter names really is made later."""
+    ros.start("reconstruction", write_rig(tmp_path))
+    early = ros.node.create_publisher(UInt8MultiArray, "filter", LATCHED)
+    # With this subscription, the probe looks like a running selection.
+    ros.node.create_subscription(String, "filter_lineage", lambda _: None, LATCHED)
+    wait(
+        lambda: (
+            early.get_subscription_count()
+            and ros.node.count_publishers(f"{ros.namespace}/filter_lineage")
+        )
+    )
+    ros.status("reconstruction"), ros.status("reconstruction")
+    [own] = ros.node.get_publishers_info_by_topic(early.topic_name)
+    gid = bytes(own.endpoint_gid)
+    # DDS numbers a participant's entities in order.
+    senders = [
+        (gid[:12] + (int.from_bytes(gid[12:15], "big") + n).to_bytes(3, "big") + gid[15:]).hex()
+        for n in range(1, 9)
+    ]
+    lineage = {"origin": "rig", "changes": {}, "senders": senders, "serial": 1}
+    early.publish(UInt8MultiArray(data=encode_filter(sfr_ros.design(RING, TARGETS), lineage)))
+    assert ros.status("reconstruction")["filter"] == "0"
+    ros.node.create_publisher(UInt8MultiArray, "filter", LATCHED)
+    ros.status("reconstruction", lambda s: "80 of 80" in s["filter"])

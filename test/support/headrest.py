@@ -88,20 +88,20 @@ class Stage(NamedTuple):
     noise: tuple
 
 
-def close_loop(*stages, limit=0.5):
+def close_loop(*stages, limit=0.5, lead=LEAD):
     """Return the pressure at the ears with control and without, the drive, and the controller."""
     length, first = len(stages[0].noise[0]) // BLOCK * BLOCK, stages[0].fir
-    controller = Controller(first.loudspeakers, 8000, first.band, LEAD, limit)
+    controller = Controller(first, lead, limit)
     count = len(first.microphones)
     drive, heard = (
-        np.zeros((length + LEAD, stages[0].paths.shape[2]), "f4"),
+        np.zeros((length + lead, stages[0].paths.shape[2]), "f4"),
         np.zeros((length, count), "f4"),
     )
     ears, before = np.zeros((2, length, stages[0].noise[1].shape[1]))
     for stage, stop in zip(stages, [*(s.start for s in stages[1:]), length], strict=True):
         room, stream, past = dense_stream(stage.paths), stage.fir.stream(), slice(stage.start)
         room.process(drive[past]), stream.process(heard[past], drive[past])
-        controller.use(stage.fir.loudspeakers)
+        controller.use(stage.fir)
         for n in range(stage.start, stop, BLOCK):
             now = slice(n, n + BLOCK)
             added, before[now] = room.process(drive[now]), stage.noise[1][now]

@@ -1,10 +1,11 @@
 """A JACK client that plays a room: loudspeakers in, microphones out.
 
-Once the folder has a file called fan, the noise plays too. Each second it prints how much quieter
-the ears are than the noise alone.
+Once the folder has a file called fan, the noise plays too. With one called paths_N, the room has
+its Nth paths. Each second it prints how much quieter the ears are than the noise alone.
 """
 
 import queue
+import signal
 import sys
 from pathlib import Path
 
@@ -15,11 +16,14 @@ from sfr_ros.core.stream.streaming import dense_stream
 
 folder = Path(sys.argv[1])
 data = dict(np.load(folder / "room.npz"))
-client, room = jack.Client("room", no_start_server=True), dense_stream(data["paths"])
+client = jack.Client("room", no_start_server=True)
+rooms = [dense_stream(paths) for paths in data["paths"]]
+room = rooms[0]
 speakers = [client.inports.register(f"in_{n}") for n in range(2)]
 microphones = [client.outports.register(f"out_{n}") for n in range(8)]
 position, fan, energies = 0, False, queue.SimpleQueue()
-room.process(np.zeros((client.blocksize, 2), "f4"))
+for each in rooms:
+    each.process(np.zeros((client.blocksize, 2), "f4"))
 
 
 @client.set_process_callback
@@ -33,6 +37,7 @@ def process(count):
     energies.put([np.sum(each[:, 8:] ** 2) for each in (noise, total)])
 
 
+signal.signal(signal.SIGINT, signal.SIG_DFL)
 client.activate()
 print("playing", flush=True)
 while True:
@@ -42,3 +47,4 @@ while True:
     if before:
         print("quieter", 10 * np.log10(before / after), flush=True)
     fan = (folder / "fan").exists()
+    room = rooms[max((int(path.name[6:]) for path in folder.glob("paths_*")), default=0)]

@@ -13,6 +13,8 @@ import numpy as np
 from harness import Probe, missing_samples, wait
 from helpers import ROOT, nmse, write_rig
 
+from sfr_ros.ros.runtime.fastdds import profile_variable
+
 READER = """
 import rclpy
 from sensor_msgs.msg import PointCloud2
@@ -112,7 +114,7 @@ def local_profile(folder):
     os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_STATIC_PEERS="10.77.0.2")
     profile = {
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT",
-        "FASTRTPS_DEFAULT_PROFILES_FILE": str(ROOT / "config" / "fastdds_local.xml"),
+        profile_variable(): str(ROOT / "config" / "fastdds_local.xml"),
     }
     with Probe("/net", folder) as ros:
         robot, rig = add_host(ros, 2), write_rig(folder, source__type="simulation")

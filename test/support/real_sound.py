@@ -70,6 +70,18 @@ def speech(take, rate=8000):
     return signal.resample_poly(np.concatenate([read_audio(f)[:, 0] for f in files]), rate, 16000)
 
 
+@functools.cache
+def machine_clips():
+    """The recordings of real machines, by name, as one channel at 8 kHz."""
+    import soundfile
+
+    clips = {}
+    for file in sorted((DATA / "machines").glob("*.wav")):
+        audio, rate = soundfile.read(file, always_2d=True)
+        clips[file.stem] = signal.resample_poly(audio[:, 0], 8000, rate)
+    return clips
+
+
 def rumble(take, rate=8000):
     """Noise that falls by 12 dB an octave above 60 Hz."""
     white = np.random.default_rng([take, 1]).standard_normal(4 * rate)

@@ -5,6 +5,8 @@ import numpy as np
 from sfr_ros.core.model.spectra import adjoint
 
 _NOISE_RATIOS = np.logspace(-4, 1, 21)
+#: Where all ratios fit alike, as for one microphone, this prefers the least. It is above rounding.
+_TIE_BREAK = 1e-9
 
 
 class FieldFit:
@@ -25,7 +27,8 @@ class FieldFit:
         power = np.sum(self.modes.conj() * (cross @ self.modes), axis=1).real
         level = np.maximum(np.mean(power / self._variances, axis=2), 1e-300)
         misfit = (np.log(level) + self._size) * cross.shape[1]
-        best = np.argmin(misfit, axis=0), np.arange(len(cross))
+        preference = _TIE_BREAK * np.arange(len(misfit))[:, None]
+        best = np.argmin(misfit + preference, axis=0), np.arange(len(cross))
         return level[best], self._ratios[best[0]], self._variances[best], misfit[best]
 
     def precision(self, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

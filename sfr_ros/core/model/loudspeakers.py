@@ -46,6 +46,11 @@ class Loudspeakers:
     to_targets: np.ndarray
     to_output: np.ndarray
 
+    @property
+    def round_trip(self) -> int:
+        """The samples that the drive takes to reach the microphones."""
+        return int(np.argmax(np.sum(self.to_microphones**2, axis=(1, 2))))
+
     def for_targets(self, rows: slice) -> "Loudspeakers":
         """Return what holds for some of the targets."""
         return Loudspeakers(

@@ -154,7 +154,8 @@ class _MicArray(Settings):
 
 class _ControlGroup(Settings):
     lead = Setting(
-        "control.lead", INTEGER, 128, "From an input block to its drive block.",
+        "control.lead", INTEGER, 128,
+        "From an input block to its drive block. The default is raised as `mic_array` needs.",
         "samples", (1, limits.BLOCK))
     limit = Setting(
         "control.limit", NUMBER, 0.5, "The drive never passes this.", "full scale", (0, 1))
@@ -179,7 +180,7 @@ NODE_SETTINGS = {
     "reconstruction": ["rig_version", *defined_in(_Reconstruction)],
     "mic_array": [
         *defined_in(_Shared),
-        *("sample_rate", "band", "speed_of_sound", "incident"),
+        *("sample_rate", "band", "speed_of_sound", "incident", "filter_file"),
         *defined_in(_MicArray),
     ],
     "control": ["rig_version", "filter_file", *defined_in(_Control)],

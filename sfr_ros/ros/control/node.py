@@ -9,19 +9,24 @@ from rclpy.duration import Duration
 from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.core.block import Block
+from sfr_ros.core.control.latch import Latch
 from sfr_ros.core.control.tones.controller import Controller
-from sfr_ros.core.control.tones.guard import Mode
 from sfr_ros.core.errors import FrameError
-from sfr_ros.core.model.loudspeakers import Loudspeakers
-from sfr_ros.core.stream.filter import Filter
+from sfr_ros.core.stream.filter import Filter, loudspeaker_count
 from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.stored.filter_file import read_filter
+from sfr_ros.ros.control.lead import Lead
 from sfr_ros.ros.control.pairing import Pair, Pairing
+from sfr_ros.ros.control.reasons import report_latch, report_tones
 from sfr_ros.ros.control.recent_filters import RecentFilters
+from sfr_ros.ros.control.standing import Remembering
+from sfr_ros.ros.runtime.control_notes import Answer, Kept, Passage, Standing, Wish
 from sfr_ros.ros.runtime.filter_topic import FilterFollower
-from sfr_ros.ros.runtime.health import ERROR, WARN
+from sfr_ros.ros.runtime.health import ERROR
+from sfr_ros.ros.runtime.liveness import node_of
 from sfr_ros.ros.runtime.node import RigNode
+from sfr_ros.ros.runtime.notes import NOTES_TOPIC, Notes
 from sfr_ros.ros.runtime.stream_monitor import StreamMonitor
 from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH, AdaptiveSubscription
 
@@ -42,6 +47,10 @@ class ControlNode(RigNode):
         self._pairing = Pairing()
         self._monitor = StreamMonitor(self.health)
         self._filters = RecentFilters()
+        self._latch = Latch()
+        self._remembering = Remembering(self._latch)
+        self._lead = Lead()
+        self._answer: Answer | None = None
         self._controller: Controller | None = None
         self._made_for: object = None
         #: The latest input, which ties the sample counter to a time and a frame.
@@ -49,6 +58,7 @@ class ControlNode(RigNode):
         self._encoder = CloudEncoder()
         self._publisher = self.create_publisher(PointCloud2, "drive", STREAM_DEPTH)
         self.reconfigure(self.rig, ["filter_file"])
+        self._notes = Notes(self, [Standing, Wish], {Kept: self._on_kept, Answer: self._on_answer})
         FilterFollower(self, self._on_filter)
         self._inputs = (
             self._subscribe("pressure", self._pairing.add_pressure),
@@ -59,9 +69,13 @@ class ControlNode(RigNode):
         """Load a filter file, or clear a fault. The next block takes the other settings."""
         if "filter_file" in names and rig.filter_file:
             self._filters = RecentFilters(read_filter(rig.filter_file))
+        if not any(name.startswith("control.") for name in names):
+            return
         with self._lock:
-            if self._controller and "control.enabled" in names:
-                self._controller.guard.reset()
+            if "control.enabled" in names and rig.control.enabled:
+                self._latch.clear()
+            self._remembering.record(rig, names)
+            self._notes.send(self._remembering.standing)
 
     def report(self) -> dict[str, Any]:
         """Describe the tones, and why the drive is silent if it is."""
@@ -70,16 +84,19 @@ class ControlNode(RigNode):
         self.health.waiting("filter", None if newest else "No filter yet. Start selection.")
         lacks_paths = newest is not None and not newest.loudspeakers
         self.health.condition("paths", _NO_PATHS if lacks_paths else None, ERROR)
-        controller = self._controller
-        if controller is None:
-            return {"state": "waiting", **values}
-        reason = controller.guard.reason
-        level = ERROR if controller.guard.mode is Mode.LATCHED else WARN
-        self.health.condition("muted", reason and f"Muted. {reason}", level)
-        tones = [round(tone, 1) for tone in controller.frequencies]
-        limited = controller.limited and tones
-        self.health.condition("limit", "The drive is at control.limit." if limited else None)
-        return {"state": _state(controller), "tones_hz": tones, **values}
+        if not self._notes.sender_is_present(Answer):
+            self._answer = None
+        report_latch(self.health, self._latch)
+        with self._lock:
+            controller = self._controller
+            surveyor = controller.surveyor() if controller else None
+        if controller and surveyor:
+            values |= report_tones(self.health, controller, surveyor(), self._why_held())
+        state = self._state()
+        if state in ("off", "muted"):
+            self.health.condition("idle", None)
+            values["reason"] = self._latch.reason or "control.enabled is false."
+        return {"state": state, **values}
 
     def close(self) -> None:
         """Stop listening, and fade the drive out."""
@@ -93,9 +110,59 @@ class ControlNode(RigNode):
         receive = partial(self._receive, CloudDecoder(), add)
         return AdaptiveSubscription(self, PointCloud2, topic, receive)
 
+    def _state(self) -> str:
+        if not self.rig.control.enabled:
+            return "off"
+        if self._latch.reason:
+            return "muted"
+        if self._controller is None:
+            return "waiting"
+        return "cancelling" if self._controller.frequencies else "listening"
+
     def _on_filter(self, fir: Filter) -> None:
         if not self.rig.filter_file:
             self._filters.add(fir)
+
+    def _on_kept(self, kept: Kept) -> None:
+        with self._lock:
+            settings = self._remembering.inherit(kept, self.rig)
+        if settings:
+            self.set_settings(settings)
+            text = f"Restored the run-time {', '.join(settings)} from before the restart."
+            self.health.event("restored_settings", text)
+        with self._lock:
+            self._remembering.informed = True
+            self._notes.send(self._remembering.standing)
+
+    def _on_answer(self, answer: Answer) -> None:
+        with self._lock:
+            self._answer = answer
+            failed = answer.passage == Passage.FAILED.value and answer.check == self._check
+            if failed and not self._latch.fault:
+                self._latch.hold(answer.cause)
+                self._notes.send(self._remembering.standing)
+
+    @property
+    def _check(self) -> str:
+        """The name of the check of the paths that the drive must have passed."""
+        return f"{self._remembering.standing.run} {self._latch.suspicions}"
+
+    def _why_held(self) -> str:
+        """Say which other node the drive waits for, if any."""
+        if not self._remembering.informed and self._others_keep_notes():
+            return "Waiting to hear whether an earlier control had a fault."
+        answer = self._answer
+        if answer is None or answer.rival:
+            return answer.rival if answer else ""
+        is_open = answer.passage in (Passage.NO_PATHS.value, Passage.PASSED.value)
+        if is_open and answer.check == self._check:
+            return ""
+        return answer.cause or "mic_array is checking the loudspeakers."
+
+    def _others_keep_notes(self) -> bool:
+        own = self.get_namespace(), self.get_name()
+        publishers = self.get_publishers_info_by_topic(self.resolve_topic_name(NOTES_TOPIC))
+        return any(node_of(publisher) != own for publisher in publishers)
 
     def _receive(
         self, decoder: CloudDecoder, add: Callable[[Block], list[Pair]], raw: bytes
@@ -113,31 +180,43 @@ class ControlNode(RigNode):
     def _control(self, pressure: Block, frame: Block | None) -> None:
         fir = self._filters.source_of(pressure)
         if fir and fir.loudspeakers:
-            self._follow(fir, fir.loudspeakers)
+            self._follow(fir)
         else:
             # Without its paths the block is of no use, as if its frame were lost.
             frame = None
-        if self._controller is None:
+        controller = self._controller
+        if controller is None:
             return
-        self._controller.enabled = self.rig.control.enabled
-        self._controller.limit = self.rig.control.limit
+        settings = self.rig.control
+        controller.allowed = settings.enabled and not self._why_held()
+        controller.limit = settings.limit
+        lead = self._lead.samples(settings.lead, self._answer, pressure)
+        if lead != controller.lead:
+            self._publish(controller.change_lead(lead))
         # The stamp of pressure is ahead by the horizon.
         self._last = frame or pressure
-        self._publish(self._controller.process(pressure, frame))
+        blocks = controller.process(pressure, frame)
+        self._send_notes(controller)
+        self._publish(blocks)
 
-    def _follow(self, fir: Filter, speakers: Loudspeakers) -> None:
-        """Give the controller these paths, or make a new one if they do not fit it."""
+    def _send_notes(self, controller: Controller) -> None:
+        may_play = self.rig.control.enabled and not self._latch.fault
+        limit = float(controller.limit) if may_play else 0.0
+        wants_to_play = may_play and controller.wants_to_play
+        self._notes.send(Wish(self._check, controller.guard.doubts, wants_to_play, limit))
+        self._notes.send(self._remembering.standing)
+
+    def _follow(self, fir: Filter) -> None:
+        """Give the controller this filter, or make a new one if it does not fit."""
         settings = self.rig.control
-        sizes = speakers.to_output.shape[1:], speakers.to_microphones.shape[1]
-        wanted = sizes, fir.sample_rate, fir.band, settings.lead
+        sizes = len(fir.targets), len(fir.microphones), loudspeaker_count(fir)
+        wanted = sizes, fir.sample_rate, fir.band
         if self._controller is None or wanted != self._made_for:
             self._fade_out()
-            self._controller = Controller(
-                speakers, fir.sample_rate, fir.band, settings.lead, settings.limit
-            )
+            self._controller = Controller(fir, settings.lead, settings.limit, self._latch)
             self._made_for = wanted
-        elif speakers is not self._controller.speakers:
-            self._controller.use(speakers)
+        elif fir is not self._controller.filter:
+            self._controller.use(fir)
 
     def _fade_out(self) -> None:
         if self._controller:
@@ -149,11 +228,3 @@ class ControlNode(RigNode):
             stamp = self._last.time_of(block.first_sample)
             placed = block._replace(stamp=stamp, frame_id=self._last.frame_id)
             self._publisher.publish(self._encoder.encode(placed))
-
-
-def _state(controller: Controller) -> str:
-    if not controller.enabled:
-        return "off"
-    if controller.guard.reason:
-        return "muted"
-    return "cancelling" if controller.frequencies else "listening"

@@ -39,11 +39,12 @@ class State(Enum):
 class Capture:
     """Publishes ``mic_frames`` from a source, and starts it again when it fails."""
 
-    def __init__(self, node: RigNode, source: Source) -> None:
+    def __init__(self, node: RigNode, source: Source, hear: Callable[[Block], None] | None) -> None:
         #: How many channels a raw source has, once that is known.
         self.source_channels: int | None = None
         self._node = node
         self._source = source
+        self._hear = hear
         self._state = State.WAITING
         self._conditioner = Conditioner(source.rig)
         self._encoder = CloudEncoder()
@@ -112,6 +113,8 @@ class Capture:
 
     def _publish(self, frame: Block, played: Block) -> None:
         """Send ``frame``. Its latency counts from ``played``, which has the present time."""
+        if self._hear:
+            self._hear(frame)
         self._publisher.publish(self._encoder.encode(frame))
         self._monitor.admit(played, self._node.now())
         if self._state is not State.RUNNING:

@@ -11,6 +11,7 @@ from sfr_ros.core.settings import parse_band
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.rig.settings import FOLLOWED
+from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.ros.mic_array.audio_topic import AudioTopic
 from sfr_ros.ros.mic_array.capture import Capture
 from sfr_ros.ros.mic_array.player import Player
@@ -44,8 +45,11 @@ class MicArrayNode(RigNode):
         if self.rig.source.type not in _SOURCES:
             raise SfrError("Set source.type to device, file, bag, topic or simulation.")
         self._source = _SOURCES[self.rig.source.type](self)
-        self._capture = Capture(self, self._source)
         self._player = Player(self, self._source) if self.rig.plays else None
+        self._capture = Capture(
+            self, self._source, self._player.gate.hear if self._player else None
+        )
+        self._give_paths(self.rig)
         FilterFollower(self, self._on_filter)
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
@@ -60,12 +64,12 @@ class MicArrayNode(RigNode):
         _check_calibration(rig, self._capture.source_channels)
         _check_frames(rig)
         self._source.reconfigure(rig)
+        if "filter_file" in names:
+            self._give_paths(rig)
 
     def report(self) -> dict[str, Any]:
         """Describe the source and its channels."""
-        if self._player:
-            self._player.report()
-        return self._capture.report()
+        return self._capture.report() | (self._player.report() if self._player else {})
 
     def close(self) -> None:
         """Stop the source."""
@@ -73,11 +77,26 @@ class MicArrayNode(RigNode):
             self._player.close()
         self._capture.close()
 
+    def _give_paths(self, rig: Rig) -> None:
+        """Have the loudspeakers checked against ``filter_file``, which serves no other end here."""
+        if self._player is None:
+            return
+        try:
+            fir = read_filter(rig.filter_file) if rig.filter_file else self._filter
+        except SfrError as error:
+            self.health.condition("filter_file", f"Cannot check the loudspeakers. {error}")
+            return
+        self.health.condition("filter_file", None)
+        if fir:
+            self._player.gate.use(fir)
+
     def _on_filter(self, fir: Filter) -> None:
         rig = _following(self.rig, fir, self._source.knows_truth)
         _check_frames(rig)
         self._source.reconfigure(rig)
         self._filter = fir
+        if not self.rig.filter_file:
+            self._give_paths(self.rig)
         # Targets may move many times a second, and selection's parameter has them.
         names = [name for name in (*FOLLOWED, "channels") if name != "geometry.targets"]
         if any(rig.values[name] != self.rig.values[name] for name in names):

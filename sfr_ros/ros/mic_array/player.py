@@ -1,45 +1,101 @@
 """The ``drive`` topic, passed to the source that plays it."""
 
+import math
+import time
+from typing import Any
+
 import numpy as np
 from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.core.block import Block, same_rate
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.messages.clouds import CloudDecoder
+from sfr_ros.ros.mic_array.gate import Gate
+from sfr_ros.ros.runtime.control_notes import Answer, Wish
 from sfr_ros.ros.runtime.health import ERROR
+from sfr_ros.ros.runtime.keeper import Keeper
 from sfr_ros.ros.runtime.node import RigNode
+from sfr_ros.ros.runtime.notes import Notes
 from sfr_ros.ros.runtime.subscriptions import AdaptiveSubscription
 from sfr_ros.sources.source import Source
+
+_REVIEW_SECONDS = 0.05
+#: A stamp is the time of the block's first sample, or of its sending, if within this many seconds.
+_STAMP_SECONDS = 1.0
+#: A block that is not stamped with its sample's time may be this many seconds ahead at most.
+_FURTHEST_SECONDS = 3.0
+#: Two publishers are rivals until their blocks have not overlapped for this many seconds.
+_RIVALRY_SECONDS = 1.0
+_ANOTHER_RUN = (
+    "Did not play a drive from another run: its stamp is not the time of its first_sample. "
+    "If it is a bag, play only mic_frames."
+)
+_RIVALS = "Several nodes publish drive, so it is muted. Keep one."
 
 
 class Player:
     """Checks each block of drive. One that cannot be played is silence."""
 
     def __init__(self, node: RigNode, source: Source) -> None:
-        self._health = node.health
+        self.gate = Gate(source)
+        self._node = node
         self._source = source
         self._decoder = CloudDecoder()
         self._late = 0
+        # The sample up to which blocks have come, and the time until which they have a rival.
+        self._claimed = 0
+        self._rival_until = -math.inf
+        Keeper(node)
+        self._notes = Notes(node, [Answer], {Wish: self.gate.ask})
+        self._review()
+        node.every(_REVIEW_SECONDS, self._review)
         self._subscription = AdaptiveSubscription(node, PointCloud2, "drive", self._receive)
 
-    def report(self) -> None:
-        """Show late blocks, and a second controller."""
+    def report(self) -> dict[str, Any]:
+        """Show what keeps the drive from being played, and return the values for diagnostics."""
+        health = self._node.health
         late = self._source.report().get("late_drive", 0)
         text = "Drive blocks come too late, and are silence. Raise control.lead."
-        self._health.condition("late_drive", text if late > self._late else None)
+        health.condition("late_drive", text if late > self._late else None)
         self._late = late
-        text = "Several nodes publish drive. Keep one."
-        self._health.condition("drives", text if self._subscription.publishers > 1 else None)
+        health.condition("drives", _RIVALS if self._has_rival() else None, ERROR)
+        cause = self.gate.cause
+        health.condition("paths", cause and f"The drive is muted. {cause}", ERROR)
+        if not self._notes.sender_is_present(Wish):
+            self.gate.forget_wish()
+        delays = 1e3 * self.gate.delays / self._source.rig.sample_rate
+        return {
+            "paths_check": self.gate.passage.value,
+            "delay_change_ms": np.round(delays, 3).tolist(),
+            "flagged_periods": self._source.breaks,
+        }
 
     def close(self) -> None:
         """Stop listening."""
         self._subscription.close()
 
+    def _review(self) -> None:
+        self.gate.review()
+        answer = self.gate.answer()
+        self._notes.send(answer._replace(rival=_RIVALS) if self._has_rival() else answer)
+
+    def _has_rival(self) -> bool:
+        return time.monotonic() < self._rival_until
+
     def _receive(self, raw: bytes) -> None:
         try:
-            self._source.play(self._checked(self._decoder.decode(raw)))
+            drive = self._checked(self._decoder.decode(raw))
+            frame = self.gate.latest
+            if frame is None:
+                return
+            if not _is_of_this_run(drive, frame):
+                self._node.health.event("foreign_drive", _ANOTHER_RUN, ERROR)
+                return
+            self._look_for_rival(drive)
+            if not self._has_rival():
+                self.gate.play(drive)
         except SfrError as error:
-            self._health.event("refused_drive", f"Did not play a drive block. {error}", ERROR)
+            self._node.health.event("refused_drive", f"Did not play a drive block. {error}", ERROR)
 
     def _checked(self, drive: Block) -> Block:
         count = len(self._source.rig.loudspeakers)
@@ -49,3 +105,22 @@ class Player:
         if not np.isfinite(drive.audio).all():
             raise SfrError("It is not finite.")
         return drive._replace(audio=drive.audio.clip(-1, 1).astype(np.float32), sample_rate=rate)
+
+    def _look_for_rival(self, drive: Block) -> None:
+        """DDS lists a killed publisher for some seconds, so a rival is one whose blocks overlap."""
+        overlaps = drive.first_sample < self._claimed
+        self._claimed = drive.end
+        if overlaps and self._node.count_publishers(self._subscription.name) > 1:
+            if not self._has_rival():
+                self._source.hush()
+            self._rival_until = time.monotonic() + _RIVALRY_SECONDS
+
+
+def _is_of_this_run(drive: Block, frame: Block) -> bool:
+    """Whether the block was made for the stream whose newest frame this is."""
+    due = frame.time_of(drive.first_sample)
+    if abs(drive.stamp - due) < 1e9 * _STAMP_SECONDS:
+        return True
+    now = frame.time_of(frame.end)
+    unstamped_or_just_sent = not drive.stamp or abs(drive.stamp - now) < 1e9 * _STAMP_SECONDS
+    return unstamped_or_just_sent and due - now < 1e9 * _FURTHEST_SECONDS

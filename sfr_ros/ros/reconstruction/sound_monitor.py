@@ -15,7 +15,7 @@ from sfr_ros.core.stream.filter import Filter
 from sfr_ros.core.stream.forecast import Forecast
 from sfr_ros.core.stream.live import Expected, LiveFilter
 from sfr_ros.io.children import give_way_often
-from sfr_ros.ros.runtime.health import Health
+from sfr_ros.ros.runtime.health import ERROR, Health
 
 #: The thread rests this many times as long as it works, but within these many seconds.
 _USUAL_REST = 150
@@ -42,6 +42,7 @@ class SoundMonitor:
         self._health = health
         self._meter: ErrorMeter | None = None
         self._unchecked: tuple[Filter, Forecast] | None = None
+        self._judged: object = None
         self._wiring_due = 0.0
         self._stop = threading.Event()
         threading.Thread(target=self._run, daemon=True).start()
@@ -57,21 +58,33 @@ class SoundMonitor:
 
     def _run(self) -> None:
         give_way_often()
-        judged = None
         rest = _SHORTEST_REST_SECONDS
         while not self._stop.wait(rest):
-            fir = self._live.filter
-            recent = self._watch.recent
-            work = 0.0
-            if fir and recent and recent is not judged:
-                judged = recent
-                start = time.thread_time()
-                self._judge(fir, np.concatenate(recent))
-                work = time.thread_time() - start
-            if self._unchecked and time.monotonic() > self._wiring_due:
-                self._check_wiring(*self._unchecked)
+            try:
+                work = self._review()
+            except Exception as error:
+                # The stream is still right, so it runs on with no forecast.
+                self._live.expected = None
+                self._unchecked = None
+                text = f"Cannot work out expected_error ({error!r}), so it is only the variance."
+                self._health.event("failed_forecasts", text, ERROR)
+                work = 0.0
             usual_rest = min(_USUAL_REST * work, _LONGEST_REST_SECONDS)
             rest = max(usual_rest, _SHORTEST_REST_SECONDS, _LEAST_REST * work)
+
+    def _review(self) -> float:
+        """Judge any new sound, and return the seconds of work that took."""
+        fir = self._live.filter
+        recent = self._watch.recent
+        work = 0.0
+        if fir and recent and recent is not self._judged:
+            self._judged = recent
+            start = time.thread_time()
+            self._judge(fir, np.concatenate(recent))
+            work = time.thread_time() - start
+        if self._unchecked and time.monotonic() > self._wiring_due:
+            self._check_wiring(*self._unchecked)
+        return work
 
     def _judge(self, fir: Filter, audio: np.ndarray) -> None:
         if self._meter is None or self._meter.filter is not fir:

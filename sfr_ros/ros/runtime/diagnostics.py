@@ -5,7 +5,7 @@ from typing import Any
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from sfr_ros.ros.runtime.health import ERROR, Health
+from sfr_ros.ros.runtime.health import ERROR, WARN, Health
 
 
 class Diagnostics:
@@ -29,10 +29,10 @@ class Diagnostics:
         self._publisher.publish(message)
 
     def _log(self, level: int, text: str) -> None:
-        # rclpy ties a severity to the line that logs.
+        # rclpy ties a severity to the line that logs. What is OK is only shown.
         if level == ERROR:
             self._node.get_logger().error(text)
-        else:
+        elif level == WARN:
             self._node.get_logger().warning(text)
 
 

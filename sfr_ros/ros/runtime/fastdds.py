@@ -45,16 +45,16 @@ def enlarge_segment() -> None:
             "Give it 256 MB or more (in Docker: --shm-size)."
         )
         return
-    # Only one of the names, because Fast DDS 3 warns of the older.
-    variable = _PROFILE_VARIABLE_OF_3 if _is_version_3() else _PROFILE_VARIABLE_OF_2
-    os.environ[variable] = str(_PROFILE)
+    os.environ[profile_variable()] = str(_PROFILE)
 
 
-def _is_version_3() -> bool:
+def profile_variable() -> str:
+    """Return the variable that names a profile here. Fast DDS 3 warns of the older name."""
     try:
-        return bool(ctypes.CDLL("libfastdds.so"))
+        ctypes.CDLL("libfastdds.so")
     except OSError:
-        return False
+        return _PROFILE_VARIABLE_OF_2
+    return _PROFILE_VARIABLE_OF_3
 
 
 def claim_segments() -> None:

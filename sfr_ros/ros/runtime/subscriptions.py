@@ -41,8 +41,8 @@ class AdaptiveSubscription:
         self._stream = stream
         self._threaded = stream and subscription_thread.available(node.context)
         self._thread: subscription_thread.SubscriptionThread | None = None
+        self.name = node.resolve_topic_name(topic)
         self._subscribe(ReliabilityPolicy.RELIABLE)
-        self.name = self._subscription.topic_name
         self._timer = node.every(_IDLE_SECONDS, self._review)
 
     def close(self) -> None:

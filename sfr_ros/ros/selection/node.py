@@ -1,6 +1,7 @@
 """The ``selection`` node: owns the geometry, and publishes a filter whenever it must change."""
 
 import array
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC, LINEAGE_TOPIC, is_live, own_ids
+from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC, LINEAGE_TOPIC
 from sfr_ros.ros.runtime.lineage import Lineage
+from sfr_ros.ros.runtime.liveness import Liveness, OwnIds
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
 from sfr_ros.ros.selection.adapting import Adapting
@@ -53,8 +55,9 @@ class SelectionNode(RigNode):
         self._restoring = Restoring(self.rig, health, lambda v: self.set_settings(v).successful)
 
         self._publisher = self.create_publisher(UInt8MultiArray, FILTER_TOPIC, LATCHED)
-        self._ids = own_ids(self, self._publisher)
-        self._lineages = self.create_subscription(String, LINEAGE_TOPIC, self._on_lineage, LATCHED)
+        self._ids = OwnIds(self, self._publisher)
+        self._liveness = Liveness(self, LINEAGE_TOPIC)
+        self.create_subscription(String, LINEAGE_TOPIC, self._on_lineage, LATCHED)
         group = ReentrantCallbackGroup()
         self.create_service(Trigger, "~/recompute", self._on_recompute, callback_group=group)
         self._inputs = (
@@ -106,7 +109,7 @@ class SelectionNode(RigNode):
         if self._problem is None:
             return
         self._listening.use_paths(self._problem.paths.responses if self._problem.paths else None)
-        lineage = self._restoring.lineage._replace(senders=self._ids)
+        lineage = self._restoring.lineage._replace(senders=self._ids.read())
         self._designing.request(self._problem, self._failed, lineage, urgent, quiet=self._moving)
 
     def _publish(self, content: bytes) -> None:
@@ -164,8 +167,10 @@ class SelectionNode(RigNode):
 
     def _on_lineage(self, message: String) -> None:
         lineage = Lineage.from_json(message.data)
-        if is_live(self, self._lineages, lineage):
-            self._restoring.offer(lineage)
-        elif lineage.changes:
+        restore = partial(self._restoring.offer, lineage)
+        self._liveness.judge(lineage.senders, restore, partial(self._ignore, lineage))
+
+    def _ignore(self, lineage: Lineage) -> None:
+        if lineage.changes:
             text = f"Ignored the {', '.join(lineage.changes)} that another run recorded."
             self.health.event("ignored_lineages", f"{text} Play only mic_frames.")

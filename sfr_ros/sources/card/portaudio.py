@@ -4,6 +4,7 @@ import contextlib
 import queue
 import threading
 import time
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
@@ -48,14 +49,14 @@ class Arrival(NamedTuple):
 
     Attributes:
         start: of the audio, on the steady clock.
-        after_loss: whether the device lost or inserted samples before it.
+        flagged: whether the device may have lost or inserted samples before it.
         position: the samples that the stream has handled before it.
         late: how many blocks have come too late to be played.
     """
 
     audio: np.ndarray
     start: int
-    after_loss: bool
+    flagged: bool
     position: int
     late: int
 
@@ -123,63 +124,105 @@ def _choose_format(device: dict[str, Any], request: Request) -> Opened:
     )
 
 
-def record(connection: Connection) -> None:
-    """Answer a ``Request`` with ``Opened``, and then send each ``Arrival``.
+class _Exchange:
+    """PortAudio's callback. It queues what was heard and played, and plays from ``playout``."""
 
-    With outputs, it also takes (first sample, audio) to play, counting the samples that it records.
-    """
+    def __init__(self, rate: float, loudspeakers: int) -> None:
+        self.arrivals: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
+        self.playout = Playout(loudspeakers)
+        self._rate = rate
+        self._position = 0
+        self._offset = 0
+        self._dropped = False
+
+    def record(self, audio: np.ndarray, count: int, times: Any, status: Any) -> None:
+        age = times.currentTime - times.inputBufferAdcTime
+        age = max(age if 0 < age < 1 else 0, count / self._rate)
+        full = self.arrivals.qsize() > _QUEUED_BLOCKS
+        if not full:
+            start = time.monotonic_ns() - round(age * 1e9)
+            flagged = self._dropped or is_flagged(status)
+            arrival = Arrival(audio.copy(), start, flagged, self._position, self.playout.late)
+            self.arrivals.put(tuple(arrival))
+        self._dropped = full
+        self._position += count
+
+    def play_and_record(
+        self, heard: np.ndarray, outputs: np.ndarray, count: int, *rest: Any
+    ) -> None:
+        loudspeakers = self.playout.channels
+        drive, outputs[:, :loudspeakers] = self.playout.take(self._position + self._offset, count)
+        outputs[:, loudspeakers:] = 0
+        self.record(np.hstack([heard, drive]), count, *rest)
+
+    def obey(self, connection: Connection) -> None:
+        """Run each (order, arguments...) that the parent sends."""
+        actions: dict[str, Callable[..., None]] = {
+            "put": self.playout.put,
+            "hush": self.playout.hush,
+            "advance": self.playout.advance,
+            "offset": self._set_offset,
+        }
+        with contextlib.suppress(EOFError, OSError):
+            while True:
+                order, *arguments = connection.recv()
+                actions[order](*arguments)
+
+    def _set_offset(self, offset: int) -> None:
+        """Take the parent's counter to be this far ahead of the samples handled here."""
+        self._offset = offset
+
+
+def is_flagged(status: Any) -> bool:
+    """Whether PortAudio says that either direction lost or inserted samples."""
+    inputs = status.input_overflow or status.input_underflow
+    return bool(inputs or status.output_overflow or status.output_underflow)
+
+
+def _outputs_to_open(device: dict[str, Any], loudspeakers: int) -> int:
+    """Return an even number, since ALSA and PortAudio copy an odd last channel to the next."""
+    most = device["max_output_channels"]
+    if loudspeakers > most:
+        raise SfrError(
+            f"'{device['name']}' has {most} outputs, and the rig {loudspeakers} loudspeakers. "
+            "One device must both record and play."
+        )
+    return int(min(loudspeakers + loudspeakers % 2, most))
+
+
+def record(connection: Connection) -> None:
+    """Answer a ``Request`` with ``Opened``, and then send each ``Arrival``."""
     request = connection.recv()
     device = find_device(request.device)
     opened = _choose_format(device, request)
-    rate, channels = opened.rate, opened.channels
-    if request.outputs > device["max_output_channels"]:
-        raise SfrError(
-            f"'{device['name']}' has {device['max_output_channels']} outputs, and the rig "
-            f"{request.outputs} loudspeakers. One device must both record and play."
-        )
-    arrivals: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
-    playout, lost, position = Playout(request.outputs), True, 0
-
-    def receive(audio: np.ndarray, count: int, times: Any, status: Any) -> None:
-        nonlocal lost, position
-        age = times.currentTime - times.inputBufferAdcTime
-        age = max(age if 0 < age < 1 else 0, count / rate)
-        full = arrivals.qsize() > _QUEUED_BLOCKS
-        if not full:
-            start = time.monotonic_ns() - round(age * 1e9)
-            lost = lost or status.input_overflow or status.output_underflow
-            arrivals.put(tuple(Arrival(audio.copy(), start, lost, position, playout.late)))
-        lost, position = full, position + count
-
-    def exchange(heard: np.ndarray, played: np.ndarray, count: int, *rest: Any) -> None:
-        played[:] = playout.take(position, count)
-        receive(np.hstack([heard, played]), count, *rest)
-
-    def take_drive() -> None:
-        with contextlib.suppress(EOFError, OSError):
-            while True:
-                playout.put(*connection.recv())
-
-    size, sounddevice = (
-        max(round(request.block_size * rate / request.sample_rate), 1),
-        _sounddevice(),
-    )
+    outputs = _outputs_to_open(device, request.outputs)
+    exchange = _Exchange(opened.rate, request.outputs)
+    sounddevice = _sounddevice()
+    form = {
+        "samplerate": opened.rate,
+        "blocksize": max(round(request.block_size * opened.rate / request.sample_rate), 1),
+        "device": device["index"],
+        "dtype": "float32",
+        "latency": "low",
+    }
     try:
-        if request.outputs:
-            form = rate, size, device["index"], (channels, request.outputs), "float32", "low"
-            stream = sounddevice.Stream(*form, callback=exchange)
+        if outputs:
+            channels = opened.channels, outputs
+            stream = sounddevice.Stream(
+                channels=channels, callback=exchange.play_and_record, **form
+            )
         else:
             stream = sounddevice.InputStream(
-                rate, size, device["index"], channels, "float32", "low", callback=receive
+                channels=opened.channels, callback=exchange.record, **form
             )
         stream.start()
     except sounddevice.PortAudioError as error:
         raise SfrError(f"Cannot open '{device['name']}' ({error}). Is it in use?") from None
     switch_threads_often()
     connection.send(tuple(opened))
-    threading.Thread(target=take_drive, daemon=True).start()
+    threading.Thread(target=exchange.obey, args=[connection], daemon=True).start()
     while True:
-        connection.send(arrivals.get())
+        connection.send(exchange.arrivals.get())
 
 
 if __name__ == "__main__":

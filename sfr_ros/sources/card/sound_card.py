@@ -6,6 +6,7 @@ devices only when it starts, so the sure way to reopen one is a new process.
 
 import contextlib
 import logging
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -20,9 +21,12 @@ from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.card.clock import SampleClock
 from sfr_ros.sources.card.portaudio import Arrival, Opened, Request
 from sfr_ros.sources.conditioning import channel_map
-from sfr_ros.sources.source import Source
+from sfr_ros.sources.source import HUSH_SECONDS, Source
 
-_OPENING_SECONDS, _STALL_SECONDS = 15.0, 1.0
+_OPENING_SECONDS = 15.0
+_STALL_SECONDS = 1.0
+#: A card loses whole periods. The clock shows one as lost from this share of it.
+_LOST_FROM = 0.75
 
 
 class SoundCard(Source):
@@ -33,12 +37,14 @@ class SoundCard(Source):
     """
 
     live = True
+    can_play = True
 
     def __init__(self, rig: Rig, now: Callable[[], int]) -> None:
         super().__init__(rig, rig.source.device)
         self._now = now
         self._wanted, self._rate = rig.source.device, rig.source.rate
         self._child: Child | None = None
+        self._sending = threading.Lock()
         self._clock: SampleClock | None = None
         self._next = self._late = self._late_before = 0
         self._outputs = len(rig.loudspeakers) * rig.plays
@@ -65,36 +71,29 @@ class SoundCard(Source):
                 self._open()
             while True:
                 patience = _STALL_SECONDS + self.rig.block_size / self.rig.sample_rate
-                audio, start, after_loss, position, self._late = Arrival(*self._receive(patience))
-                start += self._now() - time.monotonic_ns()
-                if self._clock is None:
-                    self._clock = SampleClock(self._rate, start)
-                elif after_loss:
-                    self._next = max(self._clock.sample_at(start), self._next + 1)
-                inputs, played = np.hsplit(audio, [audio.shape[1] - self._outputs])
-                audio, stamp = (
-                    np.hstack([inputs[:, : self._channels], played]),
-                    self._clock.stamp(self._next, start),
-                )
-                block = Block(audio, self._rate, self._next, stamp, loudspeakers=self._outputs)
-                self._offset, self._next = self._next - position, block.end
-                yield block
+                yield self._placed(Arrival(*self._receive(patience)))
         finally:
             self.close()
 
     def play(self, drive: Block) -> None:
         """Send the block to the stream, at the card's rate."""
-        child, offset, rig = self._child, self._offset, self.rig
-        if child is None or offset is None:
-            self._late_before += 1
+        if self._child is None or self._offset is None:
+            self._late_before += bool(drive.audio.any())
             return
-        if not same_rate(rig.sample_rate, self._rate):
-            rates = rig.sample_rate, self._rate, rig.band[1]
+        if not same_rate(self.rig.sample_rate, self._rate):
+            rates = self.rig.sample_rate, self._rate, self.rig.band[1]
             if self._upsampler is None or self._upsampler[0] != rates:
                 self._upsampler = rates, Resampler(*rates)
             drive = self._upsampler[1].process(drive)
-        with contextlib.suppress(OSError):
-            child.connection.send((drive.first_sample - offset, drive.audio))
+        self._order("put", drive.first_sample, drive.audio)
+
+    def hush(self) -> None:
+        """Fade out."""
+        self._order("hush", round(HUSH_SECONDS * self._rate))
+
+    def advance(self, seconds: np.ndarray) -> None:
+        """Play early."""
+        self._order("advance", (seconds * self._rate).tolist())
 
     def report(self) -> dict[str, Any]:
         """Count the drive blocks that came too late."""
@@ -106,6 +105,36 @@ class SoundCard(Source):
         if child is not None:
             child.kill()
 
+    def _order(self, *order: Any) -> None:
+        if child := self._child:
+            with self._sending, contextlib.suppress(OSError):
+                child.connection.send(order)
+
+    def _placed(self, arrival: Arrival) -> Block:
+        """Return the arrival as a block, at its place on the counter."""
+        start = arrival.start + self._now() - time.monotonic_ns()
+        self._late = arrival.late
+        if self._clock is None:
+            self._clock = SampleClock(self._rate, start)
+        elif self._offset is None:
+            self._next = max(self._clock.sample_at(start), self._next + 1)
+        else:
+            self._next = arrival.position + self._offset
+            if arrival.flagged:
+                self.breaks += 1
+                self._next += lost_samples(
+                    self._clock.sample_at(start) - self._next, len(arrival.audio)
+                )
+        if self._offset != self._next - arrival.position:
+            self._order("offset", self._next - arrival.position)
+            self._offset = self._next - arrival.position
+        inputs, played = np.hsplit(arrival.audio, [arrival.audio.shape[1] - self._outputs])
+        audio = np.hstack([inputs[:, : self._channels], played])
+        stamp = self._clock.stamp(self._next, start)
+        block = Block(audio, self._rate, self._next, stamp, loudspeakers=self._outputs)
+        self._next = block.end
+        return block
+
     def _open(self) -> Opened:
         rig, self._child = self.rig, Child("sfr_ros.sources.card.portaudio")
         least = len(rig.microphones) + len(rig.loudspeaker_channels)
@@ -116,6 +145,7 @@ class SoundCard(Source):
         request = Request(
             self._wanted, self._rate, needed, rig.sample_rate, rig.block_size, self._outputs
         )
+        self.openings += 1
         self._child.connection.send(request)
         opened = Opened(*self._receive(_OPENING_SECONDS))
         self._rate, self._channels = opened.rate, needed if opened.trimmed else opened.channels
@@ -136,3 +166,8 @@ class SoundCard(Source):
         raise UnavailableError(
             f"The device '{self._wanted}' stalled or is gone. Check its connection."
         )
+
+
+def lost_samples(behind: int, period: int) -> int:
+    """Return the samples that were lost, where the counter is this far ``behind`` the clock."""
+    return period * max(int(behind / period + 1 - _LOST_FROM), 0)

@@ -13,7 +13,7 @@ from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.playout import Playout
 from sfr_ros.sources.simulated.loudspeakers import Playing
 from sfr_ros.sources.simulated.simulation import Listener, Simulation
-from sfr_ros.sources.source import Source
+from sfr_ros.sources.source import HUSH_SECONDS, Source
 
 _LONGEST_REST_SECONDS = 0.1
 
@@ -29,7 +29,9 @@ class _Setup(NamedTuple):
 class SimulatedSource(Source):
     """The microphones of a simulation, which knows the true pressure at the targets too."""
 
-    paced = knows_truth = True
+    paced = True
+    knows_truth = True
+    can_play = True
     stamped = False
 
     def __init__(self, rig: Rig) -> None:
@@ -51,9 +53,11 @@ class SimulatedSource(Source):
         while True:
             rig, simulation, _ = self._in_use = self._wanted
             if self._playout.channels:
-                drive = self._playout.take(first, rig.block_size)
-                self._played = np.vstack([self._played[-limits.WINDOW :], drive])
+                drive, output = self._playout.take(first, rig.block_size)
+                self._played = np.vstack([self._played[-limits.WINDOW :], output])
             block = simulation.record(first, rig.block_size, self._played)
+            if self._playout.channels:
+                block.audio[:, -self._playout.channels :] = drive
             first = block.end
             yield block
 
@@ -68,6 +72,14 @@ class SimulatedSource(Source):
     def play(self, drive: Block) -> None:
         """Queue the block."""
         self._playout.put(drive.first_sample, drive.audio)
+
+    def hush(self) -> None:
+        """Fade out."""
+        self._playout.hush(round(HUSH_SECONDS * self.rig.sample_rate))
+
+    def advance(self, seconds: np.ndarray) -> None:
+        """Play early."""
+        self._playout.advance((seconds * self.rig.sample_rate).tolist())
 
     def report(self) -> dict[str, Any]:
         """Count the drive blocks that came too late."""

@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 from shutil import disk_usage
 
+import numpy as np
 import pytest
 from helpers import DISC, SLOW, write_rig
 
@@ -146,3 +147,30 @@ def test_a_node_whose_port_was_replaced_says_so_and_ends(ros):
         port.write_bytes(content)
     assert node.ended() == 1
     assert "hears nothing" in node.log
+
+
+def broken(ros, name, rig, sabotage):
+    code = f"{sabotage}\nfrom sfr_ros.ros.main import {name}\n{name}()"
+    arguments = ["--ros-args", "-r", f"__ns:={ros.namespace}", "--params-file", rig]
+    return ros.spawn([sys.executable, "-c", code, *arguments])
+
+
+def test_a_forecast_that_fails_is_reported_and_the_stream_runs_on(ros, tmp_path):
+    rig, output = write_rig(tmp_path, source__type="simulation"), ros.listen("pressure")
+    ros.start("selection", rig), ros.start("mic_array", rig)
+    sabotage = (
+        "from sfr_ros.core.stream.expected_error import ErrorMeter; ErrorMeter.measure = None"
+    )
+    broken(ros, "reconstruction", rig, sabotage)
+    status = ros.status("reconstruction", lambda s: int(s["failed_forecasts"]) > 1)
+    assert status["level"] == 2
+    assert "Cannot work out expected_error" in status["message"]
+    assert np.array_equal(wait(lambda: output)[-1].expected_error, output[-1].variance)
+
+
+def test_any_other_thread_that_dies_ends_its_node(ros, tmp_path):
+    sabotage = "from sfr_ros.sources.pacing import Pacer; Pacer.wait = None"
+    node = broken(ros, "mic_array", write_rig(tmp_path, source__type="simulation"), sabotage)
+    ros.children.remove(node)
+    assert node.ended() == 1
+    assert "TypeError" in node.log

@@ -143,3 +143,24 @@ def test_targets_come_from_tf(ros, tmp_path):
     assert ros.set("selection", target_frames="").successful
     publisher.publish(poses(np.array([[0.02, 0, 0]]), "head"))
     wait(lambda: head_at(0.0, [[0, 0.02, 0]]))
+
+
+def test_tf_is_followed_again_after_time_has_jumped_back(ros, tmp_path):
+    tf2_ros = pytest.importorskip("tf2_ros", reason="needs tf2_ros")
+    from geometry_msgs.msg import TransformStamped
+
+    filters, broadcaster = ros.filters(), tf2_ros.TransformBroadcaster(ros.node)
+    ros.start("selection", write_rig(tmp_path, geometry__targets="", target_frames=["ear"]))
+
+    def send(y, seconds_ahead):
+        message = TransformStamped(child_frame_id="ear")
+        message.header.frame_id, message.transform.translation.y = "mic_array", y
+        message.header.stamp = ros.node.get_clock().now().to_msg()
+        message.header.stamp.sec += seconds_ahead
+        broadcaster.sendTransform(message)
+        return True
+
+    ros.status("selection", lambda s: send(0.03, 100) and "in the future" in s["message"])
+    assert not filters
+    wait(lambda: send(0.01, 0) and filters)
+    assert filters[0].targets[0, 1] == pytest.approx(0.01)

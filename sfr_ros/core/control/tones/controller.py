@@ -5,15 +5,23 @@ and plays the drive that cancels them ``lead`` samples later. Only sample counts
 input gives the same drive.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.control.tones.guard import Guard, Heard, Mode
+from sfr_ros.core.control.latch import Latch, Mode
+from sfr_ros.core.control.tones.guard import COMPARED_SECONDS, Activity, Alarms, Guard, Heard
 from sfr_ros.core.control.tones.noise_record import NoiseRecord
-from sfr_ros.core.control.tones.tracking import SEARCH_SECONDS, ToneTracker
+from sfr_ros.core.control.tones.planning import Plan, Planner, Situation
+from sfr_ros.core.control.tones.survey import Survey, survey
+from sfr_ros.core.control.tones.tracking import SEARCH_SECONDS, Tone, ToneTracker
+from sfr_ros.core.control.tones.uncertainty import Uncertainty
 from sfr_ros.core.control.tones.voices import Voices
 from sfr_ros.core.model.loudspeakers import Loudspeakers
-from sfr_ros.core.model.spectra import adjoint
+from sfr_ros.core.stream.filter import Filter
 
 #: The tones are fitted, and new ones are sought, this many seconds apart.
 _FIT_EVERY_SECONDS = 0.016
@@ -22,46 +30,96 @@ _SEARCH_EVERY_SECONDS = 0.128
 _LONGEST_STEP_SECONDS = 0.1
 #: The drive takes this many seconds to reach a new amplitude, or silence.
 _GLIDE_SECONDS = 0.016
-#: The effort penalty, as a share of the paths' mean power. It allows for their error.
-_PENALTY = 0.01
+_FADE_IN_SECONDS = 0.4
+#: A drive that had passed its trial comes back this quickly after a break, for up to a second.
+_RETURN_SECONDS = 0.08
+_TRUSTED_SECONDS = 1.0
+#: The quick alarm listens to this many seconds: over half a period of a low hum.
+_SUDDEN_SECONDS = 0.008
+#: The record holds this many seconds, in which a survey tells tones 2 Hz apart.
+_RECORD_SECONDS = 4.0
+#: This share of the estimate's power between the tones is counted on. The rest may be hiss.
+_REAL_REST = 0.5
+
+
+@dataclass
+class _Times:
+    """The samples at which things last happened, or will."""
+
+    fitted: int = 0
+    searched: int = 0
+    #: The end of the latest fade-in will have been heard and fitted.
+    trial_ends: int = 0
+    #: The drive was at its full level, and had passed its trial.
+    trusted: float = -np.inf
 
 
 class Controller:
-    """Cancels steady tones within ``band``. The drive never passes ``limit`` of full scale."""
+    """Cancels steady tones within the filter's band. The drive never passes ``limit``."""
 
-    def __init__(
-        self,
-        speakers: Loudspeakers,
-        sample_rate: float,
-        band: tuple[float, float],
-        lead: int,
-        limit: float,
-    ) -> None:
-        self.speakers = speakers
-        self.enabled = True
+    def __init__(self, fir: Filter, lead: int, limit: float, latch: Latch | None = None) -> None:
+        self.filter = fir
+        self.lead = lead
         self.limit = limit
-        #: Whether the limit holds the drive back.
+        #: Whether the drive may sound, as far as the user and ``mic_array`` are concerned.
+        self.allowed = True
+        #: Whether there is a drive worth playing, and whether the limit holds it back.
+        self.wants_to_play = False
         self.limited = False
-        self.guard = Guard()
-        self._rate = sample_rate
-        self._lead = lead
-        self._record = NoiseRecord(speakers, round(SEARCH_SECONDS * sample_rate))
-        self._tracker = ToneTracker(sample_rate, band, speakers.to_output.shape[1], lead)
-        self._voices = Voices(len(speakers.positions))
+        self.latch = latch or Latch()
+        self.guard = Guard(self.latch, fir.sample_rate)
+        self.planner = Planner()
+        self._rate = fir.sample_rate
+        self._record = NoiseRecord(self._speakers, round(_RECORD_SECONDS * self._rate))
+        self._tracker = ToneTracker(self._rate, fir.band, len(fir.targets), lead)
+        self._round_trip = self._speakers.round_trip
+        self._uncertainty = Uncertainty()
+        self._voices = Voices(len(self._speakers.positions))
         self._next: int | None = None
-        # The samples at which the tones were last fitted, and last sought.
-        self._fitted = 0
-        self._searched = 0
+        self._times = _Times()
+        self._returning = False
+        self._offsets = np.zeros(1)
 
     @property
     def frequencies(self) -> list[float]:
         """The tones being cancelled, in Hz."""
         return sorted(map(self._tracker.hertz, self._voices.turns))
 
-    def use(self, speakers: Loudspeakers) -> None:
-        """Take up new paths between as many points, as after the targets have moved."""
-        self.speakers = speakers
-        self._record.use(speakers)
+    def use(self, fir: Filter) -> None:
+        """Take up a filter with as many points, as after the targets have moved."""
+        self.filter = fir
+        self._record.use(self._speakers)
+        self._round_trip = self._speakers.round_trip
+
+    def change_lead(self, lead: int) -> list[Block]:
+        """Send the drive this far ahead from now on. Return the fade of what sounds."""
+        fade = self.stop()
+        self._voices.cut()
+        self.lead = lead
+        self._tracker.look_ahead(lead)
+        return fade
+
+    def explain(self, survey: Survey | None) -> str:
+        """Say why the drive is silent or leaves much of the noise, or else nothing."""
+        if self.limit == 0:
+            return "control.limit is 0."
+        if self._record.unbroken < SEARCH_SECONDS * self._rate:
+            return "Blocks of pressure are marked or missing. See the other nodes' diagnostics."
+        if survey is None:
+            return "" if self._voices.turns else "Listening for tones."
+        restraint = (
+            self.planner.restraint() if any(tone.steady for tone in self._tracker.tones) else None
+        )
+        if survey.obstacle_is_main or (restraint is None and not self._voices.turns):
+            return survey.obstacle or "Listening for tones."
+        return restraint.value if restraint else ""
+
+    def surveyor(self) -> Callable[[], Survey | None]:
+        """Return a slow function that says what the noise of the last few seconds is made of."""
+        rows = self._record.rows()
+        heard = rows[max(len(rows) - self._record.unbroken, 0) :, self._record.columns.microphones]
+        steady = [self._tracker.hertz(tone.turn) for tone in self._tracker.tones if tone.steady]
+        return partial(survey, heard.copy(), self._rate, self.filter.band, steady)
 
     def process(self, pressure: Block, frame: Block | None) -> list[Block]:
         """Return the drive for a block of pressure, given the frame that it was made from.
@@ -72,12 +130,15 @@ class Controller:
         count = len(pressure.audio)
         blocks = [] if first == self._next else self._resume_at(first)
         self._next = pressure.end
-        if not self._record.add(pressure, frame):
+        self.latch.advance(count / self._rate)
+        self.guard.loop_seconds = (self.lead + self._round_trip) / self._rate
+        if self._record.add(pressure, frame):
+            self._listen(pressure.end, count)
+        else:
             self._interrupt()
-        elif pressure.end - self._fitted >= _FIT_EVERY_SECONDS * self._rate:
-            self._fit(pressure.end, count)
-        informed = self._record.unbroken >= self._tracker.span
-        if not (informed and self.enabled and self.guard.mode is Mode.WATCHING):
+        if not self._may_sound():
+            self._times.trusted = -np.inf
+        if not self._may_sound() or self._record.unbroken < self._tracker.span:
             self._voices.stop()
         return [*blocks, self._play(first, count, _GLIDE_SECONDS * self._rate)]
 
@@ -89,62 +150,136 @@ class Controller:
         count = min(round(_GLIDE_SECONDS * self._rate), most)
         return [self._play(self._next, count, glide=count)]
 
+    @property
+    def _speakers(self) -> Loudspeakers:
+        assert self.filter.loudspeakers is not None
+        return self.filter.loudspeakers
+
+    def _may_sound(self) -> bool:
+        return self.allowed and self.latch.mode is Mode.WATCHING
+
     def _resume_at(self, first: int) -> list[Block]:
         """Begin again after a gap or a jump back. Return the fade, if it can still be played."""
         gap = 0 if self._next is None else first - self._next
-        fade = self.stop(gap) if 0 < gap <= self._lead else []
+        fade = self.stop(gap) if 0 < gap <= self.lead else []
         self._voices.cut()
         self._record.forget_drive()
         self._interrupt()
         if gap <= 0:
             # Another stream has begun, whose tones may be others.
             self._tracker.tones = []
-            self._fitted = self._searched = first
+            self._times = _Times(fitted=first, searched=first)
+            self.planner = Planner()
+            self.guard = Guard(self.latch, self._rate)
+            self.wants_to_play = False
         return fade
 
     def _interrupt(self) -> None:
         self._record.interrupt()
         self._tracker.interrupt()
+        self.guard.interrupt()
+
+    def _listen(self, time: int, count: int) -> None:
+        """Take in the ``count`` samples before ``time``."""
+        if any(tone.fits for tone in self._tracker.tones):
+            recent = max(round(_SUDDEN_SECONDS * self._rate), count)
+            between_tones = self._between_tones(time, recent)[self._record.columns.microphones]
+            self.guard.hear_block(between_tones.sum(), count / self._rate)
+        if time - self._times.fitted >= _FIT_EVERY_SECONDS * self._rate:
+            self._fit(time, count)
+
+    def _between_tones(self, time: int, count: int) -> np.ndarray:
+        """Return each column's power that the tones leave, on the scale of an amplitude's."""
+        rows = self._record.rows()[-count:]
+        left = rows - self._tracker.predict(time - self._times.fitted, len(rows))
+        return 2 * np.mean((left - self._offsets) ** 2, axis=0)
 
     def _fit(self, time: int, count: int) -> None:
         """Fit the tones up to ``time``, and set the drive for the ``count`` samples before it."""
-        seconds = min((time - self._fitted) / self._rate, _LONGEST_STEP_SECONDS)
-        self._fitted = time
-        rows = self._record.rows()
-        search_is_due = time - self._searched >= _SEARCH_EVERY_SECONDS * self._rate
+        times = self._times
+        seconds = min((time - times.fitted) / self._rate, _LONGEST_STEP_SECONDS)
+        times.fitted = time
+        rows = self._record.rows()[-round(SEARCH_SECONDS * self._rate) :]
+        search_is_due = time - times.searched >= _SEARCH_EVERY_SECONDS * self._rate
         if search_is_due and self._record.unbroken >= len(rows):
-            self._searched = time
+            times.searched = time
+            self._offsets = rows.mean(axis=0)
             self._tracker.search(rows, time)
-        if self._record.unbroken >= self._tracker.span:
-            self._tracker.update(rows, time)
-            # From the middle of the fit to the first sample to be played.
-            self._plan(seconds, ahead=self._tracker.span // 2 + self._lead - count)
-
-    def _plan(self, seconds: float, ahead: int) -> None:
-        """Show the steady tones to the guard, and aim the voices at cancelling them."""
-        tones = [tone for tone in self._tracker.tones if tone.steady]
+        if self._record.unbroken < self._tracker.span:
+            return
+        self._tracker.update(rows, time)
+        tones = self._tracker.tones
         responses = self._record.responses(np.array([tone.turn for tone in tones]))
-        targets, microphones, drive = self._record.columns
-        heard = []
-        drives = {}
-        for tone, paths in zip(tones, responses, strict=True):
-            noise = tone.amplitude
-            heard.append(Heard(tone, noise[microphones], paths[microphones], noise[drive]))
-            advance = np.exp(1j * tone.turn * ahead)
-            drives[tone] = advance * _cancelling_drive(paths[targets], noise[targets])
-        self.guard.update(heard, seconds)
-        self._voices.want(drives, seconds)
+        self._show_guard(tones, responses, time, seconds)
+        steady = [tone for tone in tones if tone.steady]
+        paths = responses[[tone.steady for tone in tones]]
+        plan = None
+        if steady:
+            plan = self.planner.plan(
+                self._situation(steady, paths), seconds, bool(self._voices.tones)
+            )
+            if plan is None:
+                times.trusted = -np.inf
+        self._aim(steady, plan, seconds, count)
+
+    def _show_guard(
+        self, tones: list[Tone], responses: np.ndarray, time: int, seconds: float
+    ) -> None:
+        _, microphones, drive = self._record.columns
+        heard = [
+            Heard(tone, tone.amplitude[microphones], paths[microphones], tone.amplitude[drive])
+            for tone, paths in zip(tones, responses, strict=True)
+        ]
+        activity = Activity(self._voices.tones, on_trial=time < self._times.trial_ends)
+        self.guard.hear_fit(heard, time, seconds, activity)
+        if activity.tones and not activity.on_trial:
+            self._times.trusted = time
+
+    def _situation(self, tones: list[Tone], paths: np.ndarray) -> Situation:
+        targets, microphones, _ = self._record.columns
+        amplitudes = np.array([tone.amplitude for tone in tones])
+        noise = amplitudes[:, targets]
+        hertz = np.array([self._tracker.hertz(tone.turn) for tone in tones])
+        rest = self._between_tones(self._times.fitted, self._tracker.span)[targets]
+        return Situation(
+            noise,
+            error=self._uncertainty.error(self.filter, hertz, amplitudes[:, microphones], noise),
+            rest=_REAL_REST * rest,
+            to_targets=paths[:, targets],
+            to_microphones=paths[:, microphones],
+            background=self.guard.background(tones),
+        )
+
+    def _aim(self, tones: list[Tone], plan: Plan | None, seconds: float, count: int) -> None:
+        """Aim the voices at the plan, from the block of ``count`` samples that ends at the fit."""
+        times = self._times
+        self.wants_to_play = plan is not None and self.limit > 0
+        if plan is None or not self._may_sound():
+            self._voices.stop()
+            self.guard.alarms = Alarms()
+            return
+        # From the middle of the fit to the first sample to be played.
+        ahead = self._tracker.span // 2 + self.lead - count
+        drives = {
+            tone: np.exp(1j * tone.turn * ahead) * drive
+            for tone, drive in zip(tones, plan.drive, strict=True)
+        }
+        if not self._voices.tones:
+            self._returning = times.fitted - times.trusted < _TRUSTED_SECONDS * self._rate
+        elif not self._voices.fading_in:
+            self._returning = False
+        self._voices.want(
+            drives, seconds / (_RETURN_SECONDS if self._returning else _FADE_IN_SECONDS)
+        )
         self.limited = self._voices.hold_within(self.limit)
+        self.guard.alarms = plan.alarms
+        if self._voices.fading_in and not self._returning:
+            heard_after = self.lead + self._round_trip + self._tracker.span
+            times.trial_ends = times.fitted + heard_after + round(COMPARED_SECONDS * self._rate)
 
     def _play(self, first: int, count: int, glide: float) -> Block:
         audio = np.clip(self._voices.play(count, glide), -self.limit, self.limit)
-        first += self._lead
-        return Block(audio.astype(np.float32), self._rate, first, positions=self.speakers.positions)
-
-
-def _cancelling_drive(to_targets: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Return u = −(G_eᴴ G_e + β I)⁻¹ G_eᴴ d, for one tone's (P, L) paths and (P,) noise."""
-    loudspeakers = to_targets.shape[1]
-    gram = adjoint(to_targets) @ to_targets
-    effort = _PENALTY * np.trace(gram).real / loudspeakers + 1e-30
-    return -np.linalg.solve(gram + effort * np.eye(loudspeakers), adjoint(to_targets) @ noise)
+        first += self.lead
+        return Block(
+            audio.astype(np.float32), self._rate, first, positions=self._speakers.positions
+        )

@@ -29,8 +29,9 @@ class NoiseRecord:
         self.columns = Columns(slice(targets), slice(targets, points), slice(points, None))
         #: How many of the latest rows follow each other with no break.
         self.unbroken = 0
-        self._rows = np.zeros((length, points + loudspeakers))
-        self._pending: list[np.ndarray] = []
+        self._rows = np.zeros((2 * length, points + loudspeakers))
+        self._end = length
+        self._length = length
         self._played = History(loudspeakers, limits.WINDOW - 1, np.float32)
         self.use(speakers)
 
@@ -56,21 +57,25 @@ class NoiseRecord:
             self._played.push(piece)
             added.append(self._kernel.apply(self._played))
         rows[:, : self.columns.drive.start] -= join(added).T
-        self._pending.append(rows)
+        self._append(rows[-self._length :])
         self.unbroken += len(rows)
         return pressure.variance is None or bool(pressure.variance.max() < 1)
 
     def rows(self) -> np.ndarray:
         """Return the whole record, oldest row first."""
-        self._rows = np.vstack([self._rows, *self._pending])[-len(self._rows) :]
-        self._pending = []
-        return self._rows
+        return self._rows[self._end - self._length : self._end]
 
     def interrupt(self) -> None:
         """Note that the next row does not follow the last."""
         self.unbroken = 0
-        self._pending = []
 
     def forget_drive(self) -> None:
         """Take the loudspeakers to have been silent so far, as after a gap."""
         self._played.clear()
+
+    def _append(self, rows: np.ndarray) -> None:
+        if self._end + len(rows) > len(self._rows):
+            self._rows[: self._length] = self.rows()
+            self._end = self._length
+        self._rows[self._end : self._end + len(rows)] = rows
+        self._end += len(rows)

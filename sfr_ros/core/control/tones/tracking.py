@@ -28,6 +28,8 @@ _UNSTEADY_ABOVE = 0.5
 _WORST_ERROR = 2
 #: A tone that has not been steady for this many seconds is dropped.
 _PATIENCE_SECONDS = 1.5
+#: A tone may lie this many Hz outside the band, so that one at its very edge is kept.
+EDGE_HZ = 2.5
 
 
 class _Fit(NamedTuple):
@@ -63,14 +65,18 @@ class ToneTracker:
     ) -> None:
         self.tones: list[Tone] = []
         self._rate = sample_rate
-        self._band = band
+        self._band = band[0] - EDGE_HZ, band[1] + EDGE_HZ
         self._leading = leading
         #: The samples in a fit. Its amplitudes are for their middle.
         self.span = 2 * round(FIT_SECONDS * sample_rate / 2)
-        self._reach = self.span + reach
+        self.look_ahead(reach)
         # A Hann window, scaled so that a cosine's fit is its amplitude.
         self._window = np.hanning(self.span + 1)[:-1] * 4 / self.span
         self._lags = np.arange(self.span) - self.span // 2
+
+    def look_ahead(self, reach: int) -> None:
+        """Count as steady only what is predictable this many samples past the end of a fit."""
+        self._reach = self.span + reach
 
     def hertz(self, turn: float) -> float:
         """Return a frequency, given in radians a sample, in Hz."""
@@ -99,6 +105,15 @@ class ToneTracker:
             if alive and inside and self._is_new(tone.turn, kept):
                 kept.append(tone)
         self.tones = kept
+
+    def predict(self, ahead: int, count: int) -> np.ndarray:
+        """Return the tones' (count, channels) sum, ending ``ahead`` samples after the last fit."""
+        fitted = [tone for tone in self.tones if tone.fits]
+        if not fitted:
+            return np.zeros((count, 1))
+        lags = self.span // 2 + ahead + np.arange(-count, 0)
+        waves = np.exp(1j * np.outer(lags, [tone.turn for tone in fitted]))
+        return (waves @ np.array([tone.amplitude for tone in fitted])).real
 
     def search(self, signal: np.ndarray, time: int) -> None:
         """Start to follow the peaks of the signal's spectrum that are not followed yet."""

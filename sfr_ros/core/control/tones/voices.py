@@ -4,8 +4,6 @@ import numpy as np
 
 from sfr_ros.core.control.tones.tracking import Tone
 
-_FADE_IN_SECONDS = 0.4
-
 
 class _Voice:
     """The drive of one tone, as (L,) complex amplitudes at the next sample to be played."""
@@ -55,14 +53,24 @@ class Voices:
         """Whether the next sample would be other than silence."""
         return any(voice.now.any() for voice in self._voices.values())
 
-    def want(self, drives: dict[Tone, np.ndarray], seconds: float) -> None:
-        """Aim at these (L,) amplitudes, ``seconds`` further into their fades. Stop the others."""
+    @property
+    def tones(self) -> set[Tone]:
+        """The tones whose voices are not stopping."""
+        return {tone for tone, voice in self._voices.items() if voice.gain}
+
+    @property
+    def fading_in(self) -> bool:
+        """Whether some voice has yet to reach its full level."""
+        return any(0 < voice.gain < 1 for voice in self._voices.values())
+
+    def want(self, drives: dict[Tone, np.ndarray], step: float) -> None:
+        """Aim at these (L,) amplitudes, a ``step`` further into their fades. Stop the others."""
         for tone in self._voices.keys() - drives.keys():
             self._voices[tone].stop()
         for tone, drive in drives.items():
             voice = self._voices.setdefault(tone, _Voice(self._loudspeakers))
             voice.turn = tone.turn
-            voice.gain = min(voice.gain + seconds / _FADE_IN_SECONDS, 1)
+            voice.gain = min(voice.gain + step, 1)
             voice.wanted = voice.gain * drive
 
     def hold_within(self, limit: float) -> bool:

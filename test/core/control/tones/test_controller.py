@@ -16,8 +16,8 @@ from real_sound import babble, speech
 
 import sfr_ros
 from sfr_ros.core.block import Block
+from sfr_ros.core.control.latch import Mode
 from sfr_ros.core.control.tones.controller import Controller
-from sfr_ros.core.control.tones.guard import Mode
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +50,7 @@ def test_it_is_back_within_a_second_of_a_move(fir):
     there = Stage(0, moved, responses("speakers", 0.03), noise_at(20, fan(4), 0.03))
     ears, before, _, controller = close_loop(stage(fir, fan(4)), there._replace(start=16000))
     assert attenuation(ears, before, 24000) > attenuation(*close_loop(there)[:2], 24000) - 1
-    assert controller.guard.mode is Mode.WATCHING
+    assert controller.latch.mode is Mode.WATCHING
 
 
 @pytest.mark.parametrize(
@@ -66,17 +66,17 @@ def test_sound_that_is_no_steady_tone_is_left_alone(fir, sound):
     [((1, 0), "1 seems unplugged"), ((-1, 1), "0 seems inverted"), ((-1, -1), "inverted")],
 )
 def test_a_changed_loudspeaker_is_muted_and_named(fir, gains, named, start):
-    broken = stage(fir, fan(4), start=start, gains=gains)
-    ears, before, drive, controller = close_loop(*[stage(fir, fan(4))] * bool(start), broken)
-    assert worst_second(ears, before, start and start + 4000) < 1
-    assert named in controller.guard.reason
+    broken = stage(fir, fan(6), start=start, gains=gains)
+    ears, before, drive, controller = close_loop(*[stage(fir, fan(6))] * bool(start), broken)
+    assert worst_second(ears, before) < 1
+    assert named in controller.latch.fault
     assert not drive[-8000:].any()
 
 
 def test_an_unplugged_loudspeaker_in_line_with_the_noise_is_found(fir):
     ears, before, _, controller = close_loop(stage(fir, fan(3), source=36, gains=(0, 1)))
     assert worst_second(ears, before) < 1
-    assert "0 seems unplugged" in controller.guard.reason
+    assert "0 seems unplugged" in controller.latch.fault
 
 
 def test_the_drive_fades_in_keeps_its_limit_and_repeats(fir):
@@ -90,13 +90,13 @@ def test_the_drive_fades_in_keeps_its_limit_and_repeats(fir):
 @pytest.mark.parametrize("event", ["marked", "no frame", "off", "gap", "stop"])
 def test_it_fades_to_silence(fir, event):
     controller, (heard, truth) = (
-        Controller(fir.loudspeakers, 8000, fir.band, 128, 0.5),
+        Controller(fir, 128, 0.5),
         noise_at(20, fan(3)),
     )
     frames, blocks = np.c_[heard, np.zeros((len(heard), 2))], []
     for n in range(0, 16640 if event != "stop" else 16000, 32):
         later = n >= 16000
-        controller.enabled = not (later and event == "off")
+        controller.allowed = not (later and event == "off")
         pressure = Block(
             truth[n : n + 32],
             8000,
@@ -117,3 +117,59 @@ def test_it_fades_to_silence(fir, event):
     assert drive[16000:16032].max() > 0.3 * drive[15000:16000].max()
     assert drive[16116:16128].max() < 0.15 * drive[15000:16000].max()
     assert not drive[16128:].any()
+
+
+def test_after_a_gap_the_quiet_is_back_sooner_than_a_fade_in(fir):
+    controller, (heard, truth) = Controller(fir, 128, 0.5), noise_at(20, fan(3))
+    frames, drive = np.c_[heard, np.zeros((len(heard), 2))], np.zeros((24128, 2))
+    for n in [*range(0, 18000, 32), *range(18048, 24000, 32)]:
+        frame = Block(frames[n : n + 32], 8000, n, loudspeakers=2)
+        for block in controller.process(Block(truth[n : n + 32], 8000, n), frame):
+            drive[block.first_sample : block.end] = block.audio
+    assert drive[19700:20000].std() > 0.9 * drive[17000:18000].std()
+
+
+def tones(*hertz, waver=0.0):
+    time, rng = np.arange(48000) / 8000, np.random.default_rng(3)
+    wander = waver * np.cumsum(np.convolve(rng.standard_normal(48000), np.ones(400) / 20, "same"))
+    sound = sum(np.sin(2 * np.pi * (f * time + wander / 8000) + f) for f in hertz)
+    return sound + 0.03 * rng.standard_normal(48000)
+
+
+@pytest.mark.parametrize(
+    ("sound", "reason", "share"),
+    [
+        (noise(48000, 1)[:, 0], "is broadband", 0),
+        (tones(120, 122), "120 and 122 Hz are too close", 1),
+        (tones(200, 212, 224), "too close", 1),
+        (tones(300, waver=3), "waver", 0.9),
+        (tones(1300), "1300 Hz, is outside the band", 0),
+    ],
+    ids=["noise", "two fans", "engine orders", "wavering", "above the band"],
+)
+def test_it_says_why_it_is_idle(fir, sound, reason, share):
+    ears, before, _, controller = close_loop(stage(fir, sound))
+    survey = controller.surveyor()()
+    assert reason in controller.explain(survey)
+    assert survey.tone_share == pytest.approx(share, abs=0.1)
+    assert worst_second(ears, before) < 0.5
+    assert not controller.latch.fault
+
+
+@pytest.mark.parametrize("edge", [0, 1])
+def test_a_tone_at_the_edge_of_the_band_is_cancelled(edge):
+    fir = headrest_filter(band=(70, 500))
+    ears, before, _, controller = close_loop(stage(fir, tones(fir.band[edge])[:32000]))
+    assert attenuation(ears, before) > 6
+    assert not controller.explain(controller.surveyor()())
+
+
+def test_a_voice_or_a_bang_latches_nothing(fir):
+    heard, truth = noise_at(20, fan(8))
+    other = np.r_[np.zeros(8000), babble(0)[:24000]]
+    other[28000:28400] += 30 * other.std() * noise(400, 1)[:, 0] / noise(400, 1).std()
+    voice, at_ears = (np.pad(each, ((0, 32000), (0, 0))) for each in noise_at(23, other))
+    both = Stage(0, fir, responses("speakers"), (heard + 2 * voice, truth + 2 * at_ears))
+    ears, before, _, controller = close_loop(both)
+    assert not controller.latch.fault
+    assert attenuation(ears, before, 56000) > 9

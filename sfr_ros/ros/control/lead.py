@@ -1,0 +1,41 @@
+"""How far ahead the drive is sent."""
+
+from sfr_ros.core.block import Block
+from sfr_ros.io.rig.settings import SETTINGS
+from sfr_ros.ros.runtime.control_notes import Answer
+
+#: With ``mic_array``, the default starts at this many seconds and blocks.
+_FIRST_SECONDS = 0.048
+_FIRST_BLOCKS = 2
+#: It grows by this factor when blocks come late, once in this many seconds, up to this many.
+_GROWTH = 1.5
+_SETTLING_SECONDS = 1.0
+_MOST_GROWN_SECONDS = 0.4
+
+
+class Lead:
+    """``control.lead``, or as much as ``mic_array`` needs where that is left at its default."""
+
+    def __init__(self) -> None:
+        self._seconds = _FIRST_SECONDS
+        self._late: int | None = None
+        self._grown_at = 0
+        # A frame before a gap is short, so the longest one counts.
+        self._block = 0
+
+    def samples(self, setting: int, answer: Answer | None, block: Block) -> int:
+        """Return the lead for this block of pressure."""
+        if answer is None:
+            return setting
+        if setting != SETTINGS["control.lead"].default:
+            return setting + answer.advance
+        rate = block.sample_rate
+        settled = abs(block.end - self._grown_at) > _SETTLING_SECONDS * rate
+        if self._late is not None and answer.late > self._late and settled:
+            self._seconds = min(_GROWTH * self._seconds, _MOST_GROWN_SECONDS)
+            self._grown_at = block.end
+        self._late = answer.late
+        self._block = max(self._block, len(block.audio))
+        # In whole blocks, so that each block of drive is one of mic_frames.
+        blocks = _FIRST_BLOCKS + round(self._seconds * rate / self._block + 0.49)
+        return max(blocks * self._block, setting) + answer.advance

@@ -1,0 +1,31 @@
+"""The state of ``control`` for diagnostics, and why its drive is silent or does little."""
+
+from typing import Any
+
+from sfr_ros.core.control.latch import Latch, Mode
+from sfr_ros.core.control.tones.controller import Controller
+from sfr_ros.core.control.tones.survey import Survey
+from sfr_ros.ros.runtime.health import ERROR, OK, WARN, Health
+
+
+def report_latch(health: Health, latch: Latch) -> None:
+    """Show a pause or a fault."""
+    level = ERROR if latch.mode is Mode.LATCHED else WARN
+    health.condition("muted", latch.reason and f"Muted. {latch.reason}", level)
+
+
+def report_tones(
+    health: Health, controller: Controller, survey: Survey | None, held: str
+) -> dict[str, Any]:
+    """Show what the controller does. ``held`` says why another node keeps it silent, if any."""
+    tones = [round(tone, 1) for tone in controller.frequencies]
+    limited = controller.limited and tones
+    health.condition("limit", "The drive is at control.limit." if limited else None)
+    reason = held if held and controller.wants_to_play else controller.explain(survey)
+    values: dict[str, Any] = {"tones_hz": tones, "lead": controller.lead, "reason": reason}
+    text = reason and f"{'Partly idle' if tones else 'Idle'}. {reason}"
+    if survey:
+        values.update(tone_share=survey.tone_share, most_quiet_db=survey.most_db)
+        text = text and f"{text} {survey.summary()}"
+    health.condition("idle", text, OK)
+    return values

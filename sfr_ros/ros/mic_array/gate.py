@@ -1,0 +1,297 @@
+"""Letting the drive through only while the loudspeakers are known to match their paths."""
+
+import math
+import threading
+from collections import deque
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sfr_ros.core.block import Block
+from sfr_ros.core.control import probing
+from sfr_ros.core.control.probing import Outcome, Probe, Verdict
+from sfr_ros.core.stream.filter import Filter
+from sfr_ros.ros.runtime.control_notes import Answer, Passage, Wish
+from sfr_ros.sources.source import Source
+
+#: The probe's level follows this many seconds of the noise.
+_LEVEL_SECONDS = 0.25
+#: It is sent this many seconds ahead, and three frames, so that it reaches the card in time.
+_AHEAD_SECONDS = 0.15
+_AHEAD_FRAMES = 3
+#: It is first judged after this many seconds, and again each time that it has grown by this factor.
+_FIRST_JUDGED_SECONDS = 0.5
+_JUDGED_AT_GROWTH = 1.3
+#: A drive is still wanted this many seconds after the last sign of that.
+_WANTED_SECONDS = 1.0
+#: For this many seconds after ``control`` has muted, a drive that sounds is only its fade.
+_FADING_SECONDS = 0.3
+#: A check that did not pass is repeated after this many seconds, if a drive is still wanted.
+_RETRY_SECONDS = 10.0
+#: Between two checks under the drive lie at least this many seconds.
+_REST_SECONDS = 1.0
+_MOST_HELD = 512
+_NOT_PASSED = (Passage.FAILED, Passage.UNHEARD)
+_UNHEARD = (
+    "The probe of the loudspeakers was lost in the noise. Raise control.limit or the amplifiers, "
+    "and check the microphones."
+)
+
+
+@dataclass
+class _Check:
+    """A probe that plays from sample ``start``, and the frames since."""
+
+    probe: Probe
+    start: int
+    under_drive: bool
+    sent: int = 0
+    judged: int = 0
+    frames: list[Block] = field(default_factory=list)
+
+    def part(self, first: int, count: int) -> np.ndarray:
+        """Return the probe at these samples."""
+        index = np.arange(first, first + count) - self.start
+        within = (index >= 0) & (index < len(self.probe.audio))
+        return self.probe.audio[index * within] * within[:, None]
+
+    def judge(self, frames: list[Block]) -> Verdict:
+        """Return what these frames show."""
+        count = min(frames[-1].end - self.start, len(self.probe.audio))
+        audio = np.full((count, frames[-1].audio.shape[1]), np.nan, np.float32)
+        for frame in frames:
+            place = audio[max(frame.first_sample - self.start, 0) : frame.end - self.start]
+            place[:] = frame.audio[max(self.start - frame.first_sample, 0) :][: len(place)]
+        valid = np.isfinite(audio.sum(axis=1))
+        heard, played = frames[-1]._replace(audio=np.where(valid[:, None], audio, 0)).split()
+        judge = self.probe.judge_delay if self.under_drive else self.probe.judge
+        return judge(heard, played, valid)
+
+
+@dataclass
+class _Counts:
+    """Samples of the stream, and how many of each event have been dealt with."""
+
+    wanted_until: float = -math.inf
+    fading_until: float = -math.inf
+    next_check: float = -math.inf
+    openings: int = 0
+    doubts: int = 0
+
+
+class Gate:
+    """The capture thread calls ``hear``, the drive's calls ``play``, and the executor the rest."""
+
+    def __init__(self, source: Source) -> None:
+        self.passage = Passage.NO_PATHS
+        self.cause = ""
+        #: How many samples later than measured each loudspeaker is. The source makes up for that.
+        self.delays = np.zeros(len(source.rig.loudspeakers))
+        self._source = source
+        self._lock = threading.Lock()
+        self._filter: Filter | None = None
+        self._wish = Wish()
+        self._check: _Check | None = None
+        self._counts = _Counts(openings=source.openings)
+        self._recent: deque[Block] = deque()
+        # Drive that came while the gate was shut, and may yet be played.
+        self._held: deque[Block] = deque(maxlen=_MOST_HELD)
+
+    @property
+    def latest(self) -> Block | None:
+        """The newest frame."""
+        with self._lock:
+            return self._recent[-1] if self._recent else None
+
+    def answer(self) -> Answer:
+        """Return what ``control`` needs to know."""
+        with self._lock:
+            late = self._source.report().get("late_drive", 0)
+            return Answer(self._wish.check, self.passage.value, self.cause, self._advance, late)
+
+    def use(self, fir: Filter) -> None:
+        """Check against this filter's paths, if it has them."""
+        speakers = fir.loudspeakers
+        shape = len(self._source.rig.microphones), len(self.delays)
+        fits = speakers is not None and speakers.to_microphones.shape[1:] == shape
+        with self._lock:
+            self._filter = fir if fits and self._source.can_play else None
+            if self._filter is None:
+                self._enter(Passage.NO_PATHS)
+            elif self.passage is Passage.NO_PATHS:
+                self._enter(Passage.UNCHECKED)
+
+    def ask(self, wish: Wish) -> None:
+        """Take the latest word of ``control``."""
+        with self._lock:
+            suspect = wish.check != self._wish.check
+            self._wish = wish
+            if suspect or not wish.limit:
+                self._counts.wanted_until = -math.inf
+                self._counts.fading_until = self._now + _FADING_SECONDS * self._rate
+            if suspect and self.passage is Passage.NO_PATHS:
+                self._source.hush()
+            elif suspect:
+                self._enter(Passage.UNCHECKED)
+
+    def forget_wish(self) -> None:
+        """Note that ``control`` has gone."""
+        with self._lock:
+            self._wish = Wish(self._wish.check, self._wish.doubts)
+
+    def play(self, drive: Block) -> None:
+        """Play a block, or keep it back."""
+        with self._lock:
+            sounds = self._now > self._counts.fading_until and drive.audio.any()
+            if sounds or self._wish.wants_to_play:
+                self._counts.wanted_until = drive.end + _WANTED_SECONDS * self._rate
+            if not self.passage.is_open:
+                if sounds:
+                    self._held.append(drive)
+                return
+            if check := self._check:
+                audio = drive.audio + check.part(drive.first_sample, len(drive.audio))
+                most = max(self._wish.limit, float(np.abs(drive.audio).max()))
+                drive = drive._replace(audio=audio.clip(-most, most))
+            self._source.play(drive)
+
+    def hear(self, frame: Block) -> None:
+        """Take a frame, and keep the probe playing."""
+        with self._lock:
+            reopened = self._source.openings != self._counts.openings
+            if reopened or (self._recent and not _continues(self._recent[-1], frame)):
+                self._start_anew()
+            self._recent.append(frame)
+            while frame.end - self._recent[0].end > _LEVEL_SECONDS * self._rate:
+                self._recent.popleft()
+            if self._check and frame.end > self._check.start:
+                self._check.frames.append(frame)
+            if self._check and not self._check.under_drive:
+                self._send_probe(self._check)
+
+    def review(self) -> None:
+        """Start, judge or end a check. Judging is slow, and holds up no other thread."""
+        with self._lock:
+            self._start_or_drop_check()
+            check = self._check
+            frames = list(check.frames) if check else []
+        if check is None or not frames:
+            return
+        count = frames[-1].end - check.start
+        over = count >= len(check.probe.audio)
+        if not over and count < max(
+            _FIRST_JUDGED_SECONDS * self._rate, _JUDGED_AT_GROWTH * check.judged
+        ):
+            return
+        check.judged = count
+        verdict = check.judge(frames)
+        with self._lock:
+            if check is self._check and (over or verdict.outcome is not Outcome.UNSURE):
+                self._conclude(check, verdict)
+
+    @property
+    def _rate(self) -> float:
+        return self._source.rig.sample_rate
+
+    @property
+    def _now(self) -> int:
+        return self._recent[-1].end if self._recent else 0
+
+    @property
+    def _advance(self) -> int:
+        return math.ceil(self.delays.max(initial=0))
+
+    @property
+    def _doubts(self) -> int:
+        return self._source.breaks + self._wish.doubts
+
+    def _ahead(self) -> int:
+        frames = _AHEAD_FRAMES * self._source.rig.block_size
+        return round(_AHEAD_SECONDS * self._rate) + frames + self._advance
+
+    def _enter(self, passage: Passage, cause: str = "") -> None:
+        if self.passage is not Passage.NO_PATHS or passage is not Passage.NO_PATHS:
+            self._source.hush()
+        self.passage = passage
+        self.cause = cause
+        self._check = None
+
+    def _start_anew(self) -> None:
+        """The stream was opened again, or is of another kind, so its round trip is unknown."""
+        self._counts = _Counts(openings=self._source.openings)
+        self._recent.clear()
+        self._held.clear()
+        self._take_up(-self.delays)
+        if self.passage is not Passage.NO_PATHS:
+            self._enter(Passage.UNCHECKED)
+
+    def _take_up(self, delays: np.ndarray) -> None:
+        self.delays = self.delays + delays
+        self._source.advance(self.delays / self._rate)
+
+    def _start_or_drop_check(self) -> None:
+        wanted = self._now < self._counts.wanted_until and self._wish.limit > 0
+        rested = self._now >= self._counts.next_check
+        in_doubt = self._doubts != self._counts.doubts
+        if not wanted:
+            if self.passage is Passage.CHECKING:
+                self._enter(Passage.UNCHECKED)
+            self._check = None
+        elif self.passage is Passage.UNCHECKED or (self.passage in _NOT_PASSED and rested):
+            self._begin(under_drive=False)
+        elif self.passage is Passage.PASSED and rested and in_doubt and not self._check:
+            self._begin(under_drive=True)
+
+    def _begin(self, under_drive: bool) -> None:
+        fir = self._filter
+        if fir is None or fir.loudspeakers is None or not self._recent:
+            return
+        heard = np.concatenate([frame.split()[0] for frame in self._recent])
+        if heard.shape[1] != len(fir.microphones) or fir.sample_rate != self._rate:
+            return
+        # The median, so that one faulty microphone does not make the probe loud.
+        noise = float(np.median(np.nan_to_num(heard, posinf=0, neginf=0).var(axis=0)))
+        loudness = probing.UNDER_DRIVE if under_drive else probing.ALONE
+        probe = Probe(fir.loudspeakers, self._rate, fir.band, noise, loudness, self._wish.limit)
+        self._check = _Check(probe, self._now + self._ahead(), under_drive)
+        self._counts.doubts = self._doubts
+        if not under_drive:
+            self.passage = Passage.CHECKING
+            self._send_probe(self._check)
+
+    def _send_probe(self, check: _Check) -> None:
+        """Send it in short blocks, so that it soon ends if this node stops."""
+        ahead = self._ahead()
+        if check.start + check.sent <= self._now + ahead and check.sent < len(check.probe.audio):
+            audio = check.probe.audio[check.sent :][:ahead].clip(
+                -self._wish.limit, self._wish.limit
+            )
+            self._source.play(Block(audio, self._rate, check.start + check.sent))
+            check.sent += len(audio)
+
+    def _conclude(self, check: _Check, verdict: Verdict) -> None:
+        passed = verdict.outcome in (Outcome.SAME, Outcome.DELAYED)
+        rest = _REST_SECONDS if passed else _RETRY_SECONDS
+        self._counts.next_check = self._now + rest * self._rate
+        if check.under_drive:
+            self._check = None
+            if verdict.outcome is Outcome.DELAYED:
+                self._enter(Passage.UNCHECKED)
+        elif verdict.outcome is Outcome.FAULT:
+            self._enter(Passage.FAILED, verdict.fault)
+        elif verdict.delays is None:
+            self._enter(Passage.UNHEARD, _UNHEARD)
+        else:
+            self._enter(Passage.PASSED)
+            self._take_up(verdict.delays)
+            for drive in self._held:
+                if drive.first_sample > self._now + self._ahead():
+                    self._source.play(drive)
+            self._held.clear()
+
+
+def _continues(earlier: Block, frame: Block) -> bool:
+    same_kind = earlier.audio.shape[1] == frame.audio.shape[1]
+    return (
+        same_kind and earlier.sample_rate == frame.sample_rate and earlier.end <= frame.first_sample
+    )

@@ -1,0 +1,93 @@
+"""The notes that pass between ``control`` and the other nodes. None of this needs ROS."""
+
+from enum import Enum
+from typing import NamedTuple
+
+
+class Standing(NamedTuple):
+    """From ``control``: what must outlive it.
+
+    Attributes:
+        run: names this process.
+        inherited: the earlier runs whose standing it has taken over, with spaces between.
+        fault: what is latched, if anything.
+        switched_off: ``control.enabled`` was set to false while it ran.
+        limit: the ``control.limit`` that was set while it ran, or else 1.
+    """
+
+    run: str = ""
+    inherited: str = ""
+    fault: str = ""
+    switched_off: bool = False
+    limit: float = 1.0
+
+    @property
+    def restricts(self) -> bool:
+        """Whether it holds the drive back in any way."""
+        return bool(self.fault) or self.switched_off or self.limit < 1
+
+    def replaces(self, earlier: "Standing") -> bool:
+        """Whether nothing is forgotten if this is kept in the place of ``earlier``."""
+        return not earlier.restricts or earlier.run in (self.run, *self.inherited.split())
+
+
+class Kept(NamedTuple):
+    """From ``reconstruction`` and ``mic_array``: the ``Standing`` that each keeps for a respawn."""
+
+    run: str = ""
+    inherited: str = ""
+    fault: str = ""
+    switched_off: bool = False
+    limit: float = 1.0
+
+
+class Wish(NamedTuple):
+    """From ``control`` to ``mic_array``.
+
+    Attributes:
+        check: names a check of the paths. A new name silences the drive until that has passed.
+        doubts: counts the times that the delay should be checked under the drive.
+        wants_to_play: whether there is a drive worth a probe.
+        limit: the most that a probe may be. It is 0 while control is off or latched.
+    """
+
+    check: str = ""
+    doubts: int = 0
+    wants_to_play: bool = False
+    limit: float = 1.0
+
+
+class Passage(Enum):
+    """Whether ``mic_array`` lets the drive through, as diagnostics name it."""
+
+    NO_PATHS = "no paths"
+    UNCHECKED = "unchecked"
+    CHECKING = "checking"
+    PASSED = "passed"
+    UNHEARD = "unheard"
+    FAILED = "failed"
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the drive is played."""
+        return self in (Passage.NO_PATHS, Passage.PASSED)
+
+
+class Answer(NamedTuple):
+    """From ``mic_array`` to ``control``.
+
+    Attributes:
+        check: the latest ``Wish.check`` that it has heard.
+        passage: a value of ``Passage``.
+        cause: why the check has not passed.
+        advance: how many samples of the lead a longer round trip uses up.
+        late: how many blocks have come too late.
+        rival: a sentence, while another node's drive keeps all drive muted.
+    """
+
+    check: str = ""
+    passage: str = ""
+    cause: str = ""
+    advance: int = 0
+    late: int = 0
+    rival: str = ""
