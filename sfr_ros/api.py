@@ -9,11 +9,16 @@ import numpy as np
 from sfr_ros.core.analysis.calibration import calibrate as calibrate
 from sfr_ros.core.analysis.learning import learn_scene as learn_scene
 from sfr_ros.core.analysis.paths import fit_paths
-from sfr_ros.core.analysis.training import train_filter
+from sfr_ros.core.analysis.training import Take, train_filter
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import make_problem
+from sfr_ros.core.design.secondary import Layout
 from sfr_ros.core.errors import SfrError, excerpt
+from sfr_ros.core.geometry import as_microphones, as_positions
+from sfr_ros.core.model.loudspeakers import Paths
+from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.scene import Scene
+from sfr_ros.core.settings import DesignSettings
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.positions.reading import read_positions as read_positions
 from sfr_ros.io.stored.filter_file import read_filter
@@ -42,6 +47,7 @@ def design(
     incident: bool = False,
     loudspeakers: Any = None,
     paths: Any = None,
+    target_paths: Any = None,
 ) -> Filter:
     """Design the causal LMMSE filter û = K_uy (K_yy + σ²I)⁻¹ y.
 
@@ -65,6 +71,7 @@ def design(
         incident: estimate the pressure as it would be with the body taken away.
         loudspeakers: (L, 3) in metres. The filter then takes their drive signals too.
         paths: (T, M, L) from ``measure_paths``, or a file from ``sfr paths``.
+        target_paths: (T, P, L), measured at the targets. They replace the modelled ones.
 
     Raises:
         SfrError: for an argument that cannot be used, with the reason.
@@ -79,7 +86,8 @@ def design(
         scene,
         body,
         loudspeakers,
-        read_paths(paths) if isinstance(paths, (str, os.PathLike)) else paths,
+        _loaded(paths),
+        target_paths,
         incident=incident,
         sample_rate=sample_rate,
         window=window,
@@ -103,11 +111,15 @@ def train(
     sample_rate: float = 8000,
     window: int = 20,
     horizon: int = 0,
+    loudspeakers: Any = None,
+    paths: Any = None,
+    target_paths: Any = None,
 ) -> Filter:
     """Fit a filter to temporary microphones at the targets, for a body of any shape.
 
     Its ``variance`` is its error on held-out parts of the recording. Too little or too narrow a
-    sound gives a ``UserWarning``.
+    sound gives a ``UserWarning``. So does a reference that is late, swapped, inverted or far off
+    in level.
 
     Args:
         recording: (samples, M), the array.
@@ -117,10 +129,20 @@ def train(
         sample_rate: in Hz.
         window: W, how many samples of each microphone the filter sees.
         horizon: how many samples ahead to estimate.
+        loudspeakers: (L, 3) in metres. The filter then takes their drive signals too.
+        paths: (T, M, L) from ``measure_paths``, or a file from ``sfr paths``.
+        target_paths: (T, P, L), measured at the targets. They replace the modelled ones.
     """
-    fir, cautions = train_filter(
-        recording, references, microphones, targets, sample_rate, window, horizon
+    paths = _loaded(paths)
+    layout = Layout(
+        as_microphones(microphones),
+        as_positions(targets, "targets"),
+        (paths.propagation if isinstance(paths, Paths) else None) or OpenAir(),
+        incident=False,
+        sample_rate=DesignSettings.sample_rate.parse(sample_rate),
     )
+    takes = [Take(recording, references)]
+    fir, cautions = train_filter(takes, layout, window, horizon, loudspeakers, paths, target_paths)
     for text in cautions:
         warnings.warn(text, stacklevel=2)
     return fir
@@ -129,15 +151,15 @@ def train(
 def measure_paths(drive: Any, recording: Any, sample_rate: float = 8000) -> np.ndarray:
     """Return the (T, M, L) impulse response from each loudspeaker to each microphone.
 
-    A silent or clipping loudspeaker, or a poor fit, gives a ``UserWarning``.
+    A silent or clipping loudspeaker, a poor fit, a late drive or two clocks give a ``UserWarning``.
 
     Args:
-        drive: (samples, L), a few seconds of unrelated noise, in full scale.
+        drive: (samples, L), unrelated noise, or sweeps or sequences in turn, in full scale.
         recording: (samples, M), what the microphones heard meanwhile, in pascals.
         sample_rate: in Hz.
     """
     measurement = fit_paths(drive, recording, sample_rate)
-    for text in measurement.cautions:
+    for text in filter(None, [measurement.refusal, *measurement.cautions]):
         warnings.warn(text, stacklevel=2)
     return measurement.responses
 
@@ -145,3 +167,7 @@ def measure_paths(drive: Any, recording: Any, sample_rate: float = 8000) -> np.n
 def load(path: str | os.PathLike[str]) -> Filter:
     """Read a filter that ``Filter.save`` or ``sfr design`` wrote."""
     return read_filter(path)
+
+
+def _loaded(paths: Any) -> Any:
+    return read_paths(paths) if isinstance(paths, (str, os.PathLike)) else paths

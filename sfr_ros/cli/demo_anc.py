@@ -8,7 +8,8 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from sfr_ros.cli.paths import play_probe, save_paths
+from sfr_ros.cli.measuring.played import measure_played
+from sfr_ros.cli.paths import save_paths
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
@@ -32,7 +33,9 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
     moved = rig.changed({"geometry.targets": (rig.targets + _MOVE).ravel()})
     with tempfile.TemporaryDirectory() as folder:
         print("Measuring the loudspeakers' paths in the simulated room.", file=log, flush=True)
-        save_paths(rig, play_probe(rig, 4, 0.03), paths := Path(folder, "paths.npz"))
+        save_paths(
+            rig, measure_played(rig, 4, 0.03).measurement, paths := Path(folder, "paths.npz")
+        )
         print("Starting four nodes, with control off.", file=log, flush=True)
         rig = rig.changed({"paths": str(paths), "control.enabled": False})
         with running(rig, quiet=log is sys.stderr, control=True) as demo:

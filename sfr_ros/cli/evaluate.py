@@ -20,6 +20,7 @@ from sfr_ros.cli.inputs import (
 )
 from sfr_ros.core.analysis.advice import advise
 from sfr_ros.core.analysis.evaluation import Evaluation, evaluate
+from sfr_ros.core.analysis.timing import roughly_ms
 from sfr_ros.core.block import Block
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
@@ -160,6 +161,14 @@ def _problems(result: Evaluation, clipped: list[int], sources: Sequence[int]) ->
         *(f"{name(m)} is inverted. 'sfr calibrate' corrects that." for m in result.inverted),
         *(f"{name(*p)} seem out of order. Exchange them in 'channels'." for p in result.swapped),
     ]
+    for group in result.copied:
+        who = "Every channel is" if len(group) == len(sources) else f"{name(*group)} are"
+        found.append(f"{who} the same signal. Record the raw microphones, and check 'channels'.")
+    if result.late:
+        found.append(
+            f"{name(*result.late)}: {roughly_ms(result.late_ms / 1e3)} late. Record every "
+            "microphone through the same converter, or shift those channels."
+        )
     if result.order:
         fitting = [sources[m] for m in result.order]
         found.append(f"The channels do not fit the geometry. This order does: channels: {fitting}")
@@ -170,6 +179,11 @@ def _problems(result: Evaluation, clipped: list[int], sources: Sequence[int]) ->
         )
     if result.offset:
         found.append(f"{name(*result.offset)}: a DC offset. Set remove_dc: true.")
+    if result.settling:
+        found.append(
+            f"{name(*result.settling)}: an offset that settles. Set remove_dc: true, and let the "
+            "microphones run for some seconds before recording."
+        )
     if result.share_below_band > 0.5:
         found.append(
             f"Rumble below the band holds {result.share_below_band:.0%} of the sound. Shield the "

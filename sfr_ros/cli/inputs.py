@@ -2,7 +2,9 @@
 
 import argparse
 import logging
-from collections.abc import Iterator
+import math
+import os
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -13,21 +15,29 @@ from sfr_ros.core.model.loudspeakers import as_paths
 from sfr_ros.core.settings import NUMBER, Setting
 from sfr_ros.core.stream.driven import NoiseAlone
 from sfr_ros.core.stream.filter import Filter
+from sfr_ros.io.audio import AudioFiles
 from sfr_ros.io.files import refuse_overwrite
+from sfr_ros.io.messages.bags import is_bag
 from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.recordings import Recording, open_recording
 
 LOG = logging.getLogger("sfr_ros")
+#: The samples that are read at a time.
+FRAME = 1024
 
 
 def add_inputs(
-    parser: argparse.ArgumentParser, seconds: float | None = None, required: bool = True
+    parser: argparse.ArgumentParser,
+    seconds: float | None = None,
+    required: bool = True,
+    takes: str = "",
 ) -> None:
     """Add RIG, INPUT and their options. With ``seconds``, only the start is read."""
     parser.add_argument("rig", metavar="RIG", help="the rig file")
     text = "an audio file, a bag, or one mono file a microphone"
+    text += f". Several multichannel files or bags are one take {takes}" if takes else ""
     parser.add_argument("input", metavar="INPUT", nargs="+" if required else "*", help=text)
     parser.add_argument("--topic", help="the bag's topic, if several fit")
     if seconds:
@@ -42,14 +52,38 @@ def open_inputs(
 
     ``remade`` is the setting whose file the command makes anew, and so does not read.
     """
+    rig, [recording] = _open(arguments, [arguments.input], outputs, remade)
+    return rig, recording
+
+
+def open_takes(
+    arguments: argparse.Namespace, output: str, remade: str, one_each: bool = False
+) -> tuple[Rig, list[Recording]]:
+    """Like ``open_inputs``, but several inputs that are not one a microphone are several takes."""
+    inputs = arguments.input
+    several = len(inputs) > 1 and (one_each or not all(map(_is_mono_file, inputs)))
+    return _open(arguments, [[each] for each in inputs] if several else [inputs], [output], remade)
+
+
+def _is_mono_file(path: str) -> bool:
+    return os.path.isfile(path) and not is_bag(path) and AudioFiles([path]).channels == 1
+
+
+def _open(
+    arguments: argparse.Namespace,
+    takes: list[list[str]],
+    outputs: Iterable[str | None],
+    remade: str,
+) -> tuple[Rig, list[Recording]]:
     rig = read_rig(arguments.rig)
     if arguments.topic or rig.source.type == "topic":
         # The topic that a live rig listens to need not be the one that was recorded.
         rig = rig.changed({"source.topic": arguments.topic or ""})
-    recording = open_recording(arguments.input, rig)
+    recordings = [open_recording(paths, rig) for paths in takes]
     files = [path for path in rig.files if path != rig.values.get(remade)]
-    refuse_overwrite(outputs, [arguments.rig, *recording.paths, *files])
-    return rig, recording
+    files += [path for recording in recordings for path in recording.paths]
+    refuse_overwrite(outputs, [arguments.rig, *files])
+    return rig, recordings
 
 
 def rig_filter(rig: Rig) -> Filter:
@@ -109,7 +143,7 @@ def read_frames(
     wanted = min(
         round(wanted * rig.sample_rate), limits.WORKING_VALUES // (width or len(rig.microphones))
     )
-    conditioner = Conditioner(rig.changed({"block_size": 1024}))
+    conditioner = Conditioner(rig.changed({"block_size": FRAME}))
     frames, count = [], 0
     for frame in conditioner.frames(checked_blocks(rig, recording)):
         frames.append(frame)
@@ -119,6 +153,22 @@ def read_frames(
         raise SfrError("The input holds no audio. Record it again.")
     audio = np.concatenate([frame.audio for frame in frames])[:wanted]
     return frames[0]._replace(audio=audio), conditioner
+
+
+def all_frames(rig: Rig, recording: Recording, seconds: float | None = None) -> Iterator[Block]:
+    """Yield calibrated frames at the rig's rate, of the first ``seconds`` or of all."""
+    left = math.inf if seconds is None else round(seconds * rig.sample_rate)
+    for frame in Conditioner(rig.changed({"block_size": FRAME})).frames(recording.blocks()):
+        yield frame.part(0, int(min(left, FRAME)))
+        left -= len(frame.audio)
+        if left <= 0:
+            return
+
+
+def raw_channels(recording: Recording) -> int:
+    """Return how many source channels it has. Pressure clouds have none."""
+    first = next(recording.blocks())
+    return first.audio.shape[1] if first.positions is None else 0
 
 
 def read_start(rig: Rig, recording: Recording, seconds: object) -> tuple[Block, Conditioner]:
@@ -141,14 +191,20 @@ def without_loudspeakers(rig: Rig, block: Block, paths: np.ndarray | None = None
     return block._replace(audio=NoiseAlone(paths).process(block), loudspeakers=0)
 
 
-def read_references(rig: Rig, recording: Recording, seconds: object) -> np.ndarray:
-    """Return the temporary microphones over the same samples that ``read_frames`` gives."""
+def read_references(
+    rig: Rig, recording: Recording, seconds: object, target: int | None = None
+) -> np.ndarray:
+    """Return the references, or one ``target``'s, over the samples of ``read_frames``."""
     channels, first = rig.reference_channels, next(recording.blocks())
     if len(channels) != len(rig.targets) or set(channels) & set(rig.channel_map):
         raise SfrError(
             f"reference_channels is {list(channels)}. List {len(rig.targets)} channels, one a "
             "target, that are not among 'channels'."
         )
+    if target is None and len(set(channels)) < len(channels):
+        raise SfrError("reference_channels repeats a channel, so give one take a target.")
+    chosen = slice(None) if target is None else slice(target, target + 1)
+    channels = channels[chosen]
     if first.positions is not None or max(channels) >= first.audio.shape[1]:
         raise SfrError(
             f"The input lacks reference channel {max(channels)}. Check reference_channels."
@@ -160,7 +216,7 @@ def read_references(rig: Rig, recording: Recording, seconds: object) -> np.ndarr
         )
     # They take the same way as the array, as a rig of their own.
     own: dict[str, object] = {
-        "geometry.microphones": rig.targets.ravel(),
+        "geometry.microphones": rig.targets[chosen].ravel(),
         "channels": channels,
         "gains": "",
     }

@@ -1,90 +1,128 @@
 """``sfr paths``."""
 
 import argparse
-import contextlib
-import time
 
 import numpy as np
 
-from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, read_frames
-from sfr_ros.core.analysis.paths import Measurement, fit_paths
+from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, open_takes
+from sfr_ros.cli.measuring.looped import measure_looped
+from sfr_ros.cli.measuring.played import measure_played
+from sfr_ros.cli.measuring.sensors import Measured
+from sfr_ros.cli.measuring.separate import import_responses, measure_with_stimulus
+from sfr_ros.core.analysis.paths import Measurement
+from sfr_ros.core.analysis.plausibility import hold_against_geometry
 from sfr_ros.core.atomic import PathLike
-from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.core.settings import NUMBER, Setting
+from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.io.stored.paths_file import write_paths
-from sfr_ros.sources.card.sound_card import SoundCard
-from sfr_ros.sources.probe import record_probe
-from sfr_ros.sources.simulated.simulated_source import SimulatedSource
-from sfr_ros.sources.source import Source
 
 _LEVEL = Setting("--level", NUMBER, -30, unit="dB of full scale", bounds=(-80, -10))
-_SECONDS = Setting("--seconds", NUMBER, 6, unit="s", bounds=(1, 300))
+_PLAYED_SECONDS = Setting("--seconds", NUMBER, 6, unit="s", bounds=(1, 300))
+_READ_SECONDS = Setting("--seconds", NUMBER, None, unit="s", bounds=(1, 86_400))
+#: A reference with this share of the microphones' energy is silent: −30 dB.
+_SILENT_REFERENCE = 1e-3
+#: One that the paths miss by this many times more than the array hears something else.
+_UNRELATED = 10.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments."""
-    add_inputs(parser, seconds=_SECONDS.default, required=False)
+    add_inputs(parser, required=False, takes="a loudspeaker, for a mono --stimulus")
     parser.add_argument("-o", "--output", metavar="FILE", required=True, help="the paths file")
+    text = "how long to play (default: 6), or how much of the input to use (default: all)"
+    parser.add_argument("--seconds", help=text)
     text = "of the probe that is played if there is no INPUT (default: %(default)g dBFS)"
     parser.add_argument("--level", metavar="DB", default=_LEVEL.default, help=text)
+    given = parser.add_mutually_exclusive_group()
+    given.add_argument("--stimulus", metavar="FILE", help="what was played, if INPUT lacks it")
+    text = "impulse responses, one file a loudspeaker: WAV, MAT, NPY or text"
+    given.add_argument("--responses", metavar="FILE", nargs="+", help=text)
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Measure, report and save."""
-    rig, seconds = read_rig(arguments.rig), _SECONDS.parse(arguments.seconds)
+    rig = read_rig(arguments.rig)
     if not rig.geometry.loudspeakers:
         raise SfrError("Set geometry.loudspeakers to where the loudspeakers are.")
-    if arguments.input:
-        rig, recording = open_inputs(arguments, arguments.output, remade="paths")
-        frames = read_frames(rig, recording, seconds)[0]
-    else:
-        refuse_overwrite(
-            [arguments.output], [arguments.rig, *(f for f in rig.files if f != rig.paths)]
-        )
-        frames = play_probe(rig, seconds, 10 ** (_LEVEL.parse(arguments.level) / 20))
-    found = save_paths(rig, frames, arguments.output)
-    for index, energy in enumerate(np.sum(found.responses**2, axis=1).T):
+    given = [arguments.rig, *filter(None, [arguments.stimulus]), *(arguments.responses or [])]
+    refuse_overwrite([arguments.output], [*given, *(f for f in rig.files if f != rig.paths)])
+    found, notes = _measure(rig, arguments)
+    paths = save_paths(rig, found, arguments.output)
+    for index, energy in enumerate(np.sum(paths.responses**2, axis=1).T):
         print(
             f"Loudspeaker {index}: arrives after {1e3 * energy.argmax() / rig.sample_rate:.1f} ms"
         )
-    fit = decibels(found.misfit)
-    print(f"Fit: {np.median(fit):.1f} dB, at worst {fit.max():.1f} dB at microphone {fit.argmax()}")
+    fit = decibels(found.misfit[: len(rig.microphones)])
+    if len(fit):
+        worst = f"{fit.max():.1f} dB at microphone {fit.argmax()}"
+        print(f"Fit: {np.median(fit):.1f} dB, at worst {worst}")
+    if paths.to_targets is not None:
+        print("The paths to the targets are measured too. They hold while the targets stay put.")
+    for note in notes:
+        print(note)
     print(f"Wrote {arguments.output}. Name it as 'paths' in the rig file.")
 
 
-def play_probe(rig: Rig, seconds: float, level: float) -> Block:
-    """Open the rig's source, and return its frames while a probe plays at this RMS ``level``."""
-    if rig.source.type not in ("device", "simulation") or not rig.plays:
-        raise SfrError(
-            "A probe is played only with source.type device or simulation, and no "
-            "loudspeaker_channels. Otherwise play noise yourself, and give the recording as INPUT."
-        )
-    with contextlib.closing(_quiet_source(rig)) as source:
-        return record_probe(source, seconds, level)
-
-
-def _quiet_source(rig: Rig) -> Source:
-    if rig.source.type == "device":
-        return SoundCard(rig, time.time_ns)
-    # As a user would, switch the simulated noise off. The microphones keep their own.
-    quieter = min(50, rig.simulation.level, rig.simulation.snr_db + 40)
-    values = {
-        "simulation.level": rig.simulation.level - quieter,
-        "simulation.snr_db": rig.simulation.snr_db - quieter,
-    }
-    return SimulatedSource(rig.changed(values))
-
-
-def save_paths(rig: Rig, frames: Block, path: PathLike) -> Measurement:
-    """Fit the paths in these frames, warn of what seems wrong, and write them."""
-    heard, drive = frames.split()
-    found = fit_paths(drive, heard, rig.sample_rate)
-    for text in found.cautions:
+def save_paths(rig: Rig, found: Measurement, path: PathLike) -> Paths:
+    """Warn of what seems wrong, and write the paths unless they are useless."""
+    if found.refusal:
+        raise SfrError(f"{found.refusal} Nothing was written.")
+    responses = found.responses[:, : len(rig.microphones)]
+    judged = hold_against_geometry(
+        responses, rig.microphones, rig.loudspeakers, rig.propagation, rig.sample_rate
+    )
+    for text in (*found.cautions, *judged.cautions):
         LOG.warning("%s", text)
-    write_paths(path, Paths(found.responses, rig.propagation, rig.sample_rate))
-    return found
+    sources = rig.channel_map or range(len(rig.microphones))
+    for dead in judged.dead:
+        LOG.warning(
+            "%s is dead. Check its wiring and 'channels'.",
+            name_channels([dead], sources).capitalize(),
+        )
+    paths = Paths(responses, judged.propagation, rig.sample_rate)
+    if (to_targets := _to_targets(rig, found)) is not None:
+        paths = paths._replace(to_targets=to_targets, targets=rig.targets)
+    write_paths(path, paths)
+    return paths
+
+
+def _measure(rig: Rig, arguments: argparse.Namespace) -> Measured:
+    if arguments.responses:
+        if arguments.input:
+            raise SfrError("Give either INPUT or --responses.")
+        return import_responses(rig, arguments.responses)
+    if not arguments.input:
+        if arguments.stimulus:
+            raise SfrError("--stimulus says what was played. Give its recording as INPUT too.")
+        seconds = _PLAYED_SECONDS.parse(arguments.seconds or _PLAYED_SECONDS.default)
+        return measure_played(rig, seconds, 10 ** (_LEVEL.parse(arguments.level) / 20))
+    read = _READ_SECONDS.parse(arguments.seconds) if arguments.seconds else None
+    if not arguments.stimulus:
+        return measure_looped(*open_inputs(arguments, arguments.output, remade="paths"), read)
+    # With one microphone, each mono file is a whole take.
+    one_each = len(rig.microphones) == 1
+    rig, takes = open_takes(arguments, arguments.output, "paths", one_each)
+    return measure_with_stimulus(rig, takes, arguments.stimulus, read)
+
+
+def _to_targets(rig: Rig, found: Measurement) -> np.ndarray | None:
+    """Return the responses at the references, if there are any and all of them hear the drive."""
+    count = len(rig.microphones)
+    energy = np.sum(found.responses**2, axis=(0, 2))
+    if len(energy) == count:
+        return None
+    useless = energy[count:] < _SILENT_REFERENCE * np.median(energy[:count])
+    if len(found.misfit):
+        useless |= found.misfit[count:] > max(_UNRELATED * np.median(found.misfit[:count]), 0.5)
+    if useless.any():
+        LOG.warning(
+            "Reference %d is silent, so the paths to the targets will be modelled.",
+            useless.argmax(),
+        )
+        return None
+    return found.responses[:, count:]

@@ -6,6 +6,8 @@ MICROPHONES = 1024
 LOUDSPEAKERS = 64
 TARGETS = 100_000
 WINDOW = 4096
+#: The silence before a loudspeaker's path, which may be a window long itself.
+ROUND_TRIP_SECONDS = 1.1
 BLOCK = 65_536
 #: Pressure samples in one message: 64 MiB.
 CLOUD_VALUES = 2**24

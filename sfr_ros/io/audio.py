@@ -85,6 +85,7 @@ class AudioFiles:
             for file in files:
                 _check_alike(file, files)
         self.sample_rate, frames = files[0].sample_rate, min(file.frames for file in files)
+        self.channels = sum(file.channels for file in files)
         #: 0 if the header does not say.
         self.seconds = frames / self.sample_rate if frames < 2**60 else 0.0
         _warn_of_shell_order(self.paths)

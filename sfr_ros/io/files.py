@@ -2,10 +2,12 @@
 
 import codecs
 import contextlib
+import io
 import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from sfr_ros.core import limits
 from sfr_ros.core.atomic import PathLike
@@ -45,6 +47,19 @@ def decode(content: bytes) -> str:
     if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")) or "\0" in text:
         raise SfrError("This is not a text file. Save a spreadsheet as CSV.")
     return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def load_mat(content: bytes) -> dict[str, Any]:
+    """Return the variables of a MATLAB file."""
+    # Imported here because it is slow, and few rigs need it.
+    from scipy.io import loadmat
+
+    try:
+        variables = loadmat(io.BytesIO(content), simplify_cells=True)
+    # A damaged file raises errors of many kinds.
+    except Exception as error:
+        raise SfrError(f"Cannot read it as a MAT file ({error}). Save it with -v7.") from None
+    return {name: value for name, value in variables.items() if not name.startswith("__")}
 
 
 def natural_order(name: str) -> str:

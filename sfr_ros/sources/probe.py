@@ -2,38 +2,52 @@
 
 import numpy as np
 
+from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.source import Source
 
-#: The probe starts this long after the first frame, so that it reaches the card in time.
-_WAIT_SECONDS = 0.5
+#: The probe is sent this many seconds ahead, so that it reaches the card in time.
+_AHEAD_SECONDS = 0.5
 _FADE_SECONDS = 0.05
-#: The longest unbroken stretch must hold this share of the probe.
+#: The longest unbroken stretch must hold this share of the probe, or else this many seconds.
 _LEAST_UNBROKEN = 0.25
+_ENOUGH_SECONDS = 3.0
 
 
 def record_probe(source: Source, seconds: float, level: float) -> Block:
     """Return the longest unbroken stretch of frames. ``level`` is the RMS, in full scale."""
-    rate = source.rig.sample_rate
-    probe = _noise(round(seconds * rate), len(source.rig.loudspeakers), level, rate)
+    rig = source.rig
+    rate = rig.sample_rate
+    size = seconds * rate * (len(rig.microphones) + len(rig.loudspeakers))
+    limits.require_at_most(
+        size, limits.WORKING_VALUES, "--seconds x rate x channels", "Play for less long."
+    )
+    probe = _noise(round(seconds * rate), len(rig.loudspeakers), level, rate)
+    ahead = round(_AHEAD_SECONDS * rate) + 2 * rig.block_size
     runs: list[list[Block]] = [[]]
     start = None
-    for frame in Conditioner(source.rig).frames(source.blocks()):
-        if start is None:
-            start = frame.end + round(_WAIT_SECONDS * rate)
-            source.play(Block(probe, rate, start))
-        if frame.first_sample >= start + len(probe):
+    sent = 0
+    for frame in Conditioner(rig).frames(source.blocks()):
+        start = frame.end + ahead if start is None else start
+        while sent < len(probe) and start + sent <= frame.end + ahead:
+            source.play(Block(probe[sent : sent + ahead], rate, start + sent))
+            sent += ahead
+        if frame.first_sample >= start + len(probe) + limits.ROUND_TRIP_SECONDS * rate:
             break
         if runs[-1] and runs[-1][-1].end != frame.first_sample:
             runs.append([])
         if frame.end > start:
             runs[-1].append(frame)
-    longest = max(runs, key=len)
-    if sum(len(frame.audio) for frame in longest) < _LEAST_UNBROKEN * len(probe):
+    longest = max(runs, key=_samples_played)
+    if _samples_played(longest) < min(_LEAST_UNBROKEN * len(probe), _ENOUGH_SECONDS * rate):
         raise SfrError("The sound card kept losing samples. Raise block_size, and try again.")
     return longest[0]._replace(audio=np.concatenate([frame.audio for frame in longest]))
+
+
+def _samples_played(frames: list[Block]) -> int:
+    return sum(len(frame.audio) for frame in frames if frame.split()[1].any())
 
 
 def _noise(count: int, loudspeakers: int, level: float, sample_rate: float) -> np.ndarray:

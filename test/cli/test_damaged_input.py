@@ -22,7 +22,10 @@ from helpers import (
 )
 
 import sfr_ros
+from sfr_ros.core.block import Block
 from sfr_ros.io.messages import storage
+from sfr_ros.io.messages.bags import Bag, write_clouds
+from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.recorded.recordings import open_recording
 
@@ -180,3 +183,27 @@ def test_silence_and_an_offset_are_named_and_the_offset_removed(reconstruct, tmp
     assert "Set remove_dc" in reconstruct.warnings
     assert nmse(reconstruct(tmp_path / "in.wav", remove_dc=True), EXPECTED) < -40
     assert reconstruct.warnings == ""
+
+
+def test_a_bag_that_is_split_over_several_files_is_not_called_cut(tmp_path):
+    """The recorder counts the messages only in its last file."""
+    pytest.importorskip("rosbags")
+    folder, names = tmp_path / "take", ["take_0.db3", "take_1.db3"]
+    folder.mkdir()
+    (folder / "metadata.yaml").write_text(
+        f"rosbag2_bagfile_information:\n  relative_file_paths: {names}"
+    )
+
+    def store_count(name, count):
+        with contextlib.closing(sqlite3.connect(folder / name)) as db, db:
+            db.execute(
+                "UPDATE metadata SET metadata = ?", [f"version: 8\nmessage_count: {count}\n"]
+            )
+
+    for name, count in zip(names, (0, 2), strict=True):
+        block = Block(diffuse()[0][:32], 8000, 0, 1, "a", RING)
+        write_clouds(folder / name, "/mic_frames", [(1, CloudEncoder().encode(block))])
+        store_count(name, count)
+    assert not Bag(folder).cut
+    store_count(names[1], 0)
+    assert Bag(folder).cut

@@ -1,8 +1,9 @@
 import subprocess
 
+import numpy as np
 import pytest
 from exported import compile_c, run_fconvolver, run_header
-from helpers import DISC, RING, TARGETS, nmse, noise, write_rig
+from helpers import DISC, RING, TARGETS, nmse, noise, read_audio, write_rig
 
 import sfr_ros
 
@@ -62,3 +63,21 @@ def test_too_many_ports_are_refused_before_anything_is_written(sfr, tmp_path):
         "the limit is 64" in sfr("export", rig, "--format", "jconvolver", "-o", tmp_path / "o")[2]
     )
     assert not (tmp_path / "o").exists()
+
+
+def test_a_fractional_rate_is_exported_with_a_word_on_the_header(sfr, tmp_path):
+    rig = write_rig(tmp_path, sample_rate=7812.5)
+    status, _, said = sfr("export", rig, "--format", "jconvolver", "-o", tmp_path / "out")
+    assert (status, "cannot hold the rate 7812.5 Hz" in said) == (0, True)
+    taps = sfr_ros.design(RING, TARGETS, 7812.5).taps[:, 1]
+    assert nmse(read_audio(tmp_path / "out" / "sfr_target_1.wav"), taps) < -100
+
+
+def test_gains_are_folded_in_only_on_request(sfr, tmp_path):
+    gains = np.linspace(-1, 2, 8)
+    rig = write_rig(tmp_path, gains=gains, sensitivity=3.0)
+    expected = sfr_ros.design(RING, TARGETS).stream().process(3 * gains * AUDIO)
+    assert "--fold-gains" in sfr("export", rig, "--format", "c", "-o", tmp_path / "plain")[1]
+    assert nmse(run_header(tmp_path / "plain", 3 * gains * AUDIO)[0], expected) < -80
+    assert sfr("export", rig, "--format", "c", "-o", tmp_path / "raw", "--fold-gains")[0] == 0
+    assert nmse(run_header(tmp_path / "raw", AUDIO)[0], expected) < -80

@@ -10,6 +10,8 @@ _UPDATES = 25
 LEAST_NOISE = 1e-4
 #: The updates start with noise of this share of the median level.
 _FIRST_NOISE = 0.01
+#: Below this share of a bin's own level, single precision could make its covariance indefinite.
+_ROUNDING = 1e-5
 
 
 def responses(
@@ -46,7 +48,8 @@ def fit_directions(cross: np.ndarray, response: np.ndarray) -> tuple[np.ndarray,
     share = np.full(response.shape[2], 1 / response.shape[2])
     level = np.maximum(level, least)
     for _ in range(_UPDATES):
-        precision = np.linalg.inv(covariance(response, np.outer(level, share), noise))
+        noises = np.maximum(noise, _ROUNDING * level)
+        precision = np.linalg.inv(covariance(response, np.outer(level, share), noises))
         excess = precision @ cross @ precision
         up = np.maximum(pull(response, excess), 1e-30)
         down = pull(response, precision)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut, left_out_predictors
+from sfr_ros.core.analysis.oddities import copied_channels, late_channels, without_settling
 from sfr_ros.core.analysis.wiring import Wiring
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
@@ -34,6 +35,8 @@ class Evaluation:
 
     A dead or noisy channel takes no part in the errors, and its own entry is None. ``order`` is
     the channel that each microphone seems to be on, if exchanges of pairs do not explain it.
+    ``copied`` are groups of channels that are one signal. The ``late`` ones lag the others by
+    ``late_ms``, and the ``settling`` ones have an offset that decays.
     """
 
     nmse_db: float
@@ -47,6 +50,10 @@ class Evaluation:
     offset: list[int]
     share_below_band: float
     share_above_band: float
+    copied: list[list[int]]
+    late: list[int]
+    late_ms: float
+    settling: list[int]
 
 
 class _Heard(NamedTuple):
@@ -73,6 +80,8 @@ def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
     count = len(problem.microphones)
     least = max(_LEAST_SECONDS, 2 * problem.window / problem.sample_rate)
     audio = as_recording(recording, count, problem.sample_rate, least)
+    audio, settling = without_settling(audio, problem.sample_rate)
+    copied = copied_channels(audio, problem.microphones)
     failures = find_failures(audio)
     if failures.silent:
         raise SfrError(SILENT)
@@ -87,6 +96,13 @@ def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
     error = heard.errors(left_out_predictors(problem))[inside].sum(axis=0)
     error_db = dict(zip(working, decibels(error / power).tolist(), strict=True))
 
+    late = late_channels(
+        heard.cross[inside], heard.frequencies[inside], problem.microphones, problem.propagation
+    )
+    best_snr_db = _best_snr_db(problem, heard)
+    if late:
+        # Or they would seem inverted, or out of order.
+        heard = heard._replace(cross=late.undo(heard.cross, heard.frequencies))
     signs = _polarity(problem, heard, power)
     wiring = Wiring(problem.microphones, heard.frequencies[inside], problem.propagation)
     order = np.arange(count)
@@ -99,7 +115,7 @@ def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
     return Evaluation(
         nmse_db=float(decibels(error.sum() / power.sum())),
         per_microphone_db=[error_db.get(m) for m in range(count)],
-        best_snr_db=_best_snr_db(problem, heard),
+        best_snr_db=best_snr_db,
         dead=failures.dead,
         inverted=[m for m, sign in zip(working, signs, strict=True) if sign < 0 and order[m] == m],
         swapped=[(m, int(order[m])) for m in range(count) if in_pairs and m < order[m]],
@@ -108,6 +124,10 @@ def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
         offset=[m for m in offset_channels(stretches) if m in working],
         share_below_band=float(level[heard.frequencies < problem.band[0]].sum()),
         share_above_band=float(level[heard.frequencies > problem.band[1]].sum()),
+        copied=copied,
+        late=[working[m] for m in late.channels] if late else [],
+        late_ms=1e3 * late.seconds if late else 0.0,
+        settling=settling,
     )
 
 

@@ -1,11 +1,11 @@
 """Each loudspeaker's impulse response at the microphones, by least squares."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sfr_ros.core import limits
+from sfr_ros.core.analysis.timing import Arrival, drift_ppm, find_arrival
 from sfr_ros.core.design.toeplitz import ToeplitzSolver
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.fft import fast_length
@@ -21,8 +21,15 @@ _LONGEST_SECONDS = 0.256
 #: Each weight of a microphone's responses needs this many samples.
 _SAMPLES_A_WEIGHT = 6
 _REFINEMENTS = 5
-#: A ridge of this share of the drive's power keeps the frequencies that it lacks near zero.
-_RIDGE = 1e-6
+#: A ridge of a share of the drive's power keeps the frequencies that it lacks near zero.
+_LEAST_RIDGE = 1e-6
+_TRIAL_RIDGE = 1e-4
+#: The fit starts this many seconds before the strongest arrival, for any nearer loudspeaker.
+_MARGIN_SECONDS = 0.04
+#: A response has begun once a lag has this share of the strongest one's energy.
+_ONSET = 0.003
+#: A signal whose power lies this near its peak has two levels. A sine has 0.75.
+_TWO_LEVELS = 0.9
 #: Drives whose correlation matrix has a smaller eigenvalue cannot be told apart.
 _LEAST_INDEPENDENCE = 0.01
 #: The last part of a response shows the fit's noise. What is within this many times that is noise.
@@ -38,18 +45,39 @@ _INAUDIBLE = 1e-4
 _POOR_FIT = 0.1
 #: So does distortion of more than this share: −30 dB.
 _DISTORTION = 1e-3
+_STATES = {
+    "silent": "Loudspeaker {} is silent. Check its cable and its amplifier.",
+    "clipping": "Loudspeaker {} is clipping. Play more quietly.",
+}
+_NOTHING = (
+    "The drive explains nothing of the sound: no loudspeaker is heard within 1 s of it. Check the "
+    "amplifiers and the channels, switch other noise off, and play louder or longer."
+)
 
 
 class Measurement(NamedTuple):
-    """(T, M, L) responses, the share of each microphone that they miss, and what seems wrong."""
+    """What was measured, and what seems wrong with it.
+
+    Attributes:
+        responses: (T, M, L), which are zero until the sound arrives.
+        misfit: (M,), the share of each microphone that they miss.
+        cautions: sentences.
+        refusal: why the responses are useless, if they are.
+    """
 
     responses: np.ndarray
     misfit: np.ndarray
     cautions: list[str]
+    refusal: str = ""
 
 
-def fit_paths(drive: Any, recording: Any, sample_rate: Any) -> Measurement:
-    """Fit the responses, and cut them where they sink into the noise."""
+def fit_paths(
+    drive: Any, recording: Any, sample_rate: Any, first_loudspeaker: int = 0
+) -> Measurement:
+    """Find the round trip, fit the responses, and cut them where they sink into the noise.
+
+    Any stimulus will do: noise, sweeps or sequences, together or in turn.
+    """
     rate = DesignSettings.sample_rate.parse(sample_rate)
     drive, heard = _checked(np.asarray(drive), np.asarray(recording), rate)
     clipped = clipped_channels(heard)
@@ -57,14 +85,21 @@ def fit_paths(drive: Any, recording: Any, sample_rate: Any) -> Measurement:
     if not heard.any():
         raise SfrError("The recording is silent. Check the microphones.")
     _check_drive(drive)
-    affordable = len(drive) / (_SAMPLES_A_WEIGHT * drive.shape[1])
-    longest = int(min(_LONGEST_SECONDS * rate, limits.WINDOW, affordable))
-    trial = _least_squares(drive, heard, longest)
-    responses = _least_squares(drive, heard, _length(trial))
-    skipped = len(responses)
-    residual = (heard - convolve(responses, drive))[skipped:]
-    misfit = residual.var(axis=0) / (heard[skipped:].var(axis=0) + 1e-300)
-    cautions = list(_loudspeaker_cautions(responses, drive, heard, residual))
+    furthest = min(round(limits.ROUND_TRIP_SECONDS * rate), len(drive) * 3 // 4)
+    arrival = find_arrival(drive, heard, range(-furthest, furthest), rate)
+    silence = max(arrival.lag - _margin(rate), 0) if arrival.is_clear else 0
+    responses, onset = _fit(drive[: len(drive) - silence], heard[silence:], rate)
+
+    played = drive[: len(drive) - silence - onset]
+    sound = heard[silence + onset :]
+    residual = (sound - convolve(responses, played))[len(responses) :]
+    misfit = residual.var(axis=0) / (sound[len(responses) :].var(axis=0) + 1e-300)
+    states = _loudspeaker_states(responses, played, sound, residual)
+    cautions = [
+        _STATES[state].format(first_loudspeaker + index)
+        for index, state in enumerate(states)
+        if state
+    ]
     if clipped:
         cautions.append(f"The microphones clip on {name_channels(clipped)}. Lower the input gain.")
     if np.median(misfit) > _POOR_FIT:
@@ -72,7 +107,61 @@ def fit_paths(drive: Any, recording: Any, sample_rate: Any) -> Measurement:
             f"The paths explain the sound only to {decibels(np.median(misfit)):.0f} dB. "
             "Switch other noise off, play louder or longer, and check the channels."
         )
-    return Measurement(responses, misfit, cautions)
+    refusal = _timing_fault(drive, heard, arrival, rate)
+    if not refusal and set(states) == {"silent"}:
+        refusal = _NOTHING
+    responses = np.pad(responses, ((silence + onset, 0), (0, 0), (0, 0)))
+    return Measurement(responses, misfit, cautions, refusal)
+
+
+def trimmed(responses: np.ndarray, sample_rate: float) -> np.ndarray:
+    """Return (T, M, L) responses from elsewhere, with silence until they begin and no long tail."""
+    peak = int(np.argmax(np.sum(responses**2, axis=(1, 2))))
+    start = max(peak - _margin(sample_rate), 0)
+    body = responses[start : start + _longest(sample_rate)]
+    if len(body) == _longest(sample_rate):
+        body = body[: _length(body)]
+    return np.pad(body, ((start, 0), (0, 0), (0, 0)))
+
+
+def _margin(rate: float) -> int:
+    return min(round(_MARGIN_SECONDS * rate), limits.WINDOW // 8)
+
+
+def _longest(rate: float) -> int:
+    return min(round(_LONGEST_SECONDS * rate), limits.WINDOW)
+
+
+def _fit(drive: np.ndarray, heard: np.ndarray, rate: float) -> tuple[np.ndarray, int]:
+    """Return the responses from their onset, and the lag of that."""
+    affordable = len(drive) // (_SAMPLES_A_WEIGHT * drive.shape[1])
+    longest = max(min(_longest(rate), affordable), 1)
+    trial = _least_squares(drive, heard, longest, _TRIAL_RIDGE)
+    # As in a Wiener filter, so that frequencies which a sweep lacks are not filled with noise.
+    missed = (heard - convolve(trial, drive))[longest:].var() / heard.var()
+    ridge = float(
+        np.clip(missed * longest * drive.shape[1] / len(drive), _LEAST_RIDGE, _TRIAL_RIDGE)
+    )
+    stop = _length(trial)
+    energy = np.sum(trial**2, axis=(1, 2))
+    onset = max(min(int(np.argmax(energy > _ONSET * energy.max())), stop) - _SPARE_LAGS * 2, 0)
+    return _least_squares(drive[: len(drive) - onset], heard[onset:], stop - onset, ridge), onset
+
+
+def _timing_fault(drive: np.ndarray, heard: np.ndarray, arrival: Arrival, rate: float) -> str:
+    if not arrival.is_clear:
+        return ""
+    if arrival.lag < 0:
+        return (
+            f"The sound comes {-1e3 * arrival.lag / rate:.0f} ms before its drive, so the loopback "
+            "lags. Feed the drive into the card that records, and check loudspeaker_channels."
+        )
+    if ppm := drift_ppm(drive, heard, arrival.lag, rate):
+        return (
+            f"The loudspeakers and the microphones run on two clocks, {abs(ppm):.0f} ppm apart, so "
+            "the paths drift. Play and record through one sound card."
+        )
+    return ""
 
 
 def _checked(drive: np.ndarray, heard: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
@@ -88,32 +177,49 @@ def _checked(drive: np.ndarray, heard: np.ndarray, rate: float) -> tuple[np.ndar
     return drive, heard
 
 
-def _loudspeaker_cautions(
+def _loudspeaker_states(
     responses: np.ndarray, drive: np.ndarray, heard: np.ndarray, residual: np.ndarray
-) -> Iterator[str]:
+) -> list[str]:
+    """Return a key of ``_STATES`` for each loudspeaker, or nothing if it is healthy."""
     # Fitting to noise alone explains about this much.
     by_chance = residual.var() * len(responses) / len(residual)
     audible = max(_ABOVE_CHANCE * by_chance, _INAUDIBLE * heard.var())
+    states = []
     for index in range(drive.shape[1]):
         own = responses[:, :, index : index + 1]
         signal = drive[:, index : index + 1]
         power = convolve(own, signal)[len(responses) :].var()
         if power < audible:
-            yield f"Loudspeaker {index} is silent. Check its cable and its amplifier."
-        elif _distortion(own, signal, residual) > _DISTORTION * power or clipped_channels(signal):
-            yield f"Loudspeaker {index} is clipping. Play more quietly."
+            states.append("silent")
+        elif _has_two_levels(signal):
+            states.append("")
+        else:
+            clips = _distortion(own, signal, residual) > _DISTORTION * power or clipped_channels(
+                signal
+            )
+            states.append("clipping" if clips else "")
+    return states
+
+
+def _has_two_levels(signal: np.ndarray) -> bool:
+    """Whether it is a sequence such as an MLS, which is all peaks and shows no distortion."""
+    return bool(np.sum(signal**4) > _TWO_LEVELS * np.max(signal**2) * np.sum(signal**2))
 
 
 def _check_drive(drive: np.ndarray) -> None:
     if silent := np.flatnonzero(np.ptp(drive, axis=0) == 0).tolist():
         raise SfrError(
-            f"The drive of loudspeaker {silent[0]} is silent. Play noise on each of them."
+            f"The drive of loudspeaker {silent[0]} is silent. Play something on each of them."
         )
     if np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(drive.T)))[0] < _LEAST_INDEPENDENCE:
-        raise SfrError("Two loudspeakers play the same signal. Give each its own noise.")
+        raise SfrError(
+            "Two loudspeakers play the same signal. Give each its own, or play them in turn."
+        )
 
 
-def _least_squares(drive: np.ndarray, heard: np.ndarray, lags: int) -> np.ndarray:
+def _least_squares(
+    drive: np.ndarray, heard: np.ndarray, lags: int, ridge_share: float
+) -> np.ndarray:
     """Solve with the drive's Toeplitz covariance, and refine away the effect of its two ends."""
     length = fast_length(len(drive) + lags)
     count = drive.shape[1]
@@ -126,7 +232,7 @@ def _least_squares(drive: np.ndarray, heard: np.ndarray, lags: int) -> np.ndarra
             [np.fft.irfft(one[:, None] * other, length, axis=0)[wanted] for one in spectrum.T], 1
         )
 
-    ridge = _RIDGE * float(np.sum(drive**2)) / count
+    ridge = ridge_share * float(np.sum(drive**2)) / count
     solver = ToeplitzSolver(correlation(drive, np.arange(lags - 1, -lags, -1)), ridge)
     responses = np.zeros((lags, heard.shape[1], count))
     for _ in range(_REFINEMENTS):

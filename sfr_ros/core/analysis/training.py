@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sfr_ros.core import limits
+from sfr_ros.core.analysis.references import reference_cautions
+from sfr_ros.core.design.secondary import Layout, check_loudspeakers, make_loudspeakers
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.geometry import as_microphones, as_positions
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.acoustics import Acoustics, FieldShape, error_frequencies
 from sfr_ros.core.model.spectra import analyse, as_recording, mean_diagonal
@@ -44,39 +45,53 @@ class _Sums(NamedTuple):
     cross: np.ndarray
     power: np.ndarray
 
+    def penalties(self) -> np.ndarray:
+        """Return the ridge penalties to try."""
+        return _PENALTIES * np.trace(self.gram) / len(self.gram)
+
     def error(self, weights: np.ndarray) -> np.ndarray:
         """Return |U − Y·weights|² for each target."""
         return self.power + np.sum(weights * (self.gram @ weights - 2 * self.cross), axis=0)
 
 
+class Take(NamedTuple):
+    """The (N, M) array, and (N, R) references at the next R of the targets."""
+
+    recording: Any
+    references: Any
+
+
 def train_filter(
-    recording: Any,
-    references: Any,
-    microphones: Any,
-    targets: Any,
-    sample_rate: Any,
+    takes: list[Take],
+    layout: Layout,
     window: Any,
     horizon: Any,
+    loudspeakers: Any = None,
+    paths: Any = None,
+    target_paths: Any = None,
 ) -> tuple[Filter, list[str]]:
-    """Return the ridge regression that does best on held-out stretches, and any cautions."""
-    microphones = as_microphones(microphones)
-    targets = as_positions(targets, "targets")
-    rate = DesignSettings.sample_rate.parse(sample_rate)
+    """Return the ridge regression that does best on held-out stretches, and any cautions.
+
+    There is one take, or one a target.
+    """
+    microphones, targets, propagation, _, rate = layout
     window = DesignSettings.window.parse(window)
     horizon = DesignSettings.horizon.parse(horizon)
     size = window * len(microphones)
     limits.require_at_most(
         size, limits.RELAXED_SAMPLES, "window x microphones", "Shorten the window."
     )
+    places, paths = check_loudspeakers(loudspeakers, paths, target_paths, layout)
     least = max(_REFUSED_SECONDS, _FOLDS * (window + abs(horizon)) / rate)
-    audio = as_recording(recording, len(microphones), rate, least)
-    truth = as_recording(references, len(targets), rate, least)
-    _check_sound(audio, truth)
-    audio = audio - audio.mean(axis=0)
-    truth = truth - truth.mean(axis=0)
+    served = [part.tolist() for part in np.array_split(np.arange(len(targets)), len(takes))]
+    takes = [
+        _checked(take, layout, which, least) for take, which in zip(takes, served, strict=True)
+    ]
 
-    weights, variance = _best_ridge(list(_normal_equations(audio, truth, window, horizon)))
-    band, filled_hz = _extent(audio, rate)
+    weights, variance = _best_ridge(
+        [list(_normal_equations(*take, window, horizon)) for take in takes]
+    )
+    band, filled_hz = _extent(np.vstack([take.recording for take in takes]), rate)
     fir = Filter(
         microphones,
         targets,
@@ -87,34 +102,56 @@ def train_filter(
         samples=np.column_stack(np.divmod(np.arange(size), len(microphones))),
         weights=np.ascontiguousarray(weights.T),
         variance=np.clip(variance, 1e-12, 1),
-        acoustics=Acoustics(measured=_field_shape(audio, truth, rate)),
+        acoustics=Acoustics(measured=_joined([_field_shape(*take, rate) for take in takes])),
+        loudspeakers=None
+        if places is None or paths is None
+        else make_loudspeakers(places, paths, layout, band[1], horizon),
     )
-    return fir, list(_cautions(fir, len(audio), filled_hz))
+    cautions = list(_cautions(fir, min(len(take.recording) for take in takes), filled_hz))
+    for take, which in zip(takes, served, strict=True):
+        cautions += reference_cautions(*take, which, (microphones, targets), propagation, rate)
+    return fir, cautions
 
 
-def _check_sound(audio: np.ndarray, truth: np.ndarray) -> None:
+def _checked(take: Take, layout: Layout, which: list[int], least: float) -> Take:
+    """Return the take with its offsets taken out."""
+    audio = as_recording(take.recording, len(layout.microphones), layout.sample_rate, least)
+    truth = as_recording(take.references, len(which), layout.sample_rate, least)
+    _check_sound(audio, truth, which)
+    return Take(audio - audio.mean(axis=0), truth - truth.mean(axis=0))
+
+
+def _check_sound(audio: np.ndarray, truth: np.ndarray, which: list[int]) -> None:
     if len(audio) != len(truth):
         raise SfrError(
             f"The array has {len(audio)} samples, the references {len(truth)}. Record both at once."
         )
     if still := np.flatnonzero(moments(truth).variance == 0).tolist():
-        raise SfrError(f"Reference {still[0]} is silent. Check it, and reference_channels.")
+        raise SfrError(f"Reference {which[still[0]]} is silent. Check it, and reference_channels.")
     if not moments(audio).variance.any():
         raise SfrError("The array is silent. Check 'channels', and record again.")
 
 
-def _best_ridge(folds: list[_Sums]) -> tuple[np.ndarray, np.ndarray]:
+def _best_ridge(takes: list[list[_Sums]]) -> tuple[np.ndarray, np.ndarray]:
     """Return the weights for the penalty that does best on held-out folds, and its error there."""
-    whole = _Sums(*(np.sum(parts, axis=0) for parts in zip(*folds, strict=True)))
-    penalties = _PENALTIES * np.trace(whole.gram) / len(whole.gram)
-    errors = np.zeros((len(penalties), len(whole.power)))
-    for held_out in folds:
-        tried = _ridge(whole.gram - held_out.gram, whole.cross - held_out.cross, penalties)
-        errors += [held_out.error(weights) for weights in tried]
-    errors /= whole.power
+    wholes = [
+        _Sums(*(np.sum(parts, axis=0) for parts in zip(*folds, strict=True))) for folds in takes
+    ]
+    errors = np.hstack(
+        [_held_out_errors(folds, whole) for folds, whole in zip(takes, wholes, strict=True)]
+    )
     best = int(np.argmin(errors.sum(axis=1)))
-    [weights] = _ridge(whole.gram, whole.cross, penalties[best : best + 1])
-    return weights, errors[best]
+    weights = [_ridge(whole.gram, whole.cross, whole.penalties()[[best]])[0] for whole in wholes]
+    return np.hstack(weights), errors[best]
+
+
+def _held_out_errors(folds: list[_Sums], whole: _Sums) -> np.ndarray:
+    """Return the share of each target's power that each penalty misses."""
+    errors = np.zeros((len(_PENALTIES), len(whole.power)))
+    for held_out in folds:
+        tried = _ridge(whole.gram - held_out.gram, whole.cross - held_out.cross, whole.penalties())
+        errors += [held_out.error(weights) for weights in tried]
+    return errors / whole.power
 
 
 def _extent(audio: np.ndarray, rate: float) -> tuple[tuple[float, float], float]:
@@ -159,6 +196,21 @@ def _field_shape(audio: np.ndarray, truth: np.ndarray, rate: float) -> FieldShap
     cross /= mean_diagonal(cross[:, :count, :count])[:, None, None] + 1e-300
     power = np.einsum("fpp->fp", cross[:, count:, count:]).real
     return FieldShape(cross[:, :count, :count], cross[:, count:, :count], power)
+
+
+def _joined(shapes: list[FieldShape]) -> FieldShape:
+    """Return one field, in which each target depends on the microphones as in its own take."""
+    if len(shapes) == 1:
+        return shapes[0]
+    among = np.mean([shape.among_microphones for shape in shapes], axis=0)
+    to_microphones = []
+    at_targets = []
+    for own, to_own, power in shapes:
+        estimator = to_own @ np.linalg.pinv(own, hermitian=True)
+        unexplained = power - np.sum(estimator * to_own.conj(), axis=2).real
+        to_microphones.append(estimator @ among)
+        at_targets.append(unexplained + np.sum(to_microphones[-1] * estimator.conj(), axis=2).real)
+    return FieldShape(among, np.hstack(to_microphones), np.hstack(at_targets))
 
 
 def _cautions(fir: Filter, samples: int, width: float) -> Iterator[str]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from sfr_ros.core.design.estimator import Estimator, is_long
 from sfr_ros.core.design.problem import Problem
+from sfr_ros.core.design.secondary import make_loudspeakers
 from sfr_ros.core.design.selection import select
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.model.loudspeakers import Loudspeakers, carry_paths, make_causal
+from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.stream.filter import Filter
 
 #: A Cholesky factor of more samples holds too much memory to keep between designs.
@@ -62,18 +62,6 @@ class Designer:
 def _loudspeakers(problem: Problem) -> Loudspeakers | None:
     if problem.loudspeakers is None or problem.paths is None:
         return None
-    where = problem.loudspeakers, problem.microphones, problem.targets
-    heard, wanted, early = carry_paths(
-        problem.paths, *where, problem.propagation, problem.incident, problem.sample_rate
-    )
-    top = problem.band[1] / problem.sample_rate
-    to_output, missed = make_causal(wanted, early + problem.horizon, top)
-    if missed > 0.01 and problem.horizon > 0:
-        raise SfrError(
-            f"horizon is {problem.horizon}, but the loudspeakers reach the targets sooner, "
-            "so their sound cannot be foreseen. Lower horizon."
-        )
-    paths = (make_causal(each, early, top)[0].astype(np.float32) for each in (heard, wanted))
-    return Loudspeakers(
-        problem.loudspeakers, next(paths), next(paths), to_output.astype(np.float32)
+    return make_loudspeakers(
+        problem.loudspeakers, problem.paths, problem.layout, problem.band[1], problem.horizon
     )

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from sfr_ros.core import limits
+from sfr_ros.core.design.secondary import Layout, check_loudspeakers
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.geometry import as_microphones, as_positions, distances, reach
+from sfr_ros.core.geometry import as_microphones, as_positions, reach
 from sfr_ros.core.model.covariance import nodes_needed
-from sfr_ros.core.model.loudspeakers import Paths, as_paths
+from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.model.sphere import RigidSphere, body_text, propagation_for
@@ -42,6 +43,13 @@ class Problem:
     paths: Paths | None = None
 
     @property
+    def layout(self) -> Layout:
+        """What the loudspeakers' paths depend on."""
+        return Layout(
+            self.microphones, self.targets, self.propagation, self.incident, self.sample_rate
+        )
+
+    @property
     def candidates(self) -> int:
         """The number of (lag, microphone) samples in the window."""
         return len(self.microphones) * self.window
@@ -54,6 +62,7 @@ def make_problem(
     body: Any = None,
     loudspeakers: Any = None,
     paths: Any = None,
+    target_paths: Any = None,
     **settings: Any,
 ) -> Problem:
     """Check a design's arguments. This is quick, and allocates nothing large.
@@ -69,26 +78,10 @@ def make_problem(
     propagation.check_outside(microphones, "Microphone")
     if not values["incident"]:
         propagation.check_outside(targets, "Target", ", or set incident")
-    if (loudspeakers is None) != (paths is None):
-        raise SfrError(
-            "Give both the loudspeakers' positions and their measured paths, or neither."
-        )
-    if loudspeakers is not None:
-        values["loudspeakers"] = places = as_positions(
-            loudspeakers, "loudspeakers", limits.LOUDSPEAKERS
-        )
-        propagation.check_outside(places, "Loudspeaker")
-        if distances(places, np.vstack([microphones, targets])).min() < 0.02:
-            raise SfrError("A loudspeaker lies within 2 cm of a microphone or a target. Move it.")
-        values["paths"] = as_paths(paths, len(microphones), len(places), values["sample_rate"])
-        size = (
-            (len(values["paths"].responses) + 512)
-            * (len(targets) + len(microphones))
-            * len(microphones)
-            * len(places)
-        )
-        what = "The paths' length x points x microphones x loudspeakers"
-        limits.require_at_most(size, limits.WORKING_VALUES, what, "Use fewer targets.")
+    layout = Layout(microphones, targets, propagation, values["incident"], values["sample_rate"])
+    values["loudspeakers"], values["paths"] = check_loudspeakers(
+        loudspeakers, paths, target_paths, layout
+    )
     longest_lag = values["window"] - 1 + abs(values["horizon"])
     if scene is not None:
         if body_text(scene.model.propagation) and not body_text(propagation):

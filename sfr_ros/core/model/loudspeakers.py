@@ -20,14 +20,38 @@ from sfr_ros.core.model.spectra import adjoint
 _DIFFUSE, _NOISE = 0.05, 0.01
 #: How far off a surveyed position may be, in metres: the source is taken to be at all these shifts.
 _SHIFTS = 0.015 * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+#: Paths that were measured at a target hold while it stays within this many metres.
+_SAME_PLACE = 0.002
+#: A longer response may start with lags that hold this share of its energy, and count as silence.
+_SILENT_SHARE = 1e-4
+_KEPT_BEFORE_ONSET = 64
 
 
 class Paths(NamedTuple):
-    """Impulse responses (T, M, L) in pascals at full scale, and any body that was there then."""
+    """Measured impulse responses, in pascals at full scale.
+
+    Attributes:
+        responses: (T, M, L), to the microphones.
+        propagation: open air or the body, during the measurement. None is the rig's own.
+        sample_rate: in Hz.
+        to_targets: (T, P, L), if temporary microphones stood at the ``targets``.
+        targets: (P, 3). None is the rig's own.
+        to_upstream: (T, R, L), if the rig has upstream sensors.
+    """
 
     responses: np.ndarray
     propagation: Propagation | None = None
     sample_rate: float | None = None
+    to_targets: np.ndarray | None = None
+    targets: np.ndarray | None = None
+    to_upstream: np.ndarray | None = None
+
+    def measured_at(self, targets: np.ndarray, now: Propagation, incident: bool) -> bool:
+        """Whether ``to_targets`` holds for these targets and this body."""
+        if self.to_targets is None or incident or type(self.propagation or now) is not type(now):
+            return False
+        then = targets if self.targets is None else self.targets
+        return then.shape == targets.shape and np.abs(then - targets).max() <= _SAME_PLACE
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,23 +82,55 @@ class Loudspeakers:
         )
 
 
+def longest_path(sample_rate: float) -> int:
+    """Return the most lags of a path, its leading silence included."""
+    return limits.WINDOW + round(limits.ROUND_TRIP_SECONDS * sample_rate)
+
+
+def leading_silence(responses: np.ndarray) -> int:
+    """Return how many of the first lags are zero in every response, or 0 if all are."""
+    return int(np.argmax(responses.any(axis=(1, 2)))) if len(responses) else 0
+
+
 def as_paths(value: Any, microphones: int, loudspeakers: int, sample_rate: float) -> Paths:
     """Check measured paths against the rig that is to use them."""
     paths = value if isinstance(value, Paths) else Paths(np.asarray(value))
-    responses = paths.responses
-    if responses.shape[1:] != (microphones, loudspeakers) or responses.dtype.kind not in "fiu":
-        raise SfrError(
-            f"paths must be real numbers of shape (lags, {microphones} microphones, {loudspeakers} "
-            f"loudspeakers), not {responses.shape}. Measure them again with this rig."
-        )
-    limits.require_at_most(len(responses), limits.WINDOW, "The length of the paths", "Cut them.")
-    if not responses.any() or not np.abs(responses).max() < limits.PRESSURE:
-        raise SfrError("The paths are silent or not finite. Measure them again.")
     if paths.sample_rate not in (None, sample_rate):
         raise SfrError(
             f"The paths are for {paths.sample_rate:g} Hz. Measure them at {sample_rate:g} Hz."
         )
-    return paths._replace(responses=responses.astype(float))
+    shape = microphones, loudspeakers
+    responses = as_responses(paths.responses, "paths", "microphones", shape, sample_rate)
+    if not responses.any():
+        raise SfrError("The paths are silent or not finite. Measure them again.")
+    return paths._replace(responses=responses)
+
+
+def as_responses(
+    value: Any, name: str, points: str, shape: tuple[int, int], sample_rate: float
+) -> np.ndarray:
+    """Check (lags, points, loudspeakers) responses, which may start with a long silence."""
+    responses = np.asarray(value)
+    if responses.shape[1:] != shape or responses.dtype.kind not in "fiu" or not len(responses):
+        raise SfrError(
+            f"{name} must be real numbers of shape (lags, {shape[0]} {points}, {shape[1]} "
+            f"loudspeakers), not {responses.shape}. Measure them again with this rig."
+        )
+    limits.require_at_most(
+        len(responses), longest_path(sample_rate), f"The length of the {name}", "Cut them."
+    )
+    if not np.abs(responses).max() < limits.PRESSURE:
+        raise SfrError(f"The {name} are silent or not finite. Measure them again.")
+    responses = responses.astype(float)
+    if len(responses) - leading_silence(responses) > limits.WINDOW:
+        energy = np.cumsum(np.sum(responses**2, axis=(1, 2)))
+        onset = int(np.searchsorted(energy, _SILENT_SHARE * energy[-1]))
+        responses[: max(onset - _KEPT_BEFORE_ONSET, 0)] = 0
+    what = f"The length of the {name} after their leading silence"
+    limits.require_at_most(
+        len(responses) - leading_silence(responses), limits.WINDOW, what, "Cut them."
+    )
+    return responses
 
 
 def carry_paths(
@@ -132,7 +188,7 @@ def make_causal(responses: np.ndarray, early: int, top: float) -> tuple[np.ndarr
     ``top`` is in cycles a sample. Also returns the share of the power below it that is missed.
     """
     if early <= 0:
-        return np.pad(responses, ((-early, 0), (0, 0), (0, 0)))[: limits.WINDOW], 0.0
+        return np.pad(responses[: limits.WINDOW], ((-early, 0), (0, 0), (0, 0))), 0.0
     responses = np.pad(responses, ((0, max(early + 1 - len(responses), 0)), (0, 0), (0, 0)))
     kept = responses[early:][: limits.WINDOW].copy()
     lags = np.arange(early + min(len(kept), round(4 / top), 256))

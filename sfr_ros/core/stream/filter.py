@@ -2,18 +2,19 @@
 
 import hashlib
 import math
-from dataclasses import InitVar, dataclass, fields, replace
+from dataclasses import InitVar, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sfr_ros.core import limits
 from sfr_ros.core.archive import pack
 from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.acoustics import Acoustics
-from sfr_ros.core.model.loudspeakers import Loudspeakers
+from sfr_ros.core.model.loudspeakers import Loudspeakers, leading_silence
 from sfr_ros.core.model.spectra import as_recording
 from sfr_ros.core.stream.channels import SILENT
 from sfr_ros.core.stream.driven import DrivenStream
@@ -28,9 +29,11 @@ _SECOND_PRODUCT = 10_000
 _RANK_TOLERANCE = 2e-5
 #: The most values of a spectrum that are held at a time.
 _MOST_VALUES = 2**22
-#: Version 2 adds loudspeakers. A filter with none is written as version 1.
-FILE_VERSION = 2
+#: Version 2 adds loudspeakers, and 3 paths that are longer than a window. Each filter is written
+#: in the oldest that holds it.
+FILE_VERSION = 3
 FILE_SETTINGS = ("sample_rate", "window", "band", "horizon")
+FILE_PATHS = ("to_microphones", "to_targets", "to_output")
 _FILE_ARRAYS = ("microphones", "targets", "samples", "weights", "variance")
 
 Stages = tuple[np.ndarray, ...]
@@ -158,9 +161,16 @@ def encode_filter(fir: Filter, lineage: dict[str, Any] | None = None) -> bytes:
     more_header, more_arrays = fir.acoustics.stored()
     header |= more_header
     arrays |= more_arrays
+    version = 1
     if speakers := fir.loudspeakers:
-        arrays |= {f"loudspeakers_{f.name}": getattr(speakers, f.name) for f in fields(speakers)}
-    return pack("filter", FILE_VERSION if speakers else 1, {**header, "lineage": lineage}, arrays)
+        paths = {f"loudspeakers_{name}": getattr(speakers, name) for name in FILE_PATHS}
+        version = 2
+        if max(map(len, paths.values())) > limits.WINDOW:
+            version = 3
+            header["silences"] = {name: leading_silence(each) for name, each in paths.items()}
+            paths = {name: each[header["silences"][name] :] for name, each in paths.items()}
+        arrays |= {"loudspeakers_positions": speakers.positions, **paths}
+    return pack("filter", version, {**header, "lineage": lineage}, arrays)
 
 
 def loudspeaker_count(fir: Filter) -> int:
@@ -182,7 +192,22 @@ def drive_taps(fir: Filter) -> np.ndarray:
     heard, wanted = padded_alike(speakers.to_microphones, speakers.to_output, least=filtered_lags)
     each_heard = heard.astype(float).transpose(2, 0, 1)
     estimated = np.stack([noise_stream(fir).process(one) for one in each_heard], axis=2)
-    return wanted - estimated
+    taps = wanted - estimated
+    # The transforms leave rounding errors in the silence before the sound.
+    taps[: min(leading_silence(heard), leading_silence(wanted))] = 0
+    return taps
+
+
+def for_raw_input(fir: Filter, pascals_per_unit: np.ndarray) -> Filter:
+    """Return the filter for microphones that have yet to be multiplied by these (M,) factors."""
+    speakers = fir.loudspeakers
+    if speakers:
+        raw = (
+            speakers.to_microphones / np.where(pascals_per_unit, pascals_per_unit, np.inf)[:, None]
+        )
+        speakers = replace(speakers, to_microphones=raw)
+    weights = fir.weights * pascals_per_unit[fir.samples[:, 1]]
+    return replace(fir, weights=weights, loudspeakers=speakers)
 
 
 def fast_kernel(fir: Filter) -> Kernel:

@@ -67,3 +67,22 @@ class History:
         """Make the past silent."""
         self.buffer[:] = 0
         self.position += 1
+
+
+class Earlier(History):
+    """A history as it was ``delay`` samples ago, for a filter that starts with as much silence."""
+
+    def __init__(self, history: History, delay: int) -> None:
+        self._history = history
+        self._delay = delay
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._history, name)
+
+    def locate(self, samples: np.ndarray) -> np.ndarray:
+        """Find each pair that much earlier."""
+        return self._history.locate(samples + (self._delay, 0))
+
+    def latest(self, stop: int, count: int) -> np.ndarray:
+        """Return samples that end that much earlier."""
+        return self._history.latest(stop - self._delay, count)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
+from sfr_ros.core.model.loudspeakers import longest_path
 from sfr_ros.core.stream.history import History
 
 _LARGEST_ENERGY = limits.PRESSURE**2
@@ -59,7 +60,7 @@ class Intake:
             self._layout = layout
             # As deep as any window, so that a swap to a longer one finds its past.
             self.noise = History(len(signal) - block.loudspeakers, limits.WINDOW - 1, np.float32)
-            self.drive = History(block.loudspeakers, limits.WINDOW - 1, np.float32)
+            self.drive = History(block.loudspeakers, longest_path(block.sample_rate), np.float32)
             self._start_at(block)
         elif block.first_sample != self.next_sample:
             self._start_at(block)

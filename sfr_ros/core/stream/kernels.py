@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sfr_ros.core.fft import fast_length, irfft, rfft
-from sfr_ros.core.stream.history import History
+from sfr_ros.core.stream.history import Earlier, History
 
 #: The direct form gathers this many samples at a time, few enough for the processor's cache.
 _GATHERED = 256
@@ -37,10 +37,12 @@ _DIRECT_ALLOWANCE = 1.3
 class Kernel:
     """Selected (lag, channel) samples, and the matrices that in turn make the output of them.
 
-    The first matrix is applied directly or through the FFT, whichever costs less.
+    The first matrix is applied directly or through the FFT, whichever costs less. Every lag is
+    ``delay`` samples longer, at no cost.
     """
 
-    def __init__(self, samples: np.ndarray, matrices: Sequence[np.ndarray]) -> None:
+    def __init__(self, samples: np.ndarray, matrices: Sequence[np.ndarray], delay: int = 0) -> None:
+        self._delay = delay
         self._samples = samples
         self._first_matrix, *self._later_matrices = matrices
         self._history: History | None = None
@@ -69,7 +71,8 @@ class Kernel:
             self._planned_count = count
             self._repeats = 0
             form = _cheaper(self._samples, len(self._first_matrix), history)
-            self.form = form(history, self._samples, self._first_matrix)
+            seen = Earlier(history, self._delay) if self._delay else history
+            self.form = form(seen, self._samples, self._first_matrix)
 
 
 class Direct:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.model.loudspeakers import leading_silence
 from sfr_ros.core.stream.history import PIECE, History
 from sfr_ros.core.stream.kernels import Kernel
 
@@ -74,8 +75,9 @@ def as_weights(taps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def dense_kernel(taps: np.ndarray, dtype: Any) -> Kernel:
     """Return the kernel of (lags, outputs, inputs) taps."""
-    samples, weights = as_weights(taps)
-    return Kernel(samples, [np.ascontiguousarray(weights, dtype)])
+    delay = leading_silence(taps)
+    samples, weights = as_weights(taps[delay:])
+    return Kernel(samples, [np.ascontiguousarray(weights, dtype)], delay)
 
 
 def dense_stream(taps: np.ndarray) -> Stream:

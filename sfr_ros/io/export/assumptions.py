@@ -8,9 +8,12 @@ import numpy as np
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.filter import Filter
 
+_IN_PASCALS = "Units: pascals in and out. Apply channels, sensitivity and gains first."
+_FOLDED = "Units: full scale in, pascals out. The taps hold sensitivity and gains."
 
-def assumptions(fir: Filter, origin: str) -> list[str]:
-    """Return lines of plain ASCII that are safe in any comment."""
+
+def assumptions(fir: Filter, origin: str, folded: bool) -> list[str]:
+    """Return lines of plain ASCII that are safe in any comment. The gains may be ``folded`` in."""
     # Nothing in a name may end a comment, start one or form a trigraph.
     name = re.sub(r"[*?]", lambda mark: f"\\u{ord(mark[0]):04x}", json.dumps(origin))
     speakers = fir.loudspeakers.positions if fir.loudspeakers else np.zeros((0, 3))
@@ -20,7 +23,7 @@ def assumptions(fir: Filter, origin: str) -> list[str]:
         f"Horizon: output n estimates the pressure at sample n + {fir.horizon}.",
         f"Designed for sound from {fir.band[0]:g} to {fir.band[1]:g} Hz, where its variance is "
         f"{decibels(fir.variance.mean()):.1f} dB.",
-        "Units: pascals in and out. Apply channels, sensitivity and gains first.",
+        _FOLDED if folded else _IN_PASCALS,
         "Channel order, counting from 0, with positions in metres:",
         *_listed("input", "microphone", fir.microphones),
         *_listed(

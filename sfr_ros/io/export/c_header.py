@@ -6,9 +6,9 @@ from string import Template
 
 import numpy as np
 
+from sfr_ros.core.model.loudspeakers import leading_silence
 from sfr_ros.core.stream.filter import Filter, drive_taps, factorise
 from sfr_ros.core.stream.streaming import as_weights
-from sfr_ros.io.export.assumptions import assumptions
 
 _HEADER = Template("""\
 /*
@@ -64,12 +64,14 @@ _MIXED = Template("""\
 """)
 
 
-def c_header(fir: Filter, name: str, origin: str) -> str:
+def c_header(fir: Filter, name: str, about: list[str]) -> str:
     """Return the header, whose names all start with ``name``."""
     sections = {"microphones": (len(fir.microphones), fir.samples, fir.weights)}
     if fir.loudspeakers:
         taps = drive_taps(fir)
-        sections["drives"] = (taps.shape[2], *as_weights(taps))
+        silence = leading_silence(taps)
+        samples, weights = as_weights(taps[silence:])
+        sections["drives"] = taps.shape[2], samples + (silence, 0), weights
     names = {"name": name, "NAME": name.upper()}
     members = functions = calls = ""
     inputs = products = size = 0
@@ -100,7 +102,7 @@ def c_header(fir: Filter, name: str, origin: str) -> str:
         products += sum(stage.size for stage in stages)
     return _HEADER.substitute(
         names,
-        about="\n".join(f" * {line}" for line in assumptions(fir, origin)),
+        about="\n".join(f" * {line}" for line in about),
         inputs=inputs,
         targets=len(fir.targets),
         products=products,

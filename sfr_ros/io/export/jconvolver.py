@@ -5,12 +5,11 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.stream.filter import Filter, drive_taps
 from sfr_ros.core.stream.streaming import padded_alike
-from sfr_ros.io.export.assumptions import assumptions
 
 _MOST_PORTS = 64
 
 
-def jconvolver(fir: Filter, name: str, origin: str) -> tuple[str, dict[str, np.ndarray]]:
+def jconvolver(fir: Filter, name: str, about: list[str]) -> tuple[str, dict[str, np.ndarray]]:
     """Return the configuration, and the (lags, inputs) responses of each target by file name."""
     taps = np.concatenate(padded_alike(fir.taps, drive_taps(fir)), axis=2)
     lags, targets, inputs = taps.shape
@@ -20,7 +19,7 @@ def jconvolver(fir: Filter, name: str, origin: str) -> tuple[str, dict[str, np.n
     responses = {f"{name}_target_{target}.wav": taps[:, target] for target in range(targets)}
     used = np.argwhere(taps.any(axis=0))
     lines = [
-        *(f"# {line}" for line in assumptions(fir, origin)),
+        *(f"# {line}" for line in about),
         "# jconvolver counts from 1. Set the partition size, 64, to JACK's period for no delay.",
         f"/convolver/new {inputs} {targets} 64 {max(lags, 64)} {len(used) / inputs / targets:.3f}",
         *(f"/input/name {index + 1} input_{index}" for index in range(inputs)),

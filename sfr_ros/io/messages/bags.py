@@ -61,7 +61,7 @@ class Bag:
     @property
     def cut(self) -> bool:
         """Whether its recording was interrupted, or a part of it is missing."""
-        return self._incomplete or any(file.cut for file in self._files)
+        return self._incomplete or self._files[-1].unclosed or any(file.cut for file in self._files)
 
     def messages(self, topic: str) -> Iterator[tuple[int, bytes]]:
         """Yield (time of recording, serialised message) for one topic."""

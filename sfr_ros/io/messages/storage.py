@@ -28,6 +28,8 @@ class Storage:
 
     def __init__(self, path: Path) -> None:
         self.path, self.seconds, self.cut = path, 0.0, False
+        #: Whether it lacks the count that a recorder adds to its last file when it stops.
+        self.unclosed = False
         self.topics: dict[str, str] = {}
 
     def messages(self, topic: str) -> Iterator[tuple[int, bytes]]:
@@ -150,7 +152,8 @@ class _Sqlite(Storage):
             self.seconds = max(self.seconds, (time - first) / 1e9)
         # The recorder stores its metadata when it starts, and again with a count when it stops.
         cut, notes = self.cut, [text for _, text in self._rows("id, metadata FROM metadata")]
-        self.cut = cut or (bool(notes) and "\nmessage_count: 0\n" in notes[-1])
+        self.cut = cut
+        self.unclosed = bool(notes) and "\nmessage_count: 0\n" in notes[-1]
 
     def messages(self, topic: str) -> Iterator[tuple[int, bytes]]:
         where = f"topic_id IN ({', '.join(map(str, self._ids[topic]))})"

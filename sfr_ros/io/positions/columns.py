@@ -22,6 +22,10 @@ _POLAR = {
 }
 _ANGLE_UNITS = dict.fromkeys(("deg", "degree", "degrees"), np.pi / 180)
 _ANGLE_UNITS |= dict.fromkeys(("rad", "radian", "radians"), 1.0)
+#: Angles are written to this share of a turn.
+_ROUNDING = 0.002
+#: Metres. A constant column that is larger is more likely the height of a plane.
+_LARGEST_RADIUS = 0.5
 
 
 def role(name: str) -> str | None:
@@ -41,6 +45,28 @@ def is_header(names: Sequence[str]) -> bool:
     """Whether these names are enough to place a point."""
     roles = set(map(role, names))
     return {"x", "y"} <= roles or {"azimuth", "radius"} <= roles
+
+
+def looks_like_angles(values: np.ndarray) -> bool:
+    """Whether unnamed columns are one constant radius, an azimuth, and maybe a polar angle."""
+    constant = np.flatnonzero((np.ptp(values, axis=0) == 0) & (values[0] > 0))
+    return len(values) >= 3 and any(
+        _are_radians(np.delete(values, column, axis=1), values[0, column]) for column in constant
+    )
+
+
+def _are_radians(columns: np.ndarray, radius: float) -> bool:
+    turns = columns / (2 * np.pi)
+    azimuths = np.unique(turns[:, np.ptp(turns, axis=0).argmax()])
+    in_range = turns.min() >= -0.5 - _ROUNDING and turns.max() <= 1 + _ROUNDING
+    if not in_range or np.ptp(azimuths) < 0.5 - _ROUNDING:
+        return False
+    # A grid in metres has round numbers, and a ring divides the turn evenly.
+    if np.allclose(20 * columns, np.rint(20 * columns)):
+        return False
+    steps = np.diff(azimuths)
+    divides_the_turn = np.abs(steps - 1 / np.rint(1 / steps.mean())).max() < _ROUNDING
+    return bool(divides_the_turn or radius < _LARGEST_RADIUS)
 
 
 class Columns:

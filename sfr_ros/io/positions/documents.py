@@ -1,6 +1,5 @@
 """Positions in JSON, YAML and MAT files."""
 
-import io
 import json
 import re
 from collections.abc import Callable
@@ -11,6 +10,7 @@ import numpy as np
 import yaml
 
 from sfr_ros.core.errors import SfrError, excerpt
+from sfr_ros.io.files import load_mat
 from sfr_ros.io.positions.columns import Columns, is_header, role
 from sfr_ros.io.positions.tables import number, numbers
 from sfr_ros.io.positions.units import UNITS, stated_unit, unit_named, words
@@ -43,16 +43,7 @@ def parse_document(text: str) -> np.ndarray:
 
 def parse_mat(content: bytes) -> np.ndarray:
     """Return the one set of points in a MATLAB file."""
-    # Imported here because it is slow, and few rigs need it.
-    from scipy.io import loadmat
-
-    try:
-        variables = loadmat(io.BytesIO(content), simplify_cells=True)
-    # A damaged file raises errors of many kinds.
-    except Exception as error:
-        raise SfrError(f"Cannot read it as a MAT file ({error}). Save it with -v7.") from None
-    variables = {name: value for name, value in variables.items() if not name.startswith("__")}
-    return _only(_point_sets(variables, "the file", lambda: 1.0))
+    return _only(_point_sets(load_mat(content), "the file", lambda: 1.0))
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

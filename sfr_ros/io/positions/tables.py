@@ -12,7 +12,7 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError, excerpt
 from sfr_ros.io.files import naming
-from sfr_ros.io.positions.columns import Columns, is_bare, is_header, role
+from sfr_ros.io.positions.columns import Columns, is_bare, is_header, looks_like_angles, role
 from sfr_ros.io.positions.units import UNITS, stated_unit, words
 
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]+|\.)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
@@ -27,6 +27,10 @@ _ANGLES = re.compile(
 )
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _NAME_COLUMNS = "Add a header that names the columns, such as x,y,z or id,x_mm,y_mm."
+_ANGLES_UNNAMED = (
+    "The columns look like angles and a radius. Add a header that names them, such as "
+    "azimuth [rad], colatitude [rad], radius, or else x,y,z."
+)
 
 
 class _Row(NamedTuple):
@@ -82,6 +86,8 @@ def parse_table(text: str) -> np.ndarray:
         _refuse_unknown_header(above, comments, data[0])
         values = _read_unnamed(_without_pandas_header(data), separator, notes)
         scale = _row_of_units(above, values.shape[1]) or stated_unit(notes)
+        if scale == 1 and looks_like_angles(values):
+            raise SfrError(_ANGLES_UNNAMED)
         return np.pad(values * scale, ((0, 0), (0, 3 - values.shape[1])))
     for row in above:
         if row.line > header.line and _is_units(row.cells):
@@ -106,6 +112,7 @@ def _read_unnamed(data: list[_Row], separator: str, notes: list[str]) -> np.ndar
     columns = [c for c in range(width) if any(number(r.cell(c)) is not None for r in data)]
     leading = [row.cell(columns[0]) for row in data]
     whole = [int(cell) for cell in leading if cell.isdecimal() and len(cell) < 10]
+    whole = whole or _float_index(data, columns)
     rises = len(whole) == len(data) and (np.diff(whole) > 0).all()
     counts = rises and whole[0] <= 1 and whole[-1] - whole[0] == len(data) - 1
     wide = len(data) == 3 and len(columns) == width > 3
@@ -128,10 +135,24 @@ def _read_unnamed(data: list[_Row], separator: str, notes: list[str]) -> np.ndar
     return _values(data, data[0], columns)
 
 
+def _float_index(data: list[_Row], columns: list[int]) -> list[int]:
+    """Return the first column as whole numbers, if it may be an index that was written as floats.
+
+    Points 1 m apart on a line parallel to x are no such case, since nothing else varies.
+    """
+    leading = [number(row.cell(columns[0])) for row in data]
+    whole = [int(value) for value in leading if value is not None and value % 1 == 0]
+    others_vary = len({tuple(row.cell(c) for c in columns[1:]) for row in data}) > 1
+    return whole if others_vary and len(whole) == len(data) else []
+
+
 def _without_pandas_header(data: list[_Row]) -> list[_Row]:
     """Drop the row 0, 1, 2 that pandas writes above columns with no names."""
     first, rest = data[0].cells, data[1:]
     names = first[1:] if first[0] == "" else first
+    from_one = names == [str(column + 1) for column in range(len(names))]
+    if from_one and any(re.search(r"\d[.,]\d", cell) for row in rest for cell in row.cells):
+        raise SfrError(f"Line {data[0].line} could be a point or column numbers. {_NAME_COLUMNS}")
     if not rest or names != [str(column) for column in range(len(names))]:
         return data
     if first[0] == "" or len(rest[0].cells) == len(first) + 1:

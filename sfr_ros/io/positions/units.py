@@ -19,7 +19,10 @@ UNITS = {
     for name in names.split()
 }
 #: A statement of units is about one of these, and holds no other words but the links.
-_SUBJECT = re.compile(r"units?|positions?|coord(inate)?s?|locations?|geometry|values|[xyz]|xyz")
+_SUBJECT = re.compile(
+    r"units?|positions?|coord(inate)?s?|locations?|geometry|values|[xyz]|xyz"
+    r"|einheit(en)?|unit[éà]s?|unidade?s?|unidades|eenheid|enhet|jednostka|単位|单位"
+)
 _LINK = re.compile(
     r"in|is|are|of|the|all|and|given|expressed|length|mic(rophone)?s?|array|targets?"
 )
@@ -72,5 +75,5 @@ def _read(clause: str) -> tuple[float | None, bool] | None:
     if all(w in UNITS or _SUBJECT.fullmatch(w) or _LINK.fullmatch(w) for w in tail):
         return size, not any(map(_QUALIFIER.fullmatch, rest))
     unit = said[places[-1]]
-    hinted = subjects or re.search(rf"(\bin\s+|[(\[]){unit}\b", text)
+    hinted = subjects or re.search(rf"(\b(in|en|em)\s+|[(\[]|[:=]\s*){unit}\b", text)
     return (size, False) if hinted else None

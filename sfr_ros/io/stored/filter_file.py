@@ -12,8 +12,9 @@ from sfr_ros.core.model.acoustics import DIRECTION_BANDS, Acoustics, FieldShape,
 from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.model.sphere import propagation_for
 from sfr_ros.core.settings import DESIGN_SETTINGS, DesignSettings
-from sfr_ros.core.stream.filter import FILE_SETTINGS, FILE_VERSION, Filter
+from sfr_ros.core.stream.filter import FILE_PATHS, FILE_SETTINGS, FILE_VERSION, Filter
 from sfr_ros.io.files import naming, read_bytes
+from sfr_ros.io.stored.paths_file import after_silence
 
 #: With input below ``limits.PRESSURE``, weights below this keep every float32 sum finite.
 _LARGEST_WEIGHT = 1e9
@@ -46,7 +47,9 @@ def decode_filter(content: bytes) -> tuple[Filter, Any]:
             weights=weights,
             variance=variance,
             acoustics=_acoustics(header, arrays, settings["sample_rate"]),
-            loudspeakers=_loudspeakers(arrays) if header["version"] > 1 else None,
+            loudspeakers=_loudspeakers(header, arrays, settings["sample_rate"])
+            if header["version"] > 1
+            else None,
             _known_stages=tuple(matrices),
             **settings,
         )
@@ -74,20 +77,22 @@ def _acoustics(header: dict[str, Any], arrays: dict[str, np.ndarray], rate: floa
     return Acoustics(propagation, bool(header.get("incident")), directions, measured)
 
 
-def _loudspeakers(arrays: dict[str, np.ndarray]) -> Loudspeakers:
+def _loudspeakers(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], rate: float
+) -> Loudspeakers:
     if "loudspeakers_positions" not in arrays:
-        raise ValueError("version 2 has loudspeakers, and this has none")
+        raise ValueError(f"version {header['version']} has loudspeakers, and this has none")
     positions = as_positions(arrays["loudspeakers_positions"], "loudspeakers", limits.LOUDSPEAKERS)
     paths = []
-    for name, points in (
-        ("microphones", "microphones"),
-        ("targets", "targets"),
-        ("output", "targets"),
-    ):
-        path = arrays[f"loudspeakers_to_{name}"]
-        if len(path) > limits.WINDOW or np.abs(path).max() > _LARGEST_WEIGHT:
-            raise ValueError("a loudspeaker's path is absurdly long or large")
-        paths.append(shaped(path, np.float32, len(path), len(arrays[points]), len(positions)))
+    for name, points in zip(FILE_PATHS, ("microphones", "targets", "targets"), strict=True):
+        key = f"loudspeakers_{name}"
+        path = arrays[key]
+        if np.abs(path).max() > _LARGEST_WEIGHT:
+            raise ValueError("a loudspeaker's path is absurdly large")
+        path = shaped(path, np.float32, len(path), len(arrays[points]), len(positions))
+        paths.append(
+            after_silence(path, header["silences"][key] if header["version"] > 2 else 0, rate)
+        )
     return Loudspeakers(positions, *paths)
 
 

@@ -1,38 +1,73 @@
 """Files of measured loudspeaker paths."""
 
+from typing import Any
+
+import numpy as np
+
 from sfr_ros.core import limits
 from sfr_ros.core.archive import pack, shaped, unpack
 from sfr_ros.core.atomic import PathLike, replacing
-from sfr_ros.core.model.loudspeakers import Paths
+from sfr_ros.core.model.loudspeakers import Paths, leading_silence, longest_path
 from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.sphere import body_text, propagation_for
 from sfr_ros.core.settings import DesignSettings
 from sfr_ros.io.files import naming, read_bytes
 
-VERSION = 1
+#: Version 2 adds paths to targets and to upstream sensors, and a long silence before them all.
+VERSION = 2
+_OPTIONAL = ("to_targets", "to_upstream")
 
 
 def write_paths(path: PathLike, paths: Paths) -> None:
-    """Write a paths file atomically."""
+    """Write a paths file atomically, in the oldest version that holds it."""
     air = paths.propagation or OpenAir()
-    header = {
+    header: dict[str, Any] = {
         "sample_rate": paths.sample_rate,
         "speed_of_sound": air.speed_of_sound,
         "body": body_text(air),
+        "open_air": isinstance(paths.propagation, OpenAir),
     }
+    arrays = {"responses": paths.responses}
+    arrays |= {name: getattr(paths, name) for name in _OPTIONAL if getattr(paths, name) is not None}
+    version = 1
+    if len(arrays) > 1 or len(paths.responses) > limits.WINDOW:
+        version = VERSION
+        header["silences"] = {name: leading_silence(each) for name, each in arrays.items()}
+        arrays = {name: each[header["silences"][name] :] for name, each in arrays.items()}
+    if paths.to_targets is not None and paths.targets is not None:
+        arrays["targets"] = paths.targets
     with replacing(path) as scratch:
-        scratch.write_bytes(pack("paths", VERSION, header, {"responses": paths.responses}))
+        scratch.write_bytes(pack("paths", version, header, arrays))
 
 
 def read_paths(path: PathLike) -> Paths:
     """Read and check a paths file."""
     content = read_bytes(path, limits.ARCHIVE_BYTES)
     with naming(path), unpack(content, "paths", VERSION) as (header, arrays):
-        lags, microphones, loudspeakers = arrays["responses"].shape
+        rate = DesignSettings.sample_rate.parse(header["sample_rate"])
         speed = DesignSettings.speed_of_sound.parse(header["speed_of_sound"])
-        return Paths(
-            shaped(arrays["responses"], float, lags, microphones, loudspeakers),
-            # With no body on record, the one in the rig is taken to have been there.
-            propagation_for(header["body"], speed) if header["body"] else None,
-            DesignSettings.sample_rate.parse(header["sample_rate"]),
-        )
+        _, _, loudspeakers = arrays["responses"].shape
+
+        def responses(name: str) -> np.ndarray:
+            lags, points, _ = arrays[name].shape
+            silence = header["silences"][name] if header["version"] > 1 else 0
+            return after_silence(
+                shaped(arrays[name], float, lags, points, loudspeakers), silence, rate
+            )
+
+        optional = {name: responses(name) for name in _OPTIONAL if name in arrays}
+        if "to_targets" in optional:
+            optional["targets"] = shaped(arrays["targets"], float, arrays["to_targets"].shape[1], 3)
+        # A file that says nothing of the body is taken to have had the rig's.
+        known = header["body"] or header.get("open_air")
+        propagation = propagation_for(header["body"], speed) if known else None
+        return Paths(responses("responses"), propagation, rate, **optional)
+
+
+def after_silence(responses: np.ndarray, silence: Any, sample_rate: float) -> np.ndarray:
+    """Put back the leading silence that a file leaves out. It raises ``ValueError`` if absurd."""
+    lags = silence + len(responses)
+    too_large = lags * responses[0].size > limits.WORKING_VALUES
+    if not isinstance(silence, int) or silence < 0 or lags > longest_path(sample_rate) or too_large:
+        raise ValueError("a loudspeaker's path is absurdly long")
+    return np.pad(responses, ((silence, 0), (0, 0), (0, 0)))

@@ -86,7 +86,13 @@ class SelectionNode(RigNode):
         """Describe the filter and the work in hand."""
         failed = f"Designed without {name_channels(self._failed)}: dead, non-finite or noisy."
         self.health.condition("failed", failed if self._failed else None)
-        return {"model": self._model(), "failed_channels": self._failed, **self._designing.report()}
+        values = {"model": self._model(), "failed_channels": self._failed}
+        if (problem := self._problem) and problem.paths:
+            measured = problem.paths.measured_at(
+                problem.targets, problem.propagation, problem.incident
+            )
+            values["secondary_paths"] = "measured" if measured else "modelled"
+        return values | self._designing.report()
 
     def close(self) -> None:
         """End the workers and stop listening."""

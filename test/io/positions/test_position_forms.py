@@ -11,6 +11,7 @@ from helpers import write_rig
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import sfr_ros
 from sfr_ros import SfrError, read_positions
 
 SQUARE = np.array([[0.1, 0, 0], [0, 0.1, 0], [-0.1, 0, 0], [0, -0.1, 0]])
@@ -150,3 +151,33 @@ def test_known_points_come_back_or_are_refused(points, form, separator, statemen
     # Only a comment gives cause for a refusal.
     with contextlib.suppress(SfrError) if comments else contextlib.nullcontext():
         assert read_positions(text) == pytest.approx(metres, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("".join(f"{k * np.pi / 3:.4f} 1.5708 0.042\n" for k in range(6)), "look like angles"),
+        ("0.042 0.31 0.37\n0.042 2.21 1.2\n0.042 5.73 2.77\n", "look like angles"),
+        ("1,2,3\n0.05,0,0\n0,0.05,0\n-0.05,0,0\n", "a point or column numbers"),
+        ("1.0 0.05 0.0\n2.0 0.0 0.05\n3.0 -0.05 0.0\n", "an index or x"),
+        ("# Mått: mm\n5 0 0\n0 5 0\n", "may or may not give the unit"),
+    ],
+)
+def test_a_table_with_two_readings_is_refused(tmp_path, text, message):
+    (tmp_path / "t.txt").write_text(text, "utf-8")
+    with pytest.raises(sfr_ros.SfrError, match=message):
+        sfr_ros.read_positions(tmp_path / "t.txt")
+
+
+@pytest.mark.parametrize(
+    ("text", "second"),
+    [
+        ("# Einheit: mm\n5 0 0\n0 5 0\n", (0, 0.005, 0)),
+        ("1.0 0.05 0.0 0.0\n2.0 0.0 0.05 0.0\n3.0 0.0 0.0 0.0\n4.0 0.1 0.1 0.0\n", (0, 0.05, 0)),
+        ("0.0 0.5 0.2\n1.0 0.5 0.2\n2.0 0.5 0.2\n", (1, 0.5, 0.2)),
+        ("0.0 0.0 0.3\n2.0 1.5 0.3\n4.0 0.5 0.3\n", (2, 1.5, 0.3)),
+    ],
+)
+def test_a_table_with_one_reading_is_read(tmp_path, text, second):
+    (tmp_path / "t.txt").write_text(text)
+    assert sfr_ros.read_positions(tmp_path / "t.txt")[1] == pytest.approx(second)

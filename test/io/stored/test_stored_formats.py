@@ -42,7 +42,7 @@ def test_a_filter_survives_a_file_under_exactly_its_name(tmp_path):
     [
         (b"", "corrupt"),
         (CONTENT[:-100], "corrupt"),
-        (edited({"version": 3}), "version 3.*Update sfr_ros"),
+        (edited({"version": 4}), "version 4.*Update sfr_ros"),
         (edited({"version": 2}), "version 2 has loudspeakers"),
         (edited({"format": "sfr_ros scene"}), "not an sfr_ros filter"),
         (edited(weights=np.full((81, 30), np.nan)), "not finite"),

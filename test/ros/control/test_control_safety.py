@@ -8,14 +8,13 @@ from bodies import EARS, HEADREST
 from headrest import SPEAKERS, fan, headrest_filter, measured_paths, noise_at, responses
 from helpers import write_rig
 
-from sfr_ros.core.block import Block
 from sfr_ros.core.model.loudspeakers import Paths
-from sfr_ros.core.stream.streaming import dense_stream
-from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
+from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.io.stored.paths_file import write_paths
 
 pytest.importorskip("rclpy")
 from harness import LATCHED, PointCloud2, cloud, joined, wait  # noqa: E402
+from other_driver import OtherDriver  # noqa: E402
 from std_msgs.msg import String  # noqa: E402
 
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
@@ -23,49 +22,12 @@ RIG |= {"geometry__loudspeakers": SPEAKERS, "window": 20, "block_size": 256}
 ROOM = {"source__type": "simulation", "simulation__field": "room", "simulation__signal": "fan"}
 
 
-class OtherDriver(threading.Thread):
-    """Publishes mic_frames and plays the drive. It waits a while for each block of that."""
-
-    def __init__(self, ros):
-        super().__init__(daemon=True)
-        self.gains, self.position, self.running = np.ones(2), 0, True
-        self.played, self._waiting, self._came = [], {}, threading.Event()
-        self._publisher = ros.node.create_publisher(PointCloud2, "mic_frames", 512)
-        self._decoder = CloudDecoder()
-        ros.tap_raw("drive", self._take)
-        self.start()
-
-    def _take(self, raw):
-        block = self._decoder.decode(raw)
-        self._waiting[block.first_sample] = block.audio
-        self._came.set()
-
-    def run(self):
-        room, encoder = dense_stream(responses("speakers")[:, :8]), CloudEncoder()
-        fan_alone, points = noise_at(20, fan(9))[0][8000:], np.vstack([HEADREST, SPEAKERS])
-        while self.running:
-            drive = self._waiting.pop(self.position, np.zeros((128, 2)))
-            heard = fan_alone[self.position % 64000 :][:128] + room.process(drive * self.gains)
-            self._came.clear()
-            frame = Block(np.c_[heard, drive], 8000, self.position, 0, "a", points, loudspeakers=2)
-            self._publisher.publish(encoder.encode(frame))
-            self.played.append(np.abs(drive).max())
-            self.position += 128
-            self._came.wait(0.25)
-
-    def loudest(self, seconds=2):
-        """The largest drive in the next seconds of the stream."""
-        start = len(self.played) + 8
-        wait(lambda: len(self.played) > start + 62.5 * seconds, "the stream", 60)
-        return max(self.played[start:])
-
-
 @pytest.fixture
 def driver(ros):
-    running = OtherDriver(ros)
+    noise = np.hstack(noise_at(20, fan(9)))[8000:]
+    running = OtherDriver(ros, HEADREST, SPEAKERS, responses("speakers"), noise)
     yield running
-    running.running = False
-    running.join()
+    running.stop()
 
 
 def test_a_fault_and_restrictions_outlive_settings_and_a_respawn(ros, driver, tmp_path):

@@ -70,7 +70,7 @@ class Controller:
         self.guard = Guard(self.latch, fir.sample_rate)
         self.planner = Planner()
         self._rate = fir.sample_rate
-        self._record = NoiseRecord(self._speakers, round(_RECORD_SECONDS * self._rate))
+        self._record = NoiseRecord(self._speakers, self._rate, round(_RECORD_SECONDS * self._rate))
         self._tracker = ToneTracker(self._rate, fir.band, len(fir.targets), lead)
         self._round_trip = self._speakers.round_trip
         self._uncertainty = Uncertainty()

@@ -6,7 +6,7 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
-from sfr_ros.core.model.loudspeakers import Loudspeakers
+from sfr_ros.core.model.loudspeakers import Loudspeakers, leading_silence, longest_path
 from sfr_ros.core.stream.history import History
 from sfr_ros.core.stream.streaming import dense_kernel, join, padded_alike, pieces
 
@@ -22,7 +22,7 @@ class Columns(NamedTuple):
 class NoiseRecord:
     """Each row is the noise alone at the targets and at the microphones, then the drive."""
 
-    def __init__(self, speakers: Loudspeakers, length: int) -> None:
+    def __init__(self, speakers: Loudspeakers, sample_rate: float, length: int) -> None:
         targets = speakers.to_output.shape[1]
         points = targets + speakers.to_microphones.shape[1]
         loudspeakers = len(speakers.positions)
@@ -32,18 +32,21 @@ class NoiseRecord:
         self._rows = np.zeros((2 * length, points + loudspeakers))
         self._end = length
         self._length = length
-        self._played = History(loudspeakers, limits.WINDOW - 1, np.float32)
+        self._played = History(loudspeakers, longest_path(sample_rate), np.float32)
         self.use(speakers)
 
     def use(self, speakers: Loudspeakers) -> None:
         """Take the loudspeakers' sound out by these paths, from now on."""
-        self._paths = np.hstack(padded_alike(speakers.to_output, speakers.to_microphones))
-        self._kernel = dense_kernel(self._paths, np.float32)
+        paths = np.hstack(padded_alike(speakers.to_output, speakers.to_microphones))
+        self._kernel = dense_kernel(paths, np.float32)
+        self._lags = np.arange(leading_silence(paths), len(paths))
+        self._paths = paths[self._lags]
 
     def responses(self, turns: np.ndarray) -> np.ndarray:
         """Return G_e above G_m at these radians a sample, shape (turns, P + M, L)."""
-        delays = np.exp(-1j * np.outer(turns, np.arange(len(self._paths))))
-        return np.tensordot(delays, self._paths, 1)
+        phases = (np.outer(turns, self._lags) % (2 * np.pi)).astype(np.float32)
+        real, imaginary = np.tensordot([np.cos(phases), -np.sin(phases)], self._paths, 1)
+        return real + 1j * imaginary.astype(float)
 
     def add(self, pressure: Block, frame: Block | None) -> bool:
         """Store a block and the frame that it was made from. Return whether they can be trusted."""

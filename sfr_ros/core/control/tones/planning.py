@@ -48,7 +48,7 @@ class Restraint(Enum):
         "Move them nearer to the targets that they serve."
     )
     UNWATCHED = (
-        "The microphones could not tell a faulty loudspeaker from the noise's own wavering. "
+        "The tones waver too much: the microphones could not tell a faulty loudspeaker from that. "
         "Move one nearer to each loudspeaker."
     )
     REACH = "The loudspeakers cannot make all the targets quieter at once. Use fewer targets."

@@ -1,0 +1,1 @@
+"""The ways in which ``sfr paths`` comes by the loudspeakers' responses."""

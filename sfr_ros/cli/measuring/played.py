@@ -1,0 +1,37 @@
+"""Measuring with a probe that the command plays itself."""
+
+import contextlib
+import time
+
+from sfr_ros.cli.measuring.sensors import Measured, with_references
+from sfr_ros.core.analysis.paths import fit_paths
+from sfr_ros.core.errors import SfrError
+from sfr_ros.io.rig.rig import Rig
+from sfr_ros.sources.card.sound_card import SoundCard
+from sfr_ros.sources.probe import record_probe
+from sfr_ros.sources.simulated.simulated_source import SimulatedSource
+from sfr_ros.sources.source import Source
+
+
+def measure_played(rig: Rig, seconds: float, level: float) -> Measured:
+    """Open the rig's source, and play noise at this RMS ``level``."""
+    if rig.source.type not in ("device", "simulation") or not rig.plays:
+        raise SfrError(
+            "A probe is played only with source.type device or simulation, and no "
+            "loudspeaker_channels. Otherwise play it yourself, and give the recording as INPUT."
+        )
+    with contextlib.closing(_quiet_source(with_references(rig, None))) as source:
+        heard, drive = record_probe(source, seconds, level).split()
+    return Measured(fit_paths(drive, heard, rig.sample_rate))
+
+
+def _quiet_source(rig: Rig) -> Source:
+    if rig.source.type == "device":
+        return SoundCard(rig, time.time_ns)
+    # As a user would, switch the simulated noise off. The microphones keep their own.
+    quieter = min(50, rig.simulation.level, rig.simulation.snr_db + 40)
+    values = {
+        "simulation.level": rig.simulation.level - quieter,
+        "simulation.snr_db": rig.simulation.snr_db - quieter,
+    }
+    return SimulatedSource(rig.changed(values))

@@ -1,0 +1,58 @@
+"""Every sensor that paths are measured to, as the microphones of one rig."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sfr_ros.cli.inputs import LOG
+from sfr_ros.core.analysis.paths import Measurement
+from sfr_ros.core.errors import SfrError
+from sfr_ros.io.rig.rig import Rig
+from sfr_ros.sources.conditioning import channel_map, pascals_per_unit
+
+
+class Measured(NamedTuple):
+    """The responses at the microphones and then any references, and notes on how they came."""
+
+    measurement: Measurement
+    notes: tuple[str, ...] = ()
+
+
+def with_references(rig: Rig, available: int | None) -> Rig:
+    """Return the rig with its references after its microphones, if the source has them.
+
+    ``available`` is the number of the source's channels, where that is known.
+    """
+    channels = rig.reference_channels
+    if not channels:
+        return rig
+    if len(channels) != len(rig.targets) or set(channels) & {
+        *rig.channel_map,
+        *rig.loudspeaker_channels,
+    }:
+        raise SfrError(
+            f"reference_channels is {list(channels)}. List {len(rig.targets)} channels, one a "
+            "target, that are not among 'channels' or loudspeaker_channels."
+        )
+    if len(set(channels)) < len(channels) or (available is not None and max(channels) >= available):
+        LOG.warning(
+            "There is not a reference at each target, so the paths to them will be modelled."
+        )
+        return rig
+    count = len(rig.microphones)
+    least = count + len(channels) + len(rig.loudspeaker_channels)
+    array = rig.channel_map or channel_map(rig, available or least)
+    scale = np.r_[pascals_per_unit(rig), np.full(len(channels), np.median(rig.sensitivity))]
+    points = np.vstack([rig.microphones, rig.targets])
+    # A simulation places the centre of the microphones, which must not move the array.
+    shift = points.mean(axis=0) - rig.microphones.mean(axis=0)
+    return rig.changed(
+        {
+            "geometry.microphones": points.ravel(),
+            "channels": [*array, *channels],
+            "reference_channels": "",
+            "sensitivity": 1.0,
+            "gains": scale,
+            "simulation.array": rig.simulation.array + shift,
+        }
+    )

@@ -1,0 +1,181 @@
+"""Measuring from input that cannot hold the card's delay: a separate stimulus, or responses."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from sfr_ros.cli.inputs import FRAME, all_frames, raw_channels
+from sfr_ros.cli.measuring.sensors import Measured, with_references
+from sfr_ros.core import limits
+from sfr_ros.core.analysis.paths import Measurement, fit_paths, trimmed
+from sfr_ros.core.analysis.timing import find_arrival
+from sfr_ros.core.block import Block, same_rate
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.geometry import distances
+from sfr_ros.core.stream.resampling import Resampler
+from sfr_ros.core.stream.streaming import padded_alike
+from sfr_ros.io.audio import AudioFiles
+from sfr_ros.io.files import naming
+from sfr_ros.io.responses import read_responses
+from sfr_ros.io.rig.rig import Rig
+from sfr_ros.sources.conditioning import Conditioner
+from sfr_ros.sources.recorded.recordings import Recording
+
+_NO_DELAY = (
+    "This input cannot show the card's round trip. mic_array measures that with a probe before it "
+    "plays any drive, and makes up the difference."
+)
+#: A take is used until this many seconds after the stimulus has arrived in full.
+_AFTER_SECONDS = 0.4
+#: A stimulus is fitted as if it arrived this many seconds late, which leaves room for ringing.
+_FITTED_AT_SECONDS = 0.02
+#: The loudspeakers' delays are kept if their round trips agree within this many seconds.
+_AGREEING_SECONDS = 0.0015
+#: Otherwise each is given this round trip, in seconds.
+_NOMINAL_SECONDS = 0.004
+#: Resampling rings for this many samples of the lower rate before an onset.
+_RINGING = 12
+
+
+def measure_with_stimulus(
+    rig: Rig, recordings: list[Recording], path: str, seconds: float | None
+) -> Measured:
+    """Use one take of a stimulus with a channel a loudspeaker, or one take each of a mono one."""
+    stimulus = _read_stimulus(path, rig)
+    count = len(rig.loudspeakers)
+    if (len(recordings), stimulus.shape[1]) not in ((1, count), (count, 1)):
+        raise SfrError(
+            f"{path} has {stimulus.shape[1]} channels, and there are {len(recordings)} takes. "
+            f"Give {count} channels and one take, or one channel and {count} takes."
+        )
+    bare = rig.changed({"loudspeaker_channels": ""})
+    sensors = with_references(bare, min(map(raw_channels, recordings)))
+    sensors = sensors.changed({"geometry.loudspeakers": ""})
+    parts = []
+    offsets = []
+    for index, recording in enumerate(recordings):
+        with naming(recording.paths[0]):
+            offset, heard = _find_stimulus(sensors, recording, stimulus, seconds)
+            played = np.pad(stimulus, ((0, len(heard)), (0, 0)))[: len(heard)]
+            parts.append(fit_paths(played, heard, rig.sample_rate, first_loudspeaker=index))
+        offsets += [offset] * stimulus.shape[1]
+    responses = [own[:, :, None] for part in parts for own in part.responses.transpose(2, 0, 1)]
+    measurement = Measurement(
+        _in_time(responses, offsets, rig),
+        misfit=np.max([part.misfit for part in parts], axis=0),
+        cautions=list(dict.fromkeys(text for part in parts for text in part.cautions)),
+        refusal=next((part.refusal for part in parts if part.refusal), ""),
+    )
+    return Measured(measurement, (_NO_DELAY,))
+
+
+def import_responses(rig: Rig, files: list[str]) -> Measured:
+    """Use one file a loudspeaker, whose channels are the rig's source channels."""
+    if len(files) != len(rig.loudspeakers):
+        raise SfrError(
+            f"Give one file for each of the {len(rig.loudspeakers)} loudspeakers, not {len(files)}."
+        )
+    found = [read_responses(file) for file in files]
+    bare = rig.changed({"loudspeaker_channels": ""}) if rig.channel_map else rig
+    sensors = with_references(bare, min(values.shape[1] for values, _ in found))
+    sensors = sensors.changed({"geometry.loudspeakers": "", "loudspeaker_channels": ""})
+    responses = []
+    offsets = []
+    for file, (values, rate) in zip(files, found, strict=True):
+        with naming(file):
+            pascals = (
+                Conditioner(sensors).microphones(Block(values, rate or rig.sample_rate, 0)).audio
+            )
+            own, offset = _at_rate(pascals, rate or rig.sample_rate, rig)
+        responses.append(trimmed(own[:, :, None], rig.sample_rate))
+        offsets.append(offset)
+    notes = [_NO_DELAY]
+    if any(rate is None for _, rate in found):
+        notes.append(
+            f"A file that gives no rate is taken to be at the rig's, {rig.sample_rate:g} Hz."
+        )
+    return Measured(Measurement(_in_time(responses, offsets, rig), np.zeros(0), []), tuple(notes))
+
+
+def _read_stimulus(path: str, rig: Rig) -> np.ndarray:
+    file = AudioFiles([path])
+    what = f"The length of {path} x channels"
+    limits.require_at_most(
+        file.seconds * file.sample_rate * file.channels, limits.WORKING_VALUES, what, "Cut it."
+    )
+    blocks = list(file.blocks(2**16))
+    if not same_rate(file.sample_rate, rig.sample_rate):
+        resampler = Resampler(file.sample_rate, rig.sample_rate, rig.band[1])
+        blocks = [*map(resampler.process, blocks), *resampler.flush()]
+    stimulus = np.vstack([block.audio for block in blocks])
+    if not np.isfinite(stimulus).all() or not stimulus.any():
+        raise SfrError(
+            f"The stimulus {path} is silent or not finite. Name the file that was played."
+        )
+    return stimulus
+
+
+def _find_stimulus(
+    rig: Rig, recording: Recording, stimulus: np.ndarray, seconds: float | None
+) -> tuple[int, np.ndarray]:
+    """Return the sample of the take at which to start the stimulus, and the take from there."""
+    rate = rig.sample_rate
+    some = []
+    for frame in all_frames(rig, recording, seconds):
+        # One microphone may be dead, and a sum of all could cancel.
+        some.append(frame.audio[:, 0] + frame.audio[:, -1] / 2)
+        limits.require_at_most(
+            FRAME * len(some), limits.WORKING_VALUES, "Its length in samples", "Cut it."
+        )
+    mixed = np.nan_to_num(np.concatenate(some))[:, None]
+    arrival = find_arrival(
+        stimulus, mixed - mixed.mean(), range(-len(stimulus) // 2, len(mixed)), rate
+    )
+    offset = arrival.lag - round(_FITTED_AT_SECONDS * rate)
+    stop = offset + len(stimulus) + round(_AFTER_SECONDS * rate)
+    parts = [np.zeros((max(-offset, 0), len(rig.microphones)), np.float32)]
+    position = 0
+    for frame in all_frames(rig, recording, stop / rate):
+        parts.append(frame.audio[max(offset - position, 0) :])
+        position += len(frame.audio)
+    return offset, np.vstack(parts)
+
+
+def _at_rate(responses: np.ndarray, rate: float, rig: Rig) -> tuple[np.ndarray, int]:
+    """Return (lags, channels) responses at the rig's rate, and the lag at which they now start."""
+    if same_rate(rate, rig.sample_rate):
+        return responses, 0
+    if rate < 2 * rig.band[1]:
+        raise SfrError(f"At {rate:g} Hz it holds nothing at {rig.band[1]:g} Hz. Lower the band.")
+    # Imported here because it is slow, and few rigs need it.
+    from scipy.signal import resample_poly
+
+    ratio = Fraction(rig.sample_rate / rate).limit_denominator(10_000)
+    periods = -(-_RINGING // min(ratio.numerator, ratio.denominator))
+    padded = np.pad(responses, ((periods * ratio.denominator,) * 2, (0, 0)))
+    # A response is a sum over samples, so with fewer of them each counts for more.
+    resampled = resample_poly(padded, ratio.numerator, ratio.denominator, axis=0) / float(ratio)
+    return resampled, -periods * ratio.numerator
+
+
+def _in_time(responses: list[np.ndarray], offsets: list[int], rig: Rig) -> np.ndarray:
+    """Join each loudspeaker's (T, sensors, 1) responses, which start at these ``offsets``.
+
+    Their own times are kept where they could be a card's. Otherwise the geometry sets them.
+    """
+    rate = rig.sample_rate
+    count = len(rig.microphones)
+    peaks = np.array([np.abs(own[:, :count, 0]).argmax(axis=0) for own in responses]).T
+    flights = distances(rig.microphones, rig.loudspeakers) * rate / rig.speed_of_sound
+    round_trips = np.median(peaks - flights, axis=0) + offsets
+    agree = np.ptp(round_trips) <= _AGREEING_SECONDS * rate
+    shifts = np.array(offsets)
+    if not agree:
+        shifts = shifts + np.rint(_NOMINAL_SECONDS * rate - round_trips).astype(int)
+    elif not _RINGING <= round_trips.min() <= rate:
+        shifts = shifts + round(max(_NOMINAL_SECONDS * rate, _RINGING) - round_trips.min())
+    shifted = [
+        np.pad(own, ((max(shift, 0), 0), (0, 0), (0, 0)))[max(-shift, 0) :]
+        for own, shift in zip(responses, shifts, strict=True)
+    ]
+    return trimmed(np.concatenate(padded_alike(*shifted), axis=2), rate)

@@ -1,0 +1,91 @@
+"""Takes of the headrest, as people measure paths and train."""
+
+import functools
+
+import numpy as np
+from bodies import EARS, HEADREST
+from headrest import SPEAKERS
+from helpers import noise
+from scipy import signal
+
+from sfr_ros.core.analysis.paths import fit_paths
+from sfr_ros.core.analysis.plausibility import hold_against_geometry
+from sfr_ros.core.analysis.training import Take, train_filter
+from sfr_ros.core.design.secondary import Layout
+from sfr_ros.core.model.sphere import propagation_for
+from sfr_ros.sources.simulated.loudspeakers import loudspeaker_responses
+from sfr_ros.sources.simulated.room import ARRAY_IN_ROOM, ROOM_SIZE, room_transfer
+
+POINTS = np.vstack([HEADREST, EARS])
+NOISE = noise(24000, 2, seed=1) / 10
+SWEEP = np.r_[
+    0.3 * signal.chirp(np.arange(16000) / 8000, 40, 2, 3900, "log", phi=-90), np.zeros(4000)
+]
+MLS = 0.1 * (2.0 * signal.max_len_seq(15)[0] - 1)
+
+
+def room(points, sources, air):
+    corner = -np.array(ARRAY_IN_ROOM)
+    transfer = functools.partial(
+        room_transfer, corner=corner, size=ROOM_SIZE, propagation=air, sample_rate=8000
+    )
+    return loudspeaker_responses(
+        lambda place, f: transfer(points, place, frequencies=f), sources, 8000
+    )[:512]
+
+
+@functools.cache
+def true_paths(body=""):
+    """To the microphones, and then the ears."""
+    return room(POINTS, SPEAKERS, propagation_for(body, 343.0, EARS))
+
+
+def hear(drive, paths, hiss=2e-4):
+    sound = signal.fftconvolve(drive[:, None], paths, axes=0).sum(axis=2)[: len(drive)]
+    return sound + hiss * noise(*sound.shape, seed=2)
+
+
+def late(audio, samples):
+    return np.pad(audio, [(samples, 0)] + [(0, 0)] * (audio.ndim - 1))[: len(audio)]
+
+
+def banded(seconds, seed=0):
+    band = signal.butter(6, [70, 1000], "band", fs=8000, output="sos")
+    return signal.sosfilt(band, noise(8000 * seconds, 1, seed), axis=0)
+
+
+@functools.cache
+def field():
+    """A source in the room, at the microphones and then the ears."""
+    return hear(banded(3), room(POINTS, np.array([[0.9, 1.8, 0.3]]), propagation_for("", 343.0)))
+
+
+def warnings_of_a_healthy_rig(seed):
+    """Measure and train on a rig that is surveyed 1 cm off. Odd seeds have a head."""
+    rng = np.random.default_rng([seed, 20])
+
+    def off(points):
+        offsets = rng.standard_normal(points.shape)
+        return points + 0.01 * offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+
+    air = propagation_for("head" * (seed % 2), 343.0, EARS)
+    microphones = HEADREST * rng.uniform(0.95, 1.3) + rng.uniform(-0.01, 0.01, (8, 3))
+    speakers = SPEAKERS * rng.uniform(1.2, 2.5) + rng.uniform(-0.04, 0.04, (2, 3))
+    source = rng.uniform(0.2, np.array(ROOM_SIZE) - 0.2) - ARRAY_IN_ROOM
+    source *= max(0.7 / np.linalg.norm(source), 1)
+    paths = room(np.vstack([microphones, EARS]), np.vstack([speakers, source]), air)
+    paths *= 10 ** (rng.uniform(-1, 1, (10, 1)) / 20)
+    drive = [NOISE, np.kron(np.eye(2), SWEEP[:, None]), np.c_[MLS, np.roll(MLS, 16000)]][seed % 3]
+    heard = late(hear(drive, paths[:, :8, :2], rng.uniform(1e-4, 3e-3)), rng.integers(800))
+    found, surveyed = fit_paths(drive, heard, 8000), off(microphones)
+    judged = hold_against_geometry(found.responses, surveyed, off(speakers), air, 8000)
+    sound = hear(banded(2, seed), paths[:, :, 2:], 1e-3)
+    layout = Layout(surveyed, EARS, air, False, 8000.0)
+    _, cautions = train_filter([Take(sound[:, :8], sound[:, 8:])], layout, 10, 0)
+    return [
+        *found.cautions,
+        *filter(None, [found.refusal]),
+        *judged.cautions,
+        *judged.dead,
+        *cautions,
+    ]
