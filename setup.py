@@ -23,7 +23,7 @@ setup(
     maintainer_email="maintainers@example.org",
     python_requires=">=3.10",
     packages=find_packages(include=["sfr_ros", "sfr_ros.*"]),
-    package_data={"sfr_ros": ["py.typed", "ros/runtime/fastdds.xml"]},
+    package_data={"sfr_ros": ["py.typed", "native/*.c", "ros/runtime/fastdds.xml"]},
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/sfr_ros"]),
         ("share/sfr_ros", ["package.xml"]),

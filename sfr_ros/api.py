@@ -10,6 +10,8 @@ from sfr_ros.core.analysis.calibration import calibrate as calibrate
 from sfr_ros.core.analysis.learning import learn_scene as learn_scene
 from sfr_ros.core.analysis.paths import fit_paths
 from sfr_ros.core.analysis.training import Take, train_filter
+from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.designing import Study
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import make_problem
 from sfr_ros.core.design.secondary import Layout
@@ -21,7 +23,7 @@ from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.settings import DesignSettings
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.positions.reading import read_positions as read_positions
-from sfr_ros.io.stored.filter_file import read_filter
+from sfr_ros.io.stored.controller_file import read_filter_or_controller
 from sfr_ros.io.stored.paths_file import read_paths
 from sfr_ros.io.stored.scene_file import read_scene
 
@@ -164,9 +166,39 @@ def measure_paths(drive: Any, recording: Any, sample_rate: float = 8000) -> np.n
     return measurement.responses
 
 
-def load(path: str | os.PathLike[str]) -> Filter:
-    """Read a filter that ``Filter.save`` or ``sfr design`` wrote."""
-    return read_filter(path)
+def design_controller(
+    f: Filter,
+    recording: Any,
+    upstream: Any = None,
+    upstream_paths: Any = None,
+    window: int = 256,
+    limit: float = 0.5,
+) -> Controller:
+    """Design the causal filter from the sensors to the drives that makes the targets quietest.
+
+    Where there is nothing to gain, the controller is silent, with a ``UserWarning``.
+
+    Args:
+        f: a filter with loudspeakers, designed or trained.
+        recording: (N, M), a few seconds of the noise, with the loudspeakers silent.
+        upstream: (N, R), sensors near the noise, recorded with it.
+        upstream_paths: (T, R, L), from each drive to each of them. None if they hear no drive.
+        window: W, how many samples of each sensor the controller sees.
+        limit: the drive never passes this, in full scale.
+
+    Raises:
+        SfrError: for an argument that cannot be used, with the reason.
+    """
+    study = Study(f, recording, upstream, upstream_paths, window, limit)
+    controller, silence = study.controller(study.trial(study.plant, study.limit))
+    for text in filter(None, [study.caution, silence]):
+        warnings.warn(text, stacklevel=2)
+    return controller
+
+
+def load(path: str | os.PathLike[str]) -> Filter | Controller:
+    """Read a filter or a controller that its ``save`` or a command wrote."""
+    return read_filter_or_controller(path)
 
 
 def _loaded(paths: Any) -> Any:

@@ -14,7 +14,7 @@ FLOORS = {"core": 0, "io": 1, "plots": 2, "sources": 2, "api": 2, "ros": 3, "stu
 #: Within a package, a folder imports only those before it. "" is the package's own files.
 ORDERS = {
     "core": ["", "model", "stream", "design", "analysis", "control"],
-    "core/control": ["", "tones"],
+    "core/control": ["", "tones", "broadband"],
     "sources": ["", "recorded", "card", "simulated"],
     "io": ["", "positions", "messages", "stored", "rig", "export"],
 }

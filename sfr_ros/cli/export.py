@@ -9,21 +9,23 @@ import numpy as np
 from sfr_ros.cli.inputs import LOG, fitted_to, rig_filter
 from sfr_ros.core import limits
 from sfr_ros.core.atomic import replacing
+from sfr_ros.core.control.broadband.controller import Controller
 from sfr_ros.core.errors import SfrError, excerpt
-from sfr_ros.core.stream.filter import for_raw_input
+from sfr_ros.core.stream.filter import Filter, for_raw_input
 from sfr_ros.io.audio import write_wav
-from sfr_ros.io.export.assumptions import assumptions
+from sfr_ros.io.export.assumptions import assumptions, controller_assumptions
+from sfr_ros.io.export.c_controller import c_controller
 from sfr_ros.io.export.c_header import c_header
 from sfr_ros.io.export.jconvolver import jconvolver
 from sfr_ros.io.files import make_folder, read_bytes, refuse_overwrite
-from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.io.stored.filter_file import read_filter
+from sfr_ros.io.rig.rig import Rig, read_rig
+from sfr_ros.io.stored.controller_file import read_filter_or_controller
 from sfr_ros.sources.conditioning import pascals_per_unit
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments."""
-    parser.add_argument("source", metavar="RIG_OR_FILTER", help="a rig file or a filter file")
+    parser.add_argument("source", metavar="RIG_OR_FILTER", help="a rig, filter or controller file")
     text = "one C99 header, or impulse responses with a jconvolver configuration"
     parser.add_argument("--format", choices=("c", "jconvolver"), required=True, help=text)
     parser.add_argument(
@@ -36,52 +38,79 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Work everything out, and only then write."""
-    name, source, folder = arguments.name, arguments.source, Path(arguments.output)
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
-        raise SfrError(f"--name is {excerpt(name)}. Use a letter, then letters, digits and _.")
-    inputs = [source]
-    scale = None
-    if read_bytes(source, limits.ARCHIVE_BYTES).startswith(b"PK"):
-        if arguments.fold_gains:
-            raise SfrError(
-                "--fold-gains needs a rig, which has the gains. Name the filter as its filter_file."
-            )
-        fir = read_filter(source)
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", arguments.name):
+        raise SfrError(
+            f"--name is {excerpt(arguments.name)}. Use a letter, then letters, digits and _."
+        )
+    if not read_bytes(arguments.source, limits.ARCHIVE_BYTES).startswith(b"PK"):
+        _export_rig(read_rig(arguments.source), arguments)
+        return
+    if arguments.fold_gains:
+        raise SfrError(
+            "--fold-gains needs a rig, which has the gains. Name a filter as its filter_file."
+        )
+    stored = read_filter_or_controller(arguments.source)
+    if isinstance(stored, Controller):
+        _export_controller(stored, arguments)
     else:
-        rig = read_rig(source)
-        fir = rig_filter(rig)
-        inputs += rig.files
-        scale = pascals_per_unit(fitted_to(rig, fir)).astype(float)
-    folded = arguments.fold_gains and scale is not None
-    if scale is not None and folded:
-        fir = for_raw_input(fir, scale)
-    about = assumptions(fir, Path(source).name, folded)
+        _export_filter(stored, arguments, [])
+
+
+def _export_rig(rig: Rig, arguments: argparse.Namespace) -> None:
+    fir = rig_filter(rig)
+    if arguments.fold_gains:
+        fir = for_raw_input(fir, pascals_per_unit(fitted_to(rig, fir)).astype(float))
+    _export_filter(fir, arguments, rig.files)
+    if not arguments.fold_gains and {*rig.gain_factors, *rig.sensitivity} != {1}:
+        print("Apply the rig's gains and sensitivity to its input, or export with --fold-gains.")
+
+
+def _export_controller(controller: Controller, arguments: argparse.Namespace) -> None:
+    if arguments.format != "c":
+        raise SfrError("A convolver cannot run a controller's guard and limit. Use --format c.")
+    about = controller_assumptions(controller, Path(arguments.source).name)
+    path = Path(arguments.output, f"{arguments.name}_filter.h")
+    refuse_overwrite([path], [arguments.source])
+    _write_text(path, c_controller(controller, arguments.name, about))
+    print(f"Wrote {path}")
+    print(
+        f"It assumes {controller.sample_rate:g} Hz, pascals, and the round trip of the measured "
+        "paths. Its first lines have the details."
+    )
+
+
+def _export_filter(fir: Filter, arguments: argparse.Namespace, inputs: list[str]) -> None:
+    name = arguments.name
+    folder = Path(arguments.output)
+    about = assumptions(fir, Path(arguments.source).name, arguments.fold_gains)
     responses: dict[str, np.ndarray] = {}
     if arguments.format == "c":
-        path, text = folder / f"{name}_filter.h", c_header(fir, name, about)
+        path = folder / f"{name}_filter.h"
+        text = c_header(fir, name, about)
     else:
-        path, (text, responses) = folder / f"{name}.conf", jconvolver(fir, name, about)
+        path = folder / f"{name}.conf"
+        text, responses = jconvolver(fir, name, about)
     for target, paths in enumerate(fir.secondary_paths.swapaxes(0, 1) if fir.loudspeakers else []):
         responses[f"{name}_secondary_{target}.wav"] = paths
-    refuse_overwrite([path, *(folder / file for file in responses)], inputs)
+    refuse_overwrite([path, *(folder / file for file in responses)], [arguments.source, *inputs])
     make_folder(folder)
     for file, taps in responses.items():
         write_wav(folder / file, [taps], round(fir.sample_rate), taps.shape[1], 0)
-    with replacing(path) as scratch:
-        scratch.write_text(text, "ascii")
+    _write_text(path, text)
     print(f"Wrote {path}" + f" and {len(responses)} WAV files" * bool(responses))
-    unit = "full scale" if folded else "pascals"
+    unit = "full scale" if arguments.fold_gains else "pascals"
     print(
         f"It assumes {fir.sample_rate:g} Hz, {unit}, the rig's channel order and a horizon of "
         f"{fir.horizon}. Its first lines have the details."
     )
-    if scale is not None and not folded and (scale != 1).any():
-        print("Apply the rig's gains and sensitivity to its input, or export with --fold-gains.")
     if responses and fir.sample_rate % 1:
-        LOG.warning(
-            "A WAV header cannot hold the rate %g Hz, so it says %d Hz. "
-            "The taps are for %g Hz: do not resample them.",
-            fir.sample_rate,
-            round(fir.sample_rate),
-            fir.sample_rate,
+        text = (
+            "A WAV header cannot hold the rate %g Hz, so it says %d Hz. Do not resample the taps."
         )
+        LOG.warning(text, fir.sample_rate, round(fir.sample_rate))
+
+
+def _write_text(path: Path, text: str) -> None:
+    make_folder(path.parent)
+    with replacing(path) as scratch:
+        scratch.write_text(text, "ascii")

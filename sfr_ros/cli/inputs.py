@@ -112,7 +112,7 @@ def checked_blocks(rig: Rig, recording: Recording) -> Iterator[Block]:
     """Yield the recording, after a warning about anything in it that is at odds with the rig."""
     for index, block in enumerate(recording.blocks()):
         if not index and block.positions is not None and not rig.source.recalibrate:
-            heard = block.positions[: len(block.positions) - block.loudspeakers]
+            heard = block.positions[: block.split()[0].shape[1]]
             if (
                 heard.shape == rig.microphones.shape
                 and np.abs(heard - rig.microphones).max() > 1e-3
@@ -133,7 +133,7 @@ def checked_blocks(rig: Rig, recording: Recording) -> Iterator[Block]:
 
 
 def read_frames(
-    rig: Rig, recording: Recording, seconds: object, width: int = 0
+    rig: Rig, recording: Recording, seconds: object, width: int = 0, upstream: bool = False
 ) -> tuple[Block, Conditioner]:
     """Return the first ``seconds`` as one calibrated block at the rig's rate, gaps closed up.
 
@@ -143,7 +143,7 @@ def read_frames(
     wanted = min(
         round(wanted * rig.sample_rate), limits.WORKING_VALUES // (width or len(rig.microphones))
     )
-    conditioner = Conditioner(rig.changed({"block_size": FRAME}))
+    conditioner = Conditioner(rig.changed({"block_size": FRAME}), upstream)
     frames, count = [], 0
     for frame in conditioner.frames(checked_blocks(rig, recording)):
         frames.append(frame)
@@ -156,9 +156,11 @@ def read_frames(
 
 
 def all_frames(rig: Rig, recording: Recording, seconds: float | None = None) -> Iterator[Block]:
-    """Yield calibrated frames at the rig's rate, of the first ``seconds`` or of all."""
+    """Yield calibrated frames with any upstream sensors, of the first ``seconds`` or of all."""
     left = math.inf if seconds is None else round(seconds * rig.sample_rate)
-    for frame in Conditioner(rig.changed({"block_size": FRAME})).frames(recording.blocks()):
+    for frame in Conditioner(rig.changed({"block_size": FRAME}), upstream=True).frames(
+        recording.blocks()
+    ):
         yield frame.part(0, int(min(left, FRAME)))
         left -= len(frame.audio)
         if left <= 0:

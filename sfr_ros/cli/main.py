@@ -22,7 +22,8 @@ _COMMANDS = {
     "learn": "Learn the spectrum and directions of a recording, for later designs.",
     "train": "Fit a filter to temporary microphones at the targets.",
     "paths": "Measure each loudspeaker's response at the microphones.",
-    "export": "Write a filter as a C header, or as impulse responses for a convolver.",
+    "controller": "Design a broadband controller, and forecast how much quieter it makes it.",
+    "export": "Write a filter or a controller as a C header, or a filter for a convolver.",
     "paper": "Run the paper's experiments.",
 }
 

@@ -28,6 +28,8 @@ _READ_SECONDS = Setting("--seconds", NUMBER, None, unit="s", bounds=(1, 86_400))
 _SILENT_REFERENCE = 1e-3
 #: One that the paths miss by this many times more than the array hears something else.
 _UNRELATED = 10.0
+#: A fit to a sensor's own noise leaves more than this share of it.
+_HEARS_NOTHING = 0.8
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -87,6 +89,8 @@ def save_paths(rig: Rig, found: Measurement, path: PathLike) -> Paths:
     paths = Paths(responses, judged.propagation, rig.sample_rate)
     if (to_targets := _to_targets(rig, found)) is not None:
         paths = paths._replace(to_targets=to_targets, targets=rig.targets)
+    if rig.upstream_channels:
+        paths = paths._replace(to_upstream=_to_upstream(rig, found))
     write_paths(path, paths)
     return paths
 
@@ -113,16 +117,24 @@ def _measure(rig: Rig, arguments: argparse.Namespace) -> Measured:
 def _to_targets(rig: Rig, found: Measurement) -> np.ndarray | None:
     """Return the responses at the references, if there are any and all of them hear the drive."""
     count = len(rig.microphones)
-    energy = np.sum(found.responses**2, axis=(0, 2))
-    if len(energy) == count:
+    stop = found.responses.shape[1] - len(rig.upstream_channels)
+    energy = np.sum(found.responses[:, :stop] ** 2, axis=(0, 2))
+    if stop == count:
         return None
     useless = energy[count:] < _SILENT_REFERENCE * np.median(energy[:count])
     if len(found.misfit):
-        useless |= found.misfit[count:] > max(_UNRELATED * np.median(found.misfit[:count]), 0.5)
+        useless |= found.misfit[count:stop] > max(_UNRELATED * np.median(found.misfit[:count]), 0.5)
     if useless.any():
         LOG.warning(
             "Reference %d is silent, so the paths to the targets will be modelled.",
             useless.argmax(),
         )
         return None
-    return found.responses[:, count:]
+    return found.responses[:, count:stop]
+
+
+def _to_upstream(rig: Rig, found: Measurement) -> np.ndarray:
+    """Return the responses at the upstream sensors. One that hears no drive gets silence."""
+    count = len(rig.upstream_channels)
+    hears = found.misfit[-count:] < _HEARS_NOTHING if len(found.misfit) else np.ones(count)
+    return found.responses[:, -count:] * hears[:, None]

@@ -1,4 +1,4 @@
-"""The container of filters and scenes: a NumPy .npz with a versioned JSON header."""
+"""The container of every stored array: a NumPy .npz with a versioned JSON header."""
 
 import contextlib
 import io
@@ -14,6 +14,17 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError
+
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 def pack(kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> bytes:
@@ -49,19 +60,20 @@ def unpack(
         yield header, arrays
     except _NewerError:
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        LookupError,
-        OSError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except _DAMAGE as error:
         raise SfrError(
             f"This is not an sfr_ros {kind}, or it is corrupt ({error}). Make the {kind} again."
         ) from None
+
+
+def kind_of(content: bytes) -> str:
+    """Return what an archive holds, or nothing if ``unpack`` would refuse it."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive, archive.open("header.npy") as header:
+            text = parse_npy(header.read(limits.TEXT_BYTES)).tobytes()
+        return str(json.loads(text)["format"]).removeprefix("sfr_ros ")
+    except _DAMAGE:
+        return ""
 
 
 class _NewerError(SfrError):

@@ -25,7 +25,8 @@ class Block(NamedTuple):
         positions: (channels, 3) for a pressure cloud, which is in pascals. None for raw audio.
         variance: (channels,) for an estimate.
         expected_error: (channels,) for an estimate, on the sound of the moment.
-        loudspeakers: how many of the last channels hold what was played, in full scale.
+        loudspeakers: how many channels after the microphones hold what was played, in full scale.
+        upstream: how many channels after those are sensors near the noise.
     """
 
     audio: np.ndarray
@@ -37,6 +38,7 @@ class Block(NamedTuple):
     variance: np.ndarray | None = None
     expected_error: np.ndarray | None = None
     loudspeakers: int = 0
+    upstream: int = 0
 
     @property
     def end(self) -> int:
@@ -45,8 +47,21 @@ class Block(NamedTuple):
 
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the microphones' audio, and the loudspeakers' drive."""
-        count = self.audio.shape[1] - self.loudspeakers
-        return self.audio[:, :count], self.audio[:, count:]
+        stop = self.audio.shape[1] - self.upstream
+        count = stop - self.loudspeakers
+        return self.audio[:, :count], self.audio[:, count:stop]
+
+    @property
+    def upstream_audio(self) -> np.ndarray:
+        """The upstream sensors' audio."""
+        return self.audio[:, self.audio.shape[1] - self.upstream :]
+
+    def without_upstream(self) -> "Block":
+        """Return the block as a rig with no upstream sensors would give it."""
+        if not self.upstream:
+            return self
+        positions = None if self.positions is None else self.positions[: -self.upstream]
+        return self._replace(audio=self.audio[:, : -self.upstream], positions=positions, upstream=0)
 
     def same_points(self, other: "Block") -> bool:
         """Whether both blocks are pressure clouds at the same positions."""

@@ -191,6 +191,16 @@ class DesignSettings(Settings):
         "quadrature_points", INTEGER, 0,
         "Points on that sphere. 0 is 1000, 250 near a small body, or more if the rig needs them.",
         bounds=(0, limits.QUADRATURE_POINTS))
+
+
+class ControllerSettings(Settings):
+    """The arguments of ``design_controller``, which a rig has under ``control``."""
+
+    limit = Setting(
+        "control.limit", NUMBER, 0.5, "The drive never passes this.", "full scale", (0, 1))
+    window = Setting(
+        "control.window", INTEGER, 256, "Length of a broadband controller.",
+        "samples", (1, limits.WINDOW))
 # fmt: on
 
 

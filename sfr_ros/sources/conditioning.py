@@ -15,7 +15,7 @@ from sfr_ros.io.rig.rig import Rig
 def channel_map(rig: Rig, available: int) -> list[int]:
     """Return the source channel of each microphone, for a source with ``available`` channels."""
     count, channels = len(rig.microphones), list(rig.channel_map)
-    others = {*rig.reference_channels, *rig.loudspeaker_channels}
+    others = {*rig.reference_channels, *rig.loudspeaker_channels, *rig.upstream_channels}
     if not channels and available != count and others:
         rest = [channel for channel in range(available) if channel not in others]
         channels = rest if len(rest) == count else []
@@ -51,6 +51,18 @@ def drive_map(rig: Rig, available: int, microphones: list[int]) -> list[int]:
     return channels
 
 
+def upstream_map(rig: Rig, available: int, microphones: list[int]) -> list[int]:
+    """Return the source channel of each upstream sensor."""
+    channels = list(rig.upstream_channels)
+    free = set(channels) & set(range(available)) - {*microphones, *rig.loudspeaker_channels}
+    if len(free) != len(channels):
+        raise SfrError(
+            f"upstream_channels is {channels}. List different ones of the source's {available} "
+            "channels that are no microphone and no loudspeaker."
+        )
+    return channels
+
+
 def pascals_per_unit(rig: Rig) -> np.ndarray:
     """Return sensitivity times gain for each microphone."""
     count = len(rig.microphones)
@@ -67,13 +79,14 @@ class Conditioner:
 
     ``watch`` sees each microphone before resampling, which would round off any clipping. A
     frame has the microphones and then the rig's loudspeakers, which are silent unless the source
-    says what they played.
+    says what they played. With ``upstream``, the rig's upstream sensors come last.
     """
 
-    def __init__(self, rig: Rig) -> None:
+    def __init__(self, rig: Rig, upstream: bool = False) -> None:
         self.rig = rig
+        self._keeps_upstream = upstream
         self.watch = ChannelWatch()
-        self._prepared: tuple[Rig, int, bool] | None = None
+        self._prepared: tuple[Rig, int, bool, int] | None = None
         self._rates: tuple[float, float, float] | None = None
         self._resampler: Resampler | None = None
         self._rest: Block | None = None
@@ -84,24 +97,46 @@ class Conditioner:
         """How long the resampler holds each sample, in seconds."""
         return self._resampler.delay if self._resampler else 0.0
 
-    def microphones(self, block: Block) -> Block:
-        """Return the rig's microphones in ``block``, in pascals and at its own rate."""
-        rig, available = self.rig, block.audio.shape[1] - block.loudspeakers
-        raw = block.positions is None or rig.source.recalibrate
-        if self._prepared != (rig, available, raw):
-            if not raw and available != len(rig.microphones):
-                raise SfrError(
-                    f"The frames have {available} channels, but the rig has {len(rig.microphones)} "
-                    "microphones. Use the rig that recorded them, or set source.recalibrate."
-                )
-            self._channels = channel_map(rig, available) if raw else list(range(available))
-            self._scale = pascals_per_unit(rig) if raw else np.ones(available, np.float32)
-            self._drives = (
-                drive_map(rig, available, self._channels) if block.positions is None else []
+    def sensors(self, block: Block) -> Block:
+        """Return the microphones and any upstream sensors, in pascals at the block's own rate."""
+        available = block.audio.shape[1] - block.loudspeakers - block.upstream
+        raw = block.positions is None or self.rig.source.recalibrate
+        if self._prepared != (self.rig, available, raw, block.upstream):
+            self._prepare(block, available, raw)
+        audio = block.audio[:, self._channels] * self._scale
+        return block._replace(audio=audio, loudspeakers=0, upstream=self._upstream)
+
+    def _prepare(self, block: Block, available: int, raw: bool) -> None:
+        rig = self.rig
+        if not raw and available != len(rig.microphones):
+            raise SfrError(
+                f"The frames have {available} channels, but the rig has {len(rig.microphones)} "
+                "microphones. Use the rig that recorded them, or set source.recalibrate."
             )
-            self._points = np.vstack([rig.microphones, rig.loudspeakers])
-            self._prepared = rig, available, raw
-        return block._replace(audio=block.audio[:, self._channels] * self._scale, loudspeakers=0)
+        microphones = channel_map(rig, available) if raw else list(range(available))
+        scale = pascals_per_unit(rig) if raw else np.ones(available)
+        upstream = self._upstream_columns(block, available, microphones)
+        # Like references, upstream sensors take the array's sensitivity and no gains.
+        sensitivity = np.median(rig.sensitivity) if raw else 1
+        self._upstream = len(upstream)
+        self._channels = microphones + upstream
+        self._scale = np.r_[scale, np.full(len(upstream), sensitivity)].astype(np.float32)
+        self._drives = drive_map(rig, available, microphones) if block.positions is None else []
+        self._points = np.vstack([rig.microphones, rig.loudspeakers, np.zeros((len(upstream), 3))])
+        self._prepared = rig, available, raw, block.upstream
+
+    def _upstream_columns(self, block: Block, available: int, microphones: list[int]) -> list[int]:
+        wanted = len(self.rig.upstream_channels) if self._keeps_upstream else 0
+        if not wanted:
+            return []
+        if block.positions is None:
+            return upstream_map(self.rig, available, microphones)
+        if block.upstream != wanted:
+            raise SfrError(
+                f"The source has {block.upstream} upstream sensors, but upstream_channels lists "
+                f"{wanted}. Use a source that has them, or remove the setting."
+            )
+        return list(range(block.audio.shape[1] - wanted, block.audio.shape[1]))
 
     def _with_drive(self, heard: Block, block: Block) -> Block:
         count = len(self.rig.loudspeakers)
@@ -112,12 +147,15 @@ class Conditioner:
                 "Give it their geometry.loudspeakers."
             )
         drive = drive if drive.size else np.zeros((len(drive), count), np.float32)
-        return heard._replace(audio=np.hstack([heard.audio, drive]), loudspeakers=count)
+        audio = np.hstack([heard.split()[0], drive, heard.upstream_audio])
+        return heard._replace(audio=audio, loudspeakers=count)
 
     def process(self, block: Block) -> list[Block]:
         """Return the frames that ``block`` completes."""
-        rig, given, block = self.rig, block, self.microphones(block)
-        self.watch.add(block.audio, block.sample_rate)
+        rig = self.rig
+        given = block
+        block = self.sensors(given)
+        self.watch.add(block.split()[0], block.sample_rate)
         if rig.remove_dc:
             self._blocker = self._blocker or DcBlocker()
             block = self._blocker.process(block)

@@ -29,7 +29,7 @@ def record_probe(source: Source, seconds: float, level: float) -> Block:
     runs: list[list[Block]] = [[]]
     start = None
     sent = 0
-    for frame in Conditioner(rig).frames(source.blocks()):
+    for frame in Conditioner(rig, upstream=True).frames(source.blocks()):
         start = frame.end + ahead if start is None else start
         while sent < len(probe) and start + sent <= frame.end + ahead:
             source.play(Block(probe[sent : sent + ahead], rate, start + sent))

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 from helpers import read_audio, write_audio
 
+from sfr_ros.core.stream.streaming import as_weights, padded_alike
+from sfr_ros.io.export.c_controller import c_controller
+
 _MAIN = """
 #include <stdio.h>
 #include <time.h>
@@ -25,11 +28,11 @@ int main(void) {
 """
 
 
-def compile_c(folder, *arguments):
-    if not shutil.which("cc"):
-        pytest.skip("needs a C compiler")
+def compile_c(folder, *arguments, compiler="cc"):
+    if not shutil.which(compiler):
+        pytest.skip(f"needs the C compiler {compiler}")
     flags = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-O2"]
-    subprocess.run(["cc", *flags, *arguments], cwd=folder, check=True, timeout=100)
+    subprocess.run([compiler, *flags, *arguments], cwd=folder, check=True, timeout=100)
 
 
 def run_header(folder, audio):
@@ -53,3 +56,62 @@ def run_fconvolver(folder, audio):
     command = ["fconvolver", "-T", folder / "sfr.conf", path, output]
     subprocess.run(command, check=True, capture_output=True, timeout=60)
     return read_audio(output)
+
+
+_LOOP = """
+#include <stdio.h>
+#include <stdlib.h>
+#include "sfr_filter.h"
+static sfr_state state;
+static float *read_floats(long count) {
+    float *values = malloc((count + 1) * sizeof(float));
+    if (fread(values, sizeof(float), count, stdin) != (size_t)count) exit(1);
+    return values;
+}
+int main(void) {
+    float *sizes = read_floats(4), drive[SFR_OUTPUTS] = {0};
+    const long samples = sizes[0], points = sizes[1], size = sizes[2], start = sizes[3];
+    float *paths = read_floats(2 * points * size), *sound = read_floats(samples * points);
+    float *past = calloc(2 * size, sizeof(float));
+    long at = 0;
+    sfr_reset(&state);
+    for (long n = 0; n < samples; n++) {
+        const float *played = sfr_push(past, &at, size, drive, SFR_OUTPUTS);
+        float *now = sound + n * points, mode;
+        for (long p = 0; p < points; p++)
+            now[p] += sfr_dot(paths + ((n >= start) * points + p) * size, played, size);
+        sfr_step(&state, now, drive);
+        mode = state.now.mode == SFR_LATCHED ? 2 : state.now.mode == SFR_PAUSED && state.now.pause;
+        fwrite(now + SFR_INPUTS, sizeof(float), points - SFR_INPUTS, stdout);
+        fwrite(drive, sizeof(float), SFR_OUTPUTS, stdout);
+        fwrite(&mode, sizeof(float), 1, stdout);
+    }
+    free(sizes), free(paths), free(sound), free(past);
+    return 0;
+}
+"""
+
+
+class CompiledLoop:
+    """An exported controller in a closed loop, with the room in C too."""
+
+    def __init__(self, controller, folder, *flags, compiler="cc", runner=()):
+        (folder / "sfr_filter.h").write_text(c_controller(controller, "sfr", []))
+        (folder / "loop.c").write_text(_LOOP)
+        compile_c(folder, *flags, "loop.c", "-o", "loop", compiler=compiler)
+        self._command = [*runner, folder / "loop"]
+
+    def run(self, setup, audio, broken=None, start=0):
+        """Return the ears, the drive, and 1 where it has tripped or 2 where latched.
+
+        From ``start`` on the paths are ``broken``.
+        """
+        both = padded_alike(setup.paths, setup.paths if broken is None else broken)
+        rows = np.array([as_weights(paths[1:])[1] for paths in both])
+        given = np.concatenate([[len(audio), *rows.shape[1:], start], rows.ravel(), audio.ravel()])
+        done = subprocess.run(
+            self._command, input=given.astype("f4").tobytes(), capture_output=True, timeout=100
+        )
+        assert done.returncode == 0, done.stderr.decode()
+        output = np.frombuffer(done.stdout, "f4").reshape(len(audio), -1).astype(float)
+        return output[:, : setup.ears], output[:, setup.ears : -1], output[:, -1]

@@ -3,9 +3,8 @@
 import numpy as np
 
 from sfr_ros.cli.inputs import FRAME, LOG, all_frames, raw_channels
-from sfr_ros.cli.measuring.sensors import Measured, with_references
+from sfr_ros.cli.measuring.sensors import Measured, fit_frames, with_references
 from sfr_ros.core import limits
-from sfr_ros.core.analysis.paths import fit_paths
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.recorded.recordings import Recording
@@ -36,8 +35,7 @@ def measure_looped(rig: Rig, recording: Recording, seconds: float | None) -> Mea
     wanted = _wanted_frames(np.array(powers), min(affordable, _ENOUGH_SECONDS), seconds_a_frame)
     frames = all_frames(rig, recording, seconds)
     kept = [frame for frame, keep in zip(frames, wanted, strict=False) if keep]
-    heard, drive = kept[0]._replace(audio=np.vstack([frame.audio for frame in kept])).split()
-    return Measured(fit_paths(drive, heard, rig.sample_rate))
+    return Measured(fit_frames(kept[0]._replace(audio=np.vstack([frame.audio for frame in kept]))))
 
 
 def _wanted_frames(powers: np.ndarray, most_seconds: float, seconds_a_frame: float) -> np.ndarray:

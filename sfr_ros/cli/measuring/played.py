@@ -3,8 +3,7 @@
 import contextlib
 import time
 
-from sfr_ros.cli.measuring.sensors import Measured, with_references
-from sfr_ros.core.analysis.paths import fit_paths
+from sfr_ros.cli.measuring.sensors import Measured, fit_frames, with_references
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.card.sound_card import SoundCard
@@ -21,8 +20,8 @@ def measure_played(rig: Rig, seconds: float, level: float) -> Measured:
             "loudspeaker_channels. Otherwise play it yourself, and give the recording as INPUT."
         )
     with contextlib.closing(_quiet_source(with_references(rig, None))) as source:
-        heard, drive = record_probe(source, seconds, level).split()
-    return Measured(fit_paths(drive, heard, rig.sample_rate))
+        frames = record_probe(source, seconds, level)
+    return Measured(fit_frames(frames))
 
 
 def _quiet_source(rig: Rig) -> Source:

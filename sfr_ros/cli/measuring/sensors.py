@@ -5,17 +5,24 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.cli.inputs import LOG
-from sfr_ros.core.analysis.paths import Measurement
+from sfr_ros.core.analysis.paths import Measurement, fit_paths
+from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.conditioning import channel_map, pascals_per_unit
 
 
 class Measured(NamedTuple):
-    """The responses at the microphones and then any references, and notes on how they came."""
+    """The responses at the microphones, any references and any upstream sensors, and notes."""
 
     measurement: Measurement
     notes: tuple[str, ...] = ()
+
+
+def fit_frames(frames: Block) -> Measurement:
+    """Fit the paths from the drive in these frames to all their sensors."""
+    heard, drive = frames.split()
+    return fit_paths(drive, np.hstack([heard, frames.upstream_audio]), frames.sample_rate)
 
 
 def with_references(rig: Rig, available: int | None) -> Rig:
@@ -28,11 +35,12 @@ def with_references(rig: Rig, available: int | None) -> Rig:
         return rig
     if len(channels) != len(rig.targets) or set(channels) & {
         *rig.channel_map,
+        *rig.upstream_channels,
         *rig.loudspeaker_channels,
     }:
         raise SfrError(
             f"reference_channels is {list(channels)}. List {len(rig.targets)} channels, one a "
-            "target, that are not among 'channels' or loudspeaker_channels."
+            "target, that serve nothing else."
         )
     if len(set(channels)) < len(channels) or (available is not None and max(channels) >= available):
         LOG.warning(
@@ -40,9 +48,10 @@ def with_references(rig: Rig, available: int | None) -> Rig:
         )
         return rig
     count = len(rig.microphones)
-    least = count + len(channels) + len(rig.loudspeaker_channels)
+    least = count + len(channels) + len(rig.loudspeaker_channels) + len(rig.upstream_channels)
     array = rig.channel_map or channel_map(rig, available or least)
-    scale = np.r_[pascals_per_unit(rig), np.full(len(channels), np.median(rig.sensitivity))]
+    sensitivity = float(np.median(rig.sensitivity))
+    scale = np.r_[pascals_per_unit(rig) / sensitivity, np.ones(len(channels))]
     points = np.vstack([rig.microphones, rig.targets])
     # A simulation places the centre of the microphones, which must not move the array.
     shift = points.mean(axis=0) - rig.microphones.mean(axis=0)
@@ -51,7 +60,7 @@ def with_references(rig: Rig, available: int | None) -> Rig:
             "geometry.microphones": points.ravel(),
             "channels": [*array, *channels],
             "reference_channels": "",
-            "sensitivity": 1.0,
+            "sensitivity": sensitivity,
             "gains": scale,
             "simulation.array": rig.simulation.array + shift,
         }

@@ -84,7 +84,9 @@ def import_responses(rig: Rig, files: list[str]) -> Measured:
     for file, (values, rate) in zip(files, found, strict=True):
         with naming(file):
             pascals = (
-                Conditioner(sensors).microphones(Block(values, rate or rig.sample_rate, 0)).audio
+                Conditioner(sensors, upstream=True)
+                .sensors(Block(values, rate or rig.sample_rate, 0))
+                .audio
             )
             own, offset = _at_rate(pascals, rate or rig.sample_rate, rig)
         responses.append(trimmed(own[:, :, None], rig.sample_rate))
@@ -123,7 +125,7 @@ def _find_stimulus(
     some = []
     for frame in all_frames(rig, recording, seconds):
         # One microphone may be dead, and a sum of all could cancel.
-        some.append(frame.audio[:, 0] + frame.audio[:, -1] / 2)
+        some.append(frame.audio[:, 0] + frame.split()[0][:, -1] / 2)
         limits.require_at_most(
             FRAME * len(some), limits.WORKING_VALUES, "Its length in samples", "Cut it."
         )
@@ -133,7 +135,9 @@ def _find_stimulus(
     )
     offset = arrival.lag - round(_FITTED_AT_SECONDS * rate)
     stop = offset + len(stimulus) + round(_AFTER_SECONDS * rate)
-    parts = [np.zeros((max(-offset, 0), len(rig.microphones)), np.float32)]
+    parts = [
+        np.zeros((max(-offset, 0), len(rig.microphones) + len(rig.upstream_channels)), np.float32)
+    ]
     position = 0
     for frame in all_frames(rig, recording, stop / rate):
         parts.append(frame.audio[max(offset - position, 0) :])

@@ -3,9 +3,11 @@
 from enum import Enum
 
 #: The first pause, in seconds. One that follows another within the calm time lasts twice as long.
-_PAUSE_SECONDS = 0.3
-_LONGEST_PAUSE_SECONDS = 1.2
-_CALM_SECONDS = 3.0
+PAUSE_SECONDS = 0.3
+LONGEST_PAUSE_SECONDS = 1.2
+CALM_SECONDS = 3.0
+#: After a pause, and at the start, the drive rises over this many seconds.
+FADE_IN_SECONDS = 0.4
 
 
 class Mode(Enum):
@@ -26,8 +28,8 @@ class Latch:
         #: How often the paths have come under suspicion. Each time they are to be checked anew.
         self.suspicions = 0
         #: Seconds since the mode last changed.
-        self.seconds = _CALM_SECONDS
-        self._pause_seconds = _PAUSE_SECONDS
+        self.seconds = CALM_SECONDS
+        self._pause_seconds = PAUSE_SECONDS
 
     @property
     def reason(self) -> str | None:
@@ -49,10 +51,10 @@ class Latch:
         """Mute for a while, counted from when the microphones will have heard that."""
         if self.mode is not Mode.WATCHING:
             return
-        if self.seconds >= _CALM_SECONDS:
-            self._pause_seconds = _PAUSE_SECONDS
+        if self.seconds >= CALM_SECONDS:
+            self._pause_seconds = PAUSE_SECONDS
         else:
-            self._pause_seconds = min(2 * self._pause_seconds, _LONGEST_PAUSE_SECONDS)
+            self._pause_seconds = min(2 * self._pause_seconds, LONGEST_PAUSE_SECONDS)
         self.suspicions += 1
         self._enter(Mode.PAUSED)
         self.seconds = -loop_seconds
@@ -68,7 +70,7 @@ class Latch:
             self.suspicions += 1
         self.fault = None
         self._enter(Mode.WATCHING)
-        self.seconds = _CALM_SECONDS
+        self.seconds = CALM_SECONDS
 
     def _enter(self, mode: Mode) -> None:
         self.mode = mode

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from sfr_ros.core.control.broadband.controller import Controller
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.filter import Filter
 
@@ -14,11 +15,9 @@ _FOLDED = "Units: full scale in, pascals out. The taps hold sensitivity and gain
 
 def assumptions(fir: Filter, origin: str, folded: bool) -> list[str]:
     """Return lines of plain ASCII that are safe in any comment. The gains may be ``folded`` in."""
-    # Nothing in a name may end a comment, start one or form a trigraph.
-    name = re.sub(r"[*?]", lambda mark: f"\\u{ord(mark[0]):04x}", json.dumps(origin))
     speakers = fir.loudspeakers.positions if fir.loudspeakers else np.zeros((0, 3))
     return [
-        f"Made by sfr export from {name}.",
+        _made_from(origin),
         f"Rate: {fir.sample_rate:g} Hz. The filter is wrong at any other.",
         f"Horizon: output n estimates the pressure at sample n + {fir.horizon}.",
         f"Designed for sound from {fir.band[0]:g} to {fir.band[1]:g} Hz, where its variance is "
@@ -31,6 +30,34 @@ def assumptions(fir: Filter, origin: str, folded: bool) -> list[str]:
         ),
         *_listed("output", "target", fir.targets),
     ]
+
+
+def controller_assumptions(controller: Controller, origin: str) -> list[str]:
+    """Return the same for a controller."""
+    count = len(controller.microphones)
+    low, high = controller.band
+    forecast = ", ".join(f"{each:.1f}" for each in controller.expected_attenuation_db)
+    return [
+        _made_from(origin),
+        f"Rate: {controller.sample_rate:g} Hz. The controller is wrong at any other.",
+        "The round trip from an output to the inputs must be that of the measured paths.",
+        f"Forecast from {low:g} to {high:g} Hz, for each target: {forecast} dB quieter.",
+        "Units: pascals in, full scale out. Apply channels, sensitivity and gains first.",
+        f"No output passes {controller.loop.limit:g}.",
+        "Channel order, counting from 0, with positions in metres:",
+        *_listed("input", "microphone", controller.microphones),
+        *(
+            f"  input {k}: upstream sensor {k - count}"
+            for k in range(count, controller.taps.shape[2])
+        ),
+        *_listed("output", "loudspeaker", controller.loudspeakers),
+    ]
+
+
+def _made_from(origin: str) -> str:
+    # Nothing in a name may end a comment, start one or form a trigraph.
+    name = re.sub(r"[*?]", lambda mark: f"\\u{ord(mark[0]):04x}", json.dumps(origin))
+    return f"Made by sfr export from {name}."
 
 
 def _listed(side: str, kind: str, points: np.ndarray, first: int = 0) -> list[str]:

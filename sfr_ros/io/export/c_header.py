@@ -1,14 +1,14 @@
 """A filter as one C99 header."""
 
-import textwrap
-from collections.abc import Iterable
 from string import Template
+from typing import NamedTuple
 
 import numpy as np
 
 from sfr_ros.core.model.loudspeakers import leading_silence
 from sfr_ros.core.stream.filter import Filter, drive_taps, factorise
 from sfr_ros.core.stream.streaming import as_weights
+from sfr_ros.io.export.c_source import comment, floats, native_source, table
 
 _HEADER = Template("""\
 /*
@@ -23,15 +23,15 @@ $about
 #define ${NAME}_INPUTS $inputs
 #define ${NAME}_TARGETS $targets
 
-/* Each past holds its frames twice, newest first, so that a window is never split. */
+$loops
+
 typedef struct {
 $members} ${name}_state;
 
 $functions
 static inline void ${name}_reset(${name}_state *state)
 {
-    volatile unsigned char *byte = (volatile unsigned char *)state; /* or it becomes memset */
-    for (unsigned long i = 0; i < sizeof *state; i++) byte[i] = 0;
+    ${name}_clear(state, sizeof *state);
 }
 
 /* in and out must not overlap. */
@@ -45,14 +45,19 @@ _SECTION = Template("""\
 ${tables}
 static inline void ${name}_${part}(${name}_state *state, const float *in, float *out)
 {
-    const long at = state->${part}_at = (state->${part}_at ? state->${part}_at : $size) - $channels;
-    float *past = state->${part}_past + at, sum[$rank];
-    for (int c = 0; c < $channels; c++) past[c] = past[c + $size] = in[c];
+    const float *past = ${name}_push(state->${part}_past, &state->${part}_at, $size, in, $channels);
+    float sum[$rank];
+$sums$output}
+""")
+_CONSECUTIVE = Template("""\
+    for (long r = 0; r < $rank; r++)
+        sum[r] = ${name}_dot(${name}_${part}_weights + r * $count, past + $first, $count);
+""")
+_SELECTED = Template("""\
     for (long r = 0; r < $rank; r++) sum[r] = past[$first] * ${name}_${part}_weights[r];
     for (long k = 1; k < $count; k++)
         for (long r = 0; r < $rank; r++)
-            sum[r] += past[$index] * ${name}_${part}_weights[k * $rank + r];
-$output}
+            sum[r] += past[${name}_${part}_samples[k]] * ${name}_${part}_weights[k * $rank + r];
 """)
 _PLAIN = Template("    for (long p = 0; p < ${NAME}_TARGETS; p++) out[p] $assign sum[p];\n")
 _MIXED = Template("""\
@@ -64,66 +69,76 @@ _MIXED = Template("""\
 """)
 
 
+class _Section(NamedTuple):
+    """The function for one kind of input, the floats of its past, and its multiplications."""
+
+    part: str
+    channels: int
+    code: str
+    past: int
+    products: int
+
+
 def c_header(fir: Filter, name: str, about: list[str]) -> str:
     """Return the header, whose names all start with ``name``."""
-    sections = {"microphones": (len(fir.microphones), fir.samples, fir.weights)}
+    sections = [_section(name, "microphones", len(fir.microphones), fir.samples, fir.weights)]
     if fir.loudspeakers:
         taps = drive_taps(fir)
         silence = leading_silence(taps)
         samples, weights = as_weights(taps[silence:])
-        sections["drives"] = taps.shape[2], samples + (silence, 0), weights
-    names = {"name": name, "NAME": name.upper()}
-    members = functions = calls = ""
-    inputs = products = size = 0
-    for part, (channels, samples, weights) in sections.items():
-        stages, past = factorise(weights, 0), (int(samples[:, 0].max()) + 1) * channels
-        prefix, offsets = f"{name}_{part}", samples @ (channels, 1)
-        tables = _table("float", f"{prefix}_weights", map(_literal, stages[0].T.ravel()))
-        tables += "".join(
-            _table("float", f"{prefix}_mix", map(_literal, s.ravel())) for s in stages[1:]
-        )
-        if sparse := not np.array_equal(offsets, np.arange(len(offsets))):
-            kind = "unsigned short" if past < 2**16 else "unsigned long"
-            tables += _table(kind, f"{prefix}_samples", map(str, offsets))
-        values = {**names, "part": part, "rank": len(stages[0]), "assign": "+=" if inputs else "="}
-        functions += _SECTION.substitute(
-            values,
-            tables=tables,
-            size=past,
-            channels=channels,
-            count=len(offsets),
-            first=offsets[0],
-            index=f"{prefix}_samples[k]" if sparse else "k",
-            output=(_MIXED if stages[1:] else _PLAIN).substitute(values),
-        )
-        members += f"    float {part}_past[{2 * past}];\n    long {part}_at;\n"
-        calls += f"    {prefix}(state, in + {inputs}, out);\n"
-        inputs, size = inputs + channels, size + 8 * past + 8
-        products += sum(stage.size for stage in stages)
+        sections.append(_section(name, "drives", taps.shape[2], samples + (silence, 0), weights))
+    starts = np.cumsum([0] + [each.channels for each in sections])
     return _HEADER.substitute(
-        names,
-        about="\n".join(f" * {line}" for line in about),
-        inputs=inputs,
+        name=name,
+        NAME=name.upper(),
+        about=comment(about),
+        inputs=starts[-1],
         targets=len(fir.targets),
-        products=products,
-        bytes=size,
-        members=members,
-        functions=functions,
-        calls=calls,
+        products=sum(each.products for each in sections),
+        bytes=sum(4 * each.past + 8 for each in sections),
+        loops=native_source(name, loops_only=True),
+        members="".join(
+            f"    float {each.part}_past[{each.past}];\n    long {each.part}_at;\n"
+            for each in sections
+        ),
+        functions="".join(each.code for each in sections),
+        calls="".join(
+            f"    {name}_{each.part}(state, in + {start}, out);\n"
+            for each, start in zip(sections, starts, strict=False)
+        ),
     )
 
 
-def _literal(value: float) -> str:
-    # A subnormal is slow on many processors, and some compilers warn of it.
-    return f"{value if abs(value) > 1e-30 else 0:.8e}f"
-
-
-def _table(kind: str, name: str, values: Iterable[str]) -> str:
-    lines = textwrap.fill(
-        ", ".join(values),
-        100,
-        initial_indent="    ",
-        subsequent_indent="    ",
-        break_on_hyphens=False,
+def _section(
+    name: str, part: str, channels: int, samples: np.ndarray, weights: np.ndarray
+) -> _Section:
+    first_stage, *mixes = factorise(weights, 0)
+    size = (int(samples[:, 0].max()) + 1) * channels
+    offsets = samples @ (channels, 1)
+    consecutive = bool((np.diff(offsets) == 1).all())
+    prefix = f"{name}_{part}"
+    tables = floats(f"{prefix}_weights", first_stage if consecutive else first_stage.T)
+    tables += "".join(floats(f"{prefix}_mix", mix) for mix in mixes)
+    if not consecutive:
+        kind = "unsigned short" if size < 2**16 else "unsigned long"
+        tables += table(kind, f"{prefix}_samples", map(str, offsets))
+    values = {
+        "name": name,
+        "NAME": name.upper(),
+        "part": part,
+        "rank": len(first_stage),
+        "count": len(offsets),
+        "first": offsets[0],
+        "assign": "=" if part == "microphones" else "+=",
+    }
+    code = _SECTION.substitute(
+        values,
+        tables=tables,
+        size=size,
+        channels=channels,
+        sums=(_CONSECUTIVE if consecutive else _SELECTED).substitute(values),
+        output=(_MIXED if mixes else _PLAIN).substitute(values),
     )
-    return f"static const {kind} {name}[] = {{\n{lines}\n}};\n"
+    return _Section(
+        part, channels, code, 2 * size, sum(each.size for each in (first_stage, *mixes))
+    )

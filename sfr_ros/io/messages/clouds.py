@@ -17,6 +17,8 @@ CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
 #: The ``struct`` and NumPy code of each PointField datatype, 1 to 8.
 _CODES = " bBhHiIfd"
 _REQUIRED = ("x", "y", "z", "sample_rate", "first_sample", "pressure")
+#: A microphone, a loudspeaker and an upstream sensor.
+_ROLES = (0, 1, 2)
 #: The encapsulation header and the stamp come before this byte.
 _AFTER_STAMP = 12
 _LATEST_STAMP = 2**31 * 10**9 - 1
@@ -66,6 +68,7 @@ class CloudEncoder:
             block.variance is None,
             block.expected_error is None,
             block.loudspeakers,
+            block.upstream,
         )
         if key != self._key or block.positions is not self._positions:
             self._key, self._positions = key, block.positions
@@ -85,12 +88,13 @@ class CloudEncoder:
         fields += [("pressure", "<f4", (len(block.audio),))]
         fields += [("variance", "<f4")] * (block.variance is not None)
         fields += [("expected_error", "<f4")] * (block.expected_error is not None)
-        fields += [("role", "<f4")] * bool(block.loudspeakers)
+        fields += [("role", "<f4")] * bool(block.loudspeakers or block.upstream)
         self._template = PointsTemplate(block.frame_id, block.positions, fields)
         points = self._template.points
         points["sample_rate"] = block.sample_rate
-        if block.loudspeakers:
-            points["role"][-block.loudspeakers :] = 1
+        if block.loudspeakers or block.upstream:
+            counts = block.split()[0].shape[1], block.loudspeakers, block.upstream
+            points["role"] = np.repeat(_ROLES, counts)
         self._first_sample, self._pressure = points["first_sample"], points["pressure"].T
 
 
@@ -178,7 +182,7 @@ class _Layout:
                 "malformed", f"A cloud has sample_rate {rate:g} and first_sample {first:g}."
             )
         if (where := self._where.unpack_from(raw)) != self._seen:
-            self._loudspeakers = self._count_loudspeakers(raw)
+            self._loudspeakers, self._upstream = self._count_roles(raw)
             self._seen = where
             self._positions = np.column_stack([self._column(raw, axis) for axis in "xyz"]).astype(
                 float
@@ -199,16 +203,21 @@ class _Layout:
             variance,
             expected,
             self._loudspeakers,
+            self._upstream,
         )
 
-    def _count_loudspeakers(self, raw: bytes) -> int:
-        roles = self._column(raw, "role") if "role" in self.fields else np.zeros(1)
-        count = int(np.count_nonzero(roles))
-        if count == self.width or not np.array_equal(
-            roles, np.arange(len(roles)) >= len(roles) - count
-        ):
-            raise FrameError("malformed", "A cloud's roles must be some 0s and then any 1s.")
-        return count
+    def _count_roles(self, raw: bytes) -> tuple[int, int]:
+        """Return the number of loudspeakers, and of upstream sensors."""
+        if "role" not in self.fields:
+            return 0, 0
+        roles = self._column(raw, "role")
+        microphones, loudspeakers, upstream = (int(np.sum(roles == role)) for role in _ROLES)
+        in_order = np.array_equal(roles, np.repeat(_ROLES, (microphones, loudspeakers, upstream)))
+        if not (microphones and in_order):
+            raise FrameError(
+                "malformed", "A cloud's roles must be some 0s, then any 1s, then any 2s."
+            )
+        return loudspeakers, upstream
 
     def _column(self, raw: bytes, name: str) -> np.ndarray:
         offset, code = self.fields[name]
@@ -216,9 +225,13 @@ class _Layout:
 
 
 class CloudDecoder:
-    """Turns messages into blocks, whatever their byte order, field order and padding."""
+    """Turns messages into blocks, whatever their byte order, field order and padding.
 
-    def __init__(self) -> None:
+    Upstream sensors are left out, unless ``upstream`` asks for them.
+    """
+
+    def __init__(self, upstream: bool = False) -> None:
+        self._keeps_upstream = upstream
         #: What was unusual, though harmless, in the layout of the latest cloud.
         self.oddities: tuple[str, ...] = ()
         self._layout: _Layout | None = None
@@ -229,4 +242,5 @@ class CloudDecoder:
         if layout is None or len(raw) < layout.end or not raw.startswith(layout.head, _AFTER_STAMP):
             layout = self._layout = _Layout(raw)
             self.oddities = layout.oddities
-        return layout.decode(raw)
+        block = layout.decode(raw)
+        return block.without_upstream() if block.upstream and not self._keeps_upstream else block

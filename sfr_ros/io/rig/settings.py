@@ -12,6 +12,7 @@ from sfr_ros.core.settings import (
     TABLE,
     TEXT,
     TEXTS,
+    ControllerSettings,
     DesignSettings,
     Group,
     Setting,
@@ -140,6 +141,10 @@ class _MicArray(Settings):
         "reference_channels", INTEGERS, "",
         "Source channels of temporary microphones, one a target, for `sfr train` and `evaluate`.",
         bounds=(0, 65_535))
+    upstream_channels = Setting(
+        "upstream_channels", INTEGERS, "",
+        "Source channels of microphones or accelerometers near the noise, for broadband control.",
+        bounds=(0, 65_535))
     sensitivity = Setting(
         "sensitivity", NUMBERS, 1.0,
         "Pressure at a sample value of 1 (full scale), for all microphones or for each.",
@@ -157,8 +162,8 @@ class _ControlGroup(Settings):
         "control.lead", INTEGER, 128,
         "From an input block to its drive block. The default is raised as `mic_array` needs.",
         "samples", (1, limits.BLOCK))
-    limit = Setting(
-        "control.limit", NUMBER, 0.5, "The drive never passes this.", "full scale", (0, 1))
+    limit = ControllerSettings.limit
+    window = ControllerSettings.window
     enabled = Setting(
         "control.enabled", FLAG, True, "False fades the drive out. Setting true clears a fault.")
 

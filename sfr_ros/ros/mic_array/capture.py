@@ -46,7 +46,7 @@ class Capture:
         self._source = source
         self._hear = hear
         self._state = State.WAITING
-        self._conditioner = Conditioner(source.rig)
+        self._conditioner = Conditioner(source.rig, upstream=True)
         self._encoder = CloudEncoder()
         self._monitor = StreamMonitor(node.health)
         self._pacer = Pacer(node.now)
@@ -114,13 +114,13 @@ class Capture:
     def _publish(self, frame: Block, played: Block) -> None:
         """Send ``frame``. Its latency counts from ``played``, which has the present time."""
         if self._hear:
-            self._hear(frame)
+            self._hear(frame.without_upstream())
         self._publisher.publish(self._encoder.encode(frame))
         self._monitor.admit(played, self._node.now())
         if self._state is not State.RUNNING:
             self._state = State.RUNNING
             self._node.health.condition("source", None)
-        if self._truth and (render := self._source.truth(frame)):
+        if self._truth and (render := self._source.truth(frame.without_upstream())):
             self._truth.request(render)
 
     def _wait_until(self, condition: Callable[[], object]) -> None:

@@ -137,9 +137,18 @@ class SoundCard(Source):
 
     def _open(self) -> Opened:
         rig, self._child = self.rig, Child("sfr_ros.sources.card.portaudio")
-        least = len(rig.microphones) + len(rig.loudspeaker_channels)
+        least = len(rig.microphones) + len(rig.loudspeaker_channels) + len(rig.upstream_channels)
         needed = max(
-            least, *(channel + 1 for channel in (0, *rig.channel_map, *rig.loudspeaker_channels))
+            least,
+            *(
+                channel + 1
+                for channel in (
+                    0,
+                    *rig.channel_map,
+                    *rig.loudspeaker_channels,
+                    *rig.upstream_channels,
+                )
+            ),
         )
         self._offset, self._late, self._late_before = None, 0, self._late + self._late_before
         request = Request(

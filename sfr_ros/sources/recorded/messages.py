@@ -18,7 +18,7 @@ class MessageStream:
         self.pcm = stated if stated.channels and stated.sample_rate else None
         self._kind = kind
         self._packets = PacketStream(JITTER.get(kind, 0), CATCH_UP.get(kind, 0))
-        self._clouds, self._continuity = CloudDecoder(), Continuity()
+        self._clouds, self._continuity = CloudDecoder(upstream=True), Continuity()
 
     def push(self, raw: bytes, received: int) -> list[Block]:
         """Return the blocks that a message completes, or raise ``FrameError``."""

@@ -126,7 +126,7 @@ class Playback(Source):
         self.stamped = rig.source.type == "bag"
         self._recording = open_recording([rig.source.path], rig)
         # Find out now, not after the wait for a subscriber, whether it fits the rig.
-        next(Conditioner(rig).frames(self.blocks()), None)
+        next(Conditioner(rig, upstream=True).frames(self.blocks()), None)
 
     def blocks(self) -> Iterator[Block]:
         """Yield the recording from its start."""

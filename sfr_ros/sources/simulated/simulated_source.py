@@ -9,6 +9,7 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
+from sfr_ros.core.errors import SfrError
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.playout import Playout
 from sfr_ros.sources.simulated.loudspeakers import Playing
@@ -110,6 +111,8 @@ class SimulatedSource(Source):
 
 
 def _set_up(rig: Rig, simulation: Simulation | None) -> _Setup:
+    if rig.upstream_channels:
+        raise SfrError("The simulation has no upstream sensors. Remove upstream_channels.")
     if simulation is None or simulation.key != Simulation.key_of(rig):
         simulation = Simulation(rig)
     return _Setup(rig, simulation, rig.targets if rig.geometry.targets else None)

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.control.latch import Latch, Mode
+from sfr_ros.core.control.latch import FADE_IN_SECONDS, Latch, Mode
 from sfr_ros.core.control.tones.guard import COMPARED_SECONDS, Activity, Alarms, Guard, Heard
 from sfr_ros.core.control.tones.noise_record import NoiseRecord
 from sfr_ros.core.control.tones.planning import Plan, Planner, Situation
@@ -30,7 +30,6 @@ _SEARCH_EVERY_SECONDS = 0.128
 _LONGEST_STEP_SECONDS = 0.1
 #: The drive takes this many seconds to reach a new amplitude, or silence.
 _GLIDE_SECONDS = 0.016
-_FADE_IN_SECONDS = 0.4
 #: A drive that had passed its trial comes back this quickly after a break, for up to a second.
 _RETURN_SECONDS = 0.08
 _TRUSTED_SECONDS = 1.0
@@ -269,7 +268,7 @@ class Controller:
         elif not self._voices.fading_in:
             self._returning = False
         self._voices.want(
-            drives, seconds / (_RETURN_SECONDS if self._returning else _FADE_IN_SECONDS)
+            drives, seconds / (_RETURN_SECONDS if self._returning else FADE_IN_SECONDS)
         )
         self.limited = self._voices.hold_within(self.limit)
         self.guard.alarms = plan.alarms

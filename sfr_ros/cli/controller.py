@@ -1,0 +1,103 @@
+"""``sfr controller``."""
+
+import argparse
+import json
+
+import numpy as np
+
+from sfr_ros.cli.inputs import (
+    LOG,
+    add_inputs,
+    fitted_to,
+    open_inputs,
+    raw_channels,
+    read_frames,
+    rig_filter,
+)
+from sfr_ros.core.control.broadband.advice import advise, round_trip
+from sfr_ros.core.control.broadband.designing import Study
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.levels import decibels
+from sfr_ros.core.model.loudspeakers import as_paths
+from sfr_ros.core.stream.filter import Filter
+from sfr_ros.io.rig.rig import Rig
+from sfr_ros.plots.controller import plot_forecast
+
+#: A loopback is never quite silent. It plays from this RMS, in full scale: −70 dB.
+_PLAYING = 3e-4
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments."""
+    add_inputs(parser, seconds=30)
+    parser.add_argument("-o", "--output", metavar="FILE", required=True, help="the controller file")
+    text = "draw the spectrum before and after, and the quiet against the round trip"
+    parser.add_argument("--plot", metavar="PNG", help=text)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Design, forecast and save."""
+    rig, recording = open_inputs(arguments, arguments.output, arguments.plot)
+    fir = rig_filter(rig)
+    rig = fitted_to(rig, fir)
+    if rig.plays and raw_channels(recording):
+        # Plain audio has no drive in it, and is meant to have none.
+        rig = rig.changed({"geometry.loudspeakers": ""})
+    frames, _ = read_frames(rig, recording, arguments.seconds, upstream=True)
+    heard, drive = frames.split()
+    if drive.std(axis=0).max(initial=0) > _PLAYING:
+        raise SfrError("The loudspeakers play in this input. Record the noise with them silent.")
+    settings = rig.control.window, rig.control.limit
+    study = Study(fir, heard, frames.upstream_audio, _upstream_paths(rig, fir), *settings)
+    trial = study.trial(study.plant, study.limit)
+    controller, silence = study.controller(trial)
+    for text in filter(None, [study.caution, silence]):
+        LOG.warning("%s", text)
+    advice = advise(study, trial)
+    report = {
+        "expected_attenuation_db": controller.expected_attenuation_db.tolist(),
+        "round_trip_ms": 1e3 * round_trip(study),
+        "stable_within": None if silence else study.tolerance(controller),
+        "advice": advice,
+    }
+    if arguments.plot:
+        plot_forecast(arguments.plot, study, trial)
+    controller.save(arguments.output)
+    if arguments.json:
+        print(json.dumps(report))
+        return
+    quiet = ", ".join(f"{each:.1f}" for each in controller.expected_attenuation_db)
+    print(
+        f"Forecast from {fir.band[0]:g} to {fir.band[1]:g} Hz, for each target: {quiet} dB quieter"
+    )
+    if not silence:
+        print(_stability(study.tolerance(controller)))
+    for text in advice:
+        print(text)
+    print(f"Wrote {arguments.output}. 'sfr export' turns it into C.")
+
+
+def _stability(tolerance: float) -> str:
+    share = min(tolerance, 1.0)
+    gain = decibels((1 + share) ** 2)
+    phase = np.degrees(2 * np.arcsin(share / 2))
+    return (
+        f"It is stable while each loudspeaker's gain is within {gain:.1f} dB of the paths, or its "
+        f"phase within {phase:.0f}°. The guard mutes it if a loudspeaker is far off."
+    )
+
+
+def _upstream_paths(rig: Rig, fir: Filter) -> np.ndarray | None:
+    """Return the paths to the upstream sensors. Only a measurement can say that they hear none."""
+    if not rig.upstream_channels or fir.loudspeakers is None:
+        return None
+    paths = rig.loaded_paths
+    if paths is None or paths.to_upstream is None:
+        raise SfrError(
+            "The paths do not reach the upstream sensors. Run 'sfr paths' with "
+            "upstream_channels set, and set paths."
+        )
+    return as_paths(
+        paths, len(fir.microphones), len(fir.loudspeakers.positions), fir.sample_rate
+    ).to_upstream

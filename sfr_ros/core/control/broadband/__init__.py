@@ -1,0 +1,1 @@
+"""Cancelling broadband noise at the targets, with one causal filter."""

@@ -1,0 +1,149 @@
+"""What a broadband controller cannot be designed from."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.control.broadband.plant import Plant
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.model.loudspeakers import as_responses
+from sfr_ros.core.model.spectra import adjoint, analyse, as_recording
+from sfr_ros.core.stream.channels import SILENT, find_failures
+from sfr_ros.core.stream.filter import Filter
+from sfr_ros.core.stream.streaming import padded_alike
+
+_LEAST_SECONDS = 1.0
+_LEAST_WINDOWS = 16
+#: Of a longer recording, the end is used.
+_MOST_SECONDS = 60
+#: Paths with this share of their energy at lag 0 hold no card's delay.
+_INSTANT = 0.01
+_FRAME_SECONDS = 0.128
+#: A sensor is related if it explains this share of the array's sound, beyond chance.
+_RELATED = 0.03
+#: It is late if its whitened correlation then peaks this many times higher than at any lead.
+_CLEAR = 1.5
+#: The loudspeakers play if their paths leave under this share of the sound, from this many Hz up.
+_ALL_THEIRS = 0.01
+_TELLING_HZ = 400.0
+_SPARE_MICROPHONES = 3
+
+
+class Inputs(NamedTuple):
+    """The (N, K) sensors, the (T, K, L) paths to them, and which microphones work."""
+
+    sensors: np.ndarray
+    feedback: np.ndarray
+    working: list[int]
+
+
+def check_inputs(
+    fir: Filter, recording: Any, upstream: Any, upstream_paths: Any, window: int
+) -> Inputs:
+    """Check the shapes and the sizes."""
+    if not isinstance(fir, Filter) or fir.loudspeakers is None:
+        raise SfrError(
+            "A controller needs a filter with loudspeakers. Measure them with 'sfr paths', and "
+            "design or train the filter with their positions and paths."
+        )
+    rate = fir.sample_rate
+    least = max(_LEAST_SECONDS, _LEAST_WINDOWS * window / rate)
+    audio = as_recording(recording, len(fir.microphones), rate, least)
+    others = _upstream(upstream, len(audio))
+    to_microphones = fir.loudspeakers.to_microphones
+    shape = others.shape[1], to_microphones.shape[2]
+    to_upstream = np.zeros((1, *shape))
+    if upstream_paths is not None:
+        if not others.size:
+            raise SfrError("upstream_paths needs the upstream sensors' recording too.")
+        to_upstream = as_responses(upstream_paths, "upstream_paths", "sensors", shape, rate)
+    feedback = np.hstack(padded_alike(to_microphones, to_upstream, least=2))
+    _check_sizes(window, feedback.shape[1], shape[1], len(fir.targets))
+    if np.sum(to_microphones[0] ** 2) > _INSTANT * np.sum(to_microphones**2):
+        raise SfrError(
+            "The paths begin with no delay, so they lack the card's. Measure them through it."
+        )
+
+    sensors = np.hstack([audio, others])[-round(_MOST_SECONDS * rate) :]
+    failures = find_failures(sensors[:, : audio.shape[1]])
+    if failures.silent:
+        raise SfrError(SILENT)
+    working = [m for m in range(audio.shape[1]) if m not in failures.dead + failures.noisy]
+    return Inputs(sensors, feedback, working)
+
+
+def _upstream(upstream: Any, count: int) -> np.ndarray:
+    audio = np.zeros((count, 0)) if upstream is None else np.asarray(upstream)
+    if audio.ndim != 2 or len(audio) != count or audio.dtype.kind not in "fiu":
+        raise SfrError(
+            f"upstream must be real numbers of shape ({count} samples, sensors), recorded with the "
+            f"microphones, not {audio.dtype} of shape {audio.shape}."
+        )
+    for index, signal in enumerate(audio.T):
+        if not np.abs(signal).max() < limits.PRESSURE:
+            raise SfrError(
+                f"Upstream sensor {index} holds NaN or absurd values. Mend it and record again."
+            )
+        if not np.ptp(signal):
+            raise SfrError(f"Upstream sensor {index} is silent. Check it, and upstream_channels.")
+    return audio.astype(float)
+
+
+def _check_sizes(window: int, sensors: int, loudspeakers: int, targets: int) -> None:
+    pairs = sensors * loudspeakers
+    fix = "Use fewer, or a shorter window."
+    limits.require_at_most(pairs, limits.CONTROL_PAIRS, "sensors x loudspeakers", "Use fewer.")
+    limits.require_at_most(
+        window * pairs, limits.CONTROL_TAPS, "window x sensors x loudspeakers", fix
+    )
+    limits.require_at_most(
+        targets, limits.CONTROL_TARGETS, "For a controller, the number of targets", "Use fewer."
+    )
+
+
+def upstream_leads(array: np.ndarray, upstream: np.ndarray, fir: Filter) -> list[float]:
+    """Return how many seconds before the array each sensor hears the noise, or refuse it."""
+    count = array.shape[1]
+    spectra = analyse(np.hstack([array, upstream]), fir.sample_rate, fir.band, _FRAME_SECONDS)
+    cross = spectra.cross()
+    power = np.einsum("fkk->fk", cross).real + 1e-300
+    lags = np.arange(-spectra.bins // 2, spectra.bins // 2) / fir.sample_rate
+    waves = np.exp(2j * np.pi * np.outer(lags, spectra.frequencies))
+    # Frames overlap, so about half of them count.
+    by_chance = 2 / spectra.frames.shape[2]
+    leads = []
+    for index in range(upstream.shape[1]):
+        coherency = cross[:, :count, count + index] / np.sqrt(
+            power[:, :count] * power[:, [count + index]]
+        )
+        if np.mean(np.abs(coherency) ** 2) < _RELATED + 2 * by_chance:
+            raise SfrError(
+                f"Upstream sensor {index} is unrelated to what the microphones hear. Put it at the "
+                "machine, and check upstream_channels."
+            )
+        correlation = np.mean((waves @ coherency).real ** 2, axis=1)
+        lead = float(lags[correlation.argmax()])
+        if correlation.max() > _CLEAR * correlation[lags >= 0].max():
+            raise SfrError(
+                f"Upstream sensor {index} hears the noise {-1e3 * lead:.1f} ms after the "
+                "microphones, too late to help. Move it nearer to the machine, on the same card, "
+                "or leave it out."
+            )
+        leads.append(lead)
+    return leads
+
+
+def check_loudspeakers_silent(plant: Plant, among: np.ndarray, working: list[int]) -> None:
+    """Refuse a recording whose sound comes by the loudspeakers' own paths."""
+    telling = plant.inside & (plant.hertz >= _TELLING_HZ)
+    paths = plant.to_sensors[telling][:, working]
+    if len(working) < paths.shape[2] + _SPARE_MICROPHONES or not telling.any():
+        return
+    cross = among[telling][:, working][:, :, working]
+    basis = np.linalg.qr(paths)[0]
+    theirs = np.einsum("fll->", adjoint(basis) @ cross @ basis).real
+    if theirs > (1 - _ALL_THEIRS) * np.einsum("fmm->", cross).real:
+        raise SfrError(
+            "The loudspeakers play in this recording. Record the noise with them silent."
+        )

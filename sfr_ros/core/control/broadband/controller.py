@@ -1,0 +1,76 @@
+"""A finished broadband controller."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfr_ros.core.archive import pack
+from sfr_ros.core.atomic import PathLike, replacing
+from sfr_ros.core.control.broadband.rules import rules_at
+from sfr_ros.core.control.broadband.stream import ControllerStream, Loop
+
+FILE_VERSION = 1
+FILE_FILTERS = ("control", "feedback", "watch", "reference")
+FILE_POSITIONS = ("microphones", "targets", "loudspeakers")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Controller:
+    """One causal filter from the sensors to the drives. ``design_controller`` makes one.
+
+    Attributes:
+        microphones: (M, 3) in metres.
+        targets: (P, 3) in metres.
+        loudspeakers: (L, 3) in metres.
+        sample_rate: in Hz.
+        band: where it cancels, in Hz.
+        expected_attenuation_db: (P,), within the band. It is positive where it gets quieter.
+        loop: internal, what the stream runs.
+    """
+
+    microphones: np.ndarray
+    targets: np.ndarray
+    loudspeakers: np.ndarray
+    sample_rate: float
+    band: tuple[float, float]
+    expected_attenuation_db: np.ndarray
+    loop: Loop
+
+    def __post_init__(self) -> None:
+        for array in (
+            self.expected_attenuation_db,
+            *(getattr(self.loop, name) for name in FILE_FILTERS),
+        ):
+            array.setflags(write=False)
+
+    def __repr__(self) -> str:
+        window, loudspeakers, sensors = self.taps.shape
+        return (
+            f"<Controller: {sensors} sensors, {loudspeakers} loudspeakers, {window} samples at "
+            f"{self.sample_rate:g} Hz, {self.expected_attenuation_db.mean():.1f} dB quieter>"
+        )
+
+    @property
+    def taps(self) -> np.ndarray:
+        """(W, L, M + R): u[n, l] = Σ taps[w, l, k] z[n − w, k], for the noise z at the sensors."""
+        return self.loop.control
+
+    def stream(self) -> ControllerStream:
+        """Return a new stream, which fades in from silence."""
+        return ControllerStream(self.loop, rules_at(self.sample_rate))
+
+    def save(self, path: PathLike) -> None:
+        """Write the controller to ``path``. An earlier file is replaced whole or not at all."""
+        loop = self.loop
+        header = {
+            "sample_rate": self.sample_rate,
+            "band": self.band,
+            "limit": loop.limit,
+            "howl_ratio": loop.howl_ratio,
+        }
+        arrays = {name: getattr(loop, name) for name in FILE_FILTERS}
+        arrays |= {
+            name: getattr(self, name) for name in (*FILE_POSITIONS, "expected_attenuation_db")
+        }
+        with replacing(path) as scratch:
+            scratch.write_bytes(pack("controller", FILE_VERSION, header, arrays))

@@ -1,0 +1,74 @@
+"""The thresholds of the broadband stream. The exported C gets them from here too."""
+
+from typing import NamedTuple
+
+from sfr_ros.core import limits
+from sfr_ros.core.control import latch
+
+#: At the start, the filters and the guard's means fill for this many seconds before any drive.
+_WARM_UP_SECONDS = 0.1
+_MUTE_SECONDS = 0.002
+#: After a peak that the limit cut, the gain comes back over this many seconds.
+_RECOVERY_SECONDS = 0.5
+#: The guard's means are over this many seconds. A howl grows so fast that it soon fills them.
+_AVERAGING_SECONDS = 0.06
+#: A pause has silenced the loudspeakers in those means after this many seconds.
+_SETTLING_SECONDS = 0.25
+#: A gain that is off by this much leaves no quiet, as with a delay of a sixth of a period.
+WRONG_GAIN = 0.5
+#: The drive must explain this share of what seems wrong, which a voice or a bang mostly does not.
+_EXPLAINED = 0.15
+#: A loudspeaker is judged as if it played this share of its wanted power at least, and this share
+#: of all that is played, so that what leaks from the noise does not count.
+TRIAL_FLOOR = 0.06
+_WEAK_FLOOR = 0.02
+#: This many trips in a row latch, if each pause took what seemed wrong below this share.
+_STRIKES = 5
+_CALM_SHARE = 0.5
+
+
+class Rules(NamedTuple):
+    """As ``sfr_rules`` in native/controller.c. Steps and times are in samples."""
+
+    fade_in_step: float
+    mute_step: float
+    recovery_step: float
+    averaging: float
+    wrong_gain: float
+    explained: float
+    trial_floor: float
+    weak_floor: float
+    calm_share: float
+    largest_input: float
+    warm_up: int
+    pause: int
+    longest_pause: int
+    calm: int
+    settling: int
+    strikes: int
+
+
+def rules_at(sample_rate: float) -> Rules:
+    """Return the rules for this rate."""
+
+    def step(seconds: float) -> float:
+        return min(1 / (seconds * sample_rate), 1.0)
+
+    return Rules(
+        fade_in_step=step(latch.FADE_IN_SECONDS),
+        mute_step=step(_MUTE_SECONDS),
+        recovery_step=step(_RECOVERY_SECONDS),
+        averaging=step(_AVERAGING_SECONDS),
+        wrong_gain=WRONG_GAIN,
+        explained=_EXPLAINED,
+        trial_floor=TRIAL_FLOOR,
+        weak_floor=_WEAK_FLOOR,
+        calm_share=_CALM_SHARE,
+        largest_input=limits.PRESSURE,
+        warm_up=round(_WARM_UP_SECONDS * sample_rate),
+        pause=round(latch.PAUSE_SECONDS * sample_rate),
+        longest_pause=round(latch.LONGEST_PAUSE_SECONDS * sample_rate),
+        calm=round(latch.CALM_SECONDS * sample_rate),
+        settling=round(_SETTLING_SECONDS * sample_rate),
+        strikes=_STRIKES,
+    )

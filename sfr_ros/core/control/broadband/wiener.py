@@ -1,0 +1,90 @@
+"""Causal Wiener filters from cross-spectra. Their normal equations are block Toeplitz."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sfr_ros.core.design.toeplitz import ToeplitzSolver
+from sfr_ros.core.model.spectra import adjoint
+
+#: Frames overlap by three quarters.
+_HOPS_A_FRAME = 4
+#: Only so that the equations are never singular, as a share of their mean diagonal.
+_LEAST_RIDGE = 1e-7
+
+
+class Statistics(NamedTuple):
+    """Welch spectra from 0 Hz to Nyquist, of the sensors z and the estimate d̂ at the targets.
+
+    Attributes:
+        among_sensors: (F, K, K), E z zᴴ. Its sum over F is the covariance.
+        to_sensors: (F, P, K), E d̂ zᴴ.
+        at_targets: (F, P), E |d̂|².
+    """
+
+    among_sensors: np.ndarray
+    to_sensors: np.ndarray
+    at_targets: np.ndarray
+
+
+def statistics(sensors: np.ndarray, estimate: np.ndarray, length: int) -> Statistics:
+    """Average frames of ``length`` samples. Less audio than that is one padded frame."""
+    both = np.hstack([sensors, estimate])
+    both = both - both.mean(axis=0)
+    count = sensors.shape[1]
+    size = min(length, len(both))
+    window = np.hanning(size + 1)[:-1, None]
+    frames = -(-(len(both) - size) * _HOPS_A_FRAME // size) + 1
+    starts = np.linspace(0, len(both) - size, frames).astype(int)
+    cross = np.zeros((length // 2 + 1, both.shape[1], both.shape[1]), complex)
+    for some in np.array_split(starts, -(-frames // 32)):
+        spectra = np.stack(
+            [np.fft.rfft(window * both[n : n + size], length, axis=0) for n in some], 2
+        )
+        cross += spectra @ adjoint(spectra)
+    cross *= 2 / (frames * length * np.sum(window**2))
+    at_targets = np.einsum("fpp->fp", cross[:, count:, count:]).real
+    return Statistics(cross[:, :count, :count], cross[:, count:, :count], at_targets)
+
+
+def response(taps: np.ndarray, length: int) -> np.ndarray:
+    """Return the (F, outputs, inputs) response of taps, which may be longer than a frame."""
+    folded = np.pad(taps, ((0, -len(taps) % length), (0, 0), (0, 0)))
+    return np.fft.rfft(folded.reshape(-1, length, *taps.shape[1:]).sum(axis=0, dtype=float), axis=0)
+
+
+def through(paths: np.ndarray, cross: np.ndarray) -> np.ndarray:
+    """Return the (F, outputs) power of a signal with these cross-spectra, after the paths."""
+    return np.sum((paths @ cross) * paths.conj(), axis=2).real
+
+
+def weighted_wiener(
+    cost: np.ndarray, among: np.ndarray, wanted: np.ndarray, window: int
+) -> np.ndarray:
+    """Return the (W, L, K) causal taps C that minimise Σ tr(Cᴴ A C S) − 2 Re tr(Cᴴ B).
+
+    A is the (F, L, L) ``cost``, S the (F, K, K) ``among``, and B the (F, L, K) ``wanted``.
+    """
+    _, outputs, inputs = wanted.shape
+    size = outputs * inputs
+    lags = np.arange(window - 1, -window, -1)
+    blocks = np.empty((len(lags), outputs, inputs, outputs, inputs))
+    for row in range(outputs):
+        products = cost[:, row, None, :, None] * among.conj()[:, :, None]
+        blocks[:, row] = np.fft.irfft(products, axis=0)[lags]
+    right = np.fft.irfft(wanted, axis=0)[:window].reshape(window * size, 1)
+    return solve(blocks.reshape(-1, size, size), right).reshape(window, outputs, inputs)
+
+
+def wiener(among: np.ndarray, wanted: np.ndarray, window: int) -> np.ndarray:
+    """Return the same for A = I, where each output stands alone."""
+    _, outputs, inputs = wanted.shape
+    blocks = np.fft.irfft(among.conj(), axis=0)[np.arange(window - 1, -window, -1)]
+    right = np.fft.irfft(wanted, axis=0)[:window].swapaxes(1, 2).reshape(window * inputs, outputs)
+    return solve(blocks, right).reshape(window, inputs, outputs).swapaxes(1, 2)
+
+
+def solve(blocks: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve the block Toeplitz equations."""
+    diagonal = np.trace(blocks[len(blocks) // 2]) / blocks.shape[1]
+    return ToeplitzSolver(blocks, _LEAST_RIDGE * diagonal).solve(right)

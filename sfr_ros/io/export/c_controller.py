@@ -1,0 +1,95 @@
+"""A broadband controller as one C99 header."""
+
+from string import Template
+
+import numpy as np
+
+from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.rules import rules_at
+from sfr_ros.core.control.broadband.stream import Fir
+from sfr_ros.io.export.c_source import comment, floats, literal, native_source
+
+_HEADER = Template("""\
+/*
+$about
+ *
+ * Call ${name}_reset once, then ${name}_step for each sample, and play every drive that it gives.
+ * Neither allocates or blocks. A step takes $products multiplications, and the state about
+ * $bytes bytes. state->now.mode is ${NAME}_LATCHED after a fault, until the next reset.
+ */
+#ifndef ${NAME}_FILTER_H
+#define ${NAME}_FILTER_H
+
+#define ${NAME}_INPUTS $inputs
+#define ${NAME}_OUTPUTS $outputs
+
+$source
+
+$tables
+static const ${name}_design ${name}_exported = {
+$design};
+
+typedef struct {
+    ${name}_running now;
+    ${name}_means means[${NAME}_OUTPUTS];
+    float noise[$noise], played[$played], wanted[$wanted], frame[${NAME}_INPUTS];
+} ${name}_state;
+
+static inline void ${name}_reset(${name}_state *state)
+{
+    ${name}_clear(state, sizeof *state);
+}
+
+/* in and out must not overlap. */
+static inline void ${name}_step(${name}_state *state, const float *in, float *out)
+{
+    const ${name}_memory memory = {
+        state->noise, state->played, state->wanted, state->frame, state->means};
+    ${name}_control(&${name}_exported, &state->now, &memory, in, out);
+}
+
+#endif
+""")
+
+
+def c_controller(controller: Controller, name: str, about: list[str]) -> str:
+    """Return the header, whose names all start with ``name``."""
+    loop = controller.loop
+    _, loudspeakers, sensors = loop.control.shape
+    filters = {
+        "feedback": Fir(loop.feedback[1:]),
+        "control": Fir(loop.control),
+        "watch": Fir(loop.watch),
+        "reference": Fir(loop.reference),
+    }
+    fields = {
+        "sensors": sensors,
+        "microphones": loop.microphones,
+        "loudspeakers": loudspeakers,
+        **{
+            part: f"{{{fir.delay}, {fir.lags}, {name}_{part}_taps}}"
+            for part, fir in filters.items()
+        },
+        "limit": literal(float(np.float32(loop.limit))),
+        "howl_ratio": literal(loop.howl_ratio),
+    }
+    for rule, value in rules_at(controller.sample_rate)._asdict().items():
+        fields[f"rules.{rule}"] = literal(value) if isinstance(value, float) else value
+    pasts = {
+        "noise": 2 * max(len(loop.control), len(loop.watch)) * sensors,
+        "played": 2 * (len(loop.feedback) - 1) * loudspeakers,
+        "wanted": 2 * len(loop.reference) * loudspeakers,
+    }
+    return _HEADER.substitute(
+        pasts,
+        name=name,
+        NAME=name.upper(),
+        about=comment(about),
+        inputs=sensors,
+        outputs=loudspeakers,
+        products=sum(fir.rows.size for fir in filters.values()),
+        bytes=4 * sum(pasts.values()),
+        source=native_source(name, loops_only=False),
+        tables="".join(floats(f"{name}_{part}_taps", fir.rows) for part, fir in filters.items()),
+        design="".join(f"    .{field} = {value},\n" for field, value in fields.items()),
+    )
