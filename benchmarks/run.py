@@ -24,6 +24,7 @@ SECTIONS = (
     "control",
     "safety",
     "measuring",
+    "broadband",
 )
 
 

@@ -14,8 +14,6 @@
     source:
       type: simulation
     block_size: 64
-    control:
-      lead: 512
     simulation:
       field: room
       signal: fan

@@ -1,4 +1,4 @@
-"""What releases 6342e54 and aac473f promised. Later ones may add to it, and never take away."""
+"""What the releases have promised. Later ones may add to it, and never take away."""
 
 import inspect
 import json
@@ -18,12 +18,14 @@ SIGNATURES = {
     "design": "microphones, targets, sample_rate=8000, window=10, band=(70, 1000), snr_db=20, "
     "budget=None, selection='best', horizon=0, scene=None, speed_of_sound=343.0, "
     "source_radius=None, quadrature_points=None, body=None, incident=False, loudspeakers=None, "
-    "paths=None",
+    "paths=None, target_paths=None",
+    "design_controller": "f, recording, upstream=None, upstream_paths=None, window=256, limit=0.5",
     "calibrate": "recording, microphones, sample_rate=8000, *, band=(70, 1000), "
     "speed_of_sound=343.0, body=None",
     "learn_scene": "recording, microphones, sample_rate=8000, band=(70, 1000), *, "
     "speed_of_sound=343.0, body=None",
-    "train": "recording, references, microphones, targets, sample_rate=8000, window=20, horizon=0",
+    "train": "recording, references, microphones, targets, sample_rate=8000, window=20, horizon=0, "
+    "loudspeakers=None, paths=None, target_paths=None",
     "measure_paths": "drive, recording, sample_rate=8000",
     "load": "path",
     "read_positions": "path_or_text",
@@ -39,8 +41,9 @@ COMMANDS = {
     "evaluate": "RIG INPUT --topic --seconds --json --plot",
     "learn": "RIG INPUT --topic --seconds -o --output --plot",
     "train": "RIG INPUT --topic --seconds -o --output",
-    "paths": "RIG INPUT --topic --seconds -o --output --level",
-    "export": "RIG_OR_FILTER --format c jconvolver -o --output --name",
+    "paths": "RIG INPUT --topic --seconds -o --output --level --stimulus --responses",
+    "controller": "RIG INPUT --topic --seconds -o --output --plot --json",
+    "export": "RIG_OR_FILTER --format c jconvolver -o --output --name --fold-gains",
     "paper": "--out --quick --data --spacing --seed",
 }
 EVALUATE_KEYS = """
@@ -68,10 +71,10 @@ DEFAULTS = {
         "simulation.room": (3, 4, 2.5), "simulation.array": (1.5, 1.3, 1.2),
         "simulation.source": (2.4, 3.1, 1.5), "simulation.level": 74, "simulation.snr_db": 20,
         "simulation.file": "", "loudspeaker_channels": "", "reference_channels": "",
-        "remove_dc": False},
+        "remove_dc": False, "upstream_channels": "", "filter_file": ""},
     "control": {
         "rig_version": 1, "filter_file": "", "control.lead": 128, "control.limit": 0.5,
-        "control.enabled": True},
+        "control.enabled": True, "control.window": 256},
 }
 # fmt: on
 CHOICES = {

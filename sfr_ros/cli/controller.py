@@ -25,6 +25,8 @@ from sfr_ros.plots.controller import plot_forecast
 
 #: A loopback is never quite silent. It plays from this RMS, in full scale: −70 dB.
 _PLAYING = 3e-4
+#: An error of twice the gain covers every phase.
+_LARGEST_ERROR = 2.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -79,7 +81,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _stability(tolerance: float) -> str:
-    share = min(tolerance, 1.0)
+    share = min(tolerance, _LARGEST_ERROR)
     gain = decibels((1 + share) ** 2)
     phase = np.degrees(2 * np.arcsin(share / 2))
     return (

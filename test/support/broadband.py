@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from bodies import EARS, HEADREST
 from headrest import SPEAKERS, measured
+from random_rigs import delayed
 from scipy import signal
 from takes import room
 
@@ -113,3 +114,22 @@ def worst(ears, before, samples, start=0):
     ]
     ours, theirs = (each[samples::40] - each[:-samples:40] for each in energy)
     return 10 * np.log10((ours / theirs).max())
+
+
+def faults(paths):
+    """The paths with each fault, by name."""
+    found = {"inverted": -paths, "one inverted": paths * (1, -1), "unplugged": paths * (0, 1)}
+    found |= {"swapped": paths[:, :, ::-1], "louder": 4 * paths, "one louder": paths * (4, 1)}
+    return found | {f"{ms} ms late": delayed(paths, 8 * ms) for ms in (0.6, 1.5, 5)}
+
+
+def intruder(setup, sound, level):
+    """Another sound from across the room, ``level`` times as strong as the machine at the array."""
+    responses = headrest(999, 0).noise
+    # An upstream microphone hears it about as the array does.
+    heard = np.c_[responses[:, :8, 0], responses[:, : setup.sensors - 8, 0], responses[:, 8:, 0]]
+    audio = convolve(heard[:, :, None], sound[:, None])
+    return 0.05 * level * audio / audio[:, :8].std()
+
+
+BANG = np.random.default_rng(0).standard_normal(2000) * np.exp(-np.arange(2000) / 300)

@@ -73,13 +73,19 @@ def learn_scene(
         speed_of_sound: in m/s.
         body: such as "rigid_sphere(radius=0.09, center=[0, 0, 0])", if one was there.
     """
-    array = as_array(microphones, sample_rate, band, speed_of_sound, body)
+    return learn_below(
+        np.inf, recording, as_array(microphones, sample_rate, band, speed_of_sound, body)
+    )
+
+
+def learn_below(top_hz: float, recording: Any, array: Array) -> Scene:
+    """Learn a scene, with no directions in the zones that start at ``top_hz`` or above."""
     if len(array.microphones) < 2:
         raise SfrError("Learning a scene needs two or more microphones, to tell sound from noise.")
     audio = as_recording(recording, len(array.microphones), array.sample_rate, _LEAST_SECONDS)
     sources, radius = _source_sphere(array)
     fit = ZoneFit(array.microphones, sources, array.propagation)
-    lines = _fit_zones(fit, audio, array.sample_rate)
+    lines = _fit_zones(fit, audio, array.sample_rate, top_hz)
 
     floor = _spectral_floor(lines, array.band)
     least_density = _LEAST_WHITE * lines.level.sum() / array.sample_rate
@@ -109,7 +115,7 @@ def learn_for(problem: Problem, recording: np.ndarray) -> Scene:
     )
 
 
-def _fit_zones(fit: ZoneFit, audio: np.ndarray, sample_rate: float) -> Lines:
+def _fit_zones(fit: ZoneFit, audio: np.ndarray, sample_rate: float, top_hz: float) -> Lines:
     """Return the lines of every zone, or raise ``SilenceError`` if none holds sound."""
     zones = []
     heard = False
@@ -120,7 +126,7 @@ def _fit_zones(fit: ZoneFit, audio: np.ndarray, sample_rate: float) -> Lines:
         high = min(top, sample_rate / 2)
         # A bin on the border belongs to the zone below.
         edges = (low + 1e-6, high)
-        zone = fit.sound(analyse(audio, sample_rate, edges, seconds))
+        zone = fit.sound(analyse(audio, sample_rate, edges, seconds)) if low < top_hz else None
         if zone is None:
             shorter = min(seconds, _QUIET_BINS / (high - low))
             zone = fit.quiet(analyse(audio, sample_rate, edges, shorter))

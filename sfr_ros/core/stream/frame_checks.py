@@ -8,6 +8,8 @@ from sfr_ros.core.stream.filter import Filter, loudspeaker_count
 
 def check_frame(block: Block, fir: Filter | None) -> None:
     """Raise ``FrameError`` for a block that ``fir`` cannot take, or that no filter could."""
+    if block.loudspeakers > limits.LOUDSPEAKERS:
+        raise FrameError("too_large", f"The limit is {limits.LOUDSPEAKERS} loudspeakers.")
     if fir is None:
         if block.audio.shape[1] > limits.MICROPHONES:
             raise FrameError("too_large", f"The limit is {limits.MICROPHONES} channels.")

@@ -20,6 +20,7 @@ from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.io.stored.gains_file import read_gains
+from sfr_ros.io.stored.paths_file import read_paths
 from sfr_ros.io.stored.scene_file import read_scene, write_scene
 
 #: Files written by release 6342e54. They must open in every later release: never regenerate them.
@@ -188,3 +189,36 @@ def test_version_2_has_a_file_of_every_format_that_its_release_writes():
     )
     audio = [np.vstack([CloudDecoder().decode(raw).audio for _, raw in bag]) for bag in (mcap, db3)]
     assert nmse(*audio) < -60
+
+
+def test_version_3_files_open():
+    """A round trip of 1 s at 8 kHz, paths to the targets and upstream, and a controller."""
+    folder = ROOT / "test" / "version_3"
+    assert [
+        version((folder / f"{n}.npz").read_bytes()) for n in ("filter", "paths", "controller")
+    ] == [3, 2, 1]
+    paths, fir = read_paths(folder / "paths.npz"), sfr_ros.load(folder / "filter.npz")
+    assert [
+        np.abs(each).argmax(axis=0).ravel().tolist()
+        for each in (paths.responses, paths.to_targets, paths.to_upstream)
+    ] == [[8000, 8001, 8002], [8003], [8004]]
+    assert nmse(fir.secondary_paths, paths.to_targets) < -100
+    controller, expected = (
+        sfr_ros.load(folder / "controller.npz"),
+        np.load(folder / "controller_run.npy"),
+    )
+    drive = controller.stream().process(expected[:, :3], expected[:, 3:4])
+    assert nmse(drive, expected[:, 4:]) < -60
+
+
+def test_a_damaged_controller_file_is_refused(tmp_path):
+    content = (ROOT / "test" / "version_3" / "controller.npz").read_bytes()
+    arrays = dict(np.load(io.BytesIO(content)))
+    for name, value in (
+        ("control", 1e12 * arrays["control"]),
+        ("watch", arrays["watch"][:, :, :2]),
+        ("feedback", np.nan * arrays["feedback"]),
+    ):
+        np.savez(tmp_path / "c.npz", **arrays | {name: value})
+        with pytest.raises(sfr_ros.SfrError, match="not an sfr_ros controller, or it is corrupt"):
+            sfr_ros.load(tmp_path / "c.npz")

@@ -20,6 +20,7 @@ RIG |= {"geometry__loudspeakers": SPEAKERS, "window": 20, "paths": "paths.npz", 
 LONGER = 21.6
 
 
+@pytest.mark.timeout(240)
 def test_it_gets_quieter_though_the_round_trip_grows_between_runs_and_in_one(
     ros, jack_server, tmp_path
 ):

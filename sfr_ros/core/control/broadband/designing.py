@@ -33,15 +33,16 @@ _HELD_OUT = 0.3
 _CREST = 3.5
 #: The drive may add this share to the sound below the band, and to that above it.
 _MOST_ADDED = 0.25
-#: The loop must bear this error of a loudspeaker's gain. A howl is then slow enough to catch.
-_LEAST_TOLERANCE = 0.5
-#: Sound outside the band counts as this share of that within it at least, since none is exact.
-_LEAST_OUTSIDE = 1e-4
+#: The loop must bear an error as large as a loudspeaker's gain. A howl is then slow to grow.
+_LEAST_TOLERANCE = 1.0
+#: Those count as these shares of the sound within the band at least, since no array is exact.
+_LEAST_BELOW = 1e-3
+_LEAST_ABOVE = 1e-4
 #: Up to this many trials each raise a penalty by the square of its excess, within these bounds.
 _MOST_TRIALS = 5
 _RAISED_BY = (2.0, 100.0)
 #: The estimate's model expects more error than it makes on the noise that it was learned from.
-_ERROR_MADE = 0.4
+_ERROR_MADE = 0.7
 #: A controller must make the targets this many dB quieter in the mean, and none this much louder.
 _LEAST_GAIN_DB = 0.5
 _MOST_LOSS_DB = 0.2
@@ -105,7 +106,9 @@ class Study:
         split = round((1 - _HELD_OUT) * len(sensors))
         self.whole = statistics(sensors, estimate.audio, length)
         self._first = statistics(sensors[:split], estimate.audio[:split], length)
-        self._rest = statistics(sensors[split:], estimate.audio[split:], length)
+        self._rest = self.plant.heard_above(
+            statistics(sensors[split:], estimate.audio[split:], length)
+        )
         check_loudspeakers_silent(self.plant, self.whole.among_sensors, working)
 
     def trial(self, plant: Plant, limit: float, penalties: Penalties | None = None) -> Trial:
@@ -182,7 +185,9 @@ def _diffuse(fir: Filter, hertz: np.ndarray, working: list[int]) -> np.ndarray:
     """Return a diffuse field's cross-spectra at the microphones. Open air is near enough."""
     points = fir.microphones
     works = np.isin(np.arange(len(points)), working)
-    return fir.acoustics.propagation.open_air.diffuse(points, points, hertz) * np.outer(works, works)
+    return fir.acoustics.propagation.open_air.diffuse(points, points, hertz) * np.outer(
+        works, works
+    )
 
 
 def _peak(outcome: Outcome) -> float:
@@ -192,10 +197,10 @@ def _peak(outcome: Outcome) -> float:
 def _excess(plant: Plant, outcome: Outcome, limit: float) -> list[float]:
     """Return how many times too much there is of what the first three ``Penalties`` are on."""
     excess = [(_peak(outcome) / max(limit, 1e-6)) ** 2]
-    least = _LEAST_OUTSIDE * outcome.before[plant.inside].sum(axis=0) + 1e-300
-    for region in (plant.below, plant.above):
+    within = outcome.before[plant.inside].sum(axis=0) + 1e-300
+    for region, least in ((plant.below, _LEAST_BELOW), (plant.above, _LEAST_ABOVE)):
         before, after, added = (power[region].sum(axis=0) for power in outcome[:3])
         # The paths are least certain out there, so no luck in the phase is counted on.
-        louder = np.maximum(added, after - before) / np.maximum(before, least)
+        louder = np.maximum(added, after - before) / np.maximum(before, least * within)
         excess.append(float(louder.max() / _MOST_ADDED))
     return excess

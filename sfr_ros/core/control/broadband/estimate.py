@@ -2,12 +2,13 @@
 
 import contextlib
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.analysis.learning import SilenceError, learn_scene
+from sfr_ros.core.analysis.array import Array
+from sfr_ros.core.analysis.learning import SilenceError, learn_below
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import make_problem
 from sfr_ros.core.model.sphere import body_text
@@ -45,13 +46,12 @@ def _looking_back(fir: Filter, recording: np.ndarray, working: list[int]) -> Fil
     air = fir.acoustics.propagation
     rate = fir.sample_rate
     microphones = fir.microphones[working]
-    shared: dict[str, Any] = {"speed_of_sound": air.speed_of_sound, "body": body_text(air)}
     scene = None
     if len(microphones) > 1:
         # Microphones that share no sound have no scene, and the diffuse model then says as much.
         with contextlib.suppress(SilenceError):
             some = recording[-round(_LEARNING_SECONDS * rate) :]
-            scene = learn_scene(some, microphones, rate, fir.band, **shared)
+            scene = learn_below(fir.band[1], some, Array(microphones, rate, fir.band, air))
     problem = make_problem(
         microphones,
         fir.targets,
@@ -61,6 +61,7 @@ def _looking_back(fir: Filter, recording: np.ndarray, working: list[int]) -> Fil
         window=min(max(round(_WINDOW_SECONDS * rate), 1), limits.WINDOW),
         horizon=-round(_LOOK_BACK_SECONDS * rate),
         incident=fir.acoustics.incident,
-        **shared,
+        speed_of_sound=air.speed_of_sound,
+        body=body_text(air),
     )
     return Designer().design(problem)

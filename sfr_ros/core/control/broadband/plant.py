@@ -15,11 +15,12 @@ _SENSOR_NOISE = 0.001
 _PATH_DOUBT = 0.3
 #: And for other sound from all around, with this share of the noise's power. A voice would
 #: otherwise be amplified wherever the machine is quiet.
-_OTHER_SOUND = 0.1
+_OTHER_SOUND = 0.03
 #: The effort penalty, as a share of the paths' mean power in the band, and its rise outside.
 LEAST_EFFORT = 0.003
 _EFFORT_OUTSIDE = 3.0
 _SMOOTHING_HZ = 40.0
+_BINS_A_GROUP = 16
 #: The sound up to this factor beyond the band's edges counts as neither within it nor outside.
 _EDGE = 1.08
 #: The share of the power of the paths to the targets by which they are wrong: −27 dB.
@@ -106,6 +107,18 @@ class Plant:
         return among + _SENSOR_NOISE * mean_diagonal(among[self.inside]).mean() * np.eye(
             among.shape[1]
         )
+
+    def heard_above(self, heard: Statistics) -> Statistics:
+        """Above the band d̂ is not to be trusted, so take the sound that the microphones share."""
+        bins = np.flatnonzero(self.above)
+        at_targets = heard.at_targets.copy()
+        to_sensors = heard.to_sensors * ~self.above[:, None, None]
+        array = slice(self.microphones)
+        for group in np.array_split(bins, len(bins) // _BINS_A_GROUP + 1) if len(bins) else []:
+            modes = np.linalg.eigvalsh(heard.among_sensors[group, array, array].mean(axis=0))
+            own_noise = np.median(modes[:-1]) if len(modes) > 1 else 0
+            at_targets[group] = (modes[-1] - own_noise) / len(modes)
+        return Statistics(heard.among_sensors, to_sensors, at_targets)
 
     def design(self, heard: Statistics, penalties: Penalties, window: int) -> np.ndarray:
         """Return the (W, L, K) taps that minimise |d̂ + G_e C z|² in the band, with penalties."""

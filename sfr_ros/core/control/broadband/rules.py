@@ -11,7 +11,7 @@ _MUTE_SECONDS = 0.002
 #: After a peak that the limit cut, the gain comes back over this many seconds.
 _RECOVERY_SECONDS = 0.5
 #: The guard's means are over this many seconds. A howl grows so fast that it soon fills them.
-_AVERAGING_SECONDS = 0.06
+_AVERAGING_SECONDS = 0.04
 #: A pause has silenced the loudspeakers in those means after this many seconds.
 _SETTLING_SECONDS = 0.25
 #: A gain that is off by this much leaves no quiet, as with a delay of a sixth of a period.
