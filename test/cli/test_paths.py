@@ -15,7 +15,10 @@ from takes import MLS, NOISE, SWEEP, hear, late, true_paths, warnings_of_a_healt
 import sfr_ros
 from sfr_ros.core.block import Block
 from sfr_ros.core.stream.live import LiveFilter
+from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.io.stored.paths_file import read_paths
+from sfr_ros.sources.probe import record_probe
+from sfr_ros.sources.simulated.simulated_source import SimulatedSource
 
 RIG = {
     "geometry__microphones": HEADREST,
@@ -163,12 +166,22 @@ def test_a_long_round_trip_is_measured_stored_and_run(paths, tmp_path, rate, sec
     assert abs(np.sum(fir.secondary_paths**2, axis=(1, 2)).argmax() - delay) < 0.004 * rate
 
 
-def test_a_long_probe_is_played_in_time(paths):
-    status, _, warnings, found = paths(
-        "--seconds", "45", source__type="simulation", geometry__targets=EARS[:1]
-    )
-    assert (status, warnings) == (0, "")
-    assert found.responses.any()
+def test_a_long_probe_is_sent_a_piece_at_a_time(tmp_path):
+    """Resampling all of it at once would take longer than it is sent ahead."""
+    rig = write_rig(tmp_path, **RIG, block_size=4096)
+    source, sizes = SimulatedSource(read_rig(rig)), []
+    play = source.play
+    source.play = lambda block: (sizes.append(len(block.audio)), play(block))
+    played = record_probe(source, 45, 0.03).split()[1]
+    assert max(sizes) < 16000
+    assert played.any(axis=1).sum() > 45 * 8000 - 10
+
+
+def test_the_simulation_is_measured_at_its_references_too(paths):
+    room = {"source__type": "simulation", "simulation__field": "room", "geometry__body": "head"}
+    _, _, warnings, found = paths("--seconds", "2", **room, reference_channels=[8, 9])
+    assert warnings == ""
+    assert path_error(found.to_targets, true_paths("head")[:, 8:]) < -15
 
 
 @pytest.mark.parametrize("declared", ["head", ""])

@@ -47,8 +47,10 @@ class Player:
         self._rival_until = -math.inf
         Keeper(node)
         self._notes = Notes(node, [Answer], {Wish: self.gate.ask})
-        self._review()
-        node.every(_REVIEW_SECONDS, self._review)
+        # A recording has no loudspeakers, so it leaves control to run on the samples alone.
+        if source.can_play:
+            self._review()
+            node.every(_REVIEW_SECONDS, self._review)
         self._subscription = AdaptiveSubscription(node, PointCloud2, "drive", self._receive)
 
     def report(self) -> dict[str, Any]:

@@ -6,13 +6,13 @@ input gives the same drive.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.control.latch import FADE_IN_SECONDS, Latch, Mode
+from sfr_ros.core.control.latch import Latch, Mode
+from sfr_ros.core.control.tones.fading import Fading
 from sfr_ros.core.control.tones.guard import COMPARED_SECONDS, Activity, Alarms, Guard, Heard
 from sfr_ros.core.control.tones.noise_record import NoiseRecord
 from sfr_ros.core.control.tones.planning import Plan, Planner, Situation
@@ -30,27 +30,10 @@ _SEARCH_EVERY_SECONDS = 0.128
 _LONGEST_STEP_SECONDS = 0.1
 #: The drive takes this many seconds to reach a new amplitude, or silence.
 _GLIDE_SECONDS = 0.016
-#: A drive that had passed its trial comes back this quickly after a break, for up to a second.
-_RETURN_SECONDS = 0.08
-_TRUSTED_SECONDS = 1.0
 #: The quick alarm listens to this many seconds: over half a period of a low hum.
 _SUDDEN_SECONDS = 0.008
-#: The record holds this many seconds, in which a survey tells tones 2 Hz apart.
-_RECORD_SECONDS = 4.0
 #: This share of the estimate's power between the tones is counted on. The rest may be hiss.
 _REAL_REST = 0.5
-
-
-@dataclass
-class _Times:
-    """The samples at which things last happened, or will."""
-
-    fitted: int = 0
-    searched: int = 0
-    #: The end of the latest fade-in will have been heard and fitted.
-    trial_ends: int = 0
-    #: The drive was at its full level, and had passed its trial.
-    trusted: float = -np.inf
 
 
 class Controller:
@@ -69,15 +52,15 @@ class Controller:
         self.guard = Guard(self.latch, fir.sample_rate)
         self.planner = Planner()
         self._rate = fir.sample_rate
-        self._record = NoiseRecord(self._speakers, self._rate, round(_RECORD_SECONDS * self._rate))
+        self._record = NoiseRecord(self._speakers, self._rate, round(SEARCH_SECONDS * self._rate))
         self._tracker = ToneTracker(self._rate, fir.band, len(fir.targets), lead)
-        self._round_trip = self._speakers.round_trip
         self._uncertainty = Uncertainty()
         self._voices = Voices(len(self._speakers.positions))
         self._next: int | None = None
-        self._times = _Times()
-        self._returning = False
-        self._offsets = np.zeros(1)
+        self._fading = Fading(self._rate)
+        # The samples at which the tones were last fitted, and last sought.
+        self._fitted = 0
+        self._searched = 0
 
     @property
     def frequencies(self) -> list[float]:
@@ -88,7 +71,6 @@ class Controller:
         """Take up a filter with as many points, as after the targets have moved."""
         self.filter = fir
         self._record.use(self._speakers)
-        self._round_trip = self._speakers.round_trip
 
     def change_lead(self, lead: int) -> list[Block]:
         """Send the drive this far ahead from now on. Return the fade of what sounds."""
@@ -115,10 +97,8 @@ class Controller:
 
     def surveyor(self) -> Callable[[], Survey | None]:
         """Return a slow function that says what the noise of the last few seconds is made of."""
-        rows = self._record.rows()
-        heard = rows[max(len(rows) - self._record.unbroken, 0) :, self._record.columns.microphones]
         steady = [self._tracker.hertz(tone.turn) for tone in self._tracker.tones if tone.steady]
-        return partial(survey, heard.copy(), self._rate, self.filter.band, steady)
+        return partial(survey, self._record.for_survey(), self._rate, self.filter.band, steady)
 
     def process(self, pressure: Block, frame: Block | None) -> list[Block]:
         """Return the drive for a block of pressure, given the frame that it was made from.
@@ -130,13 +110,13 @@ class Controller:
         blocks = [] if first == self._next else self._resume_at(first)
         self._next = pressure.end
         self.latch.advance(count / self._rate)
-        self.guard.loop_seconds = (self.lead + self._round_trip) / self._rate
+        self.guard.loop_seconds = (self.lead + self._record.round_trip) / self._rate
         if self._record.add(pressure, frame):
             self._listen(pressure.end, count)
         else:
             self._interrupt()
         if not self._may_sound():
-            self._times.trusted = -np.inf
+            self._fading.distrust()
         if not self._may_sound() or self._record.unbroken < self._tracker.span:
             self._voices.stop()
         return [*blocks, self._play(first, count, _GLIDE_SECONDS * self._rate)]
@@ -167,7 +147,8 @@ class Controller:
         if gap <= 0:
             # Another stream has begun, whose tones may be others.
             self._tracker.tones = []
-            self._times = _Times(fitted=first, searched=first)
+            self._fitted = self._searched = first
+            self._fading = Fading(self._rate)
             self.planner = Planner()
             self.guard = Guard(self.latch, self._rate)
             self.wants_to_play = False
@@ -184,25 +165,24 @@ class Controller:
             recent = max(round(_SUDDEN_SECONDS * self._rate), count)
             between_tones = self._between_tones(time, recent)[self._record.columns.microphones]
             self.guard.hear_block(between_tones.sum(), count / self._rate)
-        if time - self._times.fitted >= _FIT_EVERY_SECONDS * self._rate:
+        if time - self._fitted >= _FIT_EVERY_SECONDS * self._rate:
             self._fit(time, count)
 
     def _between_tones(self, time: int, count: int) -> np.ndarray:
         """Return each column's power that the tones leave, on the scale of an amplitude's."""
         rows = self._record.rows()[-count:]
-        left = rows - self._tracker.predict(time - self._times.fitted, len(rows))
-        return 2 * np.mean((left - self._offsets) ** 2, axis=0)
+        left = rows - self._tracker.predict(time - self._fitted, len(rows))
+        return 2 * np.mean((left - self._record.offsets) ** 2, axis=0)
 
     def _fit(self, time: int, count: int) -> None:
         """Fit the tones up to ``time``, and set the drive for the ``count`` samples before it."""
-        times = self._times
-        seconds = min((time - times.fitted) / self._rate, _LONGEST_STEP_SECONDS)
-        times.fitted = time
-        rows = self._record.rows()[-round(SEARCH_SECONDS * self._rate) :]
-        search_is_due = time - times.searched >= _SEARCH_EVERY_SECONDS * self._rate
+        seconds = min((time - self._fitted) / self._rate, _LONGEST_STEP_SECONDS)
+        self._fitted = time
+        rows = self._record.rows()
+        search_is_due = time - self._searched >= _SEARCH_EVERY_SECONDS * self._rate
         if search_is_due and self._record.unbroken >= len(rows):
-            times.searched = time
-            self._offsets = rows.mean(axis=0)
+            self._searched = time
+            self._record.note_offsets()
             self._tracker.search(rows, time)
         if self._record.unbroken < self._tracker.span:
             return
@@ -214,11 +194,10 @@ class Controller:
         paths = responses[[tone.steady for tone in tones]]
         plan = None
         if steady:
-            plan = self.planner.plan(
-                self._situation(steady, paths), seconds, bool(self._voices.tones)
-            )
+            situation = self._situation(steady, paths)
+            plan = self.planner.plan(situation, seconds, sounding=bool(self._voices.tones))
             if plan is None:
-                times.trusted = -np.inf
+                self._fading.distrust()
         self._aim(steady, plan, seconds, count)
 
     def _show_guard(
@@ -229,17 +208,15 @@ class Controller:
             Heard(tone, tone.amplitude[microphones], paths[microphones], tone.amplitude[drive])
             for tone, paths in zip(tones, responses, strict=True)
         ]
-        activity = Activity(self._voices.tones, on_trial=time < self._times.trial_ends)
+        activity = Activity(self._voices.tones, self._fading.on_trial(time))
         self.guard.hear_fit(heard, time, seconds, activity)
-        if activity.tones and not activity.on_trial:
-            self._times.trusted = time
 
     def _situation(self, tones: list[Tone], paths: np.ndarray) -> Situation:
         targets, microphones, _ = self._record.columns
         amplitudes = np.array([tone.amplitude for tone in tones])
         noise = amplitudes[:, targets]
         hertz = np.array([self._tracker.hertz(tone.turn) for tone in tones])
-        rest = self._between_tones(self._times.fitted, self._tracker.span)[targets]
+        rest = self._between_tones(self._fitted, self._tracker.span)[targets]
         return Situation(
             noise,
             error=self._uncertainty.error(self.filter, hertz, amplitudes[:, microphones], noise),
@@ -251,7 +228,6 @@ class Controller:
 
     def _aim(self, tones: list[Tone], plan: Plan | None, seconds: float, count: int) -> None:
         """Aim the voices at the plan, from the block of ``count`` samples that ends at the fit."""
-        times = self._times
         self.wants_to_play = plan is not None and self.limit > 0
         if plan is None or not self._may_sound():
             self._voices.stop()
@@ -264,17 +240,13 @@ class Controller:
             for tone, drive in zip(tones, plan.drive, strict=True)
         }
         if not self._voices.tones:
-            self._returning = times.fitted - times.trusted < _TRUSTED_SECONDS * self._rate
-        elif not self._voices.fading_in:
-            self._returning = False
-        self._voices.want(
-            drives, seconds / (_RETURN_SECONDS if self._returning else FADE_IN_SECONDS)
-        )
+            self._fading.begin(self._fitted)
+        self._voices.want(drives, seconds / self._fading.seconds)
         self.limited = self._voices.hold_within(self.limit)
         self.guard.alarms = plan.alarms
-        if self._voices.fading_in and not self._returning:
-            heard_after = self.lead + self._round_trip + self._tracker.span
-            times.trial_ends = times.fitted + heard_after + round(COMPARED_SECONDS * self._rate)
+        heard_after = self.lead + self._record.round_trip + self._tracker.span
+        judged_after = heard_after + round(COMPARED_SECONDS * self._rate)
+        self._fading.go_on(self._fitted, self._voices.fading_in, judged_after)
 
     def _play(self, first: int, count: int, glide: float) -> Block:
         audio = np.clip(self._voices.play(count, glide), -self.limit, self.limit)

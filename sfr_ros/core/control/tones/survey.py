@@ -14,7 +14,6 @@ from sfr_ros.core.model.spectra import analyse
 #: Frames of this many seconds tell tones 2 Hz apart. Less audio than the second is not judged.
 _FRAME_SECONDS = 2.5
 _LEAST_SECONDS = 3.0
-_MOST_MICROPHONES = 4
 #: Below this many Hz is no sound, but wind, shaking or an offset.
 _LOWEST_HZ = 20.0
 #: A bin is in a tone if it has this many times the median of the bins within this many Hz.
@@ -86,7 +85,6 @@ def survey(
     """Judge the (samples, M) noise, of which the controller finds these tones ``steady``."""
     if len(heard) < _LEAST_SECONDS * sample_rate:
         return None
-    heard = heard[:, :: -(-heard.shape[1] // _MOST_MICROPHONES)]
     spectra = analyse(heard, sample_rate, (_LOWEST_HZ, sample_rate / 2), _FRAME_SECONDS)
     hertz = spectra.frequencies
     power = np.mean(np.abs(spectra.frames) ** 2, axis=(1, 2))
