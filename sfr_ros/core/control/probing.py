@@ -8,7 +8,6 @@ from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from sfr_ros.core.control.mishaps import describe
 from sfr_ros.core.fft import fast_length
@@ -200,7 +199,8 @@ class _Match:
         self._turns = 2 * np.pi * np.flatnonzero(inside) / length
         self._heard = self.spectrum(self._window * (heard - heard.mean(axis=0)))
         power = np.mean(np.abs(self._heard) ** 2, axis=1)
-        smooth = uniform_filter1d(power, max(round(_SMOOTHING_HZ * length / rate), 1))
+        reach = round(_SMOOTHING_HZ / 2 * length / rate)
+        smooth = np.convolve(np.pad(power, reach, "symmetric"), np.ones(2 * reach + 1), "valid")
         self._weights = 1 / (smooth + 1e-12 * power.max() + 1e-100)
 
     def spectrum(self, audio: np.ndarray) -> np.ndarray:

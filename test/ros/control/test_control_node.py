@@ -1,5 +1,6 @@
 """The closed loop over DDS, on the simulation."""
 
+import itertools
 import signal
 
 import numpy as np
@@ -85,22 +86,22 @@ def test_a_replay_gives_the_same_drive_and_a_stop_fades_it(ros, tmp_path):
     rig, drive = write_rig(tmp_path, filter_file="f.npz"), ros.listen("drive")
     publisher, encoder = ros.node.create_publisher(PointCloud2, "mic_frames", 500), CloudEncoder()
     _, control = ros.start("reconstruction", rig), ros.start("control", rig)
-    ros.status("reconstruction", lambda s: s["publishers"] == "1"), ros.status("control")
-    wait(
-        lambda: (
-            publisher.get_subscription_count() == 2
-            and ros.node.count_subscribers(f"{ros.namespace}/pressure")
-        )
-    )
-    audio, points = (
-        np.c_[noise_at(20, fan(2))[0], np.zeros((16000, 2))],
-        np.vstack([HEADREST, SPEAKERS]),
-    )
+    audio = np.c_[noise_at(20, fan(2))[0], np.zeros((16000, 2))]
+    points, early = np.vstack([HEADREST, SPEAKERS]), itertools.count(10**6, 64)
+
+    def publish(first):
+        part = audio[first:][:64] if first < len(audio) else np.zeros((64, 10))
+        publisher.publish(encoder.encode(Block(part, 8000, first, 0, "a", points, loudspeakers=2)))
+
+    # Only a block that has come through shows that the two nodes have found each other too.
+    wait(lambda: publisher.get_subscription_count() == 2)
+    wait(lambda: publish(next(early)) or drive, "the first drive")
+    publish(last := next(early))
+    wait(lambda: drive[-1].first == last + 128)
+    drive.clear()
     for passed in (1, 2):
         for n in range(0, 16000, 64):
-            publisher.publish(
-                encoder.encode(Block(audio[n : n + 64], 8000, n, 0, "a", points, loudspeakers=2))
-            )
+            publish(n)
         wait(lambda n=passed: len(drive) == 250 * n)
     assert [block.first for block in drive] == [*range(128, 16128, 64)] * 2
     assert drive[-1].audio.any()

@@ -141,7 +141,7 @@ def check_loudspeakers_silent(plant: Plant, among: np.ndarray, working: list[int
     if len(working) < paths.shape[2] + _SPARE_MICROPHONES or not telling.any():
         return
     cross = among[telling][:, working][:, :, working]
-    basis = np.linalg.qr(paths)[0]
+    basis = np.linalg.svd(paths, full_matrices=False)[0]
     theirs = np.einsum("fll->", adjoint(basis) @ cross @ basis).real
     if theirs > (1 - _ALL_THEIRS) * np.einsum("fmm->", cross).real:
         raise SfrError(
