@@ -162,7 +162,7 @@ def _build_package(source, definitions, install, prefixes):
         ["--build", source / "build", "-j2", "--target", "install"],
     ):
         done = subprocess.run(
-            ["nice", "cmake", *step], env=environment, capture_output=True, text=True, timeout=280
+            ["cmake", *step], env=environment, capture_output=True, text=True, timeout=280
         )
         assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
 

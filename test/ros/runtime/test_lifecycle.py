@@ -91,7 +91,7 @@ def test_a_restarted_selection_keeps_the_geometry_set_at_run_time(ros, tmp_path)
     nodes["selection"].kill()
     wait(lambda: len(output) > moved + 50, "the stream to go on without selection")
     again = ros.start("selection", rig)
-    ros.status("selection", lambda s: "Restored" in s["message"] and "81 targets" in s["filter"])
+    ros.status("selection", lambda s: s["restored_settings"] == "1" and "81 targets" in s["filter"])
     assert unbroken(output[moved:])
     assert {len(block.positions) for block in output[moved:]} == {81}
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sfr_ros.core.geometry import distances
 from sfr_ros.core.model.acoustics import FieldShape, error_frequencies
 from sfr_ros.core.stream.error_model import ErrorModel, Sums
 from sfr_ros.core.stream.filter import Filter
@@ -12,6 +13,7 @@ from sfr_ros.core.stream.filter import Filter
 _KEPT_CALLS = 8
 #: A model is kept while the tones stay within this many Hz of those that it was made for.
 _KEPT_WITHIN_HZ = 4.0
+_SAME_PLACE_METRES = 0.001
 
 
 class Uncertainty:
@@ -55,10 +57,16 @@ def _error(
 ) -> np.ndarray:
     # The estimate is for ``horizon`` samples later than the microphones' sound.
     back = np.exp(-2j * np.pi * hertz * fir.horizon / fir.sample_rate)
-    judged = back[:, None] * estimate[:, model.judged]
+    estimate = back[:, None] * estimate
+    judged = estimate[:, model.judged]
     sums = Sums(
         among_microphones=heard[:, :, None] * heard[:, None].conj(),
         to_microphones=judged[:, :, None] * heard[:, None].conj(),
         output=np.abs(judged) ** 2,
     )
-    return model.tone_error(sums, working=np.unique(fir.samples[:, 1]).tolist())
+    working = np.unique(fir.samples[:, 1])
+    modelled = model.tone_error(sums, working.tolist())
+    # A microphone at a target measures it, however badly the sound fits the model.
+    apart = distances(fir.targets, fir.microphones[working])
+    measured = np.abs(estimate - heard[:, working[apart.argmin(axis=1)]]) ** 2
+    return np.where(apart.min(axis=1) < _SAME_PLACE_METRES, measured, modelled)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from bodies import EARS, HEADREST
 from headrest import (
+    SPEAKERS,
     Stage,
     attenuation,
     close_loop,
@@ -173,3 +174,14 @@ def test_a_voice_or_a_bang_latches_nothing(fir):
     ears, before, _, controller = close_loop(both)
     assert not controller.latch.fault
     assert attenuation(ears, before, 56000) > 9
+
+
+def test_microphones_at_the_ears_are_believed():
+    paths, (_, truth) = responses("speakers")[:, 8:], noise_at(60, fan(3))
+    fir = sfr_ros.design(
+        EARS, EARS, snr_db=60, loudspeakers=SPEAKERS, paths=paths, target_paths=paths
+    )
+    heard = truth + 0.01 * truth.std() * noise(*truth.shape)
+    assert (
+        attenuation(*close_loop(Stage(0, fir, np.hstack([paths, paths]), (heard, truth)))[:2]) > 16
+    )
