@@ -25,6 +25,8 @@ _ANGLES = re.compile(
     r"|(spherical|polar|cylindrical) coord",
     re.IGNORECASE,
 )
+#: With one of these, a comment says which way the axes point, and is no header.
+_DIRECTIONS = {"forward", "left", "right", "up", "down", "north", "east"}
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _NAME_COLUMNS = "Add a header that names the columns, such as x,y,z or id,x_mm,y_mm."
 _ANGLES_UNNAMED = (
@@ -112,7 +114,8 @@ def _read_unnamed(data: list[_Row], separator: str, notes: list[str]) -> np.ndar
     columns = [c for c in range(width) if any(number(r.cell(c)) is not None for r in data)]
     leading = [row.cell(columns[0]) for row in data]
     whole = [int(cell) for cell in leading if cell.isdecimal() and len(cell) < 10]
-    whole = whole or _float_index(data, columns)
+    if not whole and not (len(data) == 3 and len(columns) > 3):
+        whole = _float_index(data, columns)
     rises = len(whole) == len(data) and (np.diff(whole) > 0).all()
     counts = rises and whole[0] <= 1 and whole[-1] - whole[0] == len(data) - 1
     wide = len(data) == 3 and len(columns) == width > 3
@@ -214,7 +217,8 @@ def _header(above: list[_Row], comments: set[int], first: _Row, separator: str) 
     # A header that is no comment comes before any that is.
     for row in sorted(above, key=lambda row: (row.line in comments, -row.line)):
         sentence = row.line in comments and not all(is_bare(c) for c in row.cells if role(c))
-        if is_header(row.cells) and not sentence:
+        names_axes = row.line in comments and _DIRECTIONS & set(words(" ".join(row.cells)))
+        if is_header(row.cells) and not sentence and not names_axes:
             if len(row.cells) == len(first.cells) or (
                 separator != " " and row.line not in comments
             ):
