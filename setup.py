@@ -2,7 +2,7 @@
 
 from glob import glob
 
-from setuptools import find_packages, setup
+from setuptools import Extension, find_packages, setup
 
 # Community-built wheels of the real rclpy and Fast DDS, for machines with no ROS 2.
 ROS = [
@@ -13,17 +13,27 @@ ROS = [
     "ros-jazzy-std-srvs==5.3.6",
 ]
 ROOM = ["rir-generator>=0.2"]
+# The audio callback, which is plain C. Where it cannot be compiled, the install goes on without it.
+ENGINE = Extension(
+    "sfr_ros.native._engine",
+    sources=["sfr_ros/native/callback.c", "sfr_ros/native/engine.c"],
+    depends=glob("sfr_ros/native/*.[ch]"),
+    libraries=["m"],
+    extra_compile_args=["-std=c11", "-O3", "-Wall", "-Wextra", "-Werror"],
+    optional=True,
+)
 
 setup(
     name="sfr_ros",
-    version="0.1.0",
+    version="0.2.0",
     description="Virtual microphones for ROS 2",
     license="Apache-2.0",
     maintainer="The sfr_ros maintainers",
     maintainer_email="maintainers@example.org",
     python_requires=">=3.10",
     packages=find_packages(include=["sfr_ros", "sfr_ros.*"]),
-    package_data={"sfr_ros": ["py.typed", "native/*.c", "ros/runtime/fastdds.xml"]},
+    package_data={"sfr_ros": ["py.typed", "native/*.[ch]", "ros/runtime/fastdds.xml"]},
+    ext_modules=[ENGINE],
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/sfr_ros"]),
         ("share/sfr_ros", ["package.xml"]),

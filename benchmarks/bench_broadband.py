@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from multiprocessing import Pool
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 from unittest import mock
 
@@ -27,7 +28,6 @@ from timing import Row, ratio, seconds, span
 
 import sfr_ros
 from sfr_ros.core.control.broadband import designing, wiener
-from sfr_ros.core.control.broadband.estimate import Estimate
 from sfr_ros.core.stream.streaming import convolve, dense_stream
 
 #: Other positions served to set the penalties and the guard.
@@ -84,9 +84,8 @@ def _minimising(index: int, what: str) -> Score:
         fir = sfr_ros.design(HEADREST, points, **given, target_paths=paths[:, columns])
         hiss = np.random.default_rng(0).standard_normal((len(learned), 1)) * 10**-1.5 * 0.05
         signal = learned[:, columns] + hiss * (what == "real")
-    with mock.patch.object(
-        designing, "estimate_noise", lambda *_: Estimate(signal, np.zeros(signal.shape[1]))
-    ):
+    exact = SimpleNamespace(audio=lambda _: signal, error=np.zeros(signal.shape[1]))
+    with mock.patch.object(designing, "estimate_noise", lambda *_: exact):
         controller = design(setup, learned, fir)
     return Score(
         _score(replace(controller, expected_attenuation_db=np.zeros(2)), setup, audio).quiet

@@ -22,7 +22,7 @@ ARGUMENTS: tuple[Setting, ...] = (
     Setting("namespace", TEXT, "", "Namespace of the nodes and their topics."),
     Setting("driver", FLAG, "true", "Start mic_array. Say false to replay mic_frames."),
     Setting("selection", FLAG, "true", "Start selection, unless the rig has a filter_file."),
-    Setting("control", FLAG, "false", "Start control, which cancels tones at the targets."),
+    Setting("control", FLAG, "false", "Start control, which cancels noise at the targets."),
     Setting("slices", INTEGER, "1", "Share the targets among this many reconstruction nodes.",
             bounds=(1, 1024)),
     Setting("serve", TEXT, "all", "Which slices to start here: all, none, or such as 0,2."),

@@ -11,7 +11,7 @@ use_venv() {
   unset _ROS_WHEELS_BOOTSTRAP_COMPLETE
   python=$venv/bin/python
   local done_mark
-  local lists=("$root/setup.py" "$root"/{.ci,test,benchmarks}/*.txt)
+  local lists=("$root/setup.py" "$root"/{.ci,test,benchmarks}/*.txt "$root"/sfr_ros/native/*.[ch])
   done_mark=$venv/installed-$( (cat "${lists[@]}"; echo "$root $extras $*") | cksum | cut -d' ' -f1)
   [ -e "$done_mark" ] && return
   echo "Installing sfr_ros[$extras] into $name. This happens once." >&2
@@ -35,6 +35,8 @@ use_python() {
       echo "Dependencies are missing. Run: rosdep install --from-paths $root --ignore-src" >&2
       exit 1
     fi
+    # The audio callback is optional, so a machine with no compiler goes on without it.
+    (cd "$root" && python3 setup.py --quiet build_ext --inplace >/dev/null 2>&1) || true
     export PYTHONPATH=$root${PYTHONPATH:+:$PYTHONPATH}
   else
     use_venv "$@"

@@ -190,7 +190,7 @@ def design_controller(
         SfrError: for an argument that cannot be used, with the reason.
     """
     study = Study(f, recording, upstream, upstream_paths, window, limit)
-    controller, silence = study.controller(study.trial(study.plant, study.limit))
+    controller, silence = study.controller(study.trial())
     for text in filter(None, [study.caution, silence]):
         warnings.warn(text, stacklevel=2)
     return controller

@@ -10,7 +10,8 @@ from helpers import ROOT
 
 import sfr_ros
 
-FLOORS = {"core": 0, "io": 1, "plots": 2, "sources": 2, "api": 2, "ros": 3, "study": 3, "cli": 4}
+FLOORS = {"core": 0, "native": 1, "io": 1, "plots": 2, "sources": 2, "api": 2}
+FLOORS |= {"ros": 3, "study": 3, "cli": 4}
 #: Within a package, a folder imports only those before it. "" is the package's own files.
 ORDERS = {
     "core": ["", "model", "stream", "design", "analysis", "control"],

@@ -52,15 +52,15 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError("The loudspeakers play in this input. Record the noise with them silent.")
     settings = rig.control.window, rig.control.limit
     study = Study(fir, heard, frames.upstream_audio, _upstream_paths(rig, fir), *settings)
-    trial = study.trial(study.plant, study.limit)
+    trial = study.trial()
     controller, silence = study.controller(trial)
     for text in filter(None, [study.caution, silence]):
         LOG.warning("%s", text)
     advice = advise(study, trial)
     report = {
         "expected_attenuation_db": controller.expected_attenuation_db.tolist(),
-        "round_trip_ms": 1e3 * round_trip(study),
-        "stable_within": None if silence else study.tolerance(controller),
+        "round_trip_ms": 1e3 * round_trip(study.basis.filter),
+        "stable_within": None if silence else study.basis.tolerance(controller),
         "advice": advice,
     }
     if arguments.plot:
@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace) -> None:
         f"Forecast from {fir.band[0]:g} to {fir.band[1]:g} Hz, for each target: {quiet} dB quieter"
     )
     if not silence:
-        print(_stability(study.tolerance(controller)))
+        print(_stability(study.basis.tolerance(controller)))
     for text in advice:
         print(text)
     print(f"Wrote {arguments.output}. 'sfr export' turns it into C.")

@@ -28,6 +28,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     which.add_argument("--fan", action="store_true", help=text)
     text = "cancel a fan at the ears of a headrest, or at a RIG's targets"
     parser.add_argument("--anc", action="store_true", help=text)
+    text = "with --anc: cancel all of a machine's noise, and save a WAV beside the picture"
+    parser.add_argument("--broadband", action="store_true", help=text)
     parser.add_argument("--audio", metavar="FILE", help="play this mono file in the simulated room")
     parser.add_argument("--duration", metavar="S", default=_DURATION.default, help="(default: 10)")
     parser.add_argument("--json", action="store_true", help="print only one JSON object")
@@ -38,10 +40,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Watch the nodes, move the targets half-way, and report."""
     duration = _DURATION.parse(arguments.duration)
-    path = arguments.rig or _shipped(
-        "anc.yaml" if arguments.anc else "fan.yaml" if arguments.fan else "ring.yaml"
-    )
+    if arguments.broadband and not arguments.anc:
+        raise SfrError("--broadband is a kind of noise control. Give --anc too.")
+    path = arguments.rig or _shipped(_default_rig(arguments))
     rig = read_rig(path)
+    if arguments.broadband:
+        rig = rig.changed({"control.broadband": True})
     if arguments.audio:
         rig = rig.changed({"simulation.file": arguments.audio, "simulation.field": "room"})
     rig = rig.changed({"source.type": "simulation", "target_frames": ""})
@@ -54,8 +58,10 @@ def run(arguments: argparse.Namespace) -> None:
     keep_dds_local(os.environ.get("ROS_DOMAIN_ID", ""))
     require_ros()
     if arguments.anc:
-        from sfr_ros.cli.demo_anc import run_anc
+        from sfr_ros.cli.demo_anc import run_anc, wav_beside
 
+        if rig.control.broadband:
+            refuse_overwrite([wav_beside(arguments.plot)], [path, arguments.plot, *rig.files])
         result = run_anc(rig, duration, arguments.plot, log)
         print(
             json.dumps(result)
@@ -90,6 +96,12 @@ def run(arguments: argparse.Namespace) -> None:
     print(json.dumps(result) if arguments.json else summary, flush=True)
     plot_field(arguments.plot, rig.microphones, moved.propagation, list(demo.score.recent))
     print(f"Saved the picture as {arguments.plot}.", file=log)
+
+
+def _default_rig(arguments: argparse.Namespace) -> str:
+    if arguments.anc:
+        return "broadband.yaml" if arguments.broadband else "anc.yaml"
+    return "fan.yaml" if arguments.fan else "ring.yaml"
 
 
 def _shipped(name: str) -> str:

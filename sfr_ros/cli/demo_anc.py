@@ -4,7 +4,7 @@ import math
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
@@ -14,14 +14,35 @@ from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
+from sfr_ros.core.model.spectra import analyse
 from sfr_ros.core.stream.scoring import Score
+from sfr_ros.io.audio import write_wav
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.plots.quiet_zone import plane_around, plot_quiet_zone
-from sfr_ros.ros.demo import running
+from sfr_ros.ros.demo import Demo, running
 from sfr_ros.sources.simulated.simulation import Simulation
 
-_LEAST_SECONDS, _OFF_SECONDS = 5, 2
+_LEAST_SECONDS = 5
+_OFF_SECONDS = 2
+#: The head moves by this many metres, after this share of the time.
 _MOVE = (0.03, 0, 0)
+_MOVES_AFTER = 0.6
+#: The end is scored: one second, or for broadband control all but the first after the move.
+_SCORED_SECONDS = 1
+_MOST_SCORED_SECONDS = 5
+_PROBE_SECONDS = 4
+_PROBE_LEVEL = 0.03
+_FRAME_SECONDS = 0.128
+#: The loudest sample of the WAV file, in full scale.
+_WAV_PEAK = 0.7
+
+
+class _Heard(NamedTuple):
+    """The blocks of ``true_pressure`` and ``mic_frames``, and the seconds since the move."""
+
+    truth: list[Block]
+    frames: list[Block]
+    since_move: int
 
 
 def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]:
@@ -33,51 +54,83 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
     moved = rig.changed({"geometry.targets": (rig.targets + _MOVE).ravel()})
     with tempfile.TemporaryDirectory() as folder:
         print("Measuring the loudspeakers' paths in the simulated room.", file=log, flush=True)
-        save_paths(
-            rig, measure_played(rig, 4, 0.03).measurement, paths := Path(folder, "paths.npz")
-        )
+        paths = Path(folder, "paths.npz")
+        save_paths(rig, measure_played(rig, _PROBE_SECONDS, _PROBE_LEVEL).measurement, paths)
         print("Starting four nodes, with control off.", file=log, flush=True)
         rig = rig.changed({"paths": str(paths), "control.enabled": False})
         with running(rig, quiet=log is sys.stderr, control=True) as demo:
-            truth, frames = demo.record("true_pressure"), demo.record("mic_frames")
-            for second in range(1, math.ceil(duration) + 1):
-                demo.run_until(second)
-                demo.catch_up()
-                demo.score.update()
-                level = decibels(np.mean(_last(truth, 0.5) ** 2, axis=0) / REFERENCE_PRESSURE**2)
-                print(
-                    f"{second:3d} s  at the ears {' '.join(f'{v:5.1f}' for v in level)} dB SPL",
-                    file=log,
-                    flush=True,
-                )
-                if second == _OFF_SECONDS:
-                    print("Turning control on.", file=log, flush=True)
-                    demo.set("control", "control.enabled", True)
-                if second == max(math.ceil(duration) * 3 // 5, _OFF_SECONDS + 1):
-                    print("Moving the head 3 cm forward.", file=log, flush=True)
-                    demo.set("selection", "geometry.targets", moved.targets.ravel().tolist())
-    # The same second with no control, and the field around the head, are simulated afterwards.
-    simulation, after = Simulation(moved), _last(truth, 1)
-    first, count = truth[-1].end - len(after), len(after)
-    before = simulation.listener(moved.targets).hear(first, count)
-    played = _last(
-        [f for f in frames if f.end <= truth[-1].end], 1 + limits.WINDOW / rig.sample_rate
-    )
+            heard = _watch(demo, moved, math.ceil(duration), log)
+
+    # The same stretch with no control, and the field around the head, are simulated afterwards.
+    seconds = _SCORED_SECONDS
+    if rig.control.broadband:
+        seconds = min(heard.since_move - 1, _MOST_SCORED_SECONDS)
+    simulation = Simulation(moved)
+    end = heard.truth[-1].end
+    after = _ending(heard.truth, end, round(seconds * rig.sample_rate)).audio
+    stretch = end - len(after), len(after)
+    before = simulation.listener(moved.targets).hear(*stretch)
+    _, played = _ending(heard.frames, end, len(after) + limits.WINDOW).split()
     points = plane_around(moved)
-    noise = simulation.listener(points).hear(first, count)
-    added = simulation.playing(points).hear(first, count, played[:, len(rig.microphones) :])
-    zone = decibels(np.sum(noise**2, axis=0) / np.sum((noise + added) ** 2, axis=0))
-    plot_quiet_zone(plot, moved, before, after, points, zone)
+    noise = simulation.listener(points).hear(*stretch)
+    added = simulation.playing(points).hear(*stretch, played)
+    quiet = float(decibels(_power(before, rig).sum() / _power(after, rig).sum()))
+    zone = decibels(_power(noise, rig) / _power(noise + added, rig))
+    plot_quiet_zone(plot, moved, (before, after, quiet), points, zone)
     print(f"Saved the picture as {plot}.", file=log)
-    return {
-        "attenuation_db": float(decibels(np.sum(before**2) / np.sum(after**2))),
-        **demo.result(),
-        **_errors(demo.score, Block(before, rig.sample_rate, first)),
-    }
+    if rig.control.broadband:
+        both = np.vstack([before, after])
+        both *= _WAV_PEAK / np.abs(both).max()
+        write_wav(wav_beside(plot), [both], rig.sample_rate, both.shape[1], 2 * seconds)
+        text = f"Saved {wav_beside(plot)}: {seconds} s at the ears with no control, then with it."
+        print(text, file=log)
+    errors = _errors(demo.score, Block(before, rig.sample_rate, stretch[0]))
+    return {"attenuation_db": quiet, **demo.result(), **errors}
+
+
+def wav_beside(plot: str) -> Path:
+    """Return where the sound at the ears is saved."""
+    return Path(plot).with_suffix(".wav")
+
+
+def _watch(demo: Demo, moved: Rig, duration: int, log: TextIO) -> _Heard:
+    """Print the level each second, and turn control on and move the head at their times."""
+    truth = demo.record("true_pressure")
+    frames = demo.record("mic_frames")
+    start = 0.0
+    if moved.control.broadband:
+        print("Listening to the noise, and designing a controller.", file=log, flush=True)
+        demo.await_controller()
+        start = demo.seconds
+    moves_at = max(int(duration * _MOVES_AFTER), _OFF_SECONDS + 1)
+    for second in range(1, duration + 1):
+        demo.run_until(start + second)
+        demo.catch_up()
+        demo.score.update()
+        recent = _ending(truth, truth[-1].end, round(moved.sample_rate / 2)).audio
+        levels = decibels(_power(recent, moved) / REFERENCE_PRESSURE**2)
+        text = " ".join(f"{level:5.1f}" for level in levels)
+        print(f"{second:3d} s  at the ears {text} dB SPL", file=log, flush=True)
+        if second == _OFF_SECONDS:
+            print("Turning control on.", file=log, flush=True)
+            demo.set("control", "control.enabled", True)
+        if second == moves_at:
+            print("Moving the head 3 cm forward.", file=log, flush=True)
+            demo.set("selection", "geometry.targets", moved.targets.ravel().tolist())
+    demo.wait(lambda: frames[-1].end >= truth[-1].end, "mic_frames")
+    return _Heard(truth, frames, duration - moves_at)
+
+
+def _power(audio: np.ndarray, rig: Rig) -> np.ndarray:
+    """Return each channel's power. Broadband control is scored within its band."""
+    if not rig.control.broadband:
+        return np.mean(audio**2, axis=0)
+    spectra = analyse(audio, rig.sample_rate, (rig.band[0], rig.band[1]), _FRAME_SECONDS)
+    return np.mean(np.abs(spectra.frames) ** 2, axis=2).sum(axis=0)
 
 
 def _errors(score: Score, noise: Block) -> dict[str, float]:
-    """Return the last second's errors as shares of the ``noise`` alone, as ``expected_error`` is.
+    """Return the errors at the end as shares of the ``noise`` alone, as ``expected_error`` is.
 
     Against the pressure that control leaves, the same error would seem larger by the quiet.
     """
@@ -95,6 +148,7 @@ def _errors(score: Score, noise: Block) -> dict[str, float]:
     }
 
 
-def _last(blocks: list[Block], seconds: float) -> np.ndarray:
-    count = round(seconds * blocks[-1].sample_rate)
-    return np.concatenate([b.audio for b in blocks if b.end > blocks[-1].end - count])[-count:]
+def _ending(blocks: list[Block], end: int, count: int) -> Block:
+    """Return the ``count`` samples before ``end`` as one block."""
+    needed = [block for block in blocks if end - count < block.end <= end]
+    return needed[-1]._replace(audio=np.concatenate([block.audio for block in needed])[-count:])

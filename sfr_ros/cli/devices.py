@@ -2,7 +2,7 @@
 
 import argparse
 
-from sfr_ros.sources.card.portaudio import input_devices, list_devices
+from sfr_ros.sources.card.devices import input_devices, list_devices
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

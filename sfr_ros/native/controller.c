@@ -1,9 +1,9 @@
 /*
  * The broadband controller, one sample at a time: C99, with no allocation and no library.
  *
- * `sfr export` writes this file into its headers, with every "sfr_" renamed. A filter's header
- * takes only the part up to the line "The controller". core/control/broadband/stream.py is the
- * same in Python, and the tests hold the two together.
+ * callback.c runs it on a sound card. `sfr export` writes it into its headers, with every "sfr_"
+ * renamed. A filter's header takes only the part up to the line "The controller".
+ * core/control/broadband/stream.py is the same in Python, and the tests hold the two together.
  */
 
 /* The loops */
@@ -61,10 +61,15 @@ static inline void sfr_clear(void *memory, unsigned long bytes)
 
 /* The controller */
 
-/* A filter: a row of `lags` frames for each output, after `delay` frames that it skips. */
-typedef struct {
+/*
+ * A filter: a row of `lags` frames for each output, after `delay` frames that it skips. While it
+ * takes over from a `former` one, that one has a share of the output.
+ */
+typedef struct sfr_fir {
     long delay, lags;
     const float *taps;
+    const struct sfr_fir *former;
+    float former_share;
 } sfr_fir;
 
 /* The rules of the fade-in and the guard. rules.py gives each its reason. Times are in samples. */
@@ -100,27 +105,27 @@ typedef struct {
     long noise_at, played_at, wanted_at;
 } sfr_running;
 
-/* What the caller provides. Each past takes twice its size, and `frame` one value a sensor. */
+/*
+ * What the caller provides. Each past holds as many values as the filters that read it reach back,
+ * and takes twice that size. `frame` takes one value a sensor.
+ */
 typedef struct {
     float *noise, *played, *wanted, *frame;
     sfr_means *means;
+    long noise_size, played_size, wanted_size;
 } sfr_memory;
 
-static inline long sfr_reach(const sfr_fir *fir)
+static inline float sfr_own_output(const sfr_fir *fir, long row, const float *window, long channels)
 {
-    return fir->delay + fir->lags;
-}
-
-static inline long sfr_noise_size(const sfr_design *design)
-{
-    const long control = sfr_reach(&design->control), watch = sfr_reach(&design->watch);
-    return (control > watch ? control : watch) * design->sensors;
+    const long count = fir->lags * channels;
+    return sfr_dot(fir->taps + row * count, window + fir->delay * channels, count);
 }
 
 static inline float sfr_output(const sfr_fir *fir, long row, const float *window, long channels)
 {
-    const long count = fir->lags * channels;
-    return sfr_dot(fir->taps + row * count, window + fir->delay * channels, count);
+    const float own = sfr_own_output(fir, row, window, channels);
+    if (!fir->former) return own;
+    return own + fir->former_share * (sfr_own_output(fir->former, row, window, channels) - own);
 }
 
 static inline float sfr_size_of(float value)
@@ -217,7 +222,7 @@ static inline void sfr_control(const sfr_design *design, sfr_running *now, const
         corrupt |= !sound;
         if (k < design->microphones) noise_power += frame[k] * frame[k];
     }
-    noise = sfr_push(memory->noise, &now->noise_at, sfr_noise_size(design), frame, sensors);
+    noise = sfr_push(memory->noise, &now->noise_at, memory->noise_size, frame, sensors);
     for (long l = 0; l < loudspeakers; l++) {
         out[l] = sfr_output(&design->control, l, noise, sensors);
         if (!(sfr_size_of(out[l]) < rules->largest_input)) {
@@ -226,8 +231,7 @@ static inline void sfr_control(const sfr_design *design, sfr_running *now, const
         }
         if (sfr_size_of(out[l]) > peak) peak = sfr_size_of(out[l]);
     }
-    wanted = sfr_push(memory->wanted, &now->wanted_at, sfr_reach(&design->reference) * loudspeakers,
-                      out, loudspeakers);
+    wanted = sfr_push(memory->wanted, &now->wanted_at, memory->wanted_size, out, loudspeakers);
 
     gain = sfr_gain(design, now, peak);
     for (long l = 0; l < loudspeakers; l++) {
@@ -247,6 +251,5 @@ static inline void sfr_control(const sfr_design *design, sfr_running *now, const
     sfr_follow(&now->drive_power, drive_power, rules->averaging);
     sfr_follow(&now->noise_power, noise_power, rules->averaging);
     sfr_guard(design, now, memory->means, corrupt);
-    sfr_push(memory->played, &now->played_at, sfr_reach(&design->feedback) * loudspeakers, out,
-             loudspeakers);
+    sfr_push(memory->played, &now->played_at, memory->played_size, out, loudspeakers);
 }

@@ -2,7 +2,8 @@
 
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.control.broadband.advice import against_round_trip, round_trip, together
-from sfr_ros.core.control.broadband.designing import Study, Trial
+from sfr_ros.core.control.broadband.basis import Trial
+from sfr_ros.core.control.broadband.designing import Study
 from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
 from sfr_ros.plots.figure import figure
 
@@ -11,9 +12,9 @@ _LOWEST_HZ = 20
 
 def plot_forecast(path: PathLike, study: Study, trial: Trial) -> None:
     """Draw the held-out audio at the targets, with the estimate's own error."""
-    plant = study.plant
+    plant = study.basis.plant
     shown = plant.hertz >= _LOWEST_HZ
-    error = study.error * trial.outcome.before
+    error = study.basis.estimate.error * trial.outcome.before
     with figure(path, 11, 4) as drawing:
         spectrum, delay = drawing.subplots(1, 2, gridspec_kw={"width_ratios": (3, 2)})
         spectrum.axvspan(max(plant.band[0], _LOWEST_HZ), plant.band[1], color="0.92", label="band")
@@ -38,7 +39,11 @@ def plot_forecast(path: PathLike, study: Study, trial: Trial) -> None:
         curve = against_round_trip(study, trial)
         delay.plot([1e3 * each for each in curve.round_trips], curve.quiet, "o-", color="tab:blue")
         delay.plot(
-            1e3 * round_trip(study), together(trial), "o", color="tab:red", label="this card"
+            1e3 * round_trip(study.basis.filter),
+            together(trial),
+            "o",
+            color="tab:red",
+            label="this card",
         )
         delay.set(
             xlabel="round trip (ms)", ylabel="quieter by (dB)", title="With another round trip"

@@ -27,19 +27,18 @@ def plane_around(rig: Rig) -> np.ndarray:
 def plot_quiet_zone(
     path: PathLike,
     rig: Rig,
-    before: np.ndarray,
-    after: np.ndarray,
+    ears: tuple[np.ndarray, np.ndarray, float],
     points: np.ndarray,
     zone: np.ndarray,
 ) -> None:
-    """Draw the true pressure at the targets, and ``zone``, the dB quieter at ``points``."""
+    """Draw the ``ears`` before, after and in dB quieter, and ``zone``, the same at ``points``."""
+    before, after, gain = ears
     with figure(path, 11, 4) as drawing:
         left, right = drawing.subplots(1, 2, gridspec_kw={"width_ratios": [1.4, 1]})
         for audio, colour, label in ((before, "0.5", "no control"), (after, "tab:blue", "control")):
             spectra = analyse(audio, rig.sample_rate, (rig.band[0], rig.band[1]), 0.256)
             power = np.mean(np.abs(spectra.frames) ** 2, axis=(1, 2)) / REFERENCE_PRESSURE**2
             left.plot(spectra.frequencies, decibels(power), color=colour, label=label)
-        gain = decibels(np.sum(before**2) / np.sum(after**2))
         left.set(
             xlabel="frequency (Hz)",
             ylabel="level (dB SPL in 4 Hz)",

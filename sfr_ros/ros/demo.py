@@ -18,6 +18,7 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import UInt8MultiArray
 
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
@@ -26,7 +27,8 @@ from sfr_ros.io.children import IMPORT_ROOT, die_with_parent
 from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.ros.main import command
-from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH
+from sfr_ros.ros.runtime.control_notes import CONTROLLER_TOPIC
+from sfr_ros.ros.runtime.subscriptions import LATCHED, STREAM_DEPTH
 
 _NODES = ("selection", "reconstruction", "mic_array")
 _PATIENCE_SECONDS = 60.0
@@ -54,13 +56,19 @@ class Demo(Node):
 
     def run_until(self, seconds: float) -> None:
         """Watch until this much of the stream has passed."""
-        self._wait(lambda: self.seconds >= seconds, "estimates")
+        self.wait(lambda: self.seconds >= seconds, "estimates")
 
     def catch_up(self) -> None:
         """Wait for the truth of the estimates so far, which lags after a move in a room."""
         last = self._expected
         truths = self.score.truths
-        self._wait(lambda: bool(truths) and truths[-1].end >= last, "true pressure")
+        self.wait(lambda: bool(truths) and truths[-1].end >= last, "true pressure")
+
+    def await_controller(self) -> None:
+        """Watch until ``control`` has designed a broadband controller."""
+        seen: list[bytes] = []
+        self.create_subscription(UInt8MultiArray, CONTROLLER_TOPIC, seen.append, LATCHED, raw=True)
+        self.wait(lambda: bool(seen), "controller")
 
     def result(self) -> dict[str, Any]:
         """Return the figures for ``--json``."""
@@ -70,10 +78,10 @@ class Demo(Node):
     def set(self, node: str, name: str, value: object) -> None:
         """Set a parameter as ``ros2 param set`` would."""
         client = self.create_client(SetParameters, f"{node}/set_parameters")
-        self._wait(client.service_is_ready, "parameter service")
+        self.wait(client.service_is_ready, "parameter service")
         parameter = Parameter(name, value=value).to_parameter_msg()
         reply = client.call_async(SetParameters.Request(parameters=[parameter]))
-        self._wait(reply.done, f"reply from {node}")
+        self.wait(reply.done, f"reply from {node}")
         if not (result := reply.result().results[0]).successful:
             raise SfrError(f"{node} refused {name}: {result.reason}")
 
@@ -93,7 +101,8 @@ class Demo(Node):
         self._spinner.shutdown()
         self.destroy_node()
 
-    def _wait(self, condition: Callable[[], bool], what: str) -> None:
+    def wait(self, condition: Callable[[], bool], what: str) -> None:
+        """Watch until the condition holds. ``what`` names what it waits for."""
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while not condition():
             self._spinner.spin_once(0.1)

@@ -74,6 +74,11 @@ def pascals_per_unit(rig: Rig) -> np.ndarray:
     return (np.ones(count) * rig.sensitivity * rig.gain_factors).astype(np.float32)
 
 
+def upstream_pascals(rig: Rig) -> float:
+    """Like references, upstream sensors take the array's sensitivity and no gains."""
+    return float(np.median(rig.sensitivity))
+
+
 class Conditioner:
     """Makes frames for ``rig``, which may be replaced between blocks.
 
@@ -116,8 +121,7 @@ class Conditioner:
         microphones = channel_map(rig, available) if raw else list(range(available))
         scale = pascals_per_unit(rig) if raw else np.ones(available)
         upstream = self._upstream_columns(block, available, microphones)
-        # Like references, upstream sensors take the array's sensitivity and no gains.
-        sensitivity = np.median(rig.sensitivity) if raw else 1
+        sensitivity = upstream_pascals(rig) if raw else 1
         self._upstream = len(upstream)
         self._channels = microphones + upstream
         self._scale = np.r_[scale, np.full(len(upstream), sensitivity)].astype(np.float32)

@@ -1,6 +1,5 @@
 """Drive blocks that wait for their sample."""
 
-import functools
 import heapq
 import itertools
 import math
@@ -9,11 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sfr_ros.core.stream.fractions import REACH, between
+
 #: The most samples that may wait, in all the blocks together.
 _MOST_WAITING = 2**22
-#: A fraction of a sample is interpolated from this many samples on either side.
-_REACH = 8
-_KAISER_SHAPE = 6.0
 
 
 class _Queue:
@@ -88,11 +86,11 @@ class Playout:
             if not advances.any():
                 drive = self._stretch(first, first + count)
                 return drive, drive
-            before = max(_REACH - math.floor(advances.min()), 0)
-            after = max(_REACH + math.ceil(advances.max()), 0)
+            before = max(REACH - math.floor(advances.min()), 0)
+            after = max(REACH + math.ceil(advances.max()), 0)
             drive = self._stretch(first - before, first + count + after)
         shifted = [
-            _between(channel, before + advance, count)
+            between(channel, before + advance, count)
             for channel, advance in zip(drive.T, advances, strict=True)
         ]
         return drive[before : before + count], np.clip(np.column_stack(shifted), -1, 1)
@@ -106,17 +104,3 @@ class Playout:
         self._next = max(self._next, stop)
         self._drive = np.concatenate([silence, past, self._queue.take(fresh_from, self._next)])
         return self._drive[: stop - start]
-
-
-def _between(signal: np.ndarray, start: float, count: int) -> np.ndarray:
-    """Return ``count`` values of a signal from the fractional index ``start``."""
-    whole = math.floor(start)
-    needed = signal[whole + 1 - _REACH : whole + _REACH + count]
-    return np.correlate(needed, _windowed_sinc(start - whole))
-
-
-@functools.lru_cache(maxsize=64)
-def _windowed_sinc(fraction: float) -> np.ndarray:
-    offsets = np.arange(1 - _REACH, _REACH + 1) - fraction
-    window = np.i0(_KAISER_SHAPE * np.sqrt(1 - (offsets / _REACH) ** 2)) / np.i0(_KAISER_SHAPE)
-    return (np.sinc(offsets) * window).astype(np.float32)

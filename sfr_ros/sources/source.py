@@ -9,6 +9,8 @@ import numpy as np
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.rig.rig import Rig
+from sfr_ros.native.terms import Wiring
+from sfr_ros.sources.fast_loop import Callback, sensor_count
 
 HUSH_SECONDS = 0.008
 
@@ -36,6 +38,8 @@ class Source(ABC):
         #: trip is unknown after the first, and in doubt after the second.
         self.openings = 0
         self.breaks = 0
+        #: The engine that runs a broadband controller between its inputs and its outputs, if any.
+        self.callback: Callback | None = None
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
@@ -59,6 +63,11 @@ class Source(ABC):
 
     def advance(self, seconds: np.ndarray) -> None:  # noqa: B027
         """Play each loudspeaker this much before its sample, until the stream is opened again."""
+
+    def wiring(self) -> Wiring:
+        """Return where its ``callback`` finds each sensor. By default, in order and in pascals."""
+        count = sensor_count(self.rig)
+        return Wiring(tuple(range(count)), (1.0,) * count)
 
     def truth(self, frame: Block) -> Callable[[], Block] | None:
         """Return a slow function for the pressure at the targets, if the source knows it."""

@@ -12,6 +12,7 @@ import numpy as np
 from sfr_ros.core.control.mishaps import describe
 from sfr_ros.core.fft import fast_length
 from sfr_ros.core.model.loudspeakers import Loudspeakers
+from sfr_ros.core.model.spectra import band_power
 
 #: A probe that has shown nothing after this many seconds is given up.
 LONGEST_SECONDS = 8.0
@@ -85,6 +86,20 @@ class _Finding(NamedTuple):
         return abs(self.gain) > times * self.gain_spread
 
 
+def noise_power(heard: np.ndarray, sample_rate: float, band: tuple[float, float]) -> float:
+    """Return the power that a probe is set against: within its band, so that rumble does not count.
+
+    It is the median of the (N, M) microphones, so that a faulty one does not make the probe loud.
+    """
+    finite = np.nan_to_num(heard, posinf=0, neginf=0)
+    return float(np.median(band_power(finite, sample_rate, _probed_band(band, sample_rate))))
+
+
+def _probed_band(band: tuple[float, float], sample_rate: float) -> tuple[float, float]:
+    top = max(band[1], min(_LEAST_BAND[1], 0.4 * sample_rate))
+    return min(band[0], _LEAST_BAND[0]), top
+
+
 class Probe:
     """The signal to play, ``audio``, and the judging of what comes back."""
 
@@ -100,8 +115,7 @@ class Probe:
         self._paths = speakers.to_microphones
         self._round_trip = speakers.round_trip
         self._rate = sample_rate
-        top = max(band[1], min(_LEAST_BAND[1], 0.4 * sample_rate))
-        self._band = min(band[0], _LEAST_BAND[0]), top
+        self._band = _probed_band(band, sample_rate)
         count = round(LONGEST_SECONDS * sample_rate)
         seconds = np.arange(count) / sample_rate
         level_db = np.minimum(loudness.first + _RISE_DB * seconds, loudness.last)

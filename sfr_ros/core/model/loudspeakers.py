@@ -25,6 +25,8 @@ _SAME_PLACE = 0.002
 #: A longer response may start with lags that hold this share of its energy, and count as silence.
 _SILENT_SHARE = 1e-4
 _KEPT_BEFORE_ONSET = 64
+#: Paths that differ by this share of their power are other ones. A moving head changes them less.
+_OTHER_PATHS = 0.1
 
 
 class Paths(NamedTuple):
@@ -90,6 +92,20 @@ def longest_path(sample_rate: float) -> int:
 def leading_silence(responses: np.ndarray) -> int:
     """Return how many of the first lags are zero in every response, or 0 if all are."""
     return int(np.argmax(responses.any(axis=(1, 2)))) if len(responses) else 0
+
+
+def same_paths(
+    one: np.ndarray, other: np.ndarray, band: tuple[float, float], sample_rate: float
+) -> bool:
+    """Whether two sets of (lags, points, L) responses agree in the band, for each loudspeaker."""
+    if one.shape[1:] != other.shape[1:]:
+        return False
+    length = fast_length(max(len(one), len(other), limits.WINDOW // 4))
+    hertz = np.fft.rfftfreq(length, 1 / sample_rate)
+    inside = (hertz >= band[0]) & (hertz <= band[1])
+    first, second = (np.fft.rfft(each, length, axis=0)[inside] for each in (one, other))
+    difference = np.sum(np.abs(first - second) ** 2, axis=(0, 1))
+    return bool(np.all(difference <= _OTHER_PATHS * np.sum(np.abs(first) ** 2, axis=(0, 1))))
 
 
 def as_paths(value: Any, microphones: int, loudspeakers: int, sample_rate: float) -> Paths:

@@ -50,6 +50,15 @@ class Spectra:
         return np.abs(self.frequencies + excess * 2 / np.pi * spacing), widths
 
 
+def band_power(audio: np.ndarray, sample_rate: float, band: tuple[float, float]) -> np.ndarray:
+    """Return each channel's power within the band, through one Hann window."""
+    window = np.hanning(len(audio) + 2)[1:-1, None]
+    spectrum = np.fft.rfft(window * (audio - audio.mean(axis=0)), axis=0)
+    hertz = np.fft.rfftfreq(len(audio), 1 / sample_rate)
+    inside = (hertz >= band[0]) & (hertz <= band[1])
+    return 2 * np.sum(np.abs(spectrum[inside]) ** 2, axis=0) / (len(audio) * np.sum(window**2))
+
+
 def as_recording(recording: Any, microphones: int, sample_rate: float, least: float) -> np.ndarray:
     """Coerce ``least`` seconds or more of finite audio, shape (samples, microphones)."""
     audio = np.asarray(recording)

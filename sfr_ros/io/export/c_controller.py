@@ -6,9 +6,10 @@ import numpy as np
 
 from sfr_ros.core.control.broadband.controller import Controller
 from sfr_ros.core.control.broadband.rules import rules_at
-from sfr_ros.core.control.broadband.stream import Fir
+from sfr_ros.core.control.broadband.stream import running_filters
 from sfr_ros.io.export.c_source import comment, floats, literal, native_source
 
+_FLOAT_BYTES = 4
 _HEADER = Template("""\
 /*
 $about
@@ -32,7 +33,7 @@ $design};
 typedef struct {
     ${name}_running now;
     ${name}_means means[${NAME}_OUTPUTS];
-    float noise[$noise], played[$played], wanted[$wanted], frame[${NAME}_INPUTS];
+    float noise[2 * $noise], played[2 * $played], wanted[2 * $wanted], frame[${NAME}_INPUTS];
 } ${name}_state;
 
 static inline void ${name}_reset(${name}_state *state)
@@ -44,7 +45,8 @@ static inline void ${name}_reset(${name}_state *state)
 static inline void ${name}_step(${name}_state *state, const float *in, float *out)
 {
     const ${name}_memory memory = {
-        state->noise, state->played, state->wanted, state->frame, state->means};
+        state->noise, state->played, state->wanted, state->frame, state->means,
+        $noise, $played, $wanted};
     ${name}_control(&${name}_exported, &state->now, &memory, in, out);
 }
 
@@ -56,18 +58,13 @@ def c_controller(controller: Controller, name: str, about: list[str]) -> str:
     """Return the header, whose names all start with ``name``."""
     loop = controller.loop
     _, loudspeakers, sensors = loop.control.shape
-    filters = {
-        "feedback": Fir(loop.feedback[1:]),
-        "control": Fir(loop.control),
-        "watch": Fir(loop.watch),
-        "reference": Fir(loop.reference),
-    }
+    filters = running_filters(loop)
     fields = {
         "sensors": sensors,
         "microphones": loop.microphones,
         "loudspeakers": loudspeakers,
         **{
-            part: f"{{{fir.delay}, {fir.lags}, {name}_{part}_taps}}"
+            part: f"{{.delay = {fir.delay}, .lags = {fir.lags}, .taps = {name}_{part}_taps}}"
             for part, fir in filters.items()
         },
         "limit": literal(float(np.float32(loop.limit))),
@@ -76,9 +73,9 @@ def c_controller(controller: Controller, name: str, about: list[str]) -> str:
     for rule, value in rules_at(controller.sample_rate)._asdict().items():
         fields[f"rules.{rule}"] = literal(value) if isinstance(value, float) else value
     pasts = {
-        "noise": 2 * max(len(loop.control), len(loop.watch)) * sensors,
-        "played": 2 * (len(loop.feedback) - 1) * loudspeakers,
-        "wanted": 2 * len(loop.reference) * loudspeakers,
+        "noise": max(len(loop.control), len(loop.watch)) * sensors,
+        "played": (len(loop.feedback) - 1) * loudspeakers,
+        "wanted": len(loop.reference) * loudspeakers,
     }
     return _HEADER.substitute(
         pasts,
@@ -88,7 +85,7 @@ def c_controller(controller: Controller, name: str, about: list[str]) -> str:
         inputs=sensors,
         outputs=loudspeakers,
         products=sum(fir.rows.size for fir in filters.values()),
-        bytes=4 * sum(pasts.values()),
+        bytes=2 * _FLOAT_BYTES * sum(pasts.values()),
         source=native_source(name, loops_only=False),
         tables="".join(floats(f"{name}_{part}_taps", fir.rows) for part, fir in filters.items()),
         design="".join(f"    .{field} = {value},\n" for field, value in fields.items()),

@@ -84,6 +84,10 @@ class _Source(Settings):
     rate = Setting(
         "source.rate", NUMBER, 0.0,
         "Rate of a sound card, or of a topic with no `audio_info`. 0 finds it.", "Hz", (0, 1e6))
+    latency = Setting(
+        "source.latency", NUMBER, 0.002,
+        "Buffer that a sound card is asked for in each direction, under `control.broadband`.",
+        "s", (0, 1))
     channel_count = Setting(
         "source.channel_count", INTEGER, 0, "Channels of a topic with no `audio_info`.",
         bounds=(0, 255))
@@ -105,8 +109,8 @@ class _Simulation(Settings):
         choices=("diffuse", "room"))
     signal = Setting(
         "simulation.signal", TEXT, "noise",
-        "Noise within `band`, or five harmonics of 117 Hz with noise 20 dB down.",
-        choices=("noise", "fan"))
+        "Noise within `band`, five harmonics of 117 Hz with noise 20 dB down, or a machine's roar.",
+        choices=("noise", "fan", "machine"))
     file = Setting(
         "simulation.file", PATH, "", "A mono audio file to play in a loop, in place of the signal.")
     room = Setting(
@@ -158,6 +162,9 @@ class _MicArray(Settings):
 
 
 class _ControlGroup(Settings):
+    broadband = Setting(
+        "control.broadband", FLAG, False,
+        "Cancel all the noise within `band` in the audio callback, and not only tones.")
     lead = Setting(
         "control.lead", INTEGER, 128,
         "From an input block to its drive block. The default is raised as `mic_array` needs.",
@@ -186,7 +193,8 @@ NODE_SETTINGS = {
     "mic_array": [
         *defined_in(_Shared),
         *("sample_rate", "band", "speed_of_sound", "incident", "filter_file"),
+        "control.broadband",
         *defined_in(_MicArray),
     ],
-    "control": ["rig_version", "filter_file", *defined_in(_Control)],
+    "control": ["rig_version", "filter_file", "paths", *defined_in(_Control)],
 }

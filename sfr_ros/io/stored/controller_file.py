@@ -28,10 +28,12 @@ def read_filter_or_controller(path: PathLike) -> Filter | Controller:
     """Read and check whichever the file holds."""
     content = read_bytes(path, limits.ARCHIVE_BYTES)
     with naming(path):
-        return _decode(content) if kind_of(content) == "controller" else decode_filter(content)[0]
+        is_controller = kind_of(content) == "controller"
+        return decode_controller(content) if is_controller else decode_filter(content)[0]
 
 
-def _decode(content: bytes) -> Controller:
+def decode_controller(content: bytes) -> Controller:
+    """Check the bytes of a controller file, and return the controller."""
     with unpack(content, "controller", FILE_VERSION) as (header, arrays):
         microphones, targets, loudspeakers = (
             as_positions(arrays[name], name) for name in FILE_POSITIONS

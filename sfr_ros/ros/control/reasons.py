@@ -2,10 +2,22 @@
 
 from typing import Any
 
+from sfr_ros.core.block import Block
 from sfr_ros.core.control.latch import Latch, Mode
 from sfr_ros.core.control.tones.controller import Controller
 from sfr_ros.core.control.tones.survey import Survey
+from sfr_ros.core.errors import FrameError
+from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.ros.runtime.health import ERROR, OK, WARN, Health
+
+
+def decoded(decoder: CloudDecoder, raw: bytes, health: Health) -> Block | None:
+    """Return a message's block, or show why it is dropped."""
+    try:
+        return decoder.decode(raw)
+    except FrameError as error:
+        health.event(error.kind, f"Dropped a block. {error}", ERROR)
+        return None
 
 
 def report_latch(health: Health, latch: Latch) -> None:

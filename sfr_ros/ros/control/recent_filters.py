@@ -16,8 +16,8 @@ _SAME_METRES = 1e-6
 class RecentFilters:
     """One thread may add filters while another looks them up."""
 
-    def __init__(self, *filters: Filter) -> None:
-        self._newest_first = filters
+    def __init__(self) -> None:
+        self._newest_first: tuple[Filter, ...] = ()
 
     @property
     def newest(self) -> Filter | None:
@@ -27,6 +27,10 @@ class RecentFilters:
     def add(self, fir: Filter) -> None:
         """Take a new filter, and forget the oldest."""
         self._newest_first = (fir, *self._newest_first)[:_KEPT]
+
+    def keep_only(self, fir: Filter) -> None:
+        """Take a filter, and forget all others."""
+        self._newest_first = (fir,)
 
     def source_of(self, pressure: Block) -> Filter | None:
         """Return the newest filter among those whose targets are nearest the block's."""

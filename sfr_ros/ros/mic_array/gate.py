@@ -3,14 +3,17 @@
 import math
 import threading
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from sfr_ros.core.block import Block
 from sfr_ros.core.control import probing
 from sfr_ros.core.control.probing import Outcome, Probe, Verdict
+from sfr_ros.core.model.loudspeakers import same_paths
 from sfr_ros.core.stream.filter import Filter
+from sfr_ros.core.stream.fractions import delayed
+from sfr_ros.ros.mic_array.check import Check
 from sfr_ros.ros.runtime.control_notes import Answer, Passage, Wish
 from sfr_ros.sources.source import Source
 
@@ -39,36 +42,6 @@ _UNHEARD = (
 
 
 @dataclass
-class _Check:
-    """A probe that plays from sample ``start``, and the frames since."""
-
-    probe: Probe
-    start: int
-    under_drive: bool
-    sent: int = 0
-    judged: int = 0
-    frames: list[Block] = field(default_factory=list)
-
-    def part(self, first: int, count: int) -> np.ndarray:
-        """Return the probe at these samples."""
-        index = np.arange(first, first + count) - self.start
-        within = (index >= 0) & (index < len(self.probe.audio))
-        return self.probe.audio[index * within] * within[:, None]
-
-    def judge(self, frames: list[Block]) -> Verdict:
-        """Return what these frames show."""
-        count = min(frames[-1].end - self.start, len(self.probe.audio))
-        audio = np.full((count, frames[-1].audio.shape[1]), np.nan, np.float32)
-        for frame in frames:
-            place = audio[max(frame.first_sample - self.start, 0) : frame.end - self.start]
-            place[:] = frame.audio[max(self.start - frame.first_sample, 0) :][: len(place)]
-        valid = np.isfinite(audio.sum(axis=1))
-        heard, played = frames[-1]._replace(audio=np.where(valid[:, None], audio, 0)).split()
-        judge = self.probe.judge_delay if self.under_drive else self.probe.judge
-        return judge(heard, played, valid)
-
-
-@dataclass
 class _Counts:
     """Samples of the stream, and how many of each event have been dealt with."""
 
@@ -77,6 +50,8 @@ class _Counts:
     next_check: float = -math.inf
     openings: int = 0
     doubts: int = 0
+    #: Whether the latest wish to play was a broadband controller's, which sends no blocks.
+    in_callback: bool = False
 
 
 class Gate:
@@ -91,7 +66,8 @@ class Gate:
         self._lock = threading.Lock()
         self._filter: Filter | None = None
         self._wish = Wish()
-        self._check: _Check | None = None
+        self._own_doubts = 0
+        self._check: Check | None = None
         self._counts = _Counts(openings=source.openings)
         self._recent: deque[Block] = deque()
         # Drive that came while the gate was shut, and may yet be played.
@@ -102,6 +78,11 @@ class Gate:
         """The newest frame."""
         with self._lock:
             return self._recent[-1] if self._recent else None
+
+    @property
+    def wish(self) -> Wish:
+        """The latest word of ``control``."""
+        return self._wish
 
     def answer(self) -> Answer:
         """Return what ``control`` needs to know."""
@@ -115,11 +96,27 @@ class Gate:
         shape = len(self._source.rig.microphones), len(self.delays)
         fits = speakers is not None and speakers.to_microphones.shape[1:] == shape
         with self._lock:
+            earlier = self.paths
             self._filter = fir if fits and self._source.can_play else None
             if self._filter is None:
                 self._enter(Passage.NO_PATHS)
-            elif self.passage is Passage.NO_PATHS:
+            elif earlier is None or not self.matches(earlier):
                 self._enter(Passage.UNCHECKED)
+
+    @property
+    def paths(self) -> np.ndarray | None:
+        """The (T, M, L) paths that are checked, as they were measured."""
+        fir = self._filter
+        return fir.loudspeakers.to_microphones if fir and fir.loudspeakers else None
+
+    def matches(self, paths: np.ndarray, as_met: bool = False) -> bool:
+        """Whether these are the paths that are checked, as measured or else with their delays."""
+        fir = self._filter
+        if fir is None or fir.loudspeakers is None:
+            return False
+        own = fir.loudspeakers.to_microphones
+        own = delayed(own, self.delays) if as_met else own
+        return same_paths(own, paths, fir.band, fir.sample_rate)
 
     def ask(self, wish: Wish) -> None:
         """Take the latest word of ``control``."""
@@ -139,17 +136,32 @@ class Gate:
         with self._lock:
             self._wish = Wish(self._wish.check, self._wish.doubts)
 
+    def want(self) -> None:
+        """Note that a broadband controller is waiting to play, or playing."""
+        with self._lock:
+            if self._wish.wants_to_play:
+                self._counts.wanted_until = self._now + _WANTED_SECONDS * self._rate
+                self._counts.in_callback = True
+
+    def doubt(self, shut: bool) -> None:
+        """Have the delay checked under the drive, or else ``shut`` and check everything."""
+        with self._lock:
+            self._own_doubts += 1
+            if shut and self.passage is Passage.PASSED:
+                self._enter(Passage.UNCHECKED)
+
     def play(self, drive: Block) -> None:
         """Play a block, or keep it back."""
         with self._lock:
             sounds = self._now > self._counts.fading_until and drive.audio.any()
             if sounds or self._wish.wants_to_play:
                 self._counts.wanted_until = drive.end + _WANTED_SECONDS * self._rate
+                self._counts.in_callback = False
             if not self.passage.is_open:
                 if sounds:
                     self._held.append(drive)
                 return
-            if check := self._check:
+            if (check := self._check) and check.rides:
                 audio = drive.audio + check.part(drive.first_sample, len(drive.audio))
                 most = max(self._wish.limit, float(np.abs(drive.audio).max()))
                 drive = drive._replace(audio=audio.clip(-most, most))
@@ -166,7 +178,7 @@ class Gate:
                 self._recent.popleft()
             if self._check and frame.end > self._check.start:
                 self._check.frames.append(frame)
-            if self._check and not self._check.under_drive:
+            if self._check and not self._check.rides:
                 self._send_probe(self._check)
 
     def review(self) -> None:
@@ -203,7 +215,7 @@ class Gate:
 
     @property
     def _doubts(self) -> int:
-        return self._source.breaks + self._wish.doubts
+        return self._source.breaks + self._wish.doubts + self._own_doubts
 
     def _ahead(self) -> int:
         frames = _AHEAD_FRAMES * self._source.rig.block_size
@@ -249,17 +261,18 @@ class Gate:
         heard = np.concatenate([frame.split()[0] for frame in self._recent])
         if heard.shape[1] != len(fir.microphones) or fir.sample_rate != self._rate:
             return
-        # The median, so that one faulty microphone does not make the probe loud.
-        noise = float(np.median(np.nan_to_num(heard, posinf=0, neginf=0).var(axis=0)))
+        noise = probing.noise_power(heard, self._rate, fir.band)
         loudness = probing.UNDER_DRIVE if under_drive else probing.ALONE
         probe = Probe(fir.loudspeakers, self._rate, fir.band, noise, loudness, self._wish.limit)
-        self._check = _Check(probe, self._now + self._ahead(), under_drive)
+        rides = under_drive and not self._counts.in_callback
+        self._check = Check(probe, self._now + self._ahead(), under_drive, rides)
         self._counts.doubts = self._doubts
         if not under_drive:
             self.passage = Passage.CHECKING
+        if not rides:
             self._send_probe(self._check)
 
-    def _send_probe(self, check: _Check) -> None:
+    def _send_probe(self, check: Check) -> None:
         """Send it in short blocks, so that it soon ends if this node stops."""
         ahead = self._ahead()
         if check.start + check.sent <= self._now + ahead and check.sent < len(check.probe.audio):
@@ -269,7 +282,7 @@ class Gate:
             self._source.play(Block(audio, self._rate, check.start + check.sent))
             check.sent += len(audio)
 
-    def _conclude(self, check: _Check, verdict: Verdict) -> None:
+    def _conclude(self, check: Check, verdict: Verdict) -> None:
         passed = verdict.outcome in (Outcome.SAME, Outcome.DELAYED)
         rest = _REST_SECONDS if passed else _RETRY_SECONDS
         self._counts.next_check = self._now + rest * self._rate

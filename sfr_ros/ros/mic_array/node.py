@@ -24,7 +24,7 @@ from sfr_ros.sources.simulated.simulated_source import SimulatedSource
 from sfr_ros.sources.source import Source
 
 _CHANGEABLE = ("source.paused", "source.loop", "source.recalibrate")
-_FIXED = ("geometry.loudspeakers", "loudspeaker_channels", "upstream_channels")
+_FIXED = ("geometry.loudspeakers", "loudspeaker_channels", "upstream_channels", "control.broadband")
 _SOURCES: dict[str, Callable[[RigNode], Source]] = {
     "device": lambda node: SoundCard(node.rig, node.now),
     "file": lambda node: Playback(node.rig),

@@ -1,22 +1,25 @@
-"""The ``drive`` topic, passed to the source that plays it."""
+"""The topics ``drive`` and ``controller``, passed to the source that plays them."""
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import UInt8MultiArray
 
 from sfr_ros.core.block import Block, same_rate
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.ros.mic_array.gate import Gate
-from sfr_ros.ros.runtime.control_notes import Answer, Wish
+from sfr_ros.ros.mic_array.runner import Runner
+from sfr_ros.ros.runtime.control_notes import CONTROLLER_TOPIC, Answer, Permit, Running, Wish
 from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.keeper import Keeper
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.notes import Notes
-from sfr_ros.ros.runtime.subscriptions import AdaptiveSubscription
+from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
 from sfr_ros.sources.source import Source
 
 _REVIEW_SECONDS = 0.05
@@ -30,6 +33,7 @@ _ANOTHER_RUN = (
     "Did not play a drive from another run: its stamp is not the time of its first_sample. "
     "If it is a bag, play only mic_frames."
 )
+_CLIPPED = "An input of the card is at full scale. Lower its gain."
 _RIVALS = "Several nodes publish drive, so it is muted. Keep one."
 
 
@@ -46,7 +50,13 @@ class Player:
         self._claimed = 0
         self._rival_until = -math.inf
         Keeper(node)
-        self._notes = Notes(node, [Answer], {Wish: self.gate.ask})
+        self._runner = Runner(source, source.callback, self.gate) if source.callback else None
+        takes: dict[type, Callable[[Any], None]] = {Wish: self.gate.ask, Permit: self._on_permit}
+        self._notes = Notes(node, [Answer, Running], takes)
+        if self._runner:
+            node.create_subscription(
+                UInt8MultiArray, CONTROLLER_TOPIC, self._on_controller, LATCHED
+            )
         # A recording has no loudspeakers, so it leaves control to run on the samples alone.
         if source.can_play:
             self._review()
@@ -66,11 +76,15 @@ class Player:
         if not self._notes.sender_is_present(Wish):
             self.gate.forget_wish()
         delays = 1e3 * self.gate.delays / self._source.rig.sample_rate
-        return {
+        values = {
             "paths_check": self.gate.passage.value,
             "delay_change_ms": np.round(delays, 3).tolist(),
             "flagged_periods": self._source.breaks,
         }
+        if self._runner:
+            values |= self._runner.report()
+            health.condition("full_scale", _CLIPPED if self._runner.has_clipped() else None)
+        return values
 
     def close(self) -> None:
         """Stop listening."""
@@ -78,8 +92,19 @@ class Player:
 
     def _review(self) -> None:
         self.gate.review()
+        if self._runner:
+            self._runner.review()
         answer = self.gate.answer()
         self._notes.send(answer._replace(rival=_RIVALS) if self._has_rival() else answer)
+
+    def _on_controller(self, message: UInt8MultiArray) -> None:
+        if self._runner:
+            self._runner.receive(bytes(message.data))
+
+    def _on_permit(self, permit: Permit) -> None:
+        if self._runner:
+            self._runner.renew(permit)
+            self._notes.send(self._runner.note())
 
     def _has_rival(self) -> bool:
         return time.monotonic() < self._rival_until

@@ -1,7 +1,13 @@
 """The notes that pass between ``control`` and the other nodes. None of this needs ROS."""
 
+import hashlib
 from enum import Enum
 from typing import NamedTuple
+
+#: It carries the bytes of controller files. One plays only while a ``Permit`` names it.
+CONTROLLER_TOPIC = "controller"
+#: A permit lasts this many seconds past the last sign of life, so a pause of 1 s goes unnoticed.
+LEASE_SECONDS = 2.2
 
 
 class Standing(NamedTuple):
@@ -32,7 +38,7 @@ class Standing(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """From ``reconstruction`` and ``mic_array``: the ``Standing`` that each keeps for a respawn."""
+    """From each other node: the ``Standing`` that it keeps for a respawn."""
 
     run: str = ""
     inherited: str = ""
@@ -91,3 +97,51 @@ class Answer(NamedTuple):
     advance: int = 0
     late: int = 0
     rival: str = ""
+
+
+class Permit(NamedTuple):
+    """From ``control`` to ``mic_array``, again and again: a broadband controller may play.
+
+    Attributes:
+        controller: which one, by ``controller_name``. With none, nothing may.
+        until: the sample of ``mic_frames`` at which it must stop.
+        renewal: counts these notes.
+    """
+
+    controller: str = ""
+    until: int = 0
+    renewal: int = 0
+
+
+class Alive(NamedTuple):
+    """From each other node, in answer to a ``Permit``."""
+
+    node: str = ""
+    renewal: int = 0
+
+
+class Running(NamedTuple):
+    """From a ``mic_array`` that runs broadband controllers, to ``control``.
+
+    Attributes:
+        check: the ``Wish.check`` since which the guard has run.
+        delays: how many samples later than measured each loudspeaker is.
+        sounding: whether a controller is heard.
+        latched: whether the guard has given up.
+        silence: why a permitted controller is not heard, if it is not.
+        limited: whether the limit has just cut the drive.
+        late_periods: how many the card has flagged.
+    """
+
+    check: str = ""
+    delays: list[float] = []
+    sounding: bool = False
+    latched: bool = False
+    silence: str = ""
+    limited: bool = False
+    late_periods: int = 0
+
+
+def controller_name(content: bytes) -> str:
+    """Return the name of a controller file's bytes."""
+    return hashlib.sha256(content).hexdigest()[:16]

@@ -1,6 +1,6 @@
-"""Keeping a fault, and what the user has restricted, over a respawn of ``control``."""
+"""What each other node does for ``control``: it keeps its standing, and shows that it lives."""
 
-from sfr_ros.ros.runtime.control_notes import Kept, Standing
+from sfr_ros.ros.runtime.control_notes import Alive, Kept, Permit, Standing
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.notes import Notes
 
@@ -10,7 +10,8 @@ class Keeper:
 
     def __init__(self, node: RigNode) -> None:
         self._kept = Standing()
-        self._notes = Notes(node, [Kept], {Standing: self._take})
+        self._alive = Alive(node.full_name)
+        self._notes = Notes(node, [Kept, Alive], {Standing: self._take, Permit: self._answer})
         # Even with nothing to keep, since a new control waits to hear that.
         self._notes.send(Kept())
 
@@ -18,3 +19,6 @@ class Keeper:
         if standing.replaces(self._kept):
             self._kept = standing
             self._notes.send(Kept(*standing))
+
+    def _answer(self, permit: Permit) -> None:
+        self._notes.send(self._alive._replace(renewal=permit.renewal))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+from rclpy.duration import Duration
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import String
 
@@ -52,6 +53,10 @@ class Notes:
             self._serial += 1
             head = {"kind": kind.__name__, "senders": self._ids.read(), "serial": self._serial}
             self._publishers[kind].publish(String(data=json.dumps({**head, **note._asdict()})))
+
+    def flush(self, kind: type, seconds: float) -> None:
+        """Wait until the last note of this kind has reached everyone, or the time is up."""
+        self._publishers[kind].wait_for_all_acked(Duration(seconds=seconds))
 
     def sender_is_present(self, kind: type) -> bool:
         """Whether the node that sent the latest note of this kind is still there."""

@@ -11,8 +11,8 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.ros.runtime.health import Health
+from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.listening import Listening
-from sfr_ros.ros.selection.worker import Worker
 
 #: A learned scene holds only while these settings and the microphones stay as they were.
 _SCENE_SETTINGS = ("sample_rate", "band", "speed_of_sound", "scene", "adapt", "geometry.body")

@@ -8,7 +8,7 @@ from typing import Any
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.ros.runtime.health import ERROR, Health
 from sfr_ros.ros.runtime.lineage import Lineage
-from sfr_ros.ros.selection.worker import Worker
+from sfr_ros.ros.runtime.worker import Worker
 
 #: Takes whether a design succeeded, and a sentence about it.
 Reply = Callable[[bool, str], object]

@@ -1,16 +1,13 @@
 """The heavy work of ``selection``, and the child process that runs it. Imports no ROS."""
 
-import os
-from multiprocessing.connection import Connection
 from typing import Any
 
 from sfr_ros.core.analysis.adaptation import better_scene
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import Problem
-from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.filter import describe, encode_filter
-from sfr_ros.io.children import Child
+from sfr_ros.ros.runtime.worker import serve_jobs
 
 
 class Jobs:
@@ -30,20 +27,5 @@ class Jobs:
     learn = staticmethod(better_scene)
 
 
-def work(connection: Connection) -> None:
-    """Answer each (job, arguments) with (result, error message)."""
-    # Frames come first when cores are short.
-    os.nice(5)
-    jobs = Jobs()
-    while True:
-        job, arguments = connection.recv()
-        try:
-            connection.send((getattr(jobs, job)(*arguments), None))
-        except SfrError as error:
-            connection.send((None, str(error)))
-        except MemoryError:
-            connection.send((None, "Out of memory. Set a budget, or use a smaller rig or window."))
-
-
 if __name__ == "__main__":
-    Child.serve(work)
+    serve_jobs(Jobs(), "Set a budget, or use a smaller rig or window.")

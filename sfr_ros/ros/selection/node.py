@@ -18,21 +18,23 @@ from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC, LINEAGE_TOPIC
+from sfr_ros.ros.runtime.keeper import Keeper
 from sfr_ros.ros.runtime.lineage import Lineage
 from sfr_ros.ros.runtime.liveness import Liveness, OwnIds
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
+from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.adapting import Adapting
 from sfr_ros.ros.selection.designing import Designing
 from sfr_ros.ros.selection.following import Following
 from sfr_ros.ros.selection.listening import Listening
 from sfr_ros.ros.selection.restoring import Restoring
 from sfr_ros.ros.selection.transforms import Transforms
-from sfr_ros.ros.selection.worker import Worker
 
 #: How often to look for failed channels and fresh audio, and how often to look up tf frames.
 _LISTEN_SECONDS = 0.1
 _TF_SECONDS = 0.01
+_JOBS = "sfr_ros.ros.selection.jobs"
 
 
 class SelectionNode(RigNode):
@@ -45,8 +47,8 @@ class SelectionNode(RigNode):
         self._problem = self._checked(self.rig, None)
         self._failed: tuple[int, ...] = ()
         self._moving = False
-        designer = Worker(self.post)
-        learner = Worker(self.post)
+        designer = Worker(self.post, _JOBS)
+        learner = Worker(self.post, _JOBS)
         self._workers = designer, learner
         self._listening = Listening()
         self._designing = Designing(designer, health, self._publish, self.get_logger().info)
@@ -68,6 +70,7 @@ class SelectionNode(RigNode):
         self._tf_timer = self.every(_TF_SECONDS, self._follow_tf)
         self._adapting.follow(self.rig)
         self._design()
+        Keeper(self)
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Check the whole design, then start it."""

@@ -18,9 +18,18 @@ from sfr_ros.core.errors import SfrError, UnavailableError
 from sfr_ros.core.stream.resampling import Resampler
 from sfr_ros.io.children import Child
 from sfr_ros.io.rig.rig import Rig
+from sfr_ros.native.library import library
+from sfr_ros.native.terms import Program, Setup, Status, Wiring
 from sfr_ros.sources.card.clock import SampleClock
-from sfr_ros.sources.card.portaudio import Arrival, Opened, Request
-from sfr_ros.sources.conditioning import channel_map
+from sfr_ros.sources.card.devices import Broadband, Opened, Request
+from sfr_ros.sources.card.exchange import Arrival, engine_setup
+from sfr_ros.sources.conditioning import (
+    channel_map,
+    pascals_per_unit,
+    upstream_map,
+    upstream_pascals,
+)
+from sfr_ros.sources.fast_loop import sensor_count
 from sfr_ros.sources.source import HUSH_SECONDS, Source
 
 _OPENING_SECONDS = 15.0
@@ -29,11 +38,45 @@ _STALL_SECONDS = 1.0
 _LOST_FROM = 0.75
 
 
+class _ChildEngine:
+    """The ``Callback`` of the engine in the child process."""
+
+    def __init__(self, order: Callable[..., None]) -> None:
+        self._order = order
+        self.latest = Status()
+        self._offered = 0
+
+    def opened_anew(self, setup: Setup) -> None:
+        self.setup = setup
+        self.latest = Status()
+        self._offered = 0
+
+    def offer(self, program: Program) -> bool:
+        # One at a time, so that the child never has to turn one down.
+        if self.latest.serial < self._offered:
+            return False
+        self._offered += 1
+        self._order("offer", program)
+        return True
+
+    def permit(self, until: int, limit: float) -> None:
+        self._order("permit", until, limit)
+
+    def restart(self) -> None:
+        self._order("restart")
+
+    def status(self) -> Status:
+        return self.latest
+
+
 class SoundCard(Source):
     """Records without end. Call ``blocks`` again after an error to reopen the device.
 
     The sample counter runs on through overflows and outages, so they show as gaps. The
     loudspeakers play through the same stream, so their paths do not depend on when a block comes.
+
+    Under broadband control the blocks are the engine's samples, at the rig's rate. Its controller
+    runs on through a late period, and so does the counter, so that a probe stays in its place.
     """
 
     live = True
@@ -42,7 +85,9 @@ class SoundCard(Source):
     def __init__(self, rig: Rig, now: Callable[[], int]) -> None:
         super().__init__(rig, rig.source.device)
         self._now = now
-        self._wanted, self._rate = rig.source.device, rig.source.rate
+        self._wanted = rig.source.device
+        # The card's rate and that of the blocks. They are known once it has been opened.
+        self._card_rate = self._rate = rig.source.rate
         self._child: Child | None = None
         self._sending = threading.Lock()
         self._clock: SampleClock | None = None
@@ -51,6 +96,10 @@ class SoundCard(Source):
         # This counter less the child's, once that is known.
         self._offset: int | None = None
         self._upsampler: tuple[object, Resampler] | None = None
+        self._engine = _ChildEngine(self._order) if rig.runs_broadband else None
+        self.callback = self._engine
+        if self._engine:
+            library()
         try:
             opened = self._open()
             channel_map(rig, self._channels)
@@ -95,6 +144,13 @@ class SoundCard(Source):
         """Play early."""
         self._order("advance", (seconds * self._rate).tolist())
 
+    def wiring(self) -> Wiring:
+        """Return the card's channel and the calibration of each sensor."""
+        microphones = channel_map(self.rig, self._channels)
+        upstream = upstream_map(self.rig, self._channels, microphones)
+        scales = [*pascals_per_unit(self.rig), *[upstream_pascals(self.rig)] * len(upstream)]
+        return Wiring((*microphones, *upstream), tuple(map(float, scales)))
+
     def report(self) -> dict[str, Any]:
         """Count the drive blocks that came too late."""
         return {"late_drive": self._late + self._late_before} if self._outputs else {}
@@ -114,14 +170,16 @@ class SoundCard(Source):
         """Return the arrival as a block, at its place on the counter."""
         start = arrival.start + self._now() - time.monotonic_ns()
         self._late = arrival.late
+        if self._engine and arrival.status:
+            self._engine.latest = arrival.status
         if self._clock is None:
             self._clock = SampleClock(self._rate, start)
         elif self._offset is None:
             self._next = max(self._clock.sample_at(start), self._next + 1)
         else:
             self._next = arrival.position + self._offset
-            if arrival.flagged:
-                self.breaks += 1
+            self.breaks += arrival.flagged
+            if arrival.flagged and not self._engine:
                 self._next += lost_samples(
                     self._clock.sample_at(start) - self._next, len(arrival.audio)
                 )
@@ -136,7 +194,8 @@ class SoundCard(Source):
         return block
 
     def _open(self) -> Opened:
-        rig, self._child = self.rig, Child("sfr_ros.sources.card.portaudio")
+        rig = self.rig
+        child = Child("sfr_ros.sources.card.portaudio")
         least = len(rig.microphones) + len(rig.loudspeaker_channels) + len(rig.upstream_channels)
         needed = max(
             least,
@@ -152,12 +211,22 @@ class SoundCard(Source):
         )
         self._offset, self._late, self._late_before = None, 0, self._late + self._late_before
         request = Request(
-            self._wanted, self._rate, needed, rig.sample_rate, rig.block_size, self._outputs
+            self._wanted, self._card_rate, needed, rig.sample_rate, rig.block_size, self._outputs
         )
+        if self._engine:
+            self._engine.latest = Status()
+            broadband = Broadband(sensor_count(rig), rig.band[1], rig.source.latency)
+            request = request._replace(broadband=broadband)
         self.openings += 1
-        self._child.connection.send(request)
-        opened = Opened(*self._receive(_OPENING_SECONDS))
-        self._rate, self._channels = opened.rate, needed if opened.trimmed else opened.channels
+        # The request comes before any order from another thread.
+        child.connection.send(request)
+        self._child = child
+        opened: Opened = self._receive(_OPENING_SECONDS)
+        if self._engine:
+            self._engine.opened_anew(engine_setup(request, opened))
+        self._card_rate = opened.rate
+        self._rate = rig.sample_rate if self._engine else opened.rate
+        self._channels = needed if opened.trimmed else opened.channels
         # Indices shift when devices come and go, so an index only serves to learn the name.
         self._wanted = opened.name if self._wanted.isdigit() else self._wanted
         return opened

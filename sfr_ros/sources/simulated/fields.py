@@ -16,12 +16,18 @@ from sfr_ros.sources.simulated.room import ROOM_SECONDS
 
 #: A fan is these harmonics, with noise 20 dB below them.
 FAN_TONES = 117.0 * np.arange(1, 6)
+#: The power of the harmonics against the noise's. A machine has those of the fan, and few in all.
+_TONES_TO_NOISE = {"fan": 100.0, "machine": 0.25}
+#: A machine's sound falls off from this many Hz, and its casing rings at these, with this quality.
+_MACHINE_CORNER_HZ = 250.0
+_MACHINE_RESONANCES = (165.0, 410.0, 730.0)
+_MACHINE_QUALITY = 5.0
 _BAND_FILTER_SECONDS = 0.096
 
 
 @dataclass(frozen=True, eq=False)
 class Sound:
-    """What each source emits: noise within ``band``, a fan, or a ``recording`` in a loop."""
+    """What a source emits: noise within ``band``, a fan, a machine or a looped ``recording``."""
 
     sample_rate: float = 8000.0
     band: tuple[float, float] = (70.0, 1000.0)
@@ -49,6 +55,8 @@ class Field:
         shape = np.fft.rfft(taps / np.linalg.norm(taps), self.length)
         self._bins = np.flatnonzero(np.abs(shape) > 1e-4 * np.abs(shape).max())
         self._shape = shape[self._bins]
+        if sound.signal == "machine":
+            self._shape *= _machine(self._bins * rate / self.length)
         self._recent: dict[tuple[int, int], np.ndarray] = {}
 
     def transfer(self, points: np.ndarray, body: Propagation | None = None) -> np.ndarray:
@@ -68,7 +76,7 @@ class Field:
             passed = np.interp(frequencies, self._bins, gain, 0, 0)
             return float(np.sqrt(2 * passed @ np.abs(np.fft.rfft(audio)) ** 2) / len(audio))
         variance = 2 * gain.sum() / self.length
-        if self.sound.signal == "fan":
+        if self.sound.signal in _TONES_TO_NOISE:
             frequencies = self._bins * self.sound.sample_rate / self.length
             tones = np.interp(FAN_TONES, frequencies, gain, 0, 0)
             variance += tones.sum() * self._tone_amplitude() ** 2 / 2
@@ -100,7 +108,7 @@ class Field:
             return audio[(starts + segment * self.hop + np.arange(self.hop)) % len(audio)]
         rng = np.random.default_rng([*seed, 1, segment])
         signal = rng.standard_normal((self._sources, self.hop), np.float32)
-        if self.sound.signal == "fan":
+        if self.sound.signal in _TONES_TO_NOISE:
             time = (segment * self.hop + np.arange(self.hop)) / self.sound.sample_rate
             phases = np.random.default_rng([*seed, 2]).random((len(FAN_TONES), self._sources, 1))
             turns = FAN_TONES[:, None, None] * time + phases
@@ -109,7 +117,15 @@ class Field:
 
     def _tone_amplitude(self) -> float:
         noise_in_band = 2 * (self.sound.band[1] - self.sound.band[0]) / self.sound.sample_rate
-        return float(np.sqrt(2 * 100 * noise_in_band / len(FAN_TONES)))
+        in_tones = _TONES_TO_NOISE[self.sound.signal] * noise_in_band
+        return float(np.sqrt(2 * in_tones / len(FAN_TONES)))
+
+
+def _machine(hertz: np.ndarray) -> np.ndarray:
+    """Return the response that turns noise into a machine's roar."""
+    ratios = 1j * hertz[:, None] / _MACHINE_RESONANCES
+    ringing = ratios / _MACHINE_QUALITY / (1 + ratios / _MACHINE_QUALITY + ratios**2)
+    return (1 + 2 * ringing.sum(axis=1)) / (1 + 1j * hertz / _MACHINE_CORNER_HZ)
 
 
 def diffuse_field(

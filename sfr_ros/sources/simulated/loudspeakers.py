@@ -9,6 +9,8 @@ from sfr_ros.sources.simulated.room import ROOM_SECONDS
 
 #: A loudspeaker gives this many pascals at 1 m at full scale, after this many samples.
 _PASCALS, _LATENCY = 0.5, 16
+#: Next to nothing is heard sooner than this many samples, so a closed loop may run so many a turn.
+SOONEST = 12
 
 #: Maps (one source, frequencies) to the (frequencies, points) pressure, 1/4π at 1 m in open air.
 Transfer = Callable[[np.ndarray, np.ndarray], np.ndarray]

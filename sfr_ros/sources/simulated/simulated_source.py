@@ -1,5 +1,6 @@
 """A simulation as a source."""
 
+import logging
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,8 +12,13 @@ from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.rig.rig import Rig
+from sfr_ros.native.engine import Engine
+from sfr_ros.native.library import is_compiled
+from sfr_ros.native.plain import PlainEngine
+from sfr_ros.native.terms import Setup
+from sfr_ros.sources.fast_loop import FastLoop, sensor_count
 from sfr_ros.sources.playout import Playout
-from sfr_ros.sources.simulated.loudspeakers import Playing
+from sfr_ros.sources.simulated.loudspeakers import SOONEST, Playing
 from sfr_ros.sources.simulated.simulation import Listener, Simulation
 from sfr_ros.sources.source import HUSH_SECONDS, Source
 
@@ -39,9 +45,12 @@ class SimulatedSource(Source):
         super().__init__(rig)
         self._wanted = self._in_use = _set_up(rig, None)
         self._at_targets: tuple[Simulation, Listener, Playing | None] | None = None
-        self._playout = Playout(len(rig.loudspeakers))
+        self._loop = FastLoop(_engine(rig)) if rig.runs_broadband else None
+        self._playout = self._loop.playout if self._loop else Playout(len(rig.loudspeakers))
+        self.callback = self._loop.engine if self._loop else None
         # As much of the drive as any response needs. It is replaced whole for each block.
         self._played = np.zeros((limits.WINDOW, len(rig.loudspeakers)), np.float32)
+        self._next = 0
 
     @property
     def rig_in_use(self) -> Rig:
@@ -50,20 +59,20 @@ class SimulatedSource(Source):
 
     def blocks(self) -> Iterator[Block]:
         """Yield what the microphones hear, without end."""
-        first = 0
         while True:
             rig, simulation, _ = self._in_use = self._wanted
-            if self._playout.channels:
-                drive, output = self._playout.take(first, rig.block_size)
-                self._played = np.vstack([self._played[-limits.WINDOW :], output])
-            block = simulation.record(first, rig.block_size, self._played)
-            if self._playout.channels:
-                block.audio[:, -self._playout.channels :] = drive
-            first = block.end
-            yield block
+            if self._loop:
+                block = self._close_loop(self._loop, simulation, rig.block_size)
+            else:
+                block = self._play_queued(simulation, rig.block_size)
+            self._next += rig.block_size
+            if block:
+                yield block
 
     def reconfigure(self, rig: Rig) -> None:
         """Simulate anew only if the field or the microphones change."""
+        if self._loop and sensor_count(rig) != self._loop.engine.setup.sensors:
+            raise SfrError("Under control.broadband the microphones are fixed. Restart mic_array.")
         start = time.thread_time()
         self._wanted = _set_up(rig, self._wanted.simulation)
         super().reconfigure(rig)
@@ -80,7 +89,7 @@ class SimulatedSource(Source):
 
     def advance(self, seconds: np.ndarray) -> None:
         """Play early."""
-        self._playout.advance((seconds * self.rig.sample_rate).tolist())
+        (self._loop or self._playout).advance((seconds * self.rig.sample_rate).tolist())
 
     def report(self) -> dict[str, Any]:
         """Count the drive blocks that came too late."""
@@ -89,11 +98,38 @@ class SimulatedSource(Source):
     def truth(self, frame: Block) -> Callable[[], Block] | None:
         """Return the function that renders the targets during ``frame``."""
         _, simulation, targets = self._in_use
-        return (
-            None
-            if targets is None
-            else partial(self._render, simulation, targets, frame, self._played)
-        )
+        if targets is None:
+            return None
+        played = self._played[: len(self._played) - (self._next - frame.end)]
+        return partial(self._render, simulation, targets, frame, played)
+
+    def _play_queued(self, simulation: Simulation, count: int) -> Block:
+        drive = None
+        if self._playout.channels:
+            drive, output = self._playout.take(self._next, count)
+            self._played = np.vstack([self._played[-limits.WINDOW :], output])
+        block = simulation.record(self._next, count, self._played)
+        if drive is not None:
+            block.split()[1][:] = drive
+        return block
+
+    def _close_loop(self, loop: FastLoop, simulation: Simulation, count: int) -> Block | None:
+        """Let the engine and the room take turns, each before it could hear the other's."""
+        heard = simulation.noise(self._next, count).astype(np.float32)
+        silence = np.zeros((count, self._playout.channels), np.float32)
+        played = np.vstack([self._played[-limits.WINDOW :], silence])
+        drive = played[limits.WINDOW :]
+        loop.feed(count)
+        for start in range(0, count, SOONEST):
+            turn = heard[start : start + SOONEST]
+            audible = played[: limits.WINDOW + start + len(turn) - SOONEST]
+            turn += simulation.feedback.hear(self._next + start, len(turn), audible)
+            drive[start : start + SOONEST] = loop.engine.run(turn)
+        self._played = played
+        collected = loop.collect(count)
+        if collected is None:
+            return None
+        return simulation.frame(collected.position, *np.hsplit(collected.audio, [heard.shape[1]]))
 
     def _render(
         self, simulation: Simulation, targets: np.ndarray, frame: Block, played: np.ndarray
@@ -110,9 +146,19 @@ class SimulatedSource(Source):
         return frame._replace(audio=audio, positions=targets, loudspeakers=0)
 
 
+def _engine(rig: Rig) -> Engine | PlainEngine:
+    sensors = sensor_count(rig)
+    speakers = len(rig.loudspeakers)
+    setup = Setup(sensors, speakers, sensors, speakers, rig.sample_rate, 1, rig.band[1])
+    if is_compiled():
+        return Engine(setup)
+    logging.getLogger("sfr_ros").warning(
+        "sfr_ros was installed with no C compiler, so the controller runs in Python, which is slow."
+    )
+    return PlainEngine(setup)
+
+
 def _set_up(rig: Rig, simulation: Simulation | None) -> _Setup:
-    if rig.upstream_channels:
-        raise SfrError("The simulation has no upstream sensors. Remove upstream_channels.")
     if simulation is None or simulation.key != Simulation.key_of(rig):
         simulation = Simulation(rig)
     return _Setup(rig, simulation, rig.targets if rig.geometry.targets else None)

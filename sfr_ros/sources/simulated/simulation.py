@@ -1,6 +1,6 @@
 """A rig in a simulated field: its noisy microphones, and the truth at any point."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,8 +14,13 @@ from sfr_ros.core.settings import parse_band
 from sfr_ros.io.audio import AudioFiles
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.simulated.fields import Field, Sound, diffuse_field, response_field
-from sfr_ros.sources.simulated.loudspeakers import Playing, loudspeaker_responses
+from sfr_ros.sources.simulated.loudspeakers import SOONEST, Playing, loudspeaker_responses
 from sfr_ros.sources.simulated.room import ROOM_SECONDS, room_responses, room_transfer
+
+#: The first upstream microphone is this many metres from the source, and each next one as many
+#: further as the second says.
+_UPSTREAM_METRES = 0.3
+_UPSTREAM_SPACING = 0.05
 
 
 class Listener:
@@ -46,14 +51,21 @@ class Simulation:
         body = rig.propagation if rig.geometry.body else None
         rig.propagation.check_outside(rig.microphones, "Microphone")
         self._at_targets = body.open_air if body and rig.incident else body
-        self._array = Listener(self._field, rig.microphones, body)
+        count = len(rig.microphones)
+        self._sensors = Listener(self._field, np.vstack([rig.microphones, _upstream(rig)]), body)
         pressure = REFERENCE_PRESSURE * 10 ** (rig.simulation.level / 20)
-        self._array.gain = pressure / self._field.level(self._array.transfer)
-        self._noise = pressure * 10 ** (-rig.simulation.snr_db / 20)
-        self._seed, self._rig = rig.simulation.seed, rig
-        self._playing = (
-            self.playing(rig.microphones, rig.propagation) if rig.geometry.loudspeakers else None
-        )
+        transfer = self._sensors.transfer
+        self._sensors.gain = pressure / self._field.level(transfer[:, :count])
+        # An upstream microphone's own noise is as far below its sound as the array's is.
+        levels = np.full(len(self._sensors.points), pressure)
+        for index in range(count, len(levels)):
+            levels[index] = self._sensors.gain * self._field.level(transfer[:, [index]])
+        self._noise = levels * 10 ** (-rig.simulation.snr_db / 20)
+        self._seed = rig.simulation.seed
+        self._rig = rig
+        self._playing: Playing | None = None
+        if rig.geometry.loudspeakers:
+            self._playing = self.playing(self._sensors.points, rig.propagation)
 
     @staticmethod
     def key_of(rig: Rig) -> list[object]:
@@ -67,20 +79,39 @@ class Simulation:
             *(rig.values[name] for name in names),
         ]
 
-    def record(self, first: int, count: int, played: np.ndarray | None = None) -> Block:
-        """Return what the microphones hear, with their noise, and then what was ``played``.
-
-        That is the loudspeakers' drive up to the end of these samples.
-        """
-        audio = self._array.hear(first, count)
+    def noise(self, first: int, count: int) -> np.ndarray:
+        """Return what the microphones and any upstream ones hear with the loudspeakers silent."""
+        audio = self._sensors.hear(first, count)
         # Seeded by the time, so that a simulation that takes over does not repeat the noise.
         rng = np.random.default_rng([self._seed, 3, first])
-        audio = audio + self._noise * rng.standard_normal(audio.shape)
+        return audio + self._noise * rng.standard_normal(audio.shape)
+
+    def record(self, first: int, count: int, played: np.ndarray | None = None) -> Block:
+        """Return the frame for these samples. ``played`` is the drive up to their end."""
+        heard = self.noise(first, count)
         if played is None or self._playing is None:
-            return Block(audio, self._rate, first, positions=self._array.points)
-        audio = np.hstack([audio + self._playing.hear(first, count, played), played[-count:]])
-        points = np.vstack([self._array.points, self._rig.loudspeakers])
-        return Block(audio, self._rate, first, positions=points, loudspeakers=played.shape[1])
+            return self.frame(first, heard, heard[:, :0])
+        return self.frame(first, heard + self._playing.hear(first, count, played), played[-count:])
+
+    def frame(self, first: int, heard: np.ndarray, drive: np.ndarray) -> Block:
+        """Return the microphones, the drive and any upstream microphones as one block."""
+        rig = self._rig
+        array, upstream = np.hsplit(heard, [len(rig.microphones)])
+        speakers = rig.loudspeakers[: drive.shape[1]]
+        return Block(
+            np.hstack([array, drive, upstream]),
+            self._rate,
+            first,
+            positions=np.vstack([rig.microphones, speakers, np.zeros((upstream.shape[1], 3))]),
+            loudspeakers=drive.shape[1],
+            upstream=upstream.shape[1],
+        )
+
+    @cached_property
+    def feedback(self) -> Playing:
+        """The loudspeakers' sound at the sensors, from a drive that is ``SOONEST`` samples old."""
+        assert self._playing is not None
+        return Playing(self._playing.responses[SOONEST:])
 
     def playing(self, points: np.ndarray, air: Propagation | None = None) -> Playing:
         """Return the loudspeakers' sound at ``points``, by default as targets hear it."""
@@ -100,7 +131,22 @@ class Simulation:
 
     def listener(self, points: np.ndarray) -> Listener:
         """Return the true pressure at ``points``."""
-        return Listener(self._field, points, self._at_targets, self._array.gain)
+        return Listener(self._field, points, self._at_targets, self._sensors.gain)
+
+
+def _upstream(rig: Rig) -> np.ndarray:
+    """Return where the upstream microphones are: near the source, on its way to the array."""
+    count = len(rig.upstream_channels)
+    if not count:
+        return np.zeros((0, 3))
+    if rig.simulation.field != "room":
+        raise SfrError("Upstream sensors need one source. Set simulation.field to 'room'.")
+    to_source = np.subtract(rig.simulation.source, rig.simulation.array)
+    metres = _UPSTREAM_METRES + _UPSTREAM_SPACING * np.arange(count)
+    if metres.max() >= np.linalg.norm(to_source):
+        raise SfrError("simulation.source is too near the array for upstream sensors. Move it.")
+    shares = 1 - metres / np.linalg.norm(to_source)
+    return rig.microphones.mean(axis=0) + shares[:, None] * to_source
 
 
 def _field(rig: Rig) -> Field:
@@ -132,8 +178,8 @@ def _field(rig: Rig) -> Field:
         if rig.geometry.body:
             return Field(sound, 1, with_body, ROOM_SECONDS)
         return response_field(sound, lambda points: responses(points + shift))
-    if sound.signal == "fan":
-        raise SfrError("A fan is one source. Set simulation.field to 'room'.")
+    if sound.signal in ("fan", "machine"):
+        raise SfrError(f"A {sound.signal} is one source. Set simulation.field to 'room'.")
     # As few sources as make the field diffuse across the array, so that it renders in real time.
     extent = reach(rig.microphones, centre)
     sources = int(np.clip((4 * np.pi * rig.band[1] / speed * extent) ** 2 / 2, 64, 1000))

@@ -15,7 +15,7 @@ from sfr_ros.core.stream.streaming import convolve
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.ros.mic_array.gate import Gate
 from sfr_ros.ros.runtime.control_notes import Passage, Wish
-from sfr_ros.sources.card.portaudio import is_flagged
+from sfr_ros.sources.card.exchange import is_flagged
 from sfr_ros.sources.card.sound_card import lost_samples
 from sfr_ros.sources.playout import Playout
 from sfr_ros.sources.simulated.simulated_source import SimulatedSource

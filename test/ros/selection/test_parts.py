@@ -13,12 +13,12 @@ from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.ros.runtime.health import ERROR, Health
 from sfr_ros.ros.runtime.lineage import Lineage
+from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.adapting import Adapting
 from sfr_ros.ros.selection.designing import Designing
 from sfr_ros.ros.selection.following import Following
 from sfr_ros.ros.selection.listening import Listening
 from sfr_ros.ros.selection.restoring import Restoring
-from sfr_ros.ros.selection.worker import Worker
 from sfr_ros.study.runs import room_run
 
 
@@ -31,7 +31,7 @@ def health():
 def worker():
     """A worker whose ``finish`` runs the callback of its next job."""
     posted = queue.SimpleQueue()
-    worker = Worker(posted.put)
+    worker = Worker(posted.put, "sfr_ros.ros.selection.jobs")
     worker.finish = lambda: posted.get(timeout=60)()
     yield worker
     worker.close()

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.control.broadband.designing import Study, Trial
+from sfr_ros.core.control.broadband.basis import Trial
+from sfr_ros.core.control.broadband.designing import Study
 from sfr_ros.core.control.broadband.plant import LEAST_EFFORT
 from sfr_ros.core.levels import decibels
+from sfr_ros.core.stream.filter import Filter
 
 #: A change that gains fewer dB is not worth the user's trouble.
 _LEAST_GAIN_DB = 1.0
@@ -26,22 +28,21 @@ class Curve(NamedTuple):
     quiet: list[float]
 
 
-def round_trip(study: Study) -> float:
+def round_trip(fir: Filter) -> float:
     """Return the seconds of the card and the loudspeakers, less the sound's way to the array."""
-    fir = study.filter
     assert fir.loudspeakers is not None
     nearest = np.linalg.norm(fir.microphones[:, None] - fir.loudspeakers.positions, axis=2).min()
     flight = nearest / fir.acoustics.propagation.speed_of_sound
-    return float(max(study.round_trip / fir.sample_rate - flight, 0))
+    return float(max(fir.loudspeakers.round_trip / fir.sample_rate - flight, 0))
 
 
 def against_round_trip(study: Study, trial: Trial) -> Curve:
     """Return the forecast for the round trips that cards have, and this one's."""
-    now = round_trip(study)
+    now = round_trip(study.basis.filter)
     found = {now: together(trial)}
     for seconds in _ROUND_TRIPS:
         found[seconds] = together(
-            study.trial(study.plant.later(seconds - now), study.limit, trial.penalties)
+            study.trial(study.basis.plant.later(seconds - now), study.basis.limit, trial.penalties)
         )
     return Curve(sorted(found), [found[seconds] for seconds in sorted(found)])
 
@@ -54,10 +55,10 @@ def together(trial: Trial) -> float:
 def advise(study: Study, trial: Trial) -> list[str]:
     """Return a sentence for each thing that holds the result back."""
     now = together(trial)
-    plant = study.plant
-    seconds = round_trip(study)
+    plant = study.basis.plant
+    seconds = round_trip(study.basis.filter)
     # What the estimate's own error leaves.
-    ceiling = float(decibels(1 + 1 / (study.error.mean() + 1e-12)))
+    ceiling = float(decibels(1 + 1 / (study.basis.estimate.error.mean() + 1e-12)))
     advice = []
 
     def gain(other: Trial) -> float:
@@ -70,7 +71,7 @@ def advise(study: Study, trial: Trial) -> list[str]:
                 f"The drive is at control.limit. Louder loudspeakers would gain {louder:.0f} dB."
             )
     if seconds > _SHORTEST_SECONDS:
-        sooner = gain(study.trial(plant.later(_SHORTEST_SECONDS - seconds), study.limit))
+        sooner = gain(study.trial(plant.later(_SHORTEST_SECONDS - seconds), study.basis.limit))
         if sooner >= _LEAST_GAIN_DB:
             advice.append(
                 f"The round trip is {1e3 * seconds:.1f} ms. "
@@ -110,8 +111,8 @@ def _on_upstream(study: Study, trial: Trial, seconds: float) -> list[str]:
 
 def _unheard_share(study: Study) -> float:
     """Return the share of the noise at the targets that no filter on the upstream sensors gives."""
-    plant = study.plant
-    among, to_sensors, at_targets = (each[plant.inside] for each in study.whole)
+    plant = study.basis.plant
+    among, to_sensors, at_targets = (each[plant.inside] for each in study.basis.heard)
     upstream = slice(plant.microphones, None)
     shared = to_sensors[:, :, upstream]
     explained = np.sum((shared @ np.linalg.pinv(among[:, upstream, upstream])) * shared.conj()).real

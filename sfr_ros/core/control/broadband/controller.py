@@ -61,16 +61,20 @@ class Controller:
 
     def save(self, path: PathLike) -> None:
         """Write the controller to ``path``. An earlier file is replaced whole or not at all."""
-        loop = self.loop
-        header = {
-            "sample_rate": self.sample_rate,
-            "band": self.band,
-            "limit": loop.limit,
-            "howl_ratio": loop.howl_ratio,
-        }
-        arrays = {name: getattr(loop, name) for name in FILE_FILTERS}
-        arrays |= {
-            name: getattr(self, name) for name in (*FILE_POSITIONS, "expected_attenuation_db")
-        }
         with replacing(path) as scratch:
-            scratch.write_bytes(pack("controller", FILE_VERSION, header, arrays))
+            scratch.write_bytes(encode_controller(self))
+
+
+def encode_controller(controller: Controller) -> bytes:
+    """Return the bytes of a controller file."""
+    loop = controller.loop
+    header = {
+        "sample_rate": controller.sample_rate,
+        "band": controller.band,
+        "limit": loop.limit,
+        "howl_ratio": loop.howl_ratio,
+    }
+    arrays = {name: getattr(loop, name) for name in FILE_FILTERS}
+    for name in (*FILE_POSITIONS, "expected_attenuation_db"):
+        arrays[name] = getattr(controller, name)
+    return pack("controller", FILE_VERSION, header, arrays)

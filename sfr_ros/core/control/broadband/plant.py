@@ -25,6 +25,8 @@ _BINS_A_GROUP = 16
 _EDGE = 1.08
 #: The share of the power of the paths to the targets by which they are wrong: −27 dB.
 _PATH_ERROR = 0.002
+#: The drive's peaks are this many times its RMS.
+_CREST = 3.5
 
 
 class Penalties(NamedTuple):
@@ -50,6 +52,11 @@ class Outcome(NamedTuple):
     after: np.ndarray
     added: np.ndarray
     drive: np.ndarray
+
+    @property
+    def peak(self) -> float:
+        """The drive's peak, in full scale."""
+        return float(_CREST * np.sqrt(self.drive.sum(axis=0).max()))
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,13 @@ class Loop(NamedTuple):
     limit: float
     howl_ratio: float
 
+    @property
+    def is_consistent(self) -> bool:
+        """Whether the filters agree on how many sensors and loudspeakers there are."""
+        _, drives, sensors = self.control.shape
+        shapes = [taps.shape[1:] for taps in (self.feedback, self.watch, self.reference)]
+        return shapes == [(sensors, drives), (drives, sensors), (drives, drives)]
+
 
 class Fir:
     """A filter as one row an output, less its leading silence."""
@@ -47,13 +54,40 @@ class Fir:
         self.lags = len(taps) - self.delay
         self.rows = np.ascontiguousarray(as_weights(taps[self.delay :])[1], np.float32)
         self._span = slice(self.delay * taps.shape[2], len(taps) * taps.shape[2])
+        self._former: Fir | None = None
+        # The former filter's share in each of the outputs that are left, the next one last.
+        self._former_shares: list[float] = []
+
+    @property
+    def is_taking_over(self) -> bool:
+        """Whether a former filter still has a share."""
+        return bool(self._former_shares)
+
+    def take_over(self, former: "Fir", samples: int) -> None:
+        """Fade from another filter over the next outputs."""
+        former._former = None
+        self._former = former
+        self._former_shares = (np.arange(1, samples + 1) / samples).tolist()
 
     def output(self, window: np.ndarray) -> np.ndarray:
         """Return each output, given the input's frames with the newest first."""
-        return self.rows.dot(window[self._span])
+        own = self.rows.dot(window[self._span])
+        if self._former is None or not self._former_shares:
+            return own
+        return own + self._former_shares.pop() * (self._former.output(window) - own)
 
 
-class _Past:
+def running_filters(loop: Loop) -> dict[str, Fir]:
+    """Return the loop's filters as they run, in the order of ``sfr_design`` in the C."""
+    return {
+        "feedback": Fir(loop.feedback[1:]),
+        "control": Fir(loop.control),
+        "watch": Fir(loop.watch),
+        "reference": Fir(loop.reference),
+    }
+
+
+class Past:
     """Holds its frames twice, newest first, so that ``window`` is never split."""
 
     def __init__(self, frames: int, channels: int) -> None:
@@ -65,10 +99,15 @@ class _Past:
         self.window = self._values
 
     def push(self, frame: np.ndarray) -> np.ndarray:
+        """Put a frame in, and return the window that starts with it."""
         self._at = (self._at or self._size) - self._channels
-        self._halves[:, self._at : self._at + self._channels] = frame
+        self.amend(frame)
         self.window = self._values[self._at :]
         return self.window
+
+    def amend(self, frame: np.ndarray) -> None:
+        """Replace the newest frame."""
+        self._halves[:, self._at : self._at + self._channels] = frame
 
 
 @dataclass
@@ -87,13 +126,13 @@ class _Guard:
     def __init__(self, loop: Loop, rules: Rules) -> None:
         self.mode = Mode.PAUSED
         self._rules = rules
-        self._howl_ratio = loop.howl_ratio
+        self.howl_ratio = loop.howl_ratio
         self._means = [_Means() for _ in range(loop.control.shape[1])]
         self._drive_power = 0.0
         self._noise_power = 0.0
         self._in_mode = 0
         self._pause = 0
-        self._strikes = 0
+        self.strikes = 0
         self._wrong_at_trip = 0.0
 
     def hear(
@@ -114,7 +153,7 @@ class _Guard:
         self._in_mode += 1
         if self.mode is Mode.WATCHING and (corrupt or self._is_faulty()):
             if corrupt:
-                self._strikes = 0
+                self.strikes = 0
             self._trip()
         elif self.mode is Mode.PAUSED:
             # What is still heard with the loudspeakers silent was not their fault.
@@ -122,9 +161,19 @@ class _Guard:
                 self._in_mode > rules.settling
                 and self._wrong() > rules.calm_share * self._wrong_at_trip
             ):
-                self._strikes = 0
+                self.strikes = 0
             if self._in_mode >= (self._pause or rules.warm_up):
                 self._enter(Mode.WATCHING)
+
+    def hold(self) -> None:
+        """Pause, through no fault."""
+        if self.mode is Mode.WATCHING:
+            self._enter(Mode.PAUSED)
+
+    def restart(self) -> None:
+        self.strikes = 0
+        self._pause = 0
+        self._enter(Mode.PAUSED)
 
     def _wrong(self) -> float:
         return sum(own.wrong for own in self._means)
@@ -137,15 +186,15 @@ class _Guard:
             wrong_gain = abs(own.shared) > rules.wrong_gain * (own.played + least)
             if wrong_gain and own.shared**2 > rules.explained * own.wrong * own.played:
                 return True
-        return self._drive_power > self._howl_ratio * self._noise_power
+        return self._drive_power > self.howl_ratio * self._noise_power
 
     def _trip(self) -> None:
         rules = self._rules
         soon = self._pause and self._in_mode < rules.calm
         self._pause = min(2 * self._pause if soon else rules.pause, rules.longest_pause)
-        self._strikes = self._strikes + 1 if soon else 1
+        self.strikes = self.strikes + 1 if soon else 1
         self._wrong_at_trip = self._wrong()
-        self._enter(Mode.LATCHED if self._strikes >= rules.strikes else Mode.PAUSED)
+        self._enter(Mode.LATCHED if self.strikes >= rules.strikes else Mode.PAUSED)
 
     def _enter(self, mode: Mode) -> None:
         self.mode = mode
@@ -160,13 +209,10 @@ class ControllerStream:
         self._loop = loop
         self._rules = rules
         self._guard = _Guard(loop, rules)
-        self._feedback = Fir(loop.feedback[1:])
-        self._control = Fir(loop.control)
-        self._watch = Fir(loop.watch)
-        self._reference = Fir(loop.reference)
-        self._noise = _Past(max(len(loop.control), len(loop.watch)), sensors)
-        self._played = _Past(len(loop.feedback), loudspeakers)
-        self._wanted = _Past(len(loop.reference), loudspeakers)
+        self._feedback, self._control, self._watch, self._reference = running_filters(loop).values()
+        self._noise = Past(max(len(loop.control), len(loop.watch)), sensors)
+        self._played = Past(len(loop.feedback), loudspeakers)
+        self._wanted = Past(len(loop.reference), loudspeakers)
         # The drive's gain is fade · (1 − cut).
         self._fade = 0.0
         self._cut = 0.0

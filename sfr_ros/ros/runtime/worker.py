@@ -4,16 +4,21 @@ A process, because LAPACK holds Python's lock for the whole of a factorisation, 
 process can be killed when its job is no longer wanted.
 """
 
+import os
 import threading
 import time
 from collections.abc import Callable
 from functools import partial
+from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
+from sfr_ros.core.errors import SfrError
 from sfr_ros.io.children import Child
 
 #: An urgent job ends one that has run this long. A shorter one costs less than a new process.
 _ABANDON_SECONDS = 2.0
+#: Frames come first when cores are short.
+_NICENESS = 5
 
 #: Called with the result, or with None and an error message.
 Done = Callable[[Any, str | None], None]
@@ -27,13 +32,15 @@ class _Job(NamedTuple):
 
 
 class Worker:
-    """Runs one job of ``jobs.Jobs`` at a time. One that still waits gives way to the next.
+    """Runs one job at a time. One that still waits gives way to the next.
 
-    ``post`` passes each job's callback to the thread that should run it.
+    ``post`` passes each job's callback to the thread that should run it. ``module`` is the child's,
+    and calls ``serve_jobs``.
     """
 
-    def __init__(self, post: Callable[[Callable[[], object]], object]) -> None:
+    def __init__(self, post: Callable[[Callable[[], object]], object], module: str) -> None:
         self._post = post
+        self._module = module
         self._changed = threading.Condition()
         self._waiting: _Job | None = None
         self._closed = False
@@ -66,7 +73,7 @@ class Worker:
                 if self._closed or job is None:
                     return
                 if self._child is None or not self._child.alive:
-                    self._child = Child("sfr_ros.ros.selection.jobs")
+                    self._child = Child(self._module)
             if (answer := self._ask(self._child, job)) and not self._closed:
                 self._post(partial(job.done, *answer))
 
@@ -83,3 +90,20 @@ class Worker:
         except (EOFError, OSError):
             child.kill()
             return None, "Its process died, perhaps for lack of memory. Try a smaller design."
+
+
+def serve_jobs(jobs: object, out_of_memory: str) -> None:
+    """In the child: answer each (name of a method, arguments) with (result, error message)."""
+
+    def work(connection: Connection) -> None:
+        os.nice(_NICENESS)
+        while True:
+            job, arguments = connection.recv()
+            try:
+                connection.send((getattr(jobs, job)(*arguments), None))
+            except SfrError as error:
+                connection.send((None, str(error)))
+            except MemoryError:
+                connection.send((None, f"Out of memory. {out_of_memory}"))
+
+    Child.serve(work)

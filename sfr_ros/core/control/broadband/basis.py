@@ -1,0 +1,145 @@
+"""All that a broadband controller is made from, once the recording has become spectra."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.estimate import Estimate
+from sfr_ros.core.control.broadband.plant import Outcome, Penalties, Plant
+from sfr_ros.core.control.broadband.stream import Loop
+from sfr_ros.core.control.broadband.watching import Watch, design_watch
+from sfr_ros.core.control.broadband.wiener import Statistics, response, through
+from sfr_ros.core.levels import decibels
+from sfr_ros.core.stream.filter import Filter
+
+#: A controller must make the targets this many dB quieter in the mean, and none this much louder.
+_LEAST_GAIN_DB = 0.5
+_MOST_LOSS_DB = 0.2
+
+NOTHING_TO_GAIN = "There is nothing to gain, so the controller stays silent."
+UNGUARDED = (
+    "The sensors cannot tell a faulty loudspeaker from the noise, so the controller stays silent. "
+    "Add an upstream sensor, or put a microphone nearer to each loudspeaker."
+)
+
+
+class Trial(NamedTuple):
+    """A design on the first part, and what it does to the rest. The forecast is (P,) in dB."""
+
+    penalties: Penalties
+    outcome: Outcome
+    forecast: np.ndarray
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A filter with loudspeakers, and the spectra of the noise.
+
+    Attributes:
+        filter: its geometry, and its paths to the targets.
+        feedback: (T, K, L), the paths to the sensors.
+        estimate: of the noise at the targets.
+        scale: (K,) factors that level the sensors. ``plant`` and ``heard`` are for levelled ones.
+        plant: the paths as spectra.
+        heard: the noise.
+        window: the controller's length.
+        limit: of its drive.
+    """
+
+    filter: Filter
+    feedback: np.ndarray
+    estimate: Estimate
+    scale: np.ndarray
+    plant: Plant
+    heard: Statistics
+    window: int
+    limit: float
+
+    def moved(self, fir: Filter, feedback: np.ndarray) -> "Basis":
+        """Return the basis for the same noise at other targets, with no need of the recording."""
+        length = self.plant.length
+        estimate = self.estimate.moved(fir)
+        from_sensors = estimate.response(length, len(self.scale)) / self._nonzero_scale
+        among = self.heard.among_sensors
+        heard = Statistics(among, from_sensors @ among, through(from_sensors, among))
+        plant = make_plant(fir, feedback, self.scale, length)
+        return replace(
+            self, filter=fir, feedback=feedback, estimate=estimate, plant=plant, heard=heard
+        )
+
+    def forecast(self, outcome: Outcome, limit: float) -> np.ndarray:
+        """Return how many dB quieter each target gets, counting the estimate's error."""
+        before, after, added = (power[self.plant.inside].sum(axis=0) for power in outcome[:3])
+        # Where the penalty could not hold the drive within its limit, the stream turns it down.
+        gain = min(limit / (outcome.peak + 1e-300), 1.0)
+        after = before + gain * (after - before - added) + gain**2 * added
+        return quiet_db(before, after, self.estimate.error)
+
+    def controller(self, penalties: Penalties, tried: np.ndarray) -> tuple[Controller, str]:
+        """Return the controller, and why it is silent if it is. ``tried`` is a trial's forecast."""
+        if not _is_worth_playing(tried):
+            return self._silent(), NOTHING_TO_GAIN
+        taps = self.plant.design(self.heard, penalties, self.window)
+        # No design does better on new noise than on its own, even where the targets have moved.
+        forecast = np.minimum(
+            tried, self.forecast(self.plant.outcome(taps, self.heard), self.limit)
+        )
+        if not _is_worth_playing(forecast):
+            return self._silent(), NOTHING_TO_GAIN
+        watch = design_watch(self.plant, self.heard, taps)
+        if watch is None:
+            return self._silent(), UNGUARDED
+        return self._assembled(taps, watch, forecast), ""
+
+    def tolerance(self, controller: Controller) -> float:
+        """Return the share by which each loudspeaker's gain and phase may be off."""
+        return self.plant.tolerance(controller.taps / self._nonzero_scale)
+
+    @property
+    def _nonzero_scale(self) -> np.ndarray:
+        return np.where(self.scale, self.scale, 1)
+
+    def _silent(self) -> Controller:
+        _, sensors, loudspeakers = self.feedback.shape
+        taps = np.zeros((self.window, loudspeakers, sensors))
+        watch = Watch(taps[:1], np.zeros((1, loudspeakers, loudspeakers)), 1.0)
+        return self._assembled(taps, watch, np.zeros(len(self.filter.targets)))
+
+    def _assembled(self, taps: np.ndarray, watch: Watch, forecast: np.ndarray) -> Controller:
+        fir = self.filter
+        assert fir.loudspeakers is not None
+        loop = Loop(
+            control=taps * self.scale,
+            feedback=self.feedback,
+            watch=watch.taps * self.scale,
+            reference=watch.reference,
+            microphones=len(fir.microphones),
+            limit=self.limit,
+            howl_ratio=watch.howl_ratio,
+        )
+        points = fir.microphones, fir.targets, fir.loudspeakers.positions
+        return Controller(*points, fir.sample_rate, fir.band, forecast, loop)
+
+
+def make_plant(fir: Filter, feedback: np.ndarray, scale: np.ndarray, length: int) -> Plant:
+    """Return the paths as spectra. Open air is near enough for the diffuse field."""
+    assert fir.loudspeakers is not None
+    hertz = np.fft.rfftfreq(length, 1 / fir.sample_rate)
+    to_sensors = response(feedback, length) * scale[:, None]
+    to_targets = response(fir.loudspeakers.to_targets, length)
+    points = fir.microphones
+    works = scale[: len(points)] > 0
+    diffuse = fir.acoustics.propagation.open_air.diffuse(points, points, hertz)
+    return Plant(hertz, fir.band, to_targets, to_sensors, diffuse * np.outer(works, works))
+
+
+def quiet_db(before: np.ndarray, after: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Return the quiet for these estimated powers. What the estimate misses stays as loud."""
+    missed = error * before + 1e-300
+    return decibels((before + missed) / (after + missed))
+
+
+def _is_worth_playing(forecast: np.ndarray) -> bool:
+    return bool(forecast.mean() >= _LEAST_GAIN_DB and forecast.min() >= -_MOST_LOSS_DB)

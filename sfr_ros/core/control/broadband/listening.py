@@ -1,0 +1,130 @@
+"""The last seconds of the sensors while a controller may be playing, and what they show."""
+
+import threading
+from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.block import Block, same_rate
+from sfr_ros.core.control.broadband.basis import quiet_db
+from sfr_ros.core.control.broadband.estimate import Estimate
+from sfr_ros.core.model.loudspeakers import Loudspeakers
+from sfr_ros.core.model.spectra import band_power
+from sfr_ros.core.stream.filter import Filter
+from sfr_ros.core.stream.fractions import delayed
+from sfr_ros.core.stream.streaming import convolve, padded_alike
+
+
+class Room(NamedTuple):
+    """What is known of the loudspeakers.
+
+    Attributes:
+        filter: with their paths to the microphones and the targets, as measured.
+        to_upstream: (T, R, L), as measured.
+        delays: how many samples later each one is now.
+    """
+
+    filter: Filter
+    to_upstream: np.ndarray
+    delays: tuple[float, ...]
+
+    @property
+    def loudspeakers(self) -> Loudspeakers:
+        """Those of the filter."""
+        assert self.filter.loudspeakers is not None
+        return self.filter.loudspeakers
+
+    @property
+    def to_sensors(self) -> np.ndarray:
+        """(T, K, L): the microphones, and then the upstream sensors."""
+        return np.hstack(padded_alike(self.loudspeakers.to_microphones, self.to_upstream, least=2))
+
+    def as_met(self) -> "Room":
+        """Return the room with its delays in its paths, as a controller meets them."""
+        delays = np.array(self.delays)
+        speakers = replace(
+            self.loudspeakers,
+            to_microphones=delayed(self.loudspeakers.to_microphones, delays),
+            to_targets=delayed(self.loudspeakers.to_targets, delays),
+        )
+        fir = replace(self.filter, loudspeakers=speakers)
+        return Room(fir, delayed(self.to_upstream, delays), (0.0,) * len(delays))
+
+    def fits(self, frame: Block) -> bool:
+        """Whether the frame has this room's sensors and loudspeakers, at its rate."""
+        counts = len(self.filter.microphones), len(self.delays), self.to_upstream.shape[1]
+        found = frame.split()[0].shape[1], frame.loudspeakers, frame.upstream
+        return counts == found and same_rate(frame.sample_rate, self.filter.sample_rate)
+
+    def noise(self, frames: Block) -> np.ndarray:
+        """Return the (N, K) sensors less the loudspeakers' sound, from where that is known."""
+        heard, drive = frames.split()
+        paths = self.to_sensors.astype(np.float32)
+        noise = np.hstack([heard, frames.upstream_audio]) - convolve(paths, drive)
+        return noise[len(paths) :]
+
+
+class Listening:
+    """Keeps frames. One thread may add them while another reads.
+
+    They are joined across a gap, as the controller's own past is across a late period.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._lock = threading.Lock()
+        self._frames: deque[Block] = deque()
+        self._samples = 0
+
+    @property
+    def seconds(self) -> float:
+        """How much it holds."""
+        with self._lock:
+            return self._samples / self._frames[-1].sample_rate if self._frames else 0.0
+
+    def add(self, frame: Block) -> None:
+        """Take the next frame. One of another kind starts it anew."""
+        with self._lock:
+            if self._frames and _kind(frame) != _kind(self._frames[-1]):
+                self._keep(0)
+            self._frames.append(frame)
+            self._samples += len(frame.audio)
+            self._keep(self._seconds * frame.sample_rate)
+
+    def keep_only(self, seconds: float) -> None:
+        """Forget what is older."""
+        with self._lock:
+            if self._frames:
+                self._keep(seconds * self._frames[-1].sample_rate)
+
+    def last(self, seconds: float) -> Block | None:
+        """Return up to this much as one block, with what is no sound set to zero."""
+        with self._lock:
+            frames = list(self._frames)
+        if not frames:
+            return None
+        count = round(seconds * frames[-1].sample_rate)
+        needed = count // max(len(frames[-1].audio), 1) + 2
+        audio = np.concatenate([frame.audio for frame in frames[-needed:]], dtype=np.float32)
+        audio = np.where(np.abs(audio) < limits.PRESSURE, audio, np.float32(0))[-count:]
+        return frames[-1]._replace(audio=audio)
+
+    def _keep(self, samples: float) -> None:
+        while self._frames and self._samples - len(self._frames[0].audio) >= samples:
+            self._samples -= len(self._frames.popleft().audio)
+
+
+def estimated_quiet(room: Room, estimate: Estimate, frames: Block) -> np.ndarray:
+    """Return by how many dB the drive in these frames made each target quieter, within the band."""
+    fir = room.filter
+    noise = estimate.audio(room.noise(frames)[:, : len(fir.microphones)])
+    added = convolve(room.loudspeakers.to_targets, frames.split()[1])[-len(noise) :]
+    before, after = (band_power(each, fir.sample_rate, fir.band) for each in (noise, noise + added))
+    return quiet_db(before, after, estimate.error)
+
+
+def _kind(frame: Block) -> tuple[float, int, int, int]:
+    return frame.sample_rate, frame.audio.shape[1], frame.loudspeakers, frame.upstream

@@ -1,0 +1,227 @@
+/* The audio thread: each period it records, runs the controller, and plays. */
+
+#define _POSIX_C_SOURCE 200809L
+#include <math.h>
+#include <string.h>
+#include <time.h>
+
+#include "engine.h"
+
+/* An input is clipped from the largest 16-bit value up to full scale. */
+static const float SFR_CLIPPED_FROM = 32767.0f / 32768.0f;
+/* No input of a working card is this many times full scale. */
+static const float SFR_ABSURD_FROM = 1e6f;
+/* PortAudio's flags for an underflow or an overflow, in either direction. */
+static const unsigned long SFR_LOST_FRAMES = 0xF;
+
+static void show(sfr_engine *engine, sfr_status which, int64_t value)
+{
+    atomic_store_explicit(engine->status + which, value, memory_order_release);
+}
+
+static void count(sfr_engine *engine, sfr_status which, int64_t amount)
+{
+    atomic_fetch_add_explicit(engine->status + which, amount, memory_order_relaxed);
+}
+
+/* Return the value within the bound, and silence for NaN. */
+static float within(float value, float bound)
+{
+    if (value > bound) return bound;
+    if (value < -bound) return -bound;
+    return isnan(value) ? 0.0f : value;
+}
+
+static void blend(sfr_fir *fir, const sfr_fir *former, float share)
+{
+    fir->former = share > 0.0f ? former : NULL;
+    fir->former_share = share;
+}
+
+/* Move the crossfade on, and take up the next program once it is over. */
+static void hand_over(sfr_engine *engine)
+{
+    sfr_design *design = &engine->program.design;
+    const sfr_design *former = &engine->former.design;
+    const sfr_program *next = sfr_ring_oldest(&engine->programs);
+    if (engine->crossfade_left) {
+        engine->crossfade_left--;
+    } else if (next) {
+        engine->former = engine->program;
+        engine->program = *next;
+        sfr_ring_release(&engine->programs);
+        engine->crossfade_left = engine->former.serial ? engine->setup.crossfade : 0;
+        show(engine, SFR_SERIAL, engine->program.serial);
+    } else {
+        return;
+    }
+    const float share = (float)engine->crossfade_left / (float)engine->setup.crossfade;
+    blend(&design->feedback, &former->feedback, share);
+    blend(&design->control, &former->control, share);
+    blend(&design->watch, &former->watch, share);
+    blend(&design->reference, &former->reference, share);
+    if (!engine->crossfade_left) show(engine, SFR_OLDEST_SERIAL, engine->program.serial);
+}
+
+/* Keep the guard paused while there is no permission, and clear its latch if that is asked for. */
+static void obey(sfr_engine *engine)
+{
+    sfr_running *running = &engine->running;
+    const int64_t restarts = atomic_load(&engine->restarts_wanted);
+    const int permitted = engine->position < atomic_load(&engine->permitted_until);
+    if (restarts != atomic_load(engine->status + SFR_RESTARTS)) {
+        running->strikes = running->pause = 0;
+        sfr_enter(running, SFR_PAUSED);
+        show(engine, SFR_MODE, SFR_PAUSED);
+        show(engine, SFR_STRIKES, 0);
+        show(engine, SFR_RESTARTS, restarts);
+    }
+    if (!permitted && running->mode == SFR_WATCHING) sfr_enter(running, SFR_PAUSED);
+    engine->program.design.limit = atomic_load(&engine->limit);
+}
+
+/* Calibrate each sensor, and take its offset away. */
+static void read_sensors(sfr_engine *engine)
+{
+    for (long k = 0; k < engine->setup.sensors; k++) {
+        const float value = engine->inputs[engine->program.channels[k]] * engine->program.scales[k];
+        if (isfinite(value)) sfr_follow(engine->offsets + k, value, engine->setup.offset_step);
+        engine->sensors[k] = value - engine->offsets[k];
+    }
+}
+
+static void control(sfr_engine *engine)
+{
+    sfr_running *running = &engine->running;
+    const int watching = running->mode == SFR_WATCHING;
+    read_sensors(engine);
+    sfr_control(&engine->program.design, running, &engine->memory, engine->sensors, engine->drive);
+    if (watching && running->mode != SFR_WATCHING) count(engine, SFR_TRIPS, 1);
+    if (running->cut > 0.0f) count(engine, SFR_LIMITED_SAMPLES, 1);
+    show(engine, SFR_MODE, running->mode);
+    show(engine, SFR_STRIKES, running->strikes);
+    show(engine, SFR_SOUNDING, running->fade > 0.0f);
+}
+
+/* While the controller sounds, nothing passes its limit. */
+static float ceiling(const sfr_engine *engine)
+{
+    return engine->running.fade > 0.0f ? engine->program.design.limit : 1.0f;
+}
+
+/* Add what was queued for this sample, such as a probe. The controller counts it as played. */
+static void add_queued(sfr_engine *engine)
+{
+    const sfr_memory *memory = &engine->memory;
+    float *played = memory->played + engine->running.played_at;
+    const sfr_sample *queued;
+    while ((queued = sfr_ring_oldest(&engine->queued)) && queued->position < engine->position)
+        sfr_ring_release(&engine->queued);
+    if (!queued || queued->position > engine->position) return;
+    for (long l = 0; l < engine->setup.loudspeakers; l++) {
+        const float added = isfinite(queued->values[l]) ? queued->values[l] : 0.0f;
+        engine->drive[l] = within(engine->drive[l] + added, ceiling(engine));
+        played[l] = played[l + memory->played_size] = engine->drive[l];
+    }
+}
+
+/* Send the sample out. If nobody collects them, it is lost, and the positions show that. */
+static void record(sfr_engine *engine, int64_t time)
+{
+    const size_t inputs = (size_t)engine->setup.inputs;
+    sfr_sample *sample = sfr_ring_vacant(&engine->heard);
+    if (!sample) return;
+    sample->position = engine->position;
+    sample->time = time;
+    sample->flagged = engine->flagged;
+    memcpy(sample->values, engine->inputs, inputs * sizeof(float));
+    memcpy(sample->values + inputs, engine->drive, engine->setup.loudspeakers * sizeof(float));
+    sfr_ring_publish(&engine->heard);
+    engine->flagged = 0;
+}
+
+/* From one sample of the inputs to one of the drives. */
+static void step(sfr_engine *engine, int64_t time)
+{
+    const sfr_memory *memory = &engine->memory;
+    const long loudspeakers = engine->setup.loudspeakers;
+    hand_over(engine);
+    obey(engine);
+    if (engine->program.serial) {
+        control(engine);
+    } else {
+        memset(engine->drive, 0, loudspeakers * sizeof(float));
+        sfr_push(memory->played, &engine->running.played_at, memory->played_size, engine->drive,
+                 loudspeakers);
+    }
+    add_queued(engine);
+    record(engine, time);
+    show(engine, SFR_POSITION, ++engine->position);
+}
+
+/* Filter one frame of the inputs. A value that is no sound makes its input's next sample NaN. */
+static void take_frame(sfr_engine *engine, const float *frame)
+{
+    int clipped = 0;
+    for (long c = 0; c < engine->setup.inputs; c++) {
+        const float size = fabsf(frame[c]);
+        const int sound = size < SFR_ABSURD_FROM; /* false for NaN too */
+        engine->down.frame[c] = sound ? frame[c] : 0.0f;
+        if (!sound) engine->inputs[c] = NAN;
+        clipped |= size >= SFR_CLIPPED_FROM && size <= 1.0f;
+    }
+    if (clipped) count(engine, SFR_CLIPPED_FRAMES, 1);
+    sfr_filter_frame(&engine->down);
+}
+
+/* Filter one frame of the drives, which are zero between samples. Other outputs are silent. */
+static void give_frame(sfr_engine *engine, float *frame)
+{
+    const sfr_setup *setup = &engine->setup;
+    for (long l = 0; l < setup->loudspeakers; l++)
+        engine->up.frame[l] = engine->phase ? 0.0 : (double)setup->factor * engine->drive[l];
+    sfr_filter_frame(&engine->up);
+    for (long c = 0; c < setup->outputs; c++)
+        frame[c] = c < setup->loudspeakers ? within(engine->up.frame[c], ceiling(engine)) : 0.0f;
+}
+
+/* Run interleaved frames, of which the first was recorded at `time`. */
+void sfr_run(sfr_engine *engine, const float *in, float *out, long frames, int64_t time)
+{
+    const sfr_setup *setup = &engine->setup;
+    for (long n = 0; n < frames; n++) {
+        take_frame(engine, in + n * setup->inputs);
+        if (!engine->phase) {
+            for (long c = 0; c < setup->inputs; c++) engine->inputs[c] += engine->down.frame[c];
+            step(engine, time + (int64_t)(1e9 * n / setup->card_rate));
+            memset(engine->inputs, 0, setup->inputs * sizeof(float));
+        }
+        give_frame(engine, out + n * setup->outputs);
+        engine->phase = (engine->phase + 1) % setup->factor;
+    }
+}
+
+static int64_t steady_time(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (int64_t)now.tv_sec * 1000000000 + now.tv_nsec;
+}
+
+/* PortAudio's PaStreamCallback. Its `times` start with that of the recording, and the present. */
+int sfr_callback(const void *in, void *out, unsigned long frames, const double *times,
+                 unsigned long flags, void *data)
+{
+    sfr_engine *engine = data;
+    const int64_t start = steady_time();
+    const double period = frames / engine->setup.card_rate, reported = times[1] - times[0];
+    const double age = reported > period && reported < 1.0 ? reported : period;
+    if (flags & SFR_LOST_FRAMES) {
+        engine->flagged = 1;
+        count(engine, SFR_LATE_PERIODS, 1);
+    }
+    sfr_run(engine, in, out, (long)frames, start - (int64_t)(1e9 * age));
+    count(engine, SFR_PERIODS, 1);
+    count(engine, SFR_BUSY_NANOSECONDS, steady_time() - start);
+    return 0; /* paContinue */
+}

@@ -1,0 +1,135 @@
+"""Python's handle on the compiled engine."""
+
+import ctypes
+import threading
+import weakref
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.control.broadband.rules import rules_at
+from sfr_ros.core.control.broadband.stream import running_filters
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.model.loudspeakers import longest_path
+from sfr_ros.native.library import CDesign, CFir, CProgram, CRules, CSample, CSetup, library
+from sfr_ros.native.lowpass import design_lowpass
+from sfr_ros.native.terms import CROSSFADE_SECONDS, Heard, Program, Setup, Status
+
+#: Audio may wait this many seconds to be collected.
+_RING_SECONDS = 4.0
+#: Each sensor's offset is taken away by a high-pass at this many Hz.
+_OFFSET_HZ = 1.0
+_UNFIT = "The controller does not fit the stream, or is not finite."
+
+
+class Engine:
+    """One thread, or the card, runs it. One other collects and queues, and any may do the rest."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.lowpass = design_lowpass(setup.factor, setup.sample_rate, setup.top)
+        self._library = library()
+        rate = setup.sample_rate
+        wanted = CSetup(
+            inputs=setup.inputs,
+            outputs=setup.outputs,
+            sensors=setup.sensors,
+            loudspeakers=setup.loudspeakers,
+            factor=setup.factor,
+            longest_window=limits.WINDOW,
+            longest_path=longest_path(rate),
+            ring_samples=max(round(_RING_SECONDS * rate), 2 * limits.BLOCK),
+            crossfade=max(round(CROSSFADE_SECONDS * rate), 1),
+            card_rate=setup.factor * rate,
+            offset_step=2 * np.pi * _OFFSET_HZ / rate,
+            section_count=len(self.lowpass.sections),
+            sections=self.lowpass.sections.ctypes.data,
+        )
+        #: The ``sfr_engine``, which is the callback's last argument.
+        self.address = self._library.sfr_open(wanted)
+        if not self.address:
+            raise MemoryError
+        weakref.finalize(self, self._library.sfr_close, self.address).atexit = False
+        self._offering = threading.Lock()
+        self._serial = 0
+        # The arrays that the audio thread may still read, by their program's serial number.
+        self._in_use: dict[int, list[np.ndarray]] = {}
+
+    @property
+    def callback_address(self) -> int | None:
+        """Where the function is that PortAudio must call."""
+        return ctypes.cast(self._library.sfr_callback, ctypes.c_void_p).value
+
+    def run(self, frames: np.ndarray) -> np.ndarray:
+        """Do what the callback does with (N, inputs) frames, and return the (N, outputs)."""
+        given = np.ascontiguousarray(frames, np.float32).reshape(-1, self.setup.inputs)
+        played = np.empty((len(given), self.setup.outputs), np.float32)
+        self._library.sfr_run(self.address, given.ctypes.data, played.ctypes.data, len(given), 0)
+        return played
+
+    def offer(self, program: Program) -> bool:
+        """Have it fade over to a controller. Return false if too many wait already."""
+        with self._offering:
+            oldest = self.status().oldest_serial
+            self._in_use = {key: kept for key, kept in self._in_use.items() if key >= oldest}
+            offered, arrays = _as_c(program, self.setup.sample_rate, self._serial + 1)
+            answer = self._library.sfr_offer(self.address, offered)
+            if answer < 0:
+                raise SfrError(_UNFIT)
+            if answer:
+                self._serial += 1
+                self._in_use[self._serial] = arrays
+            return bool(answer)
+
+    def permit(self, until: int, limit: float) -> None:
+        """Let the controller play up to this position, within this limit."""
+        self._library.sfr_permit(self.address, until, limit)
+
+    def restart(self) -> None:
+        """Clear the guard's latch."""
+        self._library.sfr_restart(self.address)
+
+    def queue(self, position: int, drive: np.ndarray) -> None:
+        """Have (N, L) added to the drives from this position on, which must rise with each call."""
+        values = np.ascontiguousarray(drive, np.float32).reshape(-1, self.setup.loudspeakers)
+        self._library.sfr_queue(self.address, position, values.ctypes.data, len(values))
+
+    def collect(self, count: int) -> Heard | None:
+        """Return the next ``count`` samples once there are that many, or fewer before a gap."""
+        audio = np.empty((count, self.setup.inputs + self.setup.loudspeakers), np.float32)
+        last = CSample()
+        count = self._library.sfr_collect(self.address, audio.ctypes.data, count, last)
+        if not count:
+            return None
+        age = (count - 1) / self.setup.sample_rate + self.lowpass.delay
+        start = last.time - round(1e9 * age)
+        return Heard(audio[:count], last.position - (count - 1), start, bool(last.flagged))
+
+    def status(self) -> Status:
+        """Return what the audio thread has shown of itself."""
+        values = (ctypes.c_int64 * len(Status._fields))()
+        self._library.sfr_read_status(self.address, values)
+        return Status(*values)
+
+
+def _as_c(program: Program, sample_rate: float, serial: int) -> tuple[CProgram, list[np.ndarray]]:
+    """Return the program as a structure, and the arrays that it points to."""
+    loop = program.loop
+    wiring = program.wiring
+    _, loudspeakers, sensors = loop.control.shape
+    if not (loop.is_consistent and len(wiring.channels) == len(wiring.scales) == sensors):
+        raise SfrError(_UNFIT)
+    filters = running_filters(loop)
+    channels = np.array(wiring.channels, ctypes.c_long)
+    scales = np.array(wiring.scales, np.float32)
+    design = CDesign(
+        sensors=sensors,
+        microphones=loop.microphones,
+        loudspeakers=loudspeakers,
+        limit=loop.limit,
+        howl_ratio=loop.howl_ratio,
+        rules=CRules(*rules_at(sample_rate)),
+        **{name: CFir(fir.delay, fir.lags, fir.rows.ctypes.data) for name, fir in filters.items()},
+    )
+    arrays = [channels, scales, *(fir.rows for fir in filters.values())]
+    return CProgram(design, channels.ctypes.data, scales.ctypes.data, serial), arrays

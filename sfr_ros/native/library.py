@@ -1,0 +1,110 @@
+"""The compiled library, and the types of engine.h for ``ctypes``."""
+
+import ctypes
+import functools
+import importlib.util
+from ctypes import c_double, c_float, c_int, c_int64, c_long, c_void_p
+
+from sfr_ros.core.control.broadband.rules import Rules
+from sfr_ros.core.errors import SfrError
+
+#: setup.py builds it under this name. It is plain C, so it is loaded and never imported.
+_MODULE = "sfr_ros.native._engine"
+_MISSING = (
+    "Broadband control on a sound card needs the compiled part of sfr_ros, which is missing. "
+    "Install a C compiler (apt install build-essential), then install or build sfr_ros again."
+)
+
+
+def _fields(kind: type, *names: str) -> list[tuple[str, type]]:
+    return [(name, kind) for name in names]
+
+
+class CFir(ctypes.Structure):
+    """``sfr_fir``."""
+
+    _fields_ = [
+        *_fields(c_long, "delay", "lags"),
+        *_fields(c_void_p, "taps", "former"),
+        ("former_share", c_float),
+    ]
+
+
+class CRules(ctypes.Structure):
+    """``sfr_rules``."""
+
+    _fields_ = [
+        (name, c_float if kind is float else c_long) for name, kind in Rules.__annotations__.items()
+    ]
+
+
+class CDesign(ctypes.Structure):
+    """``sfr_design``."""
+
+    _fields_ = [
+        *_fields(c_long, "sensors", "microphones", "loudspeakers"),
+        *_fields(CFir, "feedback", "control", "watch", "reference"),
+        *_fields(c_float, "limit", "howl_ratio"),
+        ("rules", CRules),
+    ]
+
+
+class CProgram(ctypes.Structure):
+    """``sfr_program``."""
+
+    _fields_ = [("design", CDesign), *_fields(c_void_p, "channels", "scales"), ("serial", c_int64)]
+
+
+class CSetup(ctypes.Structure):
+    """``sfr_setup``."""
+
+    _fields_ = [
+        *_fields(c_long, "inputs", "outputs", "sensors", "loudspeakers", "factor"),
+        *_fields(c_long, "longest_window", "longest_path", "ring_samples", "crossfade"),
+        ("card_rate", c_double),
+        ("offset_step", c_float),
+        ("section_count", c_long),
+        ("sections", c_void_p),
+    ]
+
+
+class CSample(ctypes.Structure):
+    """``sfr_sample``, without its values."""
+
+    _fields_ = _fields(c_int64, "position", "time", "flagged")
+
+
+#: Each function's result, and then its arguments.
+_FUNCTIONS = {
+    "sfr_open": (c_void_p, [ctypes.POINTER(CSetup)]),
+    "sfr_close": (None, [c_void_p]),
+    "sfr_run": (None, [c_void_p, c_void_p, c_void_p, c_long, c_int64]),
+    "sfr_offer": (c_int, [c_void_p, ctypes.POINTER(CProgram)]),
+    "sfr_permit": (None, [c_void_p, c_int64, c_float]),
+    "sfr_restart": (None, [c_void_p]),
+    "sfr_queue": (None, [c_void_p, c_int64, c_void_p, c_long]),
+    "sfr_collect": (c_long, [c_void_p, c_void_p, c_long, ctypes.POINTER(CSample)]),
+    "sfr_read_status": (None, [c_void_p, c_void_p]),
+}
+
+
+def is_compiled() -> bool:
+    """Whether this installation has the library."""
+    return importlib.util.find_spec(_MODULE) is not None
+
+
+@functools.cache
+def library() -> ctypes.CDLL:
+    """Return the library, or say what to install."""
+    found = importlib.util.find_spec(_MODULE)
+    if found is None:
+        raise SfrError(_MISSING)
+    try:
+        loaded = ctypes.CDLL(found.origin)
+    except OSError as error:
+        raise SfrError(f"{_MISSING} ({error})") from None
+    for name, (result, arguments) in _FUNCTIONS.items():
+        function = getattr(loaded, name)
+        function.restype = result
+        function.argtypes = arguments
+    return loaded

@@ -1,0 +1,42 @@
+"""The low-pass between a card's rate and the rig's, with as little delay as can be had.
+
+Only what would fold into the band must go, so it need not be down before the rig's rate less the
+band's top. A Chebyshev filter of the second kind is flat in the band, has minimum phase, and gets
+quicker with its order.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_STOPBAND_DB = 60.0
+_PASSBAND_DB = 0.05
+#: A higher order gains under 0.04 ms each way at 8 kHz, and folds more sound to just below Nyquist.
+_LEAST_ORDER = 6
+#: The passband ends at this share of the rig's rate at the latest.
+_WIDEST_PASSBAND = 0.45
+
+
+class Lowpass(NamedTuple):
+    """SciPy's (count, 6) sections, and their delay at low frequencies in seconds."""
+
+    sections: np.ndarray
+    delay: float
+
+
+def design_lowpass(factor: int, sample_rate: float, top: float) -> Lowpass:
+    """Return the filter for a card at ``factor`` times the rig's rate. At 1 there is none."""
+    if factor == 1:
+        return Lowpass(np.zeros((0, 6)), 0.0)
+    # Imported here because it takes a second, and most processes have no need of it.
+    from scipy import signal
+
+    card_rate = factor * sample_rate
+    passband = min(top, _WIDEST_PASSBAND * sample_rate)
+    stopband = sample_rate - passband
+    order, _ = signal.cheb2ord(passband, stopband, _PASSBAND_DB, _STOPBAND_DB, fs=card_rate)
+    order = max(order, _LEAST_ORDER)
+    sections = signal.cheby2(order, _STOPBAND_DB, stopband, output="sos", fs=card_rate)
+    low = passband / 10
+    phase = np.angle(signal.sosfreqz(sections, [low], fs=card_rate)[1][0])
+    return Lowpass(np.ascontiguousarray(sections), float(-phase / (2 * np.pi * low)))

@@ -1,0 +1,91 @@
+"""The engine in Python, so that the simulation runs where nothing was compiled.
+
+It is far too slow for a sound card. It does not resample or calibrate, which the simulation has no
+need of.
+"""
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.control.broadband.live_stream import LiveStream
+from sfr_ros.core.control.broadband.rules import rules_at
+from sfr_ros.core.model.loudspeakers import longest_path
+from sfr_ros.native.terms import CROSSFADE_SECONDS, MODES, Heard, Program, Setup, Status
+
+
+class PlainEngine:
+    """As ``Engine``, except that the thread that runs it also collects and queues."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self._stream: LiveStream | None = None
+        self._offered: Program | None = None
+        self._permission = 0, 0.0
+        self._restarts_wanted = 0
+        self._status = Status()
+        self._queued: dict[int, np.ndarray] = {}
+        self._heard = np.zeros((0, setup.inputs + setup.loudspeakers), np.float32)
+
+    def run(self, frames: np.ndarray) -> np.ndarray:
+        """Return the drives for these samples of the sensors."""
+        first = self._status.position
+        silence = np.zeros(self.setup.loudspeakers, np.float32)
+        drive = np.array([self._queued.pop(first + n, silence) for n in range(len(frames))])
+        self._hand_over()
+        if stream := self._stream:
+            until, limit = self._permission
+            if self._status.restarts != self._restarts_wanted:
+                stream.restart()
+                self._status = self._status._replace(restarts=self._restarts_wanted)
+            drive = stream.play(frames, drive, first < until, limit)
+            self._status = self._status._replace(
+                oldest_serial=self._status.serial - stream.is_crossfading,
+                mode_index=MODES.index(stream.mode),
+                **stream.counts()._asdict(),
+            )
+        self._status = self._status._replace(position=first + len(frames))
+        self._heard = np.vstack([self._heard, np.hstack([frames, drive])])
+        return drive
+
+    def offer(self, program: Program) -> bool:
+        """Have it fade over to a controller. Return false if one waits already."""
+        if self._offered is not None:
+            return False
+        self._offered = program
+        return True
+
+    def permit(self, until: int, limit: float) -> None:
+        """Let the controller play up to this position, within this limit."""
+        self._permission = until, limit
+
+    def restart(self) -> None:
+        """Clear the guard's latch."""
+        self._restarts_wanted += 1
+
+    def queue(self, position: int, drive: np.ndarray) -> None:
+        """Have (N, L) added to the drives from this position on."""
+        self._queued.update(enumerate(drive, position))
+
+    def collect(self, count: int) -> Heard | None:
+        """Return the next ``count`` samples once there are that many."""
+        if len(self._heard) < count:
+            return None
+        position = self._status.position - len(self._heard)
+        audio, self._heard = np.split(self._heard, [count])
+        return Heard(audio, position, 0, False)
+
+    def status(self) -> Status:
+        """Return its state."""
+        return self._status
+
+    def _hand_over(self) -> None:
+        if self._offered is None or (self._stream and self._stream.is_crossfading):
+            return
+        rate = self.setup.sample_rate
+        loop = self._offered.loop
+        if self._stream:
+            self._stream.fade_to(loop, max(round(CROSSFADE_SECONDS * rate), 1))
+        else:
+            self._stream = LiveStream(loop, rules_at(rate), limits.WINDOW, longest_path(rate))
+        self._offered = None
+        self._status = self._status._replace(serial=self._status.serial + 1)

@@ -1,0 +1,18 @@
+"""The heavy work of broadband control, and the child process that runs it. Imports no ROS."""
+
+from sfr_ros.core.control.broadband import lessons
+from sfr_ros.ros.runtime.worker import serve_jobs
+
+
+class Jobs:
+    """What a worker can be asked for, by the name of the method."""
+
+    learn = staticmethod(lessons.learn)
+    plan = staticmethod(lessons.plan)
+
+    def ready(self) -> None:
+        """Do nothing, which starts the process."""
+
+
+if __name__ == "__main__":
+    serve_jobs(Jobs(), "Lower control.window.")

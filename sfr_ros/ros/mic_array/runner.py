@@ -1,0 +1,194 @@
+"""Letting a broadband controller play: the permitted one, on checked paths, and not for long."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sfr_ros.core.block import same_rate
+from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.latch import Mode
+from sfr_ros.core.errors import SfrError
+from sfr_ros.io.stored.controller_file import decode_controller
+from sfr_ros.native.terms import Program, Status, Wiring
+from sfr_ros.ros.mic_array.gate import Gate
+from sfr_ros.ros.runtime.control_notes import (
+    LEASE_SECONDS,
+    Passage,
+    Permit,
+    Running,
+    controller_name,
+)
+from sfr_ros.sources.fast_loop import Callback
+from sfr_ros.sources.source import Source
+
+#: A permit may name any of this many controllers that came last.
+_KEPT_CONTROLLERS = 8
+#: A voice or a late period may trip the guard once. This many trips in a row are the paths' fault.
+_SUSPICIOUS_STRIKES = 2
+_OTHER_PATHS = "The controller was made for other paths than mic_array has checked."
+_OTHER_RIG = "The controller was made for other sensors, loudspeakers or another rate."
+_TRIPPED = "The sound at the microphones changed more than the paths can explain."
+
+
+class _Loaded(NamedTuple):
+    """A controller that the engine has been given, as its program number ``serial``."""
+
+    name: str
+    controller: Controller
+    wiring: Wiring
+    serial: int
+
+
+@dataclass
+class _Told:
+    """What the engine of one opening of the stream has been told. A new one is silent."""
+
+    opening: int
+    check: str
+    loaded: list[_Loaded] = field(default_factory=list)
+    offers: int = 0
+    restarts: int = 0
+    until: int = 0
+    limit: float = 0.0
+    #: What the loaded controllers were last held against, and whether they all matched.
+    held_against: object = None
+    all_match: bool = False
+
+
+class Runner:
+    """Stands between ``control`` and the engine in the source. All of it runs on the executor."""
+
+    def __init__(self, source: Source, callback: Callback, gate: Gate) -> None:
+        self._source = source
+        self._callback = callback
+        self._gate = gate
+        self._received: dict[str, bytes] = {}
+        self._permit = Permit()
+        self._refusal = ""
+        self._told = _Told(source.openings, gate.wish.check)
+        # The engine's counts, as far as they have been dealt with.
+        self._seen = Status()
+
+    def receive(self, content: bytes) -> None:
+        """Keep a controller. It is not even read until a permit names it."""
+        self._received[controller_name(content)] = content
+        self._received = dict(list(self._received.items())[-_KEPT_CONTROLLERS:])
+        self.review()
+
+    def renew(self, permit: Permit) -> None:
+        """Take a live permit. However far it reaches, it lasts for one lease at most."""
+        frame = self._gate.latest
+        furthest = frame.end + round(LEASE_SECONDS * frame.sample_rate) if frame else 0
+        self._permit = permit._replace(until=min(permit.until, furthest))
+        self._gate.want()
+        self.review()
+
+    def review(self) -> None:
+        """Follow the guard, hand over what is permitted, and tell the engine how long to play."""
+        if self._source.openings != self._told.opening:
+            self._told = _Told(self._source.openings, self._gate.wish.check)
+            self._seen = Status()
+        told = self._told
+        status = self._callback.status()
+        self._follow_guard(status)
+        told.loaded = [each for each in told.loaded if each.serial >= status.oldest_serial]
+        if self._permit.controller and status.position:
+            self._load(self._permit.controller)
+        # Without permission the limit stays, so that the drive fades out.
+        permission = 0, told.limit
+        if self._may_play():
+            permission = self._permit.until, self._gate.wish.limit
+        if permission != (told.until, told.limit):
+            told.until, told.limit = permission
+            self._callback.permit(*permission)
+
+    def note(self) -> Running:
+        """Return what ``control`` needs to know, since the last call."""
+        status = self._callback.status()
+        limited = status.limited_samples > self._seen.limited_samples
+        self._seen = self._seen._replace(limited_samples=status.limited_samples)
+        paused = status.trips and not status.sounding and self._may_play()
+        return Running(
+            check=self._told.check,
+            delays=self._gate.delays.tolist(),
+            sounding=bool(status.sounding),
+            latched=status.mode is Mode.LATCHED and status.restarts == self._told.restarts,
+            silence=self._refusal or (_TRIPPED if paused else ""),
+            limited=limited,
+            late_periods=status.late_periods,
+        )
+
+    def report(self) -> dict[str, Any]:
+        """Return the values for diagnostics."""
+        status = self._callback.status()
+        values: dict[str, Any] = {
+            "controller": self._told.loaded[-1].name
+            if status.sounding and self._told.loaded
+            else "none",
+            "guard_trips": status.trips,
+            "late_periods": status.late_periods,
+        }
+        if status.periods:
+            seconds = status.position / self._source.rig.sample_rate
+            values["callback_load"] = 1e-9 * status.busy_nanoseconds / seconds
+        return values
+
+    def has_clipped(self) -> bool:
+        """Whether an input has been at full scale since the last call."""
+        clipped = self._callback.status().clipped_frames
+        has_clipped = clipped > self._seen.clipped_frames
+        self._seen = self._seen._replace(clipped_frames=clipped)
+        return has_clipped
+
+    def _follow_guard(self, status: Status) -> None:
+        if self._gate.wish.check != self._told.check and status.position:
+            self._told.check = self._gate.wish.check
+            self._told.restarts += 1
+            self._callback.restart()
+        if status.trips > self._seen.trips:
+            self._seen = self._seen._replace(trips=status.trips)
+            self._gate.doubt(shut=status.strikes >= _SUSPICIOUS_STRIKES)
+
+    def _load(self, name: str) -> None:
+        try:
+            wiring = self._source.wiring()
+            newest = self._told.loaded[-1] if self._told.loaded else None
+            if newest and (newest.name, newest.wiring) == (name, wiring):
+                return
+            if newest and newest.name == name:
+                controller = newest.controller
+            elif name in self._received:
+                controller = decode_controller(self._received[name])
+            else:
+                return
+            self._refusal = self._misfit(controller)
+            if not self._refusal and self._callback.offer(Program(controller.loop, wiring)):
+                self._told.offers += 1
+                self._told.loaded.append(_Loaded(name, controller, wiring, self._told.offers))
+        except SfrError as error:
+            self._refusal = str(error)
+
+    def _misfit(self, controller: Controller) -> str:
+        """Say why a controller must not play here, if it must not."""
+        setup = self._callback.setup
+        loop = controller.loop
+        same_sizes = loop.feedback.shape[1:] == (setup.sensors, setup.loudspeakers)
+        if not (same_sizes and same_rate(controller.sample_rate, setup.sample_rate)):
+            return _OTHER_RIG
+        to_microphones = loop.feedback[:, : loop.microphones]
+        return "" if self._gate.matches(to_microphones, as_met=True) else _OTHER_PATHS
+
+    def _may_play(self) -> bool:
+        gate = self._gate
+        if gate.passage is not Passage.PASSED or not (self._permit.controller and gate.wish.limit):
+            return False
+        # The paths or their delays may have changed since a controller was loaded.
+        paths = np.asarray(gate.paths).tobytes()
+        against = paths, gate.delays.tobytes(), [each.serial for each in self._told.loaded]
+        if against != self._told.held_against:
+            misfits = [self._misfit(each.controller) for each in self._told.loaded]
+            self._told.held_against = against
+            self._told.all_match = bool(misfits) and not any(misfits)
+            self._refusal = next(filter(None, misfits), "")
+        return self._told.all_match

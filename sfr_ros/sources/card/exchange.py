@@ -1,0 +1,174 @@
+"""What PortAudio calls each period: Python that queues audio, or else the compiled engine."""
+
+import queue
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sfr_ros.native.engine import Engine
+from sfr_ros.native.terms import Setup, Status
+from sfr_ros.sources.card.devices import Opened, Request, sounddevice
+from sfr_ros.sources.fast_loop import FastLoop
+from sfr_ros.sources.playout import Playout
+
+_QUEUED_BLOCKS = 1000
+#: The engine gets queued drive this many seconds ahead, which covers a hiccup of Python.
+_FED_SECONDS = 0.06
+#: It is asked for audio twice a block, and at least once in this many seconds.
+_LONGEST_POLL_SECONDS = 0.01
+
+#: What the parent may have called, by name.
+Orders = dict[str, Callable[..., object]]
+
+
+class Arrival(NamedTuple):
+    """The inputs and then the outputs of one callback.
+
+    Attributes:
+        start: of the audio, on the steady clock.
+        flagged: whether the device may have lost or inserted samples before it.
+        position: the samples that the stream has handled before it.
+        late: how many blocks have come too late to be played.
+        status: of the engine, if there is one.
+    """
+
+    audio: np.ndarray
+    start: int
+    flagged: bool
+    position: int
+    late: int
+    status: Status | None = None
+
+
+class PythonExchange:
+    """Queues what was heard and played, and plays from a ``Playout``."""
+
+    def __init__(self, request: Request, opened: Opened) -> None:
+        self._arrivals: queue.SimpleQueue[Arrival] = queue.SimpleQueue()
+        self._playout = Playout(request.outputs)
+        self._rate = opened.rate
+        self._period = max(round(request.block_size * opened.rate / request.sample_rate), 1)
+        self._position = 0
+        self._offset = 0
+        self._dropped = False
+
+    def open(self, inputs: int, outputs: int, **form: Any) -> Any:
+        """Return PortAudio's stream."""
+        form |= {"blocksize": self._period, "latency": "low"}
+        if not outputs:
+            return sounddevice().InputStream(channels=inputs, callback=self._record, **form)
+        channels = inputs, outputs
+        return sounddevice().Stream(channels=channels, callback=self._play_and_record, **form)
+
+    def next_arrival(self) -> Arrival:
+        """Wait for audio."""
+        return self._arrivals.get()
+
+    def orders(self) -> Orders:
+        """Return what the parent may ask for."""
+        playout = self._playout
+        playing: Orders = {"put": playout.put, "hush": playout.hush, "advance": playout.advance}
+        return {**playing, "offset": self._set_offset}
+
+    def _record(self, audio: np.ndarray, count: int, times: Any, status: Any) -> None:
+        age = times.currentTime - times.inputBufferAdcTime
+        age = max(age if 0 < age < 1 else 0, count / self._rate)
+        full = self._arrivals.qsize() > _QUEUED_BLOCKS
+        if not full:
+            start = time.monotonic_ns() - round(age * 1e9)
+            flagged = self._dropped or is_flagged(status)
+            late = self._playout.late
+            self._arrivals.put(Arrival(audio.copy(), start, flagged, self._position, late))
+        self._dropped = full
+        self._position += count
+
+    def _play_and_record(
+        self, heard: np.ndarray, outputs: np.ndarray, count: int, *rest: Any
+    ) -> None:
+        loudspeakers = self._playout.channels
+        drive, outputs[:, :loudspeakers] = self._playout.take(self._position + self._offset, count)
+        outputs[:, loudspeakers:] = 0
+        self._record(np.hstack([heard, drive]), count, *rest)
+
+    def _set_offset(self, offset: int) -> None:
+        """Take the parent's counter to be this far ahead of the samples handled here."""
+        self._offset = offset
+
+
+class EngineExchange:
+    """PortAudio calls the engine with no Python in between. Its audio is at the rig's rate."""
+
+    def __init__(self, request: Request, opened: Opened) -> None:
+        assert request.broadband is not None
+        self._engine = Engine(engine_setup(request, opened))
+        self._loop = FastLoop(self._engine)
+        self._latency = request.broadband.latency
+        self._block_size = request.block_size
+
+    def open(self, inputs: int, outputs: int, **form: Any) -> Any:
+        """Return PortAudio's stream, with the card's own period."""
+        # Only this private class takes a C function. The tests on JACK pin how it is used.
+        module = sounddevice()
+        return module._StreamBase(
+            "duplex",
+            channels=(inputs, outputs),
+            blocksize=0,
+            latency=self._latency,
+            callback=module._ffi.cast("PaStreamCallback*", self._engine.callback_address),
+            userdata=module._ffi.cast("void*", self._engine.address),
+            wrap_callback=None,
+            **form,
+        )
+
+    def next_arrival(self) -> Arrival:
+        """Wait for audio, and keep the engine fed."""
+        rate = self._engine.setup.sample_rate
+        while True:
+            self._loop.feed(round(_FED_SECONDS * rate))
+            if heard := self._loop.collect(self._block_size):
+                late = self._loop.playout.late
+                status = self._engine.status()
+                return Arrival(
+                    heard.audio, heard.start, heard.flagged, heard.position, late, status
+                )
+            time.sleep(min(self._block_size / rate / 2, _LONGEST_POLL_SECONDS))
+
+    def orders(self) -> Orders:
+        """Return what the parent may ask for."""
+        return {
+            "put": self._loop.playout.put,
+            "hush": self._loop.playout.hush,
+            "advance": self._loop.advance,
+            "offset": self._set_offset,
+            "offer": self._engine.offer,
+            "permit": self._permit,
+            "restart": self._engine.restart,
+        }
+
+    def _set_offset(self, offset: int) -> None:
+        self._loop.offset = offset
+
+    def _permit(self, until: int, limit: float) -> None:
+        self._engine.permit(until - self._loop.offset, limit)
+
+
+def engine_setup(request: Request, opened: Opened) -> Setup:
+    """Return the setup of the engine for a device that was opened for broadband control."""
+    assert request.broadband is not None
+    return Setup(
+        inputs=opened.channels,
+        outputs=opened.outputs,
+        sensors=request.broadband.sensors,
+        loudspeakers=request.outputs,
+        sample_rate=request.sample_rate,
+        factor=round(opened.rate / request.sample_rate),
+        top=request.broadband.top,
+    )
+
+
+def is_flagged(status: Any) -> bool:
+    """Whether PortAudio says that either direction lost or inserted samples."""
+    inputs = status.input_overflow or status.input_underflow
+    return bool(inputs or status.output_overflow or status.output_underflow)

@@ -1,0 +1,93 @@
+"""The headrest and a machine as a sound card: a compiled JACK client, and the nodes around it."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from bodies import EARS, HEADREST
+from broadband import quieter
+from harness import wait
+from headrest import SPEAKERS
+from helpers import ROOT, write_rig
+from scipy.signal import resample, resample_poly
+
+#: 40 ms of each path hold all but -35 dB of it.
+LAGS = 320
+LOGGED_SECONDS = 60
+SCENE, NOISE_IS_ON, POSITION, OVERRUNS = range(4)
+RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
+RIG |= {"geometry__loudspeakers": SPEAKERS, "upstream_channels": [8], "paths": "paths.npz"}
+RIG |= {"source__type": "device", "source__device": "room", "control__broadband": True}
+
+
+def compile_room(folder):
+    source = ROOT / "test" / "support" / "compiled_room.c"
+    flags = ["-std=c11", "-O3", "-Wall", "-Wextra", "-Werror", f"-I{ROOT / 'sfr_ros' / 'native'}"]
+    if subprocess.run(["sh", "-c", "echo '#include <jack/jack.h>' | cc -E - >/dev/null"]).returncode:
+        pytest.skip("needs cc and JACK's headers (Debian's libjack-jackd2-dev)")
+    subprocess.run(["cc", *flags, source, "-o", folder / "room", "-ljack"], check=True, timeout=60)
+    return folder / "room"
+
+
+class CompiledRoom:
+    """``scenes`` are (paths, noise) at 8 kHz, each for the sensors and then the ears."""
+
+    def __init__(self, ros, folder, rate, scenes, seconds=110):
+        self.ros, self.folder, self.rate, self.seconds = ros, folder, rate, seconds
+        factor = self.factor = rate // 8000
+        paths = np.array([resample(p[:LAGS], factor * LAGS) / factor for p, _ in scenes])
+        noise = np.array([resample(n, factor * len(n)) for _, n in scenes])
+        paths.swapaxes(1, 2).astype("f4", order="C").tofile(folder / "paths")
+        noise.astype("f4").tofile(folder / "noise")
+        self.state = np.memmap(folder / "state", "i8", "w+", shape=4)
+        self.log = np.memmap(folder / "log", "f4", "w+", shape=(LOGGED_SECONDS * rate, 6))
+        self.log[:] = 0
+        sizes = noise.shape[2] - 2, factor * LAGS, noise.shape[1], len(self.log)
+        self.client = ros.spawn([compile_room(folder), folder, *sizes], seconds=seconds)
+        wait(lambda: self.now > 0, "the room")
+
+    @property
+    def now(self):
+        """In the room's own seconds, which pass more slowly when the server overruns."""
+        return int(self.state[POSITION]) / self.rate
+
+    def measure_paths(self, seconds=4, **settings):
+        self.rig = write_rig(self.folder, **RIG, **settings)
+        command = [sys.executable, "-m", "sfr_ros", "paths", self.rig, "--seconds", seconds]
+        child = self.ros.spawn([*command, "-o", self.folder / "paths.npz"])
+        assert child.ended(60) == 0, child.log
+        return child.log
+
+    def start_nodes(self, **options):
+        self.state[NOISE_IS_ON] = 1
+        nodes = self.ros.start_all(self.rig, seconds=self.seconds, **options)
+        return nodes | {"control": self.ros.start("control", self.rig, seconds=self.seconds)}
+
+    def show(self, scene):
+        self.state[SCENE] = scene
+
+    def until(self, time):
+        wait(lambda: self.now >= time, "the room's time", 3 * (time - self.now) + 20)
+
+    def heard(self, start, stop):
+        """The ears with no control, the ears as they were, and the drive, at 8 kHz."""
+        self.until(stop)
+        rows = np.arange(round(start * self.rate), round(stop * self.rate)) % len(self.log)
+        return np.hsplit(resample_poly(self.log[rows], 1, self.factor), 3)
+
+    def quieter(self, start, stop):
+        before, after, _ = self.heard(start, stop)
+        return quieter(after, before)
+
+    def await_quiet(self, least, seconds=60):
+        """Return the time at which a whole second has been this many dB quieter."""
+        deadline = self.now + seconds
+        while self.quieter(self.now - 0.75, self.now + 0.25) < least:
+            assert self.now < deadline, self.ros.status("control")
+        return self.now
+
+    def last_sound(self, start, stop):
+        """The time at which the loudspeakers last sounded."""
+        sounding = np.flatnonzero(np.abs(self.heard(start, stop)[2]).max(axis=1) > 1e-7)
+        return start + (sounding[-1] / 8000 if len(sounding) else 0)
