@@ -18,7 +18,7 @@ ENGINE = Extension(
     "sfr_ros.native._engine",
     sources=["sfr_ros/native/callback.c", "sfr_ros/native/engine.c"],
     depends=glob("sfr_ros/native/*.[ch]"),
-    libraries=["m"],
+    libraries=["m", "pthread"],
     extra_compile_args=["-std=c11", "-O3", "-Wall", "-Wextra", "-Werror"],
     optional=True,
 )
@@ -37,6 +37,8 @@ setup(
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/sfr_ros"]),
         ("share/sfr_ros", ["package.xml"]),
+        # colcon.pkg names this hook, which puts the sfr command on a sourced workspace's PATH.
+        ("share/sfr_ros/environment", ["resource/sfr_on_path.dsv"]),
         ("share/sfr_ros/config", glob("config/*.*")),
         ("share/sfr_ros/launch", glob("launch/*.launch.py")),
     ],

@@ -25,6 +25,8 @@ SECTIONS = (
     "safety",
     "measuring",
     "broadband",
+    "callback",
+    "periods",
 )
 
 

@@ -1,11 +1,11 @@
 #!/usr/bin/env python3
-"""Rewrite the table in docs/settings.md from the settings' definitions."""
+"""Rewrite the table in docs/reference/settings.md from the settings' definitions."""
 
 from pathlib import Path
 
 from sfr_ros.io.rig.settings import NODE_SETTINGS, SETTINGS
 
-PAGE = Path(__file__).parents[1] / "docs" / "settings.md"
+PAGE = Path(__file__).parents[1] / "docs" / "reference" / "settings.md"
 _HEAD = "| Setting | Default | Meaning | Takes | Nodes |\n|---|---|---|---|---|\n"
 
 

@@ -1,6 +1,5 @@
 import itertools
 import os
-import shutil
 import sys
 from pathlib import Path
 
@@ -55,29 +54,9 @@ def sfr(capsys, caplog):
 
 
 @pytest.fixture
-def jack_server(ros, monkeypatch, request):
+def jack_server(ros, request):
     """Returns a function that starts a JACK server with its dummy back end."""
-    if not shutil.which("jackd"):
-        pytest.skip("needs jackd (Debian's jackd2)")
-    for module in ("jack", "sounddevice"):
-        if ros.spawn(
-            [sys.executable, "-c", f"import sys; sys.stderr = None; import {module}"]
-        ).ended():
-            pytest.skip(f"needs the Python module {module} and its library")
-    # JACK has room for only eight server names, so a file's is the same in every run.
-    name = f"sfr_ros_{request.module.__name__}"
-    monkeypatch.setenv("JACK_DEFAULT_SERVER", name)
-    monkeypatch.setenv("JACK_NO_START_SERVER", "1")
-    monkeypatch.setenv("JACK_NO_AUDIO_RESERVATION", "1")
-    servers = []
+    from jack_servers import jack_servers
 
-    def start(rate, period):
-        servers.append(
-            ros.spawn(["jackd", "-r", "-n", name, "-d", "dummy", "-r", rate, "-p", period])
-        )
-        assert ros.spawn(["jack_wait", "-w", "-t", 20]).ended(30) == 0
-        return servers[-1]
-
-    yield start
-    for server in servers:
-        server.kill()
+    with jack_servers(ros, f"sfr_ros_{request.module.__name__}") as start:
+        yield start

@@ -33,7 +33,7 @@ SIGNATURES = {
     "variance",
 }
 COMMANDS = {
-    "demo": "RIG --fan --anc --audio --duration --json --plot",
+    "demo": "RIG --fan --anc --broadband --audio --duration --json --plot",
     "devices": "",
     "design": "RIG -o --output --plot",
     "reconstruct": "RIG INPUT --topic -o --output",
@@ -71,17 +71,18 @@ DEFAULTS = {
         "simulation.room": (3, 4, 2.5), "simulation.array": (1.5, 1.3, 1.2),
         "simulation.source": (2.4, 3.1, 1.5), "simulation.level": 74, "simulation.snr_db": 20,
         "simulation.file": "", "loudspeaker_channels": "", "reference_channels": "",
-        "remove_dc": False, "upstream_channels": "", "filter_file": ""},
+        "remove_dc": False, "upstream_channels": "", "filter_file": "",
+        "control.broadband": False, "source.latency": 0.002},
     "control": {
         "rig_version": 1, "filter_file": "", "control.lead": 128, "control.limit": 0.5,
-        "control.enabled": True, "control.window": 256},
+        "control.enabled": True, "control.window": 256, "control.broadband": False, "paths": ""},
 }
 # fmt: on
 CHOICES = {
     "selection": "best paper recent random",
     "source.type": "none device file bag topic simulation",
     "simulation.field": "diffuse room",
-    "simulation.signal": "noise fan",
+    "simulation.signal": "noise fan machine",
 }
 #: Each field's PointField datatype and count, for blocks of 32.
 POINT = dict.fromkeys("xyz", (7, 1))

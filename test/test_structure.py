@@ -108,8 +108,23 @@ def test_the_settings_page_is_up_to_date():
 
 def test_the_python_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.S)[1], {})
+    page = (ROOT / "docs" / "reference" / "python.md").read_text()
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], {})
     assert (tmp_path / "filter.npz").exists()
+
+
+def test_every_link_of_the_manual_leads_somewhere_and_the_readme_lists_every_page():
+    pages = list((ROOT / "docs").rglob("*.md"))
+    readme = ROOT / "README.md"
+    for page in [readme, *pages]:
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+                anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+                assert anchor in anchors, (page.name, file, anchor)
+    assert all(f"({page.relative_to(ROOT)})" in readme.read_text() for page in pages)
 
 
 def test_the_versions_agree():

@@ -92,8 +92,10 @@ class Child:
         """Whether it still runs."""
         return self._process.poll() is None
 
-    def kill(self) -> None:
-        """End it, whatever it is doing."""
+    def kill(self, after: float = 0.0) -> None:
+        """End it, whatever it is doing, unless it ends by itself within ``after`` seconds."""
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.wait(after)
         self._process.kill()
         self._process.wait()
 

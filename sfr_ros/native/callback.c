@@ -21,7 +21,7 @@ static void show(sfr_engine *engine, sfr_status which, int64_t value)
 
 static void count(sfr_engine *engine, sfr_status which, int64_t amount)
 {
-    atomic_fetch_add_explicit(engine->status + which, amount, memory_order_relaxed);
+    atomic_fetch_add_explicit(engine->status + which, amount, memory_order_release);
 }
 
 /* Return the value within the bound, and silence for NaN. */
@@ -216,6 +216,7 @@ int sfr_callback(const void *in, void *out, unsigned long frames, const double *
     const int64_t start = steady_time();
     const double period = frames / engine->setup.card_rate, reported = times[1] - times[0];
     const double age = reported > period && reported < 1.0 ? reported : period;
+    if (!atomic_load(engine->status + SFR_PERIODS)) engine->audio_thread = pthread_self();
     if (flags & SFR_LOST_FRAMES) {
         engine->flagged = 1;
         count(engine, SFR_LATE_PERIODS, 1);

@@ -1,5 +1,6 @@
 /* What other threads do with the engine. Each ring has one writer and one reader among them. */
 
+#define _POSIX_C_SOURCE 200809L
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
@@ -129,6 +130,18 @@ void sfr_permit(sfr_engine *engine, int64_t until, float limit)
 void sfr_restart(sfr_engine *engine)
 {
     atomic_fetch_add(&engine->restarts_wanted, 1);
+}
+
+/* Give the running callback's thread this real-time priority, unless it has one or may not. */
+void sfr_ask_for_real_time(sfr_engine *engine, int priority)
+{
+    const struct sched_param wanted = {.sched_priority = priority};
+    struct sched_param present;
+    int policy;
+    if (!atomic_load(engine->status + SFR_PERIODS)) return;
+    if (pthread_getschedparam(engine->audio_thread, &policy, &present)) return;
+    if (present.sched_priority || !pthread_setschedparam(engine->audio_thread, SCHED_FIFO, &wanted))
+        atomic_store(engine->status + SFR_REAL_TIME, 1);
 }
 
 /* Have these drives added from this position on. Positions must rise from call to call. */

@@ -8,6 +8,8 @@
 #ifndef SFR_ENGINE_H
 #define SFR_ENGINE_H
 
+#include <pthread.h>
+
 #include "controller.c"
 #include "lowpass.h"
 #include "ring.h"
@@ -57,6 +59,7 @@ typedef enum {
     SFR_PERIODS,
     SFR_LATE_PERIODS,
     SFR_BUSY_NANOSECONDS,
+    SFR_REAL_TIME,
     SFR_STATUS_COUNT
 } sfr_status;
 
@@ -68,6 +71,7 @@ typedef struct {
     _Atomic int64_t permitted_until, restarts_wanted;
     _Atomic float limit;
     _Atomic int64_t status[SFR_STATUS_COUNT];
+    pthread_t audio_thread; /* set once, before the first period is counted */
 
     /* The audio thread's own. */
     int64_t position;
@@ -95,6 +99,7 @@ void sfr_close(sfr_engine *engine);
 int sfr_offer(sfr_engine *engine, const sfr_program *program);
 void sfr_permit(sfr_engine *engine, int64_t until, float limit);
 void sfr_restart(sfr_engine *engine);
+void sfr_ask_for_real_time(sfr_engine *engine, int priority);
 void sfr_queue(sfr_engine *engine, int64_t position, const float *drive, long count);
 long sfr_collect(sfr_engine *engine, float *audio, long count, sfr_sample *last);
 void sfr_read_status(sfr_engine *engine, int64_t *status);

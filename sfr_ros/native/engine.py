@@ -19,6 +19,8 @@ from sfr_ros.native.terms import CROSSFADE_SECONDS, Heard, Program, Setup, Statu
 _RING_SECONDS = 4.0
 #: Each sensor's offset is taken away by a high-pass at this many Hz.
 _OFFSET_HZ = 1.0
+#: Above every ordinary thread, and below the kernel's interrupt threads.
+_PRIORITY = 5
 _UNFIT = "The controller does not fit the stream, or is not finite."
 
 
@@ -88,6 +90,10 @@ class Engine:
     def restart(self) -> None:
         """Clear the guard's latch."""
         self._library.sfr_restart(self.address)
+
+    def ask_for_real_time(self) -> None:
+        """Let the running callback interrupt all ordinary threads, if this user may."""
+        self._library.sfr_ask_for_real_time(self.address, _PRIORITY)
 
     def queue(self, position: int, drive: np.ndarray) -> None:
         """Have (N, L) added to the drives from this position on, which must rise with each call."""

@@ -82,6 +82,7 @@ _FUNCTIONS = {
     "sfr_offer": (c_int, [c_void_p, ctypes.POINTER(CProgram)]),
     "sfr_permit": (None, [c_void_p, c_int64, c_float]),
     "sfr_restart": (None, [c_void_p]),
+    "sfr_ask_for_real_time": (None, [c_void_p, c_int]),
     "sfr_queue": (None, [c_void_p, c_int64, c_void_p, c_long]),
     "sfr_collect": (c_long, [c_void_p, c_void_p, c_long, ctypes.POINTER(CSample)]),
     "sfr_read_status": (None, [c_void_p, c_void_p]),

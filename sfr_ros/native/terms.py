@@ -81,6 +81,7 @@ class Status(NamedTuple):
         periods: calls of the callback.
         late_periods: those that the card flagged.
         busy_nanoseconds: the time that they took.
+        real_time: whether their thread has a real-time priority.
     """
 
     position: int = 0
@@ -96,6 +97,7 @@ class Status(NamedTuple):
     periods: int = 0
     late_periods: int = 0
     busy_nanoseconds: int = 0
+    real_time: int = 0
 
     @property
     def mode(self) -> Mode:

@@ -71,7 +71,8 @@ def read_responses(path: PathLike, spacing: float = 0.03) -> Responses:
         RuntimeError,
         scipy.io.matlab.MatReadError,
     ) as error:
-        raise SfrError(f"{path} does not have the layout in docs/paper.md ({error}).") from None
+        page = "docs/background/paper.md"
+        raise SfrError(f"{path} does not have the layout in {page} ({error}).") from None
     return data
 
 

@@ -2,18 +2,19 @@ import json
 import signal
 import sys
 
+import numpy as np
 import pytest
-from helpers import ROOT, write_rig
+from broadband import quieter
+from helpers import ROOT, read_audio, write_rig
 
 pytest.importorskip("rclpy")
 pytest.importorskip("matplotlib")
 from harness import alive, wait  # noqa: E402
 
 
-def demo(ros, tmp_path, *arguments):
-    return ros.spawn(
-        [sys.executable, "-m", "sfr_ros", "demo", "--plot", tmp_path / "d.png", *arguments]
-    )
+def demo(ros, tmp_path, *arguments, **options):
+    command = [sys.executable, "-m", "sfr_ros", "demo", "--plot", tmp_path / "d.png"]
+    return ros.spawn([*command, *arguments], **options)
 
 
 def test_the_demo_reports_and_draws(ros, tmp_path):
@@ -43,12 +44,23 @@ def test_an_interrupted_demo_leaves_no_process(ros, tmp_path):
 
 def test_the_demo_of_noise_control_gets_quieter(ros, tmp_path):
     text = (ROOT / "config" / "anc.yaml").read_text()
-    # A long lead, since other tests share the machine.
-    (tmp_path / "rig.yaml").write_text(
-        text.replace("lead: 512", "lead: 2048").replace("size: 64", "size: 256")
-    )
+    # Long blocks and a long lead, since other tests share the machine.
+    shared = "    block_size: 256\n    control:\n      lead: 4096\n"
+    assert "    block_size: 64\n" in text
+    (tmp_path / "rig.yaml").write_text(text.replace("    block_size: 64\n", shared))
     child = demo(ros, tmp_path, tmp_path / "rig.yaml", "--anc", "--duration", 8, "--json")
     assert child.ended(100) == 0, child.log
     result = json.loads(next(line for line in child.log.splitlines() if line.startswith("{")))
     assert result["attenuation_db"] > 6, child.log
     assert (tmp_path / "d.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.timeout(240)
+def test_the_broadband_demo_gets_quieter_and_saves_what_the_ears_hear(ros, tmp_path):
+    child = demo(ros, tmp_path, "--anc", "--broadband", "--duration", 14, "--json", seconds=230)
+    assert child.ended(230) == 0, child.log
+    result = json.loads(next(line for line in child.log.splitlines() if line.startswith("{")))
+    assert result["attenuation_db"] > 10, child.log
+    before, after = np.split(read_audio(tmp_path / "d.wav"), 2)
+    assert before.shape[1] == 2
+    assert quieter(after, before) == pytest.approx(result["attenuation_db"], abs=1)

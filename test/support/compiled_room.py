@@ -1,12 +1,14 @@
 """The headrest and a machine as a sound card: a compiled JACK client, and the nodes around it."""
 
+import os
+import signal
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 from bodies import EARS, HEADREST
-from broadband import quieter
+from broadband import headrest, quieter, worst
 from harness import wait
 from headrest import SPEAKERS
 from helpers import ROOT, write_rig
@@ -14,20 +16,47 @@ from scipy.signal import resample, resample_poly
 
 #: 40 ms of each path hold all but -35 dB of it.
 LAGS = 320
-LOGGED_SECONDS = 60
+LOGGED_SECONDS = 120
+#: It keeps the upstream microphone below full scale.
+LEVEL = 0.2
 SCENE, NOISE_IS_ON, POSITION, OVERRUNS = range(4)
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
 RIG |= {"geometry__loudspeakers": SPEAKERS, "upstream_channels": [8], "paths": "paths.npz"}
 RIG |= {"source__type": "device", "source__device": "room", "control__broadband": True}
 
+#: For mic_array and its child: on a file's appearance, a thread sleeps with the interpreter's lock.
+HOLDER = """
+import ctypes, os, pathlib, threading, time
+def hold(order=pathlib.Path(__file__).with_name("hold")):
+    while not order.exists():
+        time.sleep(0.05)
+    ctypes.PyDLL(None).usleep(int(order.read_text()))
+    order.with_name(f"held_{os.getpid()}").touch()
+threading.Thread(target=hold, daemon=True).start()
+"""
+#: A frozen process may hold a lock in Fast DDS's shared memory, so the nodes do without that.
+LOCAL = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT"}
+LOCAL |= dict.fromkeys(
+    ["FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"],
+    str(ROOT / "config" / "fastdds_local.xml"),
+)
+
 
 def compile_room(folder):
     source = ROOT / "test" / "support" / "compiled_room.c"
     flags = ["-std=c11", "-O3", "-Wall", "-Wextra", "-Werror", f"-I{ROOT / 'sfr_ros' / 'native'}"]
-    if subprocess.run(["sh", "-c", "echo '#include <jack/jack.h>' | cc -E - >/dev/null"]).returncode:
+    has_headers = "echo '#include <jack/jack.h>' | cc -E - >/dev/null"
+    if subprocess.run(has_headers, shell=True, timeout=60).returncode:
         pytest.skip("needs cc and JACK's headers (Debian's libjack-jackd2-dev)")
     subprocess.run(["cc", *flags, source, "-o", folder / "room", "-ljack"], check=True, timeout=60)
     return folder / "room"
+
+
+def scene(seed, sound, shift=0.0):
+    """The paths, and a machine that plays this sound again and again with no seam."""
+    setup = headrest(seed, shift=shift)
+    twice = setup.play(np.r_[sound, sound])
+    return setup.paths, LEVEL * twice[len(sound) :]
 
 
 class CompiledRoom:
@@ -40,6 +69,7 @@ class CompiledRoom:
         noise = np.array([resample(n, factor * len(n)) for _, n in scenes])
         paths.swapaxes(1, 2).astype("f4", order="C").tofile(folder / "paths")
         noise.astype("f4").tofile(folder / "noise")
+        self.noise_seconds = noise.shape[1] / rate
         self.state = np.memmap(folder / "state", "i8", "w+", shape=4)
         self.log = np.memmap(folder / "log", "f4", "w+", shape=(LOGGED_SECONDS * rate, 6))
         self.log[:] = 0
@@ -59,10 +89,43 @@ class CompiledRoom:
         assert child.ended(60) == 0, child.log
         return child.log
 
-    def start_nodes(self, **options):
+    def start_nodes(self):
         self.state[NOISE_IS_ON] = 1
-        nodes = self.ros.start_all(self.rig, seconds=self.seconds, **options)
-        return nodes | {"control": self.ros.start("control", self.rig, seconds=self.seconds)}
+        (self.folder / "sitecustomize.py").write_text(HOLDER)
+        names = "selection", "reconstruction", "mic_array", "control"
+        self.nodes = {name: self.start_node(name) for name in names}
+        return self.nodes
+
+    def start_node(self, name):
+        environment = os.environ | LOCAL
+        if name == "mic_array":
+            environment["PYTHONPATH"] = f"{self.folder}:{environment.get('PYTHONPATH', '')}"
+        return self.ros.start(name, self.rig, seconds=self.seconds, env=environment)
+
+    def freeze_all_but_mic_array(self, seconds):
+        """Return the times between which that could be heard."""
+        others = [node for name, node in self.nodes.items() if name != "mic_array"]
+        start = self.now
+        for node in others:
+            node.signal(signal.SIGSTOP)
+        self.until(start + seconds)
+        for node in others:
+            node.signal(signal.SIGCONT)
+        return start, self.now + 1
+
+    def hold_interpreter(self, seconds):
+        """Hold that of mic_array and that of its child. Return the times as for a freeze."""
+        start = self.now
+        (self.folder / "order").write_text(str(round(1e6 * seconds)))
+        (self.folder / "order").rename(self.folder / "hold")
+        wait(lambda: len(list(self.folder.glob("held_*"))) >= 2, "the interpreters")
+        return start, self.now + 1
+
+    def sounds_on_after_killing(self, name):
+        """Return for how many seconds the loudspeakers still sound."""
+        self.nodes[name].kill()
+        start = self.now
+        return self.last_sound(start, start + 3.5) - start
 
     def show(self, scene):
         self.state[SCENE] = scene
@@ -79,6 +142,11 @@ class CompiledRoom:
     def quieter(self, start, stop):
         before, after, _ = self.heard(start, stop)
         return quieter(after, before)
+
+    def worst(self, start, stop):
+        """How many dB louder the worst quarter second was at either ear."""
+        before, after, _ = self.heard(start, stop)
+        return worst(after, before, 2000)
 
     def await_quiet(self, least, seconds=60):
         """Return the time at which a whole second has been this many dB quieter."""

@@ -118,6 +118,12 @@ def unbroken(blocks):
     return all(a.end == b.first for a, b in zip(blocks, blocks[1:], strict=False))
 
 
+def _prepare_child():
+    die_with_parent()
+    # A shell has its background jobs ignore SIGINT, and their children inherit that.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 class Child:
     """A process with a log and a deadline that kills it."""
 
@@ -129,7 +135,7 @@ class Child:
                 stdin=subprocess.DEVNULL,
                 stdout=file,
                 stderr=file,
-                preexec_fn=die_with_parent,
+                preexec_fn=_prepare_child,
                 **{"cwd": ROOT, **options},
             )
         self._deadline = threading.Timer(seconds, self.process.kill)

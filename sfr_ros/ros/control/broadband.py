@@ -161,11 +161,12 @@ class BroadbandControl:
     def _renew(self) -> None:
         supervision = self.supervision
         supervision.wish(wants_to_play=self._room is not None)
-        permit = Permit(renewal=self._permit.renewal + 1)
+        now = self._frame.end if self._frame else 0
+        last_sign = max(min([now, *self._last_heard.values()]), -self._lease)
+        permit = Permit(until=int(last_sign + self._lease), renewal=self._permit.renewal + 1)
         allowed = supervision.may_play and not supervision.why_held()
-        if allowed and self._room and self._redesigning.plan and self._frame:
-            last_sign = max(min([self._frame.end, *self._last_heard.values()]), -self._lease)
-            permit = permit._replace(controller=self._name, until=int(last_sign + self._lease))
+        if allowed and self._room and self._redesigning.plan:
+            permit = permit._replace(controller=self._name)
         self._permit = permit
         supervision.notes.send(permit)
 

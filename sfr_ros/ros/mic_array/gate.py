@@ -13,7 +13,7 @@ from sfr_ros.core.control.probing import Outcome, Probe, Verdict
 from sfr_ros.core.model.loudspeakers import same_paths
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.core.stream.fractions import delayed
-from sfr_ros.ros.mic_array.check import Check
+from sfr_ros.ros.mic_array.paths_check import Check
 from sfr_ros.ros.runtime.control_notes import Answer, Passage, Wish
 from sfr_ros.sources.source import Source
 
@@ -136,11 +136,11 @@ class Gate:
         with self._lock:
             self._wish = Wish(self._wish.check, self._wish.doubts)
 
-    def want(self) -> None:
-        """Note that a broadband controller is waiting to play, or playing."""
+    def want(self, until: int) -> None:
+        """Note that a broadband controller waits or plays. No probe outlasts its permit."""
         with self._lock:
             if self._wish.wants_to_play:
-                self._counts.wanted_until = self._now + _WANTED_SECONDS * self._rate
+                self._counts.wanted_until = min(self._now + _WANTED_SECONDS * self._rate, until)
                 self._counts.in_callback = True
 
     def doubt(self, shut: bool) -> None:
@@ -248,6 +248,8 @@ class Gate:
         if not wanted:
             if self.passage is Passage.CHECKING:
                 self._enter(Passage.UNCHECKED)
+            elif self._check and not self._check.rides:
+                self._source.hush()
             self._check = None
         elif self.passage is Passage.UNCHECKED or (self.passage in _NOT_PASSED and rested):
             self._begin(under_drive=False)

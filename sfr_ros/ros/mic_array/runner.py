@@ -81,7 +81,7 @@ class Runner:
         frame = self._gate.latest
         furthest = frame.end + round(LEASE_SECONDS * frame.sample_rate) if frame else 0
         self._permit = permit._replace(until=min(permit.until, furthest))
-        self._gate.want()
+        self._gate.want(self._permit.until)
         self.review()
 
     def review(self) -> None:
@@ -132,6 +132,7 @@ class Runner:
         if status.periods:
             seconds = status.position / self._source.rig.sample_rate
             values["callback_load"] = 1e-9 * status.busy_nanoseconds / seconds
+            values["real_time"] = bool(status.real_time)
         return values
 
     def has_clipped(self) -> bool:

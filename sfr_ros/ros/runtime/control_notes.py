@@ -104,7 +104,7 @@ class Permit(NamedTuple):
 
     Attributes:
         controller: which one, by ``controller_name``. With none, nothing may.
-        until: the sample of ``mic_frames`` at which it must stop.
+        until: the sample of ``mic_frames`` at which it must stop, and any probe too.
         renewal: counts these notes.
     """
 

@@ -1,6 +1,7 @@
 """What PortAudio calls each period: Python that queues audio, or else the compiled engine."""
 
 import queue
+import resource
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,8 +17,11 @@ from sfr_ros.sources.playout import Playout
 _QUEUED_BLOCKS = 1000
 #: The engine gets queued drive this many seconds ahead, which covers a hiccup of Python.
 _FED_SECONDS = 0.06
-#: It is asked for audio twice a block, and at least once in this many seconds.
-_LONGEST_POLL_SECONDS = 0.01
+#: It is asked for audio this often, in seconds. No loop waits for that audio, and fewer wake-ups
+#: leave the cores to the callback.
+_POLL_SECONDS = 0.016
+#: Its real-time thread may run for this long with no pause.
+_LONGEST_RUN_MICROSECONDS = 2_000_000
 
 #: What the parent may have called, by name.
 Orders = dict[str, Callable[..., object]]
@@ -105,7 +109,8 @@ class EngineExchange:
         self._engine = Engine(engine_setup(request, opened))
         self._loop = FastLoop(self._engine)
         self._latency = request.broadband.latency
-        self._block_size = request.block_size
+        self._has_asked = False
+        self._least = max(request.block_size, round(_POLL_SECONDS * request.sample_rate))
 
     def open(self, inputs: int, outputs: int, **form: Any) -> Any:
         """Return PortAudio's stream, with the card's own period."""
@@ -127,13 +132,14 @@ class EngineExchange:
         rate = self._engine.setup.sample_rate
         while True:
             self._loop.feed(round(_FED_SECONDS * rate))
-            if heard := self._loop.collect(self._block_size):
+            if heard := self._loop.collect(self._least):
+                self._ask_once_for_real_time()
                 late = self._loop.playout.late
                 status = self._engine.status()
                 return Arrival(
                     heard.audio, heard.start, heard.flagged, heard.position, late, status
                 )
-            time.sleep(min(self._block_size / rate / 2, _LONGEST_POLL_SECONDS))
+            time.sleep(_POLL_SECONDS)
 
     def orders(self) -> Orders:
         """Return what the parent may ask for."""
@@ -146,6 +152,15 @@ class EngineExchange:
             "permit": self._permit,
             "restart": self._engine.restart,
         }
+
+    def _ask_once_for_real_time(self) -> None:
+        """A device that never blocks would then take a core for good, so Linux ends us in time."""
+        if self._has_asked:
+            return
+        self._has_asked = True
+        if resource.getrlimit(resource.RLIMIT_RTTIME)[1] == resource.RLIM_INFINITY:
+            resource.setrlimit(resource.RLIMIT_RTTIME, (_LONGEST_RUN_MICROSECONDS,) * 2)
+        self._engine.ask_for_real_time()
 
     def _set_offset(self, offset: int) -> None:
         self._loop.offset = offset

@@ -11,7 +11,7 @@ from sfr_ros.sources.card.exchange import EngineExchange, Orders, PythonExchange
 
 
 def record(connection: Connection) -> None:
-    """Answer a ``Request`` with ``Opened``, and then send each ``Arrival``."""
+    """Answer a ``Request`` with ``Opened``, and then send each ``Arrival`` until stopped."""
     request = connection.recv()
     device = find_device(request.device)
     opened = choose_format(device, request)
@@ -24,11 +24,15 @@ def record(connection: Connection) -> None:
         raise SfrError(f"Cannot open '{device['name']}' ({error}). Is it in use?") from None
     switch_threads_often()
     connection.send(opened)
-    threading.Thread(target=_obey, args=[connection, exchange.orders()], daemon=True).start()
+    stopped = threading.Event()
+    orders: Orders = {**exchange.orders(), "stop": stopped.set}
+    threading.Thread(target=_obey, args=[connection, orders], daemon=True).start()
     # However this ends, the callback must stop before its engine is freed.
     with contextlib.closing(stream):
-        while True:
+        while not stopped.is_set():
             connection.send(tuple(exchange.next_arrival()))
+    # A JACK server stalls for seconds over a client that ends with no word.
+    sounddevice()._terminate()
 
 
 def _obey(connection: Connection, orders: Orders) -> None:

@@ -34,6 +34,7 @@ from sfr_ros.sources.source import HUSH_SECONDS, Source
 
 _OPENING_SECONDS = 15.0
 _STALL_SECONDS = 1.0
+_CLOSING_SECONDS = 0.5
 #: A card loses whole periods. The clock shows one as lost from this share of it.
 _LOST_FROM = 0.75
 
@@ -157,14 +158,21 @@ class SoundCard(Source):
 
     def close(self) -> None:
         """Let go of the device."""
-        child, self._child = self._child, None
-        if child is not None:
-            child.kill()
+        child = self._child
+        self._child = None
+        if child is None:
+            return
+        # A stuck child takes no orders, so this one must not be waited for.
+        threading.Thread(target=self._send, args=[child, ("stop",)], daemon=True).start()
+        child.kill(after=_CLOSING_SECONDS)
 
     def _order(self, *order: Any) -> None:
         if child := self._child:
-            with self._sending, contextlib.suppress(OSError):
-                child.connection.send(order)
+            self._send(child, order)
+
+    def _send(self, child: Child, order: tuple[Any, ...]) -> None:
+        with self._sending, contextlib.suppress(OSError):
+            child.connection.send(order)
 
     def _placed(self, arrival: Arrival) -> Block:
         """Return the arrival as a block, at its place on the counter."""

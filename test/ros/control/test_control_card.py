@@ -25,7 +25,7 @@ def test_it_gets_quieter_though_the_round_trip_grows_between_runs_and_in_one(
     ros, jack_server, tmp_path
 ):
     """The room runs at 16 kHz, so the drive is resampled too."""
-    jack_server(16000, 1024)
+    jack_server(16000, 1024, seconds=230)
     paths = [delayed(responses("speakers")[:448], step * LONGER) for step in range(3)]
     noise = resample(np.hstack(noise_at(20, fan(3)))[8000:], 32000)
     np.savez(tmp_path / "room.npz", paths=resample(paths, 1024, axis=1) / 2, noise=noise)
