@@ -17,6 +17,7 @@ from sfr_ros.core.stream.filter import Filter, noise_stream
 from sfr_ros.core.stream.live import Expected, LiveFilter
 from sfr_ros.core.stream.running_error import RunningError
 from sfr_ros.io.audio import write_wav
+from sfr_ros.io.children import keep_freed_memory
 from sfr_ros.io.messages.bags import write_clouds
 from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.io.progress import progress
@@ -41,6 +42,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError(
             f"Cannot write {suffix}. Name a .wav, a .mcap, a .db3 or a folder for a bag."
         )
+    keep_freed_memory()
     rig, recording = open_inputs(arguments, output)
     fir = rig_filter(rig)
     size = min(4096, limits.CLOUD_VALUES // len(fir.targets))
@@ -137,7 +139,7 @@ def _shifted(parts: Iterable[np.ndarray], horizon: int, channels: int) -> Iterat
     """Move each sample to the time that it estimates, and keep the length."""
     held, skip = np.zeros((abs(horizon), channels), np.float32), max(-horizon, 0)
     for part in parts:
-        if horizon >= 0:
+        if horizon > 0:
             joined = np.concatenate([held, part])
             part, held = joined[: len(part)], joined[len(part) :]
         yield part[skip:]

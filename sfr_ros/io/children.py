@@ -19,6 +19,9 @@ from sfr_ros.core.errors import SfrError
 #: A child started in this folder imports this very copy of the package.
 IMPORT_ROOT = Path(__file__).parents[2]
 _PR_SET_PDEATHSIG = 1
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_KEPT_BYTES = 2**24
 _TURN_SECONDS = 0.0003
 #: Longer than the work on one frame.
 _PAUSE_SECONDS = 0.0003
@@ -31,6 +34,13 @@ def limit_blas_threads() -> None:
     """
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+
+
+def keep_freed_memory() -> None:
+    """Have glibc keep what NumPy frees. Otherwise each block's arrays are paged in anew."""
+    if tune := getattr(ctypes.CDLL(None), "mallopt", None):
+        tune(_M_MMAP_THRESHOLD, _KEPT_BYTES)
+        tune(_M_TRIM_THRESHOLD, _KEPT_BYTES)
 
 
 def switch_threads_often() -> None:

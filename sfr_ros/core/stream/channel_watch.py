@@ -118,7 +118,7 @@ class ChannelWatch:
         self.recent = (*self.recent[1 - _KEPT_INTERVALS :], audio)
         parts = [moments(part) for part in np.array_split(audio, intervals)]
         self._moments.extend(parts)
-        means, variances = np.stack(parts, axis=1)
+        means, variances = np.array(parts).swapaxes(0, 1)
         power = variances.mean(axis=0) + means.var(axis=0)
 
         found = find_failures(audio, self.verdict.noisy, power)

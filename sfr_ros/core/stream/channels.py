@@ -109,7 +109,10 @@ def offset_channels(stretches: Sequence[Moments]) -> list[int]:
 
     Rumble moves the mean of a short stretch too, but not always the same way.
     """
-    means, variances = np.stack(stretches, axis=1)
+    means, variances = np.array(stretches).swapaxes(0, 1)
+    # Mostly no mean is near the sound, which is quicker to see.
+    if (means**2).max() <= variances.min():
+        return []
     sound = variances.mean(axis=0) + _OFFSET_DEVIATIONS**2 * means.var(axis=0)
     offset = means.mean(axis=0) ** 2
     return np.flatnonzero((offset > sound) & (sound > 0)).tolist()

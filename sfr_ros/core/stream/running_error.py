@@ -73,6 +73,8 @@ class RunningError:
         audio, output = (np.concatenate(parts) for parts in zip(*self._held, strict=True))
         self._summed_samples += len(audio)
         overlap = 1 if self._summed_samples > _CAREFUL_SECONDS * self._rate else 2
-        sums = Sums(*(part / overlap for part in self._meter.sums(audio, output, overlap)))
+        sums = self._meter.sums(audio, output, overlap)
+        if overlap > 1:
+            sums = Sums(*(part / overlap for part in sums))
         self._latest = _Stretch(sums, audio)
         self._total = sums.plus(self._total)
