@@ -21,18 +21,26 @@ _CLIP_SAMPLES = 80_000
 _LEARNED, _NEW, _MOVED = range(3)
 _MOVE = 0.03
 _QUIET_DB = 12
+_NEAR_DB = 3
 _START_SECONDS = 20
 #: The quiet is judged over stretches of this many seconds, which start at steps of the second.
 _STRETCH_SECONDS = 0.5
 _STEP_SECONDS = 0.05
 
 
-class Run(NamedTuple):
-    """The quiet and the start's worst quarter second in dB, and the seconds until it was quiet."""
+class Start(NamedTuple):
+    """The worst quarter second in dB, and the seconds until a whole second was quiet."""
 
-    quiet: float
     worst: float
     seconds: float
+
+
+class Move(NamedTuple):
+    """The seconds until the quiet was near its old and its new level, and the dB between those."""
+
+    to_old: float
+    to_new: float
+    cost: float
 
 
 @contextlib.contextmanager
@@ -49,61 +57,68 @@ def machine_room(clip: int, rate: int, period: int, seconds: float = 200) -> Ite
         yield room
 
 
-def _start(room: CompiledRoom) -> Run:
+def _start(room: CompiledRoom) -> Start:
     start = room.now
     room.start_nodes()
     now = start + 1
     while now < start + _START_SECONDS and room.quieter(now - 1, now) < _QUIET_DB:
         now += 0.25
-    room.until(now + 1)
-    room.show(_NEW)
-    shown = room.now
-    quiet = room.quieter(shown + 0.25, shown + 4)
-    room.show(_LEARNED)
-    return Run(quiet, room.worst(start + 0.1, now), now - start)
+    return Start(room.worst(start + 0.1, now), now - start)
 
 
-def _recovery(room: CompiledRoom) -> tuple[float, float]:
-    """Move the head. Return the seconds until the quiet was back, and the dB that it lost."""
-    period = room.noise_seconds
-    # The same stretch of the noise serves before and after.
-    room.until(room.now + period + 0.5)
-    room.show(_MOVED)
+def _put_head(room: CompiledRoom, shown: int, forward: float) -> None:
+    room.show(shown)
+    assert room.ros.set("selection", geometry__targets=EARS + (forward, 0, 0)).successful
+
+
+def _move(room: CompiledRoom) -> Move:
+    """Move the head and back. The same stretch of the noise serves before the move and after."""
+    room.until(room.now + room.noise_seconds)
     start = room.now
-    assert room.ros.set("selection", geometry__targets=EARS + (_MOVE, 0, 0)).successful
-    times = start + np.arange(0, 2.5, _STEP_SECONDS)
+    _put_head(room, _MOVED, _MOVE)
+    times = np.arange(0, 2, _STEP_SECONDS)
     before, after = (
-        np.array([room.quieter(at, at + _STRETCH_SECONDS) for at in times - earlier])
-        for earlier in (period, 0)
+        np.array([room.quieter(at, at + _STRETCH_SECONDS) for at in first + times])
+        for first in (start - room.noise_seconds, start)
     )
+    _put_head(room, _LEARNED, 0)
     lost = before - after
-    settled = float(np.median(lost[-10:]))
-    back = np.flatnonzero(lost < 3)
-    return float(times[back[0]] - start) if len(back) else np.inf, settled
+    cost = float(np.median(lost[times >= 1.5]))
+    return Move(
+        _first_time(times, lost < _NEAR_DB), _first_time(times, lost < cost + _NEAR_DB), cost
+    )
 
 
-def _machines(rate: int, period: int, moving: bool) -> Iterator[Row]:
-    runs, moves = [], []
+def _first_time(times: np.ndarray, holds: np.ndarray) -> float:
+    return float(times[holds][0]) if holds.any() else np.inf
+
+
+def _quiet_on_new_noise(room: CompiledRoom) -> float:
+    room.until(room.now + 1)
+    room.show(_NEW)
+    return room.quieter(room.now + 0.25, room.now + room.noise_seconds)
+
+
+def _machines(rate: int, period: int) -> Iterator[Row]:
+    runs = []
     for clip in range(len(machine_clips())):
         with machine_room(clip, rate, period) as room:
-            runs.append(_start(room))
-            if moving:
-                moves.append(_recovery(room))
-    quiet, worst, seconds = np.array(runs).T
+            runs.append([*_start(room), *_move(room), _quiet_on_new_noise(room)])
+    worst, seconds, to_old, to_new, cost, quiet = np.array(runs).T
     card = f"{rate // 1000} kHz, {period} frames"
     result = f"{np.median(quiet):.1f} dB, at worst {quiet.min():.1f} dB"
     yield Row(f"{card}: quieter", result, f"{_QUIET_DB} dB", bool(np.median(quiet) >= _QUIET_DB))
     result = f"{np.median(seconds):.1f} s, at worst {seconds.max():.1f} s"
     in_time = bool(np.median(seconds) < _START_SECONDS)
-    yield Row(f"{card}: {_QUIET_DB} dB after", result, f"{_START_SECONDS} s", in_time)
+    yield Row(f"{_QUIET_DB} dB quieter after", result, f"{_START_SECONDS} s", in_time)
     result = f"{worst.max():+.1f} dB"
-    yield Row(f"{card}: the start's worst quarter second", result, "+3 dB", bool(worst.max() <= 3))
-    if moving:
-        back, lost = np.array(moves).T
-        result = f"{np.median(back):.2f} s, {np.sum(back <= 1)} of {len(back)} within 1 s. "
-        result += f"The new place costs {np.median(lost):.1f} dB, at worst {lost.max():.1f} dB"
-        work = "The head moves 3 cm forward: back within 3 dB after"
-        yield Row(work, result, "1 s", bool(np.median(back) <= 1))
+    yield Row("The start's worst quarter second", result, "+3 dB", bool(worst.max() <= 3))
+    result = f"{np.median(to_old):.2f} s, and {np.sum(to_old <= 1)} of {len(runs)} within 1 s"
+    work = "The head moves 3 cm forward: within 3 dB of the old quiet after"
+    yield Row(work, result, "1 s", bool(np.median(to_old) <= 1))
+    result = f"{np.median(to_new):.2f} s, at worst {to_new.max():.2f} s"
+    yield Row("Within 3 dB of the quiet that the new place allows after", result)
+    yield Row("The new place costs", f"{np.median(cost):.1f} dB, at worst {cost.max():.1f} dB")
 
 
 def _mishaps() -> Iterator[Row]:
@@ -117,14 +132,14 @@ def _mishaps() -> Iterator[Row]:
             quiet = room.quieter(*mishap(0.8))
             yield Row(f"{work} for 0.8 s: quieter", f"{quiet:.1f} dB", "8 dB", bool(quiet >= 8))
         for name in list(nodes):
-            room.await_quiet(_QUIET_DB)
             seconds = room.sounds_on_after_killing(name)
             yield Row(f"{name} killed: silent after", f"{seconds:.1f} s", "3 s", bool(seconds < 3))
             nodes[name] = room.start_node(name)
+            room.await_quiet(_QUIET_DB)
 
 
 def rows() -> Iterator[Row]:
     """Yield the rows."""
     yield from _mishaps()
-    yield from _machines(16000, 16, moving=True)
-    yield from _machines(48000, 64, moving=False)
+    yield from _machines(16000, 16)
+    yield from _machines(48000, 64)
