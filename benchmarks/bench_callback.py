@@ -23,9 +23,10 @@ _MOVE = 0.03
 _QUIET_DB = 12
 _NEAR_DB = 3
 _START_SECONDS = 20
-#: The quiet is judged over stretches of this many seconds, which start at steps of the second.
-_STRETCH_SECONDS = 0.5
-_STEP_SECONDS = 0.05
+#: After a move, the quiet is judged over stretches of this many seconds, from these times on.
+_STRETCH_SECONDS = 0.25
+_TIMES = np.arange(0, 2, 0.05)
+_SETTLED_SECONDS = 1.0
 
 
 class Start(NamedTuple):
@@ -36,10 +37,14 @@ class Start(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The seconds until the quiet was near its old and its new level, and the dB between those."""
+    """The seconds until the quiet was near its old level, near its new one, and after the return.
+
+    ``cost`` is the dB between the two levels.
+    """
 
     to_old: float
     to_new: float
+    after_return: float
     cost: float
 
 
@@ -72,25 +77,33 @@ def _put_head(room: CompiledRoom, shown: int, forward: float) -> None:
 
 
 def _move(room: CompiledRoom) -> Move:
-    """Move the head and back. The same stretch of the noise serves before the move and after."""
-    room.until(room.now + room.noise_seconds)
+    """Move the head and back. The same stretch of the noise serves before each move and after."""
+    turn = room.noise_seconds
+    room.until(room.now + turn)
     start = room.now
     _put_head(room, _MOVED, _MOVE)
-    times = np.arange(0, 2, _STEP_SECONDS)
-    before, after = (
-        np.array([room.quieter(at, at + _STRETCH_SECONDS) for at in first + times])
-        for first in (start - room.noise_seconds, start)
-    )
+    room.until(start + 2 * turn)
     _put_head(room, _LEARNED, 0)
-    lost = before - after
-    cost = float(np.median(lost[times >= 1.5]))
+    before, moved, returned = (_quiet_from(room, start + turns * turn) for turns in (-1, 0, 2))
+    cost = float(np.median((before - moved)[_TIMES >= _SETTLED_SECONDS]))
     return Move(
-        _first_time(times, lost < _NEAR_DB), _first_time(times, lost < cost + _NEAR_DB), cost
+        to_old=_first_time(before - moved < _NEAR_DB),
+        to_new=_first_time(before - moved < cost + _NEAR_DB),
+        after_return=_first_time(before - returned < _NEAR_DB),
+        cost=cost,
     )
 
 
-def _first_time(times: np.ndarray, holds: np.ndarray) -> float:
-    return float(times[holds][0]) if holds.any() else np.inf
+def _quiet_from(room: CompiledRoom, start: float) -> np.ndarray:
+    return np.array([room.quieter(at, at + _STRETCH_SECONDS) for at in start + _TIMES])
+
+
+def _first_time(holds: np.ndarray) -> float:
+    """Return when the first stretch ended of which this holds, as it does of most later ones."""
+    for index in np.flatnonzero(holds):
+        if holds[index:].mean() > 0.5:
+            return float(_TIMES[index]) + _STRETCH_SECONDS
+    return np.inf
 
 
 def _quiet_on_new_noise(room: CompiledRoom) -> float:
@@ -104,7 +117,7 @@ def _machines(rate: int, period: int) -> Iterator[Row]:
     for clip in range(len(machine_clips())):
         with machine_room(clip, rate, period) as room:
             runs.append([*_start(room), *_move(room), _quiet_on_new_noise(room)])
-    worst, seconds, to_old, to_new, cost, quiet = np.array(runs).T
+    worst, seconds, to_old, to_new, after_return, cost, quiet = np.array(runs).T
     card = f"{rate // 1000} kHz, {period} frames"
     result = f"{np.median(quiet):.1f} dB, at worst {quiet.min():.1f} dB"
     yield Row(f"{card}: quieter", result, f"{_QUIET_DB} dB", bool(np.median(quiet) >= _QUIET_DB))
@@ -113,12 +126,15 @@ def _machines(rate: int, period: int) -> Iterator[Row]:
     yield Row(f"{_QUIET_DB} dB quieter after", result, f"{_START_SECONDS} s", in_time)
     result = f"{worst.max():+.1f} dB"
     yield Row("The start's worst quarter second", result, "+3 dB", bool(worst.max() <= 3))
-    result = f"{np.median(to_old):.2f} s, and {np.sum(to_old <= 1)} of {len(runs)} within 1 s"
-    work = "The head moves 3 cm forward: within 3 dB of the old quiet after"
-    yield Row(work, result, "1 s", bool(np.median(to_old) <= 1))
-    result = f"{np.median(to_new):.2f} s, at worst {to_new.max():.2f} s"
-    yield Row("Within 3 dB of the quiet that the new place allows after", result)
-    yield Row("The new place costs", f"{np.median(cost):.1f} dB, at worst {cost.max():.1f} dB")
+    result = f"{np.median(cost):.1f} dB, at worst {cost.max():.1f} dB"
+    yield Row("The head moves 3 cm away from the microphones, which costs", result)
+    yield Row("Within 3 dB of the old quiet in 1 s", f"{np.sum(to_old <= 1)} of {len(runs)} clips")
+    for work, times in (
+        ("Within 3 dB of the new place's quiet after", to_new),
+        ("The head moves back: within 3 dB of the old quiet after", after_return),
+    ):
+        result = f"{np.median(times):.2f} s, and {np.sum(times <= 1)} of {len(runs)} in 1 s"
+        yield Row(work, result, "1 s", bool(np.median(times) <= 1))
 
 
 def _mishaps() -> Iterator[Row]:
