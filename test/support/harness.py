@@ -219,7 +219,7 @@ class Probe:
         return child
 
     def start(self, name, rig=None, *extra, prefix=(), below="", **options):
-        """Start one of the three nodes."""
+        """Start one of the nodes."""
         arguments = ["--ros-args", "-r", f"__ns:={self.namespace}{below}", *extra]
         arguments[3:3] = ["--params-file", rig] if rig else []
         return self.spawn([*prefix, *command(name), *arguments], **options)
