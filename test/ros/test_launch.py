@@ -135,3 +135,18 @@ def test_control_starts_only_when_asked_and_able(ros, sfr, tmp_path):
     stop(child)
     child = launch(ros, "demo.launch.py", "control:=true")
     assert (child.ended(), "control needs geometry.loudspeakers" in child.log) == (1, True)
+
+
+def test_broadband_control_comes_back_after_control_is_killed(ros, sfr, tmp_path):
+    rig = shutil.copy(ROOT / "config" / "broadband.yaml", tmp_path)
+    assert sfr("paths", rig, "--seconds", 2, "-o", tmp_path / "paths.npz")[0] == 0
+    child = launch(ros, "rig.launch.py", "rig:=broadband.yaml", "control:=true")
+
+    def await_state(state):
+        wait(lambda: ros.status("control")["state"] == state, f"the state {state}", 60)
+
+    await_state("cancelling")
+    os.kill(int(re.search(r"control_node-\d\]: process started with pid \[(\d+)", child.log)[1]), 9)
+    await_state("listening")
+    await_state("cancelling")
+    stop(child)
