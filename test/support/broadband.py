@@ -100,7 +100,8 @@ def close_loop(controller, setup, audio, broken=None, start=0, stream=None):
 
 def quieter(ears, before, band=(70, 1000)):
     """In dB, for both ears together."""
-    hertz, power = signal.welch(np.stack([before, ears]), 8000, nperseg=2048, axis=1)
+    both = np.stack([before, ears])
+    hertz, power = signal.welch(both, 8000, nperseg=min(len(ears), 2048), axis=1)
     inside = power[:, (hertz >= band[0]) & (hertz <= band[1])].sum(axis=(1, 2))
     return 10 * np.log10(inside[0] / inside[1])
 

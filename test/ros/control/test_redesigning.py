@@ -1,0 +1,71 @@
+"""A broadband controller that follows the noise, in a closed loop with no ROS."""
+
+import numpy as np
+import pytest
+from bodies import EARS, HEADREST
+from broadband import STEP, headrest, quieter
+from headrest import SPEAKERS, measured
+from real_sound import machine
+
+import sfr_ros
+from sfr_ros.core.block import Block
+from sfr_ros.core.control.broadband.listening import Room
+from sfr_ros.core.stream.streaming import dense_stream
+from sfr_ros.io.stored.controller_file import decode_controller
+from sfr_ros.ros.control.jobs import Jobs
+from sfr_ros.ros.control.redesigning import Redesigning, Wanted
+
+pytest.importorskip("rir_generator")
+#: As often as the node judges the quiet.
+JUDGED_EVERY = 333 * STEP
+
+
+class AtOnce:
+    """A worker whose jobs take no time."""
+
+    def submit(self, name, arguments, done):
+        done(getattr(Jobs(), name)(*arguments), None)
+
+
+def follow(setup, noise):
+    """Return the sound at the ears, and the reason for any silence at each time in seconds."""
+    paths = measured(setup.paths[:, :9])
+    fir = sfr_ros.design(HEADREST, EARS, body="head", loudspeakers=SPEAKERS, paths=paths[:, :8])
+    wanted = Wanted(Room(fir, paths[:, 8:], (0.0, 0.0)), 256, 0.5)
+    streams, reasons = [], {}
+    designs = Redesigning(
+        AtOnce(), AtOnce(), lambda plan: streams.append(decode_controller(plan.content).stream())
+    )
+    room, sound = dense_stream(setup.paths[STEP:]), noise.copy()
+    drive = np.zeros((STEP, 2))
+    for n in range(0, len(sound) - STEP, STEP):
+        now = sound[n : n + STEP]
+        now += room.process(drive)
+        drive = streams[-1].process(now[:, :8], now[:, 8:9]) if designs.plan else 0 * drive
+        frame = np.hstack([now[:, :8], drive, now[:, 8:9]])
+        designs.listening.add(Block(frame, 8000, n, loudspeakers=2, upstream=1))
+        if n % JUDGED_EVERY == 0:
+            designs.judge(n / 8000, sounding=drive.any())
+            designs.review(wanted, n / 8000)
+            reasons[n / 8000] = designs.reason
+    return sound[:, 9:], reasons
+
+
+@pytest.mark.timeout(300)
+def test_a_controller_that_harms_after_the_machine_has_moved_is_dropped_and_replaced():
+    here, there = headrest(3), headrest(5)
+    first = here.play(np.r_[machine(0), machine(1)])[:48000]
+    second = there.play(np.r_[machine(2), machine(3)])[:64000]
+    noise = np.vstack([first, second])
+    ears, reasons = follow(here, noise)
+
+    def quiet(start, stop):
+        span = slice(round(8000 * start), round(8000 * stop))
+        return quieter(ears[span], noise[span, 9:])
+
+    assert quiet(4.5, 6) > 12
+    assert quiet(6.1, 6.6) < -1
+    dropped = min(time for time, reason in reasons.items() if "louder" in reason)
+    assert 6 < dropped < 8
+    assert quiet(dropped + 0.2, dropped + 1) == pytest.approx(0, abs=0.1)
+    assert quiet(12, 14) > 12
