@@ -26,7 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     which.add_argument("rig", metavar="RIG", nargs="?", help=text)
     text = "learn a fan in a room, and predict it 4 ms ahead"
     which.add_argument("--fan", action="store_true", help=text)
-    text = "cancel a fan at the ears of a headrest, or at a RIG's targets"
+    text = "cancel noise at the ears of a headrest, or at a RIG's targets"
     parser.add_argument("--anc", action="store_true", help=text)
     text = "with --anc: cancel all of a machine's noise, and save a WAV beside the picture"
     parser.add_argument("--broadband", action="store_true", help=text)
