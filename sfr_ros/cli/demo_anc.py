@@ -59,7 +59,7 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
         print("Starting four nodes, with control off.", file=log, flush=True)
         rig = rig.changed({"paths": str(paths), "control.enabled": False})
         with running(rig, quiet=log is sys.stderr, control=True) as demo:
-            heard = _watch(demo, moved, math.ceil(duration), log)
+            heard = _watch(demo, rig, moved, math.ceil(duration), log)
 
     # The same stretch with no control, and the field around the head, are simulated afterwards.
     seconds = _SCORED_SECONDS
@@ -93,14 +93,14 @@ def wav_beside(plot: str) -> Path:
     return Path(plot).with_suffix(".wav")
 
 
-def _watch(demo: Demo, moved: Rig, duration: int, log: TextIO) -> _Heard:
+def _watch(demo: Demo, rig: Rig, moved: Rig, duration: int, log: TextIO) -> _Heard:
     """Print the level each second, and turn control on and move the head at their times."""
     truth = demo.record("true_pressure")
     frames = demo.record("mic_frames")
     start = 0.0
     if moved.control.broadband:
         print("Listening to the noise, and designing a controller.", file=log, flush=True)
-        demo.await_controller()
+        demo.await_controller(rig.targets)
         start = demo.seconds
     moves_at = max(int(duration * _MOVES_AFTER), _OFF_SECONDS + 1)
     for second in range(1, duration + 1):
@@ -117,6 +117,10 @@ def _watch(demo: Demo, moved: Rig, duration: int, log: TextIO) -> _Heard:
         if second == moves_at:
             print("Moving the head 3 cm forward.", file=log, flush=True)
             demo.set("selection", "geometry.targets", moved.targets.ravel().tolist())
+            if moved.control.broadband:
+                # On a busy machine the design takes long, and those seconds are not counted.
+                demo.await_controller(moved.targets)
+                start = demo.seconds - second
     demo.wait(lambda: frames[-1].end >= truth[-1].end, "mic_frames")
     return _Heard(truth, frames, duration - moves_at)
 

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import rclpy
 from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
@@ -26,6 +27,7 @@ from sfr_ros.core.stream.scoring import Score
 from sfr_ros.io.children import IMPORT_ROOT, die_with_parent
 from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.io.rig.rig import Rig
+from sfr_ros.io.stored.controller_file import decode_controller
 from sfr_ros.ros.main import command
 from sfr_ros.ros.runtime.control_notes import CONTROLLER_TOPIC
 from sfr_ros.ros.runtime.subscriptions import LATCHED, STREAM_DEPTH
@@ -64,11 +66,16 @@ class Demo(Node):
         truths = self.score.truths
         self.wait(lambda: bool(truths) and truths[-1].end >= last, "true pressure")
 
-    def await_controller(self) -> None:
-        """Watch until ``control`` has designed a broadband controller."""
-        seen: list[bytes] = []
-        self.create_subscription(UInt8MultiArray, CONTROLLER_TOPIC, seen.append, LATCHED, raw=True)
-        self.wait(lambda: bool(seen), "controller")
+    def await_controller(self, targets: np.ndarray) -> None:
+        """Watch until ``control`` has designed a broadband controller for these targets."""
+        designed_for: list[np.ndarray] = []
+
+        def take(message: UInt8MultiArray) -> None:
+            designed_for.append(decode_controller(bytes(message.data)).targets)
+
+        subscription = self.create_subscription(UInt8MultiArray, CONTROLLER_TOPIC, take, LATCHED)
+        self.wait(lambda: any(np.allclose(each, targets) for each in designed_for), "controller")
+        self.destroy_subscription(subscription)
 
     def result(self) -> dict[str, Any]:
         """Return the figures for ``--json``."""

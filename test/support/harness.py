@@ -136,6 +136,8 @@ class Child:
                 stdout=file,
                 stderr=file,
                 preexec_fn=_prepare_child,
+                # Linux shares the cores by session, so the tests that compute starve no node.
+                start_new_session=True,
                 **{"cwd": ROOT, **options},
             )
         self._deadline = threading.Timer(seconds, self.process.kill)
