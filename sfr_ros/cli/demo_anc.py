@@ -117,10 +117,11 @@ def _watch(demo: Demo, rig: Rig, moved: Rig, duration: int, log: TextIO) -> _Hea
         if second == moves_at:
             print("Moving the head 3 cm forward.", file=log, flush=True)
             demo.set("selection", "geometry.targets", moved.targets.ravel().tolist())
+            # On a busy machine the new designs take long, and those seconds are not counted.
+            demo.await_estimate(moved.targets)
             if moved.control.broadband:
-                # On a busy machine the design takes long, and those seconds are not counted.
                 demo.await_controller(moved.targets)
-                start = demo.seconds - second
+            start = demo.seconds - second
     demo.wait(lambda: frames[-1].end >= truth[-1].end, "mic_frames")
     return _Heard(truth, frames, duration - moves_at)
 

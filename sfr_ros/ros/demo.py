@@ -66,6 +66,16 @@ class Demo(Node):
         truths = self.score.truths
         self.wait(lambda: bool(truths) and truths[-1].end >= last, "true pressure")
 
+    def await_estimate(self, targets: np.ndarray) -> None:
+        """Watch until an estimate for these targets has been scored."""
+
+        def is_scored() -> bool:
+            self.score.update()
+            positions = self.score.recent[-1][0].positions if self.score.recent else None
+            return positions is not None and np.allclose(positions, targets)
+
+        self.wait(is_scored, "estimate for the new targets")
+
     def await_controller(self, targets: np.ndarray) -> None:
         """Watch until ``control`` has designed a broadband controller for these targets."""
         designed_for: list[np.ndarray] = []
@@ -153,6 +163,8 @@ def running(rig: Rig, quiet: bool, control: bool = False) -> Iterator[Demo]:
                 cwd=IMPORT_ROOT,
                 stdout=sys.stderr,
                 preexec_fn=die_with_parent,
+                # Linux shares the cores by session, so a busy machine starves no node.
+                start_new_session=True,
             )
         rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
         demo = Demo(namespace, children, rig.horizon)
