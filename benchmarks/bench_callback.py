@@ -128,8 +128,8 @@ def _machines(rate: int, period: int) -> Iterator[Row]:
     yield Row("The start's worst quarter second", result, "+3 dB", bool(worst.max() <= 3))
     result = f"{np.median(cost):.1f} dB, at worst {cost.max():.1f} dB"
     yield Row("The head moves 3 cm away from the microphones, which costs", result)
-    yield Row("Within 3 dB of the old quiet in 1 s", f"{np.sum(to_old <= 1)} of {len(runs)} clips")
     for work, times in (
+        ("Within 3 dB of the old quiet after", to_old),
         ("Within 3 dB of the new place's quiet after", to_new),
         ("The head moves back: within 3 dB of the old quiet after", after_return),
     ):
