@@ -25,10 +25,11 @@ _LEAST_BAND = (150.0, 1000.0)
 #: It starts this gently, in seconds, and gets louder by this many dB a second.
 _FADE_SECONDS = 0.03
 _RISE_DB = 5.0
-#: Its RMS lies between these, in full scale, and its peaks are this many times that at most.
-_QUIETEST = 3e-4
+#: Its RMS is this at most, in full scale, and its peaks are this many times its RMS at most.
 _LOUDEST = 0.03
 _CREST = 4.0
+#: The smallest step of a 16-bit card, in full scale.
+_CARD_STEP = 3e-5
 #: The noise's spectrum is a mean over this many Hz.
 _SMOOTHING_HZ = 20.0
 #: A gain counts once it is this many times its uncertainty. A delay is taken up from the second.
@@ -45,15 +46,20 @@ _NEGLIGIBLE_TURN = 0.12
 
 
 class Loudness(NamedTuple):
-    """A probe's first and last level at the nearest target, in dB against the noise."""
+    """A probe's first and last level at the nearest target, in dB against the noise.
+
+    However quiet the room, its RMS is ``least`` or more, in full scale.
+    """
 
     first: float
     last: float
+    least: float
 
 
-#: The first is for a silent drive: even 12 dB too loud it adds under 1 dB. The second goes with it.
-ALONE = Loudness(-20.0, -6.0)
-UNDER_DRIVE = Loudness(-30.0, -23.0)
+#: For a silent drive. Even 12 dB too loud it adds under 1 dB.
+ALONE = Loudness(-20.0, -6.0, least=10 * _CARD_STEP)
+#: It must not undo the quiet, though a strong amplifier leaves the drive only a few dozen steps.
+UNDER_DRIVE = Loudness(-30.0, -23.0, least=_CARD_STEP)
 
 
 class Outcome(Enum):
@@ -120,7 +126,7 @@ class Probe:
         seconds = np.arange(count) / sample_rate
         level_db = np.minimum(loudness.first + _RISE_DB * seconds, loudness.last)
         level = np.sqrt(noise_power * 10 ** (level_db / 10) / self._largest_gain(speakers))
-        level = np.minimum(np.clip(level, _QUIETEST, _LOUDEST), limit / _CREST)
+        level = np.minimum(np.clip(level, loudness.least, _LOUDEST), limit / _CREST)
         level *= np.minimum(seconds / _FADE_SECONDS, 1)
         noise = self._noise(count, len(speakers.positions)).clip(-_CREST, _CREST)
         self.audio = (level[:, None] * noise).astype(np.float32)
