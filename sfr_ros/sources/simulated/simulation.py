@@ -96,6 +96,9 @@ class Simulation:
     def frame(self, first: int, heard: np.ndarray, drive: np.ndarray) -> Block:
         """Return the microphones, the drive and any upstream microphones as one block."""
         rig = self._rig
+        if not drive.size and not rig.upstream_channels:
+            # Joining the parts would add a tenth to what a short block costs mic_array.
+            return Block(heard, self._rate, first, positions=self._sensors.points)
         array, upstream = np.hsplit(heard, [len(rig.microphones)])
         speakers = rig.loudspeakers[: drive.shape[1]]
         return Block(
