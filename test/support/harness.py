@@ -190,13 +190,15 @@ class Probe:
     def __exit__(self, *failure):
         for child in self.children:
             child.signal(signal.SIGCONT)
-            child.signal(signal.SIGINT)
         self._running = False
         self._executor.wake()
         self._thread.join()
         for tap in self._taps:
             tap.stop()
+        # The probe leaves first: Fast DDS can spin for ever if a peer leaves at the same moment.
         self.node.destroy_node()
+        for child in self.children:
+            child.signal(signal.SIGINT)
         for child in self.children:
             try:
                 child.ended(5)
