@@ -23,6 +23,7 @@ SECTIONS = (
     "bodies",
     "control",
     "safety",
+    "probe",
     "measuring",
     "broadband",
     "callback",

@@ -55,8 +55,8 @@ def build(rng, microphones, targets, speakers, source, sound):
     return Rig(fir, paths, room.play(sound, rng.uniform(20, 35), int(rng.integers(1000))))
 
 
-def random_rig(seed):
-    """1 to 16 microphones over 3 to 40 cm, 1 to 4 loudspeakers, and 1 to 4 tones."""
+def random_rig(seed, sound=None):
+    """1 to 16 microphones over 3 to 40 cm, 1 to 4 loudspeakers, and 1 to 4 tones or this sound."""
     rng = np.random.default_rng([seed, 19])
     count = rng.choice([1, 2, 3, 4, 6, 8, 12, 16])
     radius = np.exp(rng.uniform(np.log(0.03), np.log(0.4))) / 2
@@ -71,7 +71,9 @@ def random_rig(seed):
     speakers = ways * rng.uniform(nearest, nearest + 0.3, (len(ways), 1))
     lowest = np.exp(rng.uniform(np.log(70), np.log(1000)))
     tones = lowest * np.arange(1, 1 + rng.choice([1, 1, 2, 4]))
-    return build(rng, microphones, targets, speakers, source, hum(rng, tones[tones <= 1000]))
+    if sound is None:
+        sound = hum(rng, tones[tones <= 1000])
+    return build(rng, microphones, targets, speakers, source, sound)
 
 
 def delayed(paths, samples):
