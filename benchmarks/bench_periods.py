@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Iterator
 
+import numpy as np
 from bench_callback import machine_room
 from compiled_room import CompiledRoom
 from exported import compile_c
@@ -15,8 +16,9 @@ from soak import resident
 from timing import Row
 
 _MINUTES = 20
-#: By then each worker has done its largest job.
-_SETTLING_MINUTES = 3
+#: A worker swells by a third for each job, so sizes are means over these minutes, counted from 0.
+_EARLY_MINUTES = slice(1, 4)
+_LATE_MINUTES = slice(-3, None)
 _RATE = 48_000
 _PERIOD = 64
 _EMPTY_SERVER = "sfr_ros_benchmark_empty"
@@ -60,6 +62,15 @@ def _late_periods(room: CompiledRoom, empty: Child) -> tuple[int, int]:
     return int(room.ros.status("mic_array")["late_periods"]), int(counts[-1])
 
 
+def _mean_sizes(room: CompiledRoom, pids: list[int], start: float) -> np.ndarray:
+    """Return each process's mean resident memory in the minute from ``start``."""
+    sizes = []
+    for second in range(60):
+        room.until(start + second)
+        sizes.append(resident(pids))
+    return np.mean(sizes, axis=0)
+
+
 def rows() -> Iterator[Row]:
     """Yield the rows."""
     with machine_room(0, _RATE, _PERIOD, seconds=60 * _MINUTES + 300) as room:
@@ -69,9 +80,9 @@ def rows() -> Iterator[Row]:
         first = _late_periods(room, empty)
         pids = [pid for node in nodes.values() for pid in (node.pid, *node.children())]
         quiet, memory = [], []
-        for minute in range(1, _MINUTES + 1):
-            quiet.append(room.quieter(start + 60 * (minute - 1), start + 60 * minute))
-            memory.append(resident(pids))
+        for minute_start in start + 60 * np.arange(_MINUTES):
+            memory.append(_mean_sizes(room, pids, minute_start))
+            quiet.append(room.quieter(minute_start, minute_start + 60))
         last = _late_periods(room, empty)
         load = float(room.ros.status("mic_array")["callback_load"])
 
@@ -80,8 +91,9 @@ def rows() -> Iterator[Row]:
     result = f"{last[0] - first[0]} of {periods}, against {last[1] - first[1]}"
     yield Row(f"Late periods in {_MINUTES} minutes, against an empty callback", result)
     yield Row("Quieter in each minute by", f"{min(quiet):.1f} to {max(quiet):.1f} dB")
-    sizes = zip(memory[_SETTLING_MINUTES - 1], memory[-1], strict=True)
-    growth = max(late / early - 1 for early, late in sizes)
+    early = np.mean(memory[_EARLY_MINUTES], axis=0)
+    late = np.mean(memory[_LATE_MINUTES], axis=0)
+    growth = float(np.max(late / early - 1))
     yield Row(
         f"The most that one of {len(pids)} processes grew", f"{growth:.1%}", "5%", growth < 0.05
     )
