@@ -1,5 +1,6 @@
 """A node's health on ``/diagnostics`` and in its log."""
 
+import inspect
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -16,6 +17,7 @@ class Diagnostics:
         self._node = node
         self._name = name
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        _prepare_logger()
 
     def publish(self, values: dict[str, Any]) -> None:
         """Publish the present faults, with ``values`` and every counter."""
@@ -34,6 +36,14 @@ class Diagnostics:
             self._node.get_logger().error(text)
         elif level == WARN:
             self._node.get_logger().warning(text)
+
+
+def _prepare_logger() -> None:
+    """Have ``inspect`` list the modules now, before there is a stream to hold up.
+
+    rclpy asks it who is logging. The first answer takes a hundred times as long as a later one.
+    """
+    inspect.getmodule(inspect.currentframe())
 
 
 def _format(value: Any) -> str:
