@@ -43,6 +43,12 @@ def keep_freed_memory() -> None:
         tune(_M_TRIM_THRESHOLD, _KEPT_BYTES)
 
 
+def return_freed_memory() -> None:
+    """Have glibc hand back what has been freed. Otherwise it keeps as much as chance decides."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
+
+
 def switch_threads_often() -> None:
     """Have a thread wait 0.2 ms for the interpreter at most, where the default is 5 ms."""
     sys.setswitchinterval(0.0002)

@@ -13,12 +13,14 @@ from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 from sfr_ros.core.errors import SfrError
-from sfr_ros.io.children import Child
+from sfr_ros.io.children import Child, return_freed_memory
 
 #: An urgent job ends one that has run this long. A shorter one costs less than a new process.
 _ABANDON_SECONDS = 2.0
 #: Frames come first when cores are short.
 _NICENESS = 5
+#: A job's memory is handed back after this many seconds with no other job, which would reuse it.
+_IDLE_SECONDS = 1.0
 
 #: Called with the result, or with None and an error message.
 Done = Callable[[Any, str | None], None]
@@ -67,7 +69,7 @@ class Worker:
     def _run(self) -> None:
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._waiting or self._closed)
+                self._changed.wait_for(self._is_called_on)
                 job = self._waiting
                 self._waiting = None
                 if self._closed or job is None:
@@ -76,6 +78,15 @@ class Worker:
                     self._child = Child(self._module)
             if (answer := self._ask(self._child, job)) and not self._closed:
                 self._post(partial(job.done, *answer))
+            if self._stays_idle():
+                return_freed_memory()
+
+    def _is_called_on(self) -> bool:
+        return self._waiting is not None or self._closed
+
+    def _stays_idle(self) -> bool:
+        with self._changed:
+            return not self._changed.wait_for(self._is_called_on, _IDLE_SECONDS)
 
     def _ask(self, child: Child, job: _Job) -> tuple[Any, str | None] | None:
         try:
@@ -105,5 +116,7 @@ def serve_jobs(jobs: object, out_of_memory: str) -> None:
                 connection.send((None, str(error)))
             except MemoryError:
                 connection.send((None, f"Out of memory. {out_of_memory}"))
+            if not connection.poll(_IDLE_SECONDS):
+                return_freed_memory()
 
     Child.serve(work)
