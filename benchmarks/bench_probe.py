@@ -21,9 +21,7 @@ _RATE = 8000
 _SAMPLES = round(probing.LONGEST_SECONDS * _RATE)
 _CARD_STEPS = 2**15
 _LIMIT = 0.5
-#: As in ``mic_array``: the level follows the first stretch, and these stretches are judged.
-_LEVEL_SAMPLES = _RATE // 4
-_JUDGED_SAMPLES = [round(_RATE / 2 * 1.3**turn) for turn in range(11)] + [_SAMPLES]
+_LEVEL_SAMPLES = round(probing.LEVEL_SECONDS * _RATE)
 
 
 class Finding(NamedTuple):
@@ -42,11 +40,13 @@ class Trial(NamedTuple):
 
 
 def _judge(probe: Probe, heard: np.ndarray) -> Finding:
-    for count in _JUDGED_SAMPLES:
-        verdict = probe.judge_delay(heard[:count], probe.audio[:count], np.ones(count, bool))
-        if verdict.outcome is not Outcome.UNSURE:
-            break
-    return Finding(verdict.outcome, count / _RATE)
+    count = 0
+    outcome = Outcome.UNSURE
+    while outcome is Outcome.UNSURE and count < _SAMPLES:
+        count = probe.next_judged(count)
+        all_valid = np.ones(count, bool)
+        outcome = probe.judge_delay(heard[:count], probe.audio[:count], all_valid).outcome
+    return Finding(outcome, count / _RATE)
 
 
 def _trial(seed: int) -> Trial:

@@ -4,6 +4,7 @@ Each loudspeaker plays its own noise. What the microphones hear is whitened, whi
 machine's tones out of the count, and matched against what the measured paths would make of it.
 """
 
+import math
 from enum import Enum
 from typing import NamedTuple
 
@@ -16,6 +17,11 @@ from sfr_ros.core.model.spectra import band_power
 
 #: A probe that has shown nothing after this many seconds is given up.
 LONGEST_SECONDS = 8.0
+#: Its level follows this many seconds of the noise.
+LEVEL_SECONDS = 0.25
+#: It is first judged after this many seconds, and again each time that it has grown by this factor.
+_FIRST_JUDGED_SECONDS = 0.5
+_JUDGED_AT_GROWTH = 1.3
 #: The round trip may have grown by this many seconds.
 _FURTHEST_SECONDS = 1.0
 #: Only after this many seconds is a loudspeaker that has not been heard called unplugged.
@@ -130,6 +136,11 @@ class Probe:
         level *= np.minimum(seconds / _FADE_SECONDS, 1)
         noise = self._noise(count, len(speakers.positions)).clip(-_CREST, _CREST)
         self.audio = (level[:, None] * noise).astype(np.float32)
+
+    def next_judged(self, last_judged: int) -> int:
+        """Return after how many samples to judge it next. ``last_judged`` is 0 at first."""
+        due = max(_FIRST_JUDGED_SECONDS * self._rate, _JUDGED_AT_GROWTH * last_judged)
+        return min(math.ceil(due), len(self.audio))
 
     def judge(self, heard: np.ndarray, played: np.ndarray, valid: np.ndarray) -> Verdict:
         """Judge the (N, M) microphones from the probe's start, while the (N, L) drive ``played``.

@@ -17,14 +17,9 @@ from sfr_ros.ros.mic_array.paths_check import Check
 from sfr_ros.ros.runtime.control_notes import Answer, Passage, Wish
 from sfr_ros.sources.source import Source
 
-#: The probe's level follows this many seconds of the noise.
-_LEVEL_SECONDS = 0.25
-#: It is sent this many seconds ahead, and three frames, so that it reaches the card in time.
+#: The probe is sent this many seconds ahead, and three frames, so that it reaches the card in time.
 _AHEAD_SECONDS = 0.15
 _AHEAD_FRAMES = 3
-#: It is first judged after this many seconds, and again each time that it has grown by this factor.
-_FIRST_JUDGED_SECONDS = 0.5
-_JUDGED_AT_GROWTH = 1.3
 #: A drive is still wanted this many seconds after the last sign of that.
 _WANTED_SECONDS = 1.0
 #: For this many seconds after ``control`` has muted, a drive that sounds is only its fade.
@@ -174,7 +169,7 @@ class Gate:
             if reopened or (self._recent and not _continues(self._recent[-1], frame)):
                 self._start_anew()
             self._recent.append(frame)
-            while frame.end - self._recent[0].end > _LEVEL_SECONDS * self._rate:
+            while frame.end - self._recent[0].end > probing.LEVEL_SECONDS * self._rate:
                 self._recent.popleft()
             if self._check and frame.end > self._check.start:
                 self._check.frames.append(frame)
@@ -190,11 +185,9 @@ class Gate:
         if check is None or not frames:
             return
         count = frames[-1].end - check.start
-        over = count >= len(check.probe.audio)
-        if not over and count < max(
-            _FIRST_JUDGED_SECONDS * self._rate, _JUDGED_AT_GROWTH * check.judged
-        ):
+        if count < check.probe.next_judged(check.judged):
             return
+        over = count >= len(check.probe.audio)
         check.judged = count
         verdict = check.judge(frames)
         with self._lock:
