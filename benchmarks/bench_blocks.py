@@ -4,8 +4,7 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-from harness import wait
-from helpers import DISC, write_rig
+from helpers import DISC, wait, write_rig
 from live import bench, latency
 from timing import Row, span
 

@@ -6,12 +6,14 @@ The empty one has a server of its own at the same time, so both meet the same ma
 import os
 import sys
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from bench_callback import machine_room
 from compiled_room import CompiledRoom
 from exported import compile_c
-from harness import Child, wait
+from harness import Child
+from helpers import wait
 from soak import resident
 from timing import Row
 
@@ -71,6 +73,15 @@ def _mean_sizes(room: CompiledRoom, pids: list[int], start: float) -> np.ndarray
     return np.mean(sizes, axis=0)
 
 
+def _pauses(statuses: list[dict[str, str]]) -> list[str]:
+    """Return the reason for each pause of the drive that ``control`` reported."""
+    return [
+        later["reason"]
+        for earlier, later in pairwise(statuses)
+        if earlier["state"] == "cancelling" and later["state"] != "cancelling"
+    ]
+
+
 def rows() -> Iterator[Row]:
     """Yield the rows."""
     with machine_room(0, _RATE, _PERIOD, seconds=60 * _MINUTES + 300) as room:
@@ -78,12 +89,14 @@ def rows() -> Iterator[Row]:
         nodes = room.start_nodes()
         start = room.await_quiet(12)
         first = _late_periods(room, empty)
+        earlier_statuses = len(room.ros.statuses("control"))
         pids = [pid for node in nodes.values() for pid in (node.pid, *node.children())]
         quiet, memory = [], []
         for minute_start in start + 60 * np.arange(_MINUTES):
             memory.append(_mean_sizes(room, pids, minute_start))
             quiet.append(room.quieter(minute_start, minute_start + 60))
         last = _late_periods(room, empty)
+        pauses = _pauses(room.ros.statuses("control")[earlier_statuses:])
         load = float(room.ros.status("mic_array")["callback_load"])
 
     yield Row("The callback's share of its period", f"{load:.0%}", "10%", load < 0.1)
@@ -91,6 +104,7 @@ def rows() -> Iterator[Row]:
     result = f"{last[0] - first[0]} of {periods}, against {last[1] - first[1]}"
     yield Row(f"Late periods in {_MINUTES} minutes, against an empty callback", result)
     yield Row("Quieter in each minute by", f"{min(quiet):.1f} to {max(quiet):.1f} dB")
+    yield Row("Pauses of the drive", " ".join([f"{len(pauses)}.", *sorted(set(pauses))]))
     early = np.mean(memory[_EARLY_MINUTES], axis=0)
     late = np.mean(memory[_LATE_MINUTES], axis=0)
     growth = float(np.max(late / early - 1))

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from geometry_msgs.msg import Point, Pose, PoseArray
-from harness import wait
-from helpers import DISC, LARGE, RING, ROOT, TARGETS, diffuse, nmse, write_audio, write_rig
+from helpers import DISC, LARGE, RING, ROOT, TARGETS, diffuse, nmse, wait, write_audio, write_rig
 from live import bench, latency, lost
 from timing import Row, span
 

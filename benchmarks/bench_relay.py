@@ -5,8 +5,7 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-from harness import wait
-from helpers import DISC, RING, noise, write_rig
+from helpers import DISC, RING, noise, wait, write_rig
 from live import bench, cpu_seconds
 from sensor_msgs.msg import PointCloud2
 from timing import Row, span

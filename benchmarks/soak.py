@@ -49,8 +49,7 @@ def main() -> int:
         profile = Path(__file__).resolve().parents[1] / "config" / "fastdds_local.xml"
         os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SYSTEM_DEFAULT"
         os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(profile)
-    from harness import wait
-    from helpers import write_rig
+    from helpers import wait, write_rig
     from live import bench
 
     from sfr_ros.core.block import Block

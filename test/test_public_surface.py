@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from bodies import EARS, HEADREST
 from headrest import SPEAKERS, headrest_filter
-from helpers import ROOT, diffuse, write_audio, write_rig
+from helpers import ROOT, diffuse, wait, write_audio, write_rig
 
 import sfr_ros
 from sfr_ros.cli.main import main
@@ -159,7 +159,7 @@ def test_settings_keep_their_nodes_and_defaults(node):
 
 
 def test_topics_services_and_fields(ros, tmp_path):
-    from harness import PointCloud2, wait
+    from harness import PointCloud2
 
     heard = {}
     for topic in FIELDS:

@@ -8,7 +8,7 @@ from bodies import EARS, HEADREST
 from broadband import headrest, quieter
 from exported import compile_c
 from headrest import SPEAKERS, path_error
-from helpers import nmse, noise, write_audio, write_rig
+from helpers import nmse, noise, wait, write_audio, write_rig
 from real_sound import machine
 from takes import NOISE, hear
 
@@ -129,7 +129,7 @@ def test_a_bag_carries_upstream_sensors_and_shows_loudspeakers_that_play(control
 
 
 def test_upstream_sensors_follow_the_loudspeakers_on_mic_frames(ros, tmp_path):
-    from harness import joined, wait
+    from harness import joined
 
     audio = noise(16000, 9) / 10
     source = {

@@ -5,11 +5,11 @@ import sys
 import numpy as np
 import pytest
 from broadband import quieter
-from helpers import ROOT, read_audio, write_rig
+from helpers import ROOT, read_audio, wait, write_rig
 
 pytest.importorskip("rclpy")
 pytest.importorskip("matplotlib")
-from harness import alive, wait  # noqa: E402
+from harness import alive  # noqa: E402
 
 
 def demo(ros, tmp_path, *arguments, **options):

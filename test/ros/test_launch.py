@@ -8,11 +8,11 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT, nmse, write_rig
+from helpers import ROOT, nmse, wait, write_rig
 
 pytest.importorskip("launch_ros", reason="needs launch_ros")
 from ament_index_python.packages import get_packages_with_prefixes  # noqa: E402
-from harness import alive, wait  # noqa: E402
+from harness import alive  # noqa: E402
 
 pytestmark = pytest.mark.skipif(
     not shutil.which("ros2") or "sfr_ros" not in get_packages_with_prefixes(),

@@ -14,6 +14,7 @@ from helpers import (
     nmse,
     noise,
     read_audio,
+    wait,
     write_audio,
     write_rig,
 )
@@ -21,7 +22,7 @@ from helpers import (
 import sfr_ros
 
 pytest.importorskip("rclpy")
-from harness import START, Feed, joined, unbroken, wait  # noqa: E402
+from harness import START, Feed, joined, unbroken  # noqa: E402
 from rcl_interfaces.srv import DescribeParameters  # noqa: E402
 from rclpy.qos import QoSProfile, ReliabilityPolicy  # noqa: E402
 from std_srvs.srv import Trigger  # noqa: E402

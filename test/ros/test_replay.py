@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import yaml
 from audio_drivers import write_bag
-from helpers import RING, ROOT, TARGETS, diffuse, write_rig
+from helpers import RING, ROOT, TARGETS, diffuse, wait, write_rig
 
 import sfr_ros
 from sfr_ros.core.block import Block
@@ -15,7 +15,7 @@ from sfr_ros.ros.runtime.health import Health
 from sfr_ros.ros.runtime.stream_monitor import StreamMonitor
 
 pytest.importorskip("rclpy")
-from harness import LATCHED, PointCloud2, wait  # noqa: E402
+from harness import LATCHED, PointCloud2  # noqa: E402
 from std_msgs.msg import String, UInt8MultiArray  # noqa: E402
 
 

@@ -170,7 +170,8 @@ def _build_package(source, definitions, install, prefixes):
 def publish(kind, topic, file, rate, coding):
     """Be a driver: send the audio in ``file`` once ``file``.go exists, until ``file``.stop does."""
     import rclpy
-    from harness import LATCHED, wait
+    from harness import LATCHED
+    from helpers import wait
     from rclpy.qos import QoSProfile, ReliabilityPolicy
 
     rclpy.init()

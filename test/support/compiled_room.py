@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 from bodies import EARS, HEADREST
 from broadband import headrest, quieter, worst
-from harness import wait
 from headrest import SPEAKERS
-from helpers import ROOT, write_rig
+from helpers import ROOT, wait, write_rig
 from scipy.signal import resample, resample_poly
 
 #: 40 ms of each path hold all but -35 dB of it.

@@ -17,7 +17,7 @@ from types import SimpleNamespace
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
-from helpers import RING, ROOT
+from helpers import RING, ROOT, wait
 from rcl_interfaces.srv import SetParametersAtomically
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
@@ -34,15 +34,6 @@ from sfr_ros.ros.runtime.subscription_thread import HiddenFromExecutor, Subscrip
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 START = 1_700_000_000 * 10**9
-
-
-def wait(condition, what="the condition", seconds=20):
-    """Return the condition's first true value."""
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, f"timed out waiting for {what}"
-        time.sleep(0.005)
-    return value
 
 
 def cloud(audio, first, rate=8000, positions=RING, order="<", pad=0, omit=None, stamp=None):
@@ -277,9 +268,13 @@ class Probe:
         destroy = self.node.destroy_publisher if publisher else self.node.destroy_subscription
         wait(self._executor.create_task(destroy, entity).done)
 
+    def statuses(self, name):
+        """Every diagnostic status of a node so far. The list grows."""
+        return self._statuses[f"{self.namespace}/{name}"]
+
     def status(self, name, condition=lambda _: True, seconds=20):
         """Wait for a new diagnostic status of a node that meets ``condition``."""
-        statuses = self._statuses[f"{self.namespace}/{name}"]
+        statuses = self.statuses(name)
         start = len(statuses)
         try:
             return wait(lambda: next(filter(condition, statuses[start:]), None), seconds=seconds)

@@ -1,6 +1,7 @@
 """Geometry, signals and files that many tests use."""
 
 import functools
+import time
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,15 @@ TARGETS = np.array([[0.0, 0.0, 0.0], [0.03, 0.01, 0.0], [-0.02, 0.04, 0.0]])
 LARGE = sphere(50, 0.5), line(152, (-1, 0, 0), (1, 0, 0))
 #: Settings whose design takes many seconds.
 SLOW = {"window": 400, "budget": 1500, "selection": "paper"}
+
+
+def wait(condition, what="the condition", seconds=20):
+    """Return the condition's first true value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(0.005)
+    return value
 
 
 def noise(samples, channels=8, seed=0):

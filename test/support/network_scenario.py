@@ -10,8 +10,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from harness import Probe, missing_samples, wait
-from helpers import ROOT, nmse, write_rig
+from harness import Probe, missing_samples
+from helpers import ROOT, nmse, wait, write_rig
 
 from sfr_ros.ros.runtime.fastdds import profile_variable
 

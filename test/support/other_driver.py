@@ -3,7 +3,8 @@
 import threading
 
 import numpy as np
-from harness import PointCloud2, wait
+from harness import PointCloud2
+from helpers import wait
 
 from sfr_ros.core.block import Block
 from sfr_ros.core.stream.streaming import dense_stream

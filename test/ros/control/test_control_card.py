@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 from bodies import EARS, HEADREST
 from headrest import SPEAKERS, fan, noise_at, responses
-from helpers import ROOT, write_rig
+from helpers import ROOT, wait, write_rig
 from random_rigs import delayed
 from scipy.signal import resample
 
 pytest.importorskip("rclpy")
-from harness import wait  # noqa: E402
 
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
 RIG |= {"geometry__loudspeakers": SPEAKERS, "window": 20, "paths": "paths.npz", "block_size": 256}

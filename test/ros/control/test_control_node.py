@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from bodies import EARS, HEADREST
 from headrest import SPEAKERS, fan, headrest_filter, noise_at
-from helpers import noise, write_rig
+from helpers import noise, wait, write_rig
 
 from sfr_ros.core.block import Block
 from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.ros.control.pairing import Pairing
 
 pytest.importorskip("rclpy")
-from harness import PointCloud2, cloud, joined, wait  # noqa: E402
+from harness import PointCloud2, cloud, joined  # noqa: E402
 
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
 RIG |= {"geometry__loudspeakers": SPEAKERS, "window": 20, "paths": "paths.npz"}

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from bodies import EARS, HEADREST
 from headrest import SPEAKERS, fan, headrest_filter, measured_paths, noise_at, responses
-from helpers import write_rig
+from helpers import wait, write_rig
 
 from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.io.stored.paths_file import write_paths
 
 pytest.importorskip("rclpy")
-from harness import LATCHED, PointCloud2, cloud, joined, wait  # noqa: E402
+from harness import LATCHED, PointCloud2, cloud, joined  # noqa: E402
 from other_driver import OtherDriver  # noqa: E402
 from std_msgs.msg import String  # noqa: E402
 

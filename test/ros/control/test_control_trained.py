@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 from headrest import fan, measured
-from helpers import DATA, needs_data, write_rig
+from helpers import DATA, needs_data, wait, write_rig
 from real_sound import machine, office_line
 
 import sfr_ros
 
 pytest.importorskip("rclpy")
-from harness import wait  # noqa: E402
 from other_driver import OtherDriver  # noqa: E402
 
 

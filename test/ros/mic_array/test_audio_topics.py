@@ -7,12 +7,12 @@ import audio_drivers
 import numpy as np
 import pytest
 import reference
-from helpers import RING, TARGETS, diffuse, nmse, write_rig
+from helpers import RING, TARGETS, diffuse, nmse, wait, write_rig
 
 import sfr_ros
 
 pytest.importorskip("rclpy")
-from harness import joined, wait  # noqa: E402
+from harness import joined  # noqa: E402
 
 AUDIO = audio_drivers.quantised(diffuse()[0][:3200]) / 32768
 pytestmark = pytest.mark.timeout(600)

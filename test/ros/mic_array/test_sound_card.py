@@ -7,10 +7,9 @@ import time
 
 import numpy as np
 import pytest
-from helpers import RING, TARGETS, nmse, write_rig
+from helpers import RING, TARGETS, nmse, wait, write_rig
 
 pytest.importorskip("rclpy")
-from harness import wait  # noqa: E402
 
 PLAYER = """
 import sys, threading, jack, numpy

@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 import reference
 from filter_files import edited
-from helpers import RING, TARGETS, diffuse, nmse, noise, write_rig
+from helpers import RING, TARGETS, diffuse, nmse, noise, wait, write_rig
 
 import sfr_ros
 from sfr_ros.core.stream.filter import encode_filter
 
 pytest.importorskip("rclpy")
-from harness import LATCHED, Feed, Probe, cloud, joined, missing_samples, unbroken, wait  # noqa: E402
+from harness import LATCHED, Feed, Probe, cloud, joined, missing_samples, unbroken  # noqa: E402
 from sensor_msgs.msg import PointCloud2  # noqa: E402
 from std_msgs.msg import UInt8MultiArray  # noqa: E402
 

@@ -10,10 +10,10 @@ from shutil import disk_usage
 
 import numpy as np
 import pytest
-from helpers import DISC, SLOW, write_rig
+from helpers import DISC, SLOW, wait, write_rig
 
 pytest.importorskip("rclpy")
-from harness import alive, unbroken, wait  # noqa: E402
+from harness import alive, unbroken  # noqa: E402
 from rclpy.utilities import get_rmw_implementation_identifier  # noqa: E402
 from std_srvs.srv import Trigger  # noqa: E402
 

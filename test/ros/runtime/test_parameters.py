@@ -2,7 +2,7 @@
 
 import pytest
 import yaml
-from helpers import write_rig
+from helpers import wait, write_rig
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -11,7 +11,6 @@ from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.io.rig.sections import node_values
 
 rclpy = pytest.importorskip("rclpy")
-from harness import wait  # noqa: E402
 from rcl_interfaces.srv import GetParameters, ListParameters  # noqa: E402
 from rclpy.parameter import parameter_value_to_python  # noqa: E402
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import reference
-from helpers import RING, ROOT, TARGETS, diffuse, nmse, write_rig
+from helpers import RING, ROOT, TARGETS, diffuse, nmse, wait, write_rig
 
 import sfr_ros
 
 pytest.importorskip("rclpy")
 from geometry_msgs.msg import Point, Pose, PoseArray  # noqa: E402
-from harness import Feed, joined, unbroken, wait  # noqa: E402
+from harness import Feed, joined, unbroken  # noqa: E402
 
 
 def poses(points, frame):
