@@ -21,8 +21,12 @@ IMPORT_ROOT = Path(__file__).parents[2]
 _PR_SET_PDEATHSIG = 1
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
+#: More than a block's arrays need.
 _KEPT_BYTES = 2**24
-_TURN_SECONDS = 0.0003
+#: An array of this size is rare enough to be paged in each time.
+_LARGE_BYTES = 2**20
+#: A frame may wait this long for a slow thread. Shorter turns cost more in pauses than they gain.
+_TURN_SECONDS = 0.00015
 #: Longer than the work on one frame.
 _PAUSE_SECONDS = 0.0003
 
@@ -38,9 +42,21 @@ def limit_blas_threads() -> None:
 
 def keep_freed_memory() -> None:
     """Have glibc keep what NumPy frees. Otherwise each block's arrays are paged in anew."""
+    _tune_heap(largest_array=_KEPT_BYTES, most_spare=_KEPT_BYTES)
+
+
+def keep_no_large_arrays() -> None:
+    """Have glibc hand back each large array as it is freed.
+
+    Otherwise each thread keeps up to twice the largest so far, which ``malloc_trim`` cannot reach.
+    """
+    _tune_heap(largest_array=_LARGE_BYTES, most_spare=2 * _LARGE_BYTES)
+
+
+def _tune_heap(largest_array: int, most_spare: int) -> None:
     if tune := getattr(ctypes.CDLL(None), "mallopt", None):
-        tune(_M_MMAP_THRESHOLD, _KEPT_BYTES)
-        tune(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+        tune(_M_MMAP_THRESHOLD, largest_array)
+        tune(_M_TRIM_THRESHOLD, most_spare)
 
 
 def return_freed_memory() -> None:
@@ -55,7 +71,7 @@ def switch_threads_often() -> None:
 
 
 def give_way_often() -> None:
-    """Have the calling thread pause between its calls, after each 0.3 ms of work.
+    """Have the calling thread pause between its calls, after each 0.15 ms of work.
 
     Linux often wakes a stream's thread on the same core, where it would wait for several
     milliseconds. A low priority is no cure: a starved thread may hold the interpreter's lock.

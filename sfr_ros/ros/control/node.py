@@ -4,6 +4,7 @@ from typing import Any
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.stream.filter import Filter
+from sfr_ros.io.children import keep_no_large_arrays
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.ros.control.broadband import BroadbandControl
@@ -24,6 +25,7 @@ class ControlNode(RigNode):
 
     def __init__(self) -> None:
         super().__init__("control")
+        keep_no_large_arrays()
         self._filters = RecentFilters()
         self._read_files(self.rig, ["filter_file", "paths"])
         kind = BroadbandControl if self.rig.control.broadband else ToneControl

@@ -13,6 +13,7 @@ from sfr_ros.core.control.probing import Outcome, Probe, Verdict
 from sfr_ros.core.model.loudspeakers import same_paths
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.core.stream.fractions import delayed
+from sfr_ros.io.children import return_freed_memory
 from sfr_ros.ros.mic_array.paths_check import Check
 from sfr_ros.ros.runtime.control_notes import Answer, Passage, Wish
 from sfr_ros.sources.source import Source
@@ -190,6 +191,7 @@ class Gate:
         over = count >= len(check.probe.audio)
         check.judged = count
         verdict = check.judge(frames)
+        return_freed_memory()
         with self._lock:
             if check is self._check and (over or verdict.outcome is not Outcome.UNSURE):
                 self._conclude(check, verdict)

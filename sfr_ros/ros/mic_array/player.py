@@ -11,6 +11,7 @@ from std_msgs.msg import UInt8MultiArray
 
 from sfr_ros.core.block import Block, same_rate
 from sfr_ros.core.errors import SfrError
+from sfr_ros.io.children import keep_no_large_arrays
 from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.ros.mic_array.gate import Gate
 from sfr_ros.ros.mic_array.runner import Runner
@@ -41,6 +42,7 @@ class Player:
     """Checks each block of drive. One that cannot be played is silence."""
 
     def __init__(self, node: RigNode, source: Source) -> None:
+        keep_no_large_arrays()
         self.gate = Gate(source)
         self._node = node
         self._source = source
