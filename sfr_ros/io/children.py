@@ -25,8 +25,8 @@ _M_MMAP_THRESHOLD = -3
 _KEPT_BYTES = 2**24
 #: An array of this size is rare enough to be paged in each time.
 _LARGE_BYTES = 2**20
-#: A frame may wait this long for a slow thread. Shorter turns cost more in pauses than they gain.
-_TURN_SECONDS = 0.00015
+#: A frame may wait this long for a slow thread. With shorter turns, moving targets lag.
+_TURN_SECONDS = 0.0003
 #: Longer than the work on one frame.
 _PAUSE_SECONDS = 0.0003
 
@@ -71,7 +71,7 @@ def switch_threads_often() -> None:
 
 
 def give_way_often() -> None:
-    """Have the calling thread pause between its calls, after each 0.15 ms of work.
+    """Have the calling thread pause between its calls, after each 0.3 ms of work.
 
     Linux often wakes a stream's thread on the same core, where it would wait for several
     milliseconds. A low priority is no cure: a starved thread may hold the interpreter's lock.
