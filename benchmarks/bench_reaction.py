@@ -76,10 +76,12 @@ def _poses(work: str, rig: Path | None, path: list[np.ndarray]) -> Row:
 
 def _jump() -> Row:
     with bench() as ros:
-        frames, truth, output = (ros.record(t) for t in ("mic_frames", "true_pressure", "pressure"))
+        output = ros.record("pressure")
+        topics = ros.record("mic_frames"), ros.record("true_pressure"), output
         room = {"source__type": "simulation", "simulation__field": "room"}
         ros.start_all(write_rig(ros.folder, adapt=True, window=20, **room))
         ros.status("selection", lambda status: status["model"] == "learned")
+        wait(lambda: all(topics), "the discovery of each topic")
         paper, delays, seen = sfr_ros.design(RING, TARGETS, window=20), [], len(output)
         for source in (
             [0.5, 0.5, 2.2],
@@ -88,12 +90,11 @@ def _jump() -> Row:
             [1.0, 3.6, 1.9],
             [2.7, 0.6, 2.0],
         ):
-            jump = output[-1][0].end
+            jump = max(pairs[-1][0].end for pairs in topics)
             ros.set("mic_array", simulation__source=source)
-            wait(lambda n=jump: min(output[-1][0].end, truth[-1][0].end) > n + 41_000)
-            heard, true, ours = (
-                _audio(pairs, jump, jump + 40_000) for pairs in (frames, truth, output)
-            )
+            wait(lambda n=jump: all(pairs[-1][0].end > n + 41_000 for pairs in topics))
+            heard, true, ours = (_audio(pairs, jump, jump + 40_000) for pairs in topics)
+            assert len(heard) == len(true) == len(ours), f"lost {[*map(lost, topics)]} blocks"
             errors = [
                 np.sum(((a - true) ** 2).reshape(20, -1), axis=1)
                 for a in (ours, paper.stream().process(heard))
