@@ -13,7 +13,7 @@ from real_sound import machine_clips
 from timing import Row
 
 from sfr_ros.core.control import probing
-from sfr_ros.core.control.probing import Outcome, Probe
+from sfr_ros.core.control.probing import Probe, ProbeOutcome
 from sfr_ros.core.stream.streaming import convolve
 
 _SEEDS = range(3000, 3100)
@@ -27,7 +27,7 @@ _LEVEL_SAMPLES = round(probing.LEVEL_SECONDS * _RATE)
 class Finding(NamedTuple):
     """The first verdict that was not unsure, and after how many seconds it came."""
 
-    outcome: Outcome
+    outcome: ProbeOutcome
     seconds: float
 
 
@@ -41,8 +41,8 @@ class Trial(NamedTuple):
 
 def _judge(probe: Probe, heard: np.ndarray) -> Finding:
     count = 0
-    outcome = Outcome.UNSURE
-    while outcome is Outcome.UNSURE and count < _SAMPLES:
+    outcome = ProbeOutcome.UNSURE
+    while outcome is ProbeOutcome.UNSURE and count < _SAMPLES:
         count = probe.next_judged(count)
         all_valid = np.ones(count, bool)
         outcome = probe.judge_delay(heard[:count], probe.audio[:count], all_valid).outcome
@@ -70,13 +70,13 @@ def _trial(seed: int) -> Trial:
     )
 
 
-def _count(findings: list[Finding], outcome: Outcome) -> int:
+def _count(findings: list[Finding], outcome: ProbeOutcome) -> int:
     return sum(found.outcome is outcome for found in findings)
 
 
-def _describe(findings: list[Finding], truth: Outcome) -> str:
+def _describe(findings: list[Finding], truth: ProbeOutcome) -> str:
     seconds = [found.seconds for found in findings if found.outcome is truth]
-    unsure = _count(findings, Outcome.UNSURE)
+    unsure = _count(findings, ProbeOutcome.UNSURE)
     wrong = len(findings) - len(seconds) - unsure
     return (
         f"{len(seconds)} right, after a median of {np.median(seconds):.1f} s and at most "
@@ -91,12 +91,12 @@ def rows() -> Iterator[Row]:
     with Pool(2) as pool:
         trials = pool.map(_trial, _SEEDS, chunksize=5)
     changed = [each.changed for each in trials]
-    none_missed = _count(changed, Outcome.SAME) == 0
-    result = _describe(changed, Outcome.DELAYED)
+    none_missed = _count(changed, ProbeOutcome.SAME) == 0
+    result = _describe(changed, ProbeOutcome.DELAYED)
     yield Row("The delay is up to 5 ms longer", result, "none wrong", none_missed)
     # A false alarm only pauses the drive for a full check.
     unchanged = [each.unchanged for each in trials]
-    yield Row("The delay is unchanged", _describe(unchanged, Outcome.SAME))
+    yield Row("The delay is unchanged", _describe(unchanged, ProbeOutcome.SAME))
     levels = [each.level for each in trials]
     result = f"median {np.median(levels):.0f} dB, at worst {max(levels):.0f} dB"
     yield Row("The whole probe against the noise at a target", result)

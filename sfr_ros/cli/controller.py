@@ -59,8 +59,8 @@ def run(arguments: argparse.Namespace) -> None:
     advice = advise(study, trial)
     report = {
         "expected_attenuation_db": controller.expected_attenuation_db.tolist(),
-        "round_trip_ms": 1e3 * round_trip(study.basis.filter),
-        "stable_within": None if silence else study.basis.tolerance(controller),
+        "round_trip_ms": 1e3 * round_trip(study.problem.filter),
+        "stable_within": None if silence else study.problem.tolerance(controller),
         "advice": advice,
     }
     if arguments.plot:
@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace) -> None:
         f"Forecast from {fir.band[0]:g} to {fir.band[1]:g} Hz, for each target: {quiet} dB quieter"
     )
     if not silence:
-        print(_stability(study.basis.tolerance(controller)))
+        print(_stability(study.problem.tolerance(controller)))
     for text in advice:
         print(text)
     print(f"Wrote {arguments.output}. 'sfr export' turns it into C.")

@@ -58,7 +58,7 @@ static void hand_over(sfr_engine *engine)
     const float share = (float)engine->crossfade_left / (float)engine->setup.crossfade;
     blend(&design->feedback, &former->feedback, share);
     blend(&design->control, &former->control, share);
-    blend(&design->watch, &former->watch, share);
+    blend(&design->residual_filter, &former->residual_filter, share);
     blend(&design->reference, &former->reference, share);
     if (!engine->crossfade_left) show(engine, SFR_OLDEST_SERIAL, engine->program.serial);
 }

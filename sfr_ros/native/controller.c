@@ -83,8 +83,8 @@ typedef struct {
     long sensors, microphones, loudspeakers;
     sfr_fir feedback;  /* the played drive, from one sample back, to each sensor */
     sfr_fir control;   /* the noise at the sensors to each drive */
-    sfr_fir watch;     /* that noise to what each loudspeaker plays wrongly */
-    sfr_fir reference; /* the wanted drive to what `watch` gives if a loudspeaker plays it twice */
+    sfr_fir residual_filter;     /* that noise to what each loudspeaker plays wrongly */
+    sfr_fir reference; /* the wanted drive to what `residual_filter` gives if a loudspeaker plays it twice */
     float limit, howl_ratio;
     sfr_rules rules;
 } sfr_design;
@@ -236,7 +236,7 @@ static inline void sfr_control(const sfr_design *design, sfr_running *now, const
     gain = sfr_gain(design, now, peak);
     for (long l = 0; l < loudspeakers; l++) {
         sfr_means *own = memory->means + l;
-        const float wrong = sfr_output(&design->watch, l, noise, sensors);
+        const float wrong = sfr_output(&design->residual_filter, l, noise, sensors);
         const float full = sfr_output(&design->reference, l, wanted, loudspeakers);
         sfr_follow(&own->shared, wrong * gain * full, rules->averaging);
         sfr_follow(&own->played, gain * full * gain * full, rules->averaging);

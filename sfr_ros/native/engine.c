@@ -103,7 +103,7 @@ static int program_fits(const sfr_setup *setup, const sfr_program *program)
     return are_sound(program->scales, setup->sensors) && isfinite(design->howl_ratio) &&
            fir_fits(&design->feedback, setup->longest_path, pairs) &&
            fir_fits(&design->control, setup->longest_window, pairs) &&
-           fir_fits(&design->watch, setup->longest_window, pairs) &&
+           fir_fits(&design->residual_filter, setup->longest_window, pairs) &&
            fir_fits(&design->reference, setup->longest_path,
                     setup->loudspeakers * setup->loudspeakers);
 }

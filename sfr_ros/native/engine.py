@@ -13,7 +13,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import longest_path
 from sfr_ros.native.library import CDesign, CFir, CProgram, CRules, CSample, CSetup, library
 from sfr_ros.native.lowpass import design_lowpass
-from sfr_ros.native.terms import CROSSFADE_SECONDS, Heard, Program, Setup, Status
+from sfr_ros.native.types import CROSSFADE_SECONDS, Captured, EngineStatus, Program, Setup
 
 #: Audio may wait this many seconds to be collected.
 _RING_SECONDS = 4.0
@@ -100,7 +100,7 @@ class Engine:
         values = np.ascontiguousarray(drive, np.float32).reshape(-1, self.setup.loudspeakers)
         self._library.sfr_queue(self.address, position, values.ctypes.data, len(values))
 
-    def collect(self, count: int) -> Heard | None:
+    def collect(self, count: int) -> Captured | None:
         """Return the next ``count`` samples once there are that many, or fewer before a gap."""
         audio = np.empty((count, self.setup.inputs + self.setup.loudspeakers), np.float32)
         last = CSample()
@@ -109,13 +109,13 @@ class Engine:
             return None
         age = (count - 1) / self.setup.sample_rate + self.lowpass.delay
         start = last.time - round(1e9 * age)
-        return Heard(audio[:count], last.position - (count - 1), start, bool(last.flagged))
+        return Captured(audio[:count], last.position - (count - 1), start, bool(last.flagged))
 
-    def status(self) -> Status:
+    def status(self) -> EngineStatus:
         """Return what the audio thread has shown of itself."""
-        values = (ctypes.c_int64 * len(Status._fields))()
+        values = (ctypes.c_int64 * len(EngineStatus._fields))()
         self._library.sfr_read_status(self.address, values)
-        return Status(*values)
+        return EngineStatus(*values)
 
 
 def _as_c(program: Program, sample_rate: float, serial: int) -> tuple[CProgram, list[np.ndarray]]:

@@ -43,7 +43,7 @@ class CDesign(ctypes.Structure):
 
     _fields_ = [
         *_fields(c_long, "sensors", "microphones", "loudspeakers"),
-        *_fields(CFir, "feedback", "control", "watch", "reference"),
+        *_fields(CFir, "feedback", "control", "residual_filter", "reference"),
         *_fields(c_float, "limit", "howl_ratio"),
         ("rules", CRules),
     ]

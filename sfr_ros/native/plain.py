@@ -10,7 +10,7 @@ from sfr_ros.core import limits
 from sfr_ros.core.control.broadband.live_stream import LiveStream
 from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.core.model.loudspeakers import longest_path
-from sfr_ros.native.terms import CROSSFADE_SECONDS, MODES, Heard, Program, Setup, Status
+from sfr_ros.native.types import CROSSFADE_SECONDS, MODES, Captured, EngineStatus, Program, Setup
 
 
 class PlainEngine:
@@ -22,7 +22,7 @@ class PlainEngine:
         self._offered: Program | None = None
         self._permission = 0, 0.0
         self._restarts_wanted = 0
-        self._status = Status()
+        self._status = EngineStatus()
         self._queued: dict[int, np.ndarray] = {}
         self._heard = np.zeros((0, setup.inputs + setup.loudspeakers), np.float32)
 
@@ -66,15 +66,15 @@ class PlainEngine:
         """Have (N, L) added to the drives from this position on."""
         self._queued.update(enumerate(drive, position))
 
-    def collect(self, count: int) -> Heard | None:
+    def collect(self, count: int) -> Captured | None:
         """Return the next ``count`` samples once there are that many."""
         if len(self._heard) < count:
             return None
         position = self._status.position - len(self._heard)
         audio, self._heard = np.split(self._heard, [count])
-        return Heard(audio, position, 0, False)
+        return Captured(audio, position, 0, False)
 
-    def status(self) -> Status:
+    def status(self) -> EngineStatus:
         """Return its state."""
         return self._status
 

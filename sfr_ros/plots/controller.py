@@ -2,7 +2,7 @@
 
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.control.broadband.advice import against_round_trip, round_trip, together
-from sfr_ros.core.control.broadband.basis import Trial
+from sfr_ros.core.control.broadband.design_problem import Trial
 from sfr_ros.core.control.broadband.designing import Study
 from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
 from sfr_ros.plots.figure import figure
@@ -12,9 +12,9 @@ _LOWEST_HZ = 20
 
 def plot_forecast(path: PathLike, study: Study, trial: Trial) -> None:
     """Draw the held-out audio at the targets, with the estimate's own error."""
-    plant = study.basis.plant
+    plant = study.problem.plant
     shown = plant.hertz >= _LOWEST_HZ
-    error = study.basis.estimate.error * trial.outcome.before
+    error = study.problem.estimate.error * trial.outcome.before
     with figure(path, 11, 4) as drawing:
         spectrum, delay = drawing.subplots(1, 2, gridspec_kw={"width_ratios": (3, 2)})
         spectrum.axvspan(max(plant.band[0], _LOWEST_HZ), plant.band[1], color="0.92", label="band")
@@ -39,7 +39,7 @@ def plot_forecast(path: PathLike, study: Study, trial: Trial) -> None:
         curve = against_round_trip(study, trial)
         delay.plot([1e3 * each for each in curve.round_trips], curve.quiet, "o-", color="tab:blue")
         delay.plot(
-            1e3 * round_trip(study.basis.filter),
+            1e3 * round_trip(study.problem.filter),
             together(trial),
             "o",
             color="tab:red",

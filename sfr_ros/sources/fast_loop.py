@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from sfr_ros.core.stream.fractions import REACH, between
+from sfr_ros.core.stream.fractional_delay import REACH, between
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.native.engine import Engine
 from sfr_ros.native.plain import PlainEngine
-from sfr_ros.native.terms import Heard, Program, Setup, Status
+from sfr_ros.native.types import Captured, EngineStatus, Program, Setup
 from sfr_ros.sources.playout import Playout
 
 
@@ -28,7 +28,7 @@ class Callback(Protocol):
     def restart(self) -> None:
         """Clear the guard's latch."""
 
-    def status(self) -> Status:
+    def status(self) -> EngineStatus:
         """Return what the engine has last shown of itself."""
 
 
@@ -53,7 +53,7 @@ class FastLoop:
         self._fed = 0
         self._delays = np.zeros(engine.setup.loudspeakers)
         # The latest samples as they came, and how many of those have not been passed on yet.
-        self._recent: Heard | None = None
+        self._recent: Captured | None = None
         self._held = 0
 
     def advance(self, samples: Sequence[float]) -> None:
@@ -71,7 +71,7 @@ class FastLoop:
             if drive.any():
                 self.engine.queue(first, drive)
 
-    def collect(self, count: int) -> Heard | None:
+    def collect(self, count: int) -> Captured | None:
         """Return about ``count`` samples, once there are that many."""
         heard = self.engine.collect(count)
         if heard is None or not (self._held or self._delays.any()):
@@ -79,7 +79,7 @@ class FastLoop:
             return heard
         return self._shifted(heard, self._delays)
 
-    def _shifted(self, heard: Heard, delays: np.ndarray) -> Heard | None:
+    def _shifted(self, heard: Captured, delays: np.ndarray) -> Captured | None:
         """Delay the drives. Interpolating them needs a few later samples, so those wait."""
         waiting = max(REACH - math.floor(delays.min()), 0) if delays.any() else 0
         reach_back = max(REACH + math.ceil(delays.max()), 0)
@@ -95,7 +95,7 @@ class FastLoop:
         count = max(early + len(heard.audio) - waiting, 0)
         self._held = early + len(heard.audio) - count
         oldest = heard.position - early - reach_back
-        self._recent = Heard(audio, oldest, 0, flagged and not count)
+        self._recent = Captured(audio, oldest, 0, flagged and not count)
         if not count:
             return None
         shifted = audio[reach_back : reach_back + count].copy()
@@ -103,4 +103,4 @@ class FastLoop:
             for column, delay in enumerate(delays, self.engine.setup.inputs):
                 shifted[:, column] = between(audio[:, column], reach_back - delay, count)
         start = heard.start - round(1e9 * early / self.engine.setup.sample_rate)
-        return Heard(shifted, heard.position - early, start, flagged)
+        return Captured(shifted, heard.position - early, start, flagged)

@@ -9,7 +9,7 @@ import numpy as np
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.native.terms import Wiring
+from sfr_ros.native.types import Wiring
 from sfr_ros.sources.fast_loop import Callback, sensor_count
 
 HUSH_SECONDS = 0.008

@@ -13,12 +13,12 @@ from real_sound import machine
 from scipy import signal
 
 from sfr_ros import SfrError
-from sfr_ros.core.stream.fractions import delayed
+from sfr_ros.core.stream.fractional_delay import delayed
 from sfr_ros.core.stream.streaming import dense_stream
 from sfr_ros.native.engine import Engine
 from sfr_ros.native.library import is_compiled
 from sfr_ros.native.plain import PlainEngine
-from sfr_ros.native.terms import Program, Setup, Wiring
+from sfr_ros.native.types import Program, Setup, Wiring
 from sfr_ros.sources.fast_loop import FastLoop
 
 pytestmark = pytest.mark.skipif(not is_compiled(), reason="sfr_ros was installed with no compiler")
@@ -101,7 +101,9 @@ def test_it_is_silent_with_no_permission_and_keeps_the_limit_that_it_is_given(ca
 def test_a_hand_over_makes_no_click(case):
     """On a tone, whatever is far above it is the click."""
     loop = case[2].loop
-    unheard = {name: 0 * getattr(loop, name) for name in ("feedback", "watch", "reference")}
+    unheard = {
+        name: 0 * getattr(loop, name) for name in ("feedback", "residual_filter", "reference")
+    }
     program = Program(loop._replace(**unheard, howl_ratio=1e9), WIRING)
     tone = np.sin(2 * np.pi * 203 * np.arange(8000) / 8000)[:, None] * np.full(9, 0.01)
     engine = started(program)

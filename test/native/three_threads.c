@@ -90,7 +90,7 @@ static sfr_program any_program(float *taps, int64_t serial, unsigned *seed)
     *design = (sfr_design){.sensors = SENSORS, .microphones = 2, .loudspeakers = SPEAKERS};
     design->feedback = any_fir(taps, seed);
     design->control = any_fir(taps, seed);
-    design->watch = any_fir(taps, seed);
+    design->residual_filter = any_fir(taps, seed);
     design->reference = any_fir(taps, seed);
     design->howl_ratio = 1e6f;
     design->rules = RULES;

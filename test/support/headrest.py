@@ -10,7 +10,7 @@ from real_sound import Room, source_position
 
 import sfr_ros
 from sfr_ros.core.block import Block
-from sfr_ros.core.control.tones.controller import Controller
+from sfr_ros.core.control.tones.controller import ToneController
 from sfr_ros.core.model.sphere import propagation_for
 from sfr_ros.core.stream.streaming import convolve, dense_stream
 from sfr_ros.sources.simulated.loudspeakers import loudspeaker_responses
@@ -91,7 +91,7 @@ class Stage(NamedTuple):
 def close_loop(*stages, limit=0.5, lead=LEAD):
     """Return the pressure at the ears with control and without, the drive, and the controller."""
     length, first = len(stages[0].noise[0]) // BLOCK * BLOCK, stages[0].fir
-    controller = Controller(first, lead, limit)
+    controller = ToneController(first, lead, limit)
     count = len(first.microphones)
     drive, heard = (
         np.zeros((length + lead, stages[0].paths.shape[2]), "f4"),

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.core.analysis.channel_faults import copied_channels, late_channels, without_settling
 from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut, left_out_predictors
-from sfr_ros.core.analysis.oddities import copied_channels, late_channels, without_settling
 from sfr_ros.core.analysis.wiring import Wiring
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError

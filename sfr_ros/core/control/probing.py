@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.control.mishaps import describe
+from sfr_ros.core.control.loudspeaker_faults import describe
 from sfr_ros.core.fft import fast_length
 from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.model.spectra import band_power
@@ -68,7 +68,7 @@ ALONE = Loudness(-20.0, -6.0, least=10 * _CARD_STEP)
 UNDER_DRIVE = Loudness(-30.0, -23.0, least=_CARD_STEP)
 
 
-class Outcome(Enum):
+class ProbeOutcome(Enum):
     """What a probe has shown so far."""
 
     UNSURE = "unsure"
@@ -77,10 +77,10 @@ class Outcome(Enum):
     FAULT = "fault"
 
 
-class Verdict(NamedTuple):
+class ProbeVerdict(NamedTuple):
     """``delays`` is how many samples later each loudspeaker is. ``fault`` is a sentence."""
 
-    outcome: Outcome
+    outcome: ProbeOutcome
     delays: np.ndarray | None = None
     fault: str = ""
 
@@ -142,7 +142,7 @@ class Probe:
         due = max(_FIRST_JUDGED_SECONDS * self._rate, _JUDGED_AT_GROWTH * last_judged)
         return min(math.ceil(due), len(self.audio))
 
-    def judge(self, heard: np.ndarray, played: np.ndarray, valid: np.ndarray) -> Verdict:
+    def judge(self, heard: np.ndarray, played: np.ndarray, valid: np.ndarray) -> ProbeVerdict:
         """Judge the (N, M) microphones from the probe's start, while the (N, L) drive ``played``.
 
         Only the ``valid`` samples were recorded.
@@ -151,21 +151,21 @@ class Probe:
         waited = len(heard) >= _UNPLUGGED_AFTER_SECONDS * self._rate
         faults = [_fault(index, found, waited) for index, found in enumerate(findings)]
         if any(faults):
-            return Verdict(Outcome.FAULT, fault=" ".join(filter(None, faults)))
+            return ProbeVerdict(ProbeOutcome.FAULT, fault=" ".join(filter(None, faults)))
         own = all(found.path == index for index, found in enumerate(findings))
         right = all(_RIGHT_GAINS[0] < found.gain < _RIGHT_GAINS[1] for found in findings)
         if not (own and right and all(found.is_clear(_PRECISE) for found in findings)):
-            return Verdict(Outcome.UNSURE)
+            return ProbeVerdict(ProbeOutcome.UNSURE)
         delays = np.array([self._change(found) for found in findings])
-        return Verdict(Outcome.DELAYED if delays.any() else Outcome.SAME, delays)
+        return ProbeVerdict(ProbeOutcome.DELAYED if delays.any() else ProbeOutcome.SAME, delays)
 
-    def judge_delay(self, heard: np.ndarray, played: np.ndarray, valid: np.ndarray) -> Verdict:
+    def judge_delay(self, heard: np.ndarray, played: np.ndarray, valid: np.ndarray) -> ProbeVerdict:
         """Say only whether the delay is the same, which takes a weaker probe."""
         findings = [found for found in self._find(heard, played, valid) if found.is_clear(_HEARD)]
         if any(self._change(found) for found in findings):
-            return Verdict(Outcome.DELAYED)
+            return ProbeVerdict(ProbeOutcome.DELAYED)
         all_heard = len(findings) == self.audio.shape[1]
-        return Verdict(Outcome.SAME if all_heard else Outcome.UNSURE)
+        return ProbeVerdict(ProbeOutcome.SAME if all_heard else ProbeOutcome.UNSURE)
 
     def _change(self, found: _Finding) -> float:
         negligible = _NEGLIGIBLE_TURN * self._rate / (2 * np.pi * self._band[1])

@@ -24,7 +24,7 @@ _OFFSET_INTERVALS = 3
 _SPOILT_BLOCKS = 0.5
 
 
-class Verdict(NamedTuple):
+class ChannelVerdict(NamedTuple):
     """What is wrong with the channels now. ``failed`` ones are dead, non-finite or noisy."""
 
     failed: tuple[int, ...] = ()
@@ -79,7 +79,7 @@ class ChannelWatch:
     def __init__(self) -> None:
         #: The channels that have ever been dead, noisy, clipped, offset or silent.
         self.history: defaultdict[str, set[int]] = defaultdict(set)
-        self.verdict = Verdict()
+        self.verdict = ChannelVerdict()
         #: The audio of the last second, in intervals.
         self.recent: tuple[np.ndarray, ...] = ()
         self._channels = 0
@@ -125,7 +125,7 @@ class ChannelWatch:
         bad = spoilt | set(self.verdict.failed if found.silent else found.dead + found.noisy)
         failed = self._confirm(bad)
         noisy = failed & {*found.noisy, *self.verdict.noisy} - set(found.dead)
-        self.verdict = Verdict(
+        self.verdict = ChannelVerdict(
             failed=tuple(sorted(failed)),
             noisy=tuple(sorted(noisy)),
             clipped=tuple(clipped_channels(heard)),
@@ -146,7 +146,7 @@ class ChannelWatch:
             return self.verdict.offset
         return tuple(channel for channel in offset_channels(self._moments) if channel not in bad)
 
-    def _remember(self, verdict: Verdict) -> None:
+    def _remember(self, verdict: ChannelVerdict) -> None:
         self.history["dead"].update(verdict.dead)
         self.history["noisy"].update(verdict.noisy)
         self.history["clipped"].update(verdict.clipped)

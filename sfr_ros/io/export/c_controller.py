@@ -73,7 +73,7 @@ def c_controller(controller: Controller, name: str, about: list[str]) -> str:
     for rule, value in rules_at(controller.sample_rate)._asdict().items():
         fields[f"rules.{rule}"] = literal(value) if isinstance(value, float) else value
     pasts = {
-        "noise": max(len(loop.control), len(loop.watch)) * sensors,
+        "noise": max(len(loop.control), len(loop.residual_filter)) * sensors,
         "played": (len(loop.feedback) - 1) * loudspeakers,
         "wanted": len(loop.reference) * loudspeakers,
     }

@@ -13,7 +13,7 @@ from sfr_ros.core.control.broadband.controller import (
     FILE_VERSION,
     Controller,
 )
-from sfr_ros.core.control.broadband.stream import Loop
+from sfr_ros.core.control.broadband.stream import ControllerFilters
 from sfr_ros.core.geometry import as_positions
 from sfr_ros.core.settings import ControllerSettings, DesignSettings, parse_band
 from sfr_ros.core.stream.filter import Filter
@@ -52,18 +52,20 @@ def decode_controller(content: bytes) -> Controller:
 
 def _loop(
     header: dict[str, Any], arrays: dict[str, np.ndarray], microphones: int, drives: int
-) -> Loop:
+) -> ControllerFilters:
     _, _, sensors = arrays["control"].shape
     shapes = (drives, sensors), (sensors, drives), (drives, sensors), (drives, drives)
-    control, feedback, watch, reference = (
+    control, feedback, residual_filter, reference = (
         shaped(arrays[name], float, len(arrays[name]), *shape)
         for name, shape in zip(FILE_FILTERS, shapes, strict=True)
     )
     if sensors < microphones or len(feedback) < 2:
         raise ValueError("its filters do not fit its microphones")
     howl_ratio = float(header["howl_ratio"])
-    largest = max(np.abs(taps).max() for taps in (control, feedback, watch, reference))
+    largest = max(np.abs(taps).max() for taps in (control, feedback, residual_filter, reference))
     if largest > _LARGEST_TAP or not 0 < howl_ratio < _LARGEST_TAP**2:
         raise ValueError("a value is absurdly large")
     limit = ControllerSettings.limit.parse(header["limit"])
-    return Loop(control, feedback, watch, reference, microphones, limit, howl_ratio)
+    return ControllerFilters(
+        control, feedback, residual_filter, reference, microphones, limit, howl_ratio
+    )

@@ -10,8 +10,8 @@ from std_msgs.msg import UInt8MultiArray
 
 from sfr_ros.core.block import Block
 from sfr_ros.core.control.broadband.advice import round_trip
-from sfr_ros.core.control.broadband.lessons import Plan
-from sfr_ros.core.control.broadband.listening import Room
+from sfr_ros.core.control.broadband.listening import SecondaryPaths
+from sfr_ros.core.control.broadband.noise_model import DesignedController
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import Paths, same_paths
 from sfr_ros.core.stream.filter import Filter, loudspeaker_count
@@ -57,7 +57,7 @@ class BroadbandControl:
         self._redesigning = Redesigning(*workers, self._publish)
         self._frame: Block | None = None
         self._running: Running | None = None
-        self._room: Room | None = None
+        self._paths: SecondaryPaths | None = None
         # What keeps a controller from being designed at all, as a sentence.
         self._obstacle = ""
         self._permit = Permit()
@@ -72,13 +72,13 @@ class BroadbandControl:
         """Start any design that is due, and renew the permit."""
         settings = self._node.rig.control
         try:
-            self._room = self._find_room()
+            self._paths = self._find_paths()
             self._obstacle = ""
         except SfrError as error:
-            self._room = None
+            self._paths = None
             self._obstacle = str(error)
-        if self._room:
-            wanted = Wanted(self._room, settings.window, settings.limit)
+        if self._paths:
+            wanted = Wanted(self._paths, settings.window, settings.limit)
             self._redesigning.review(wanted, self._seconds)
         self._renew()
 
@@ -97,13 +97,13 @@ class BroadbandControl:
         health.waiting("runner", _NO_RUNNER if self._frame and not self._running else None)
         health.condition("limit", "The drive is at control.limit." if running.limited else None)
         health.condition("failed", designs.caution if designs.plan else None)
-        if self._room:
-            values["round_trip_ms"] = 1e3 * round_trip(self._room.as_met().filter)
+        if self._paths:
+            values["round_trip_ms"] = 1e3 * round_trip(self._paths.with_measured_delay().filter)
         if designs.plan:
             values["expected_attenuation_db"] = np.round(designs.plan.forecast, 1).tolist()
         if designs.quiet is not None:
             values["attenuation_db"] = np.round(designs.quiet, 1).tolist()
-        state = "listening" if self._room else "waiting"
+        state = "listening" if self._paths else "waiting"
         return {
             "state": state if reason else "cancelling",
             **values,
@@ -141,18 +141,18 @@ class BroadbandControl:
         if running.latched and running.check == self.supervision.check:
             self.supervision.hold(_GAVE_UP)
 
-    def _find_room(self) -> Room | None:
+    def _find_paths(self) -> SecondaryPaths | None:
         """Return what is known of the loudspeakers, once the other nodes have told that."""
         fir, frame, running = self._filters.newest, self._frame, self._running
         if not (fir and fir.loudspeakers and frame and running):
             return None
         to_upstream = _upstream_paths(fir, frame.upstream, self._node.rig.loaded_paths)
-        room = Room(fir, to_upstream, tuple(running.delays))
-        if loudspeaker_count(fir) != len(room.delays) or not room.fits(frame):
+        paths = SecondaryPaths(fir, to_upstream, tuple(running.delays))
+        if loudspeaker_count(fir) != len(paths.delays) or not paths.fits(frame):
             raise SfrError("mic_frames does not fit the filter. Give all the nodes the same rig.")
-        return room
+        return paths
 
-    def _publish(self, plan: Plan) -> None:
+    def _publish(self, plan: DesignedController) -> None:
         self._name = controller_name(plan.content)
         self._publisher.publish(UInt8MultiArray(data=array.array("B", plan.content)))
         self._node.health.count("controllers")
@@ -160,12 +160,12 @@ class BroadbandControl:
 
     def _renew(self) -> None:
         supervision = self.supervision
-        supervision.wish(wants_to_play=self._room is not None)
+        supervision.wish(wants_to_play=self._paths is not None)
         now = self._frame.end if self._frame else 0
         last_sign = max(min([now, *self._last_heard.values()]), -self._lease)
         permit = Permit(until=int(last_sign + self._lease), renewal=self._permit.renewal + 1)
         allowed = supervision.may_play and not supervision.why_held()
-        if allowed and self._room and self._redesigning.plan:
+        if allowed and self._paths and self._redesigning.plan:
             permit = permit._replace(controller=self._name)
         self._permit = permit
         supervision.notes.send(permit)
@@ -181,7 +181,7 @@ class BroadbandControl:
 
     def _why_silent(self) -> str:
         running = self._running
-        if self._obstacle or self._room is None or running is None:
+        if self._obstacle or self._paths is None or running is None:
             return self._obstacle or "Waiting for the other nodes."
         if missing := self._missing():
             return f"{missing[0]} does not answer. Start it again, or restart control without it."

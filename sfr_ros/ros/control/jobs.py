@@ -1,14 +1,14 @@
 """The heavy work of broadband control, and the child process that runs it. Imports no ROS."""
 
-from sfr_ros.core.control.broadband import lessons
+from sfr_ros.core.control.broadband import noise_model
 from sfr_ros.ros.runtime.worker import serve_jobs
 
 
 class Jobs:
     """What a worker can be asked for, by the name of the method."""
 
-    learn = staticmethod(lessons.learn)
-    plan = staticmethod(lessons.plan)
+    learn = staticmethod(noise_model.learn)
+    plan = staticmethod(noise_model.plan)
 
     def ready(self) -> None:
         """Do nothing, which starts the process."""

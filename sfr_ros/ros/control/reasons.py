@@ -4,7 +4,7 @@ from typing import Any
 
 from sfr_ros.core.block import Block
 from sfr_ros.core.control.latch import Latch, Mode
-from sfr_ros.core.control.tones.controller import Controller
+from sfr_ros.core.control.tones.controller import ToneController
 from sfr_ros.core.control.tones.survey import Survey
 from sfr_ros.core.errors import FrameError
 from sfr_ros.io.messages.clouds import CloudDecoder
@@ -27,7 +27,7 @@ def report_latch(health: Health, latch: Latch) -> None:
 
 
 def report_tones(
-    health: Health, controller: Controller, survey: Survey | None, held: str
+    health: Health, controller: ToneController, survey: Survey | None, held: str
 ) -> dict[str, Any]:
     """Show what the controller does. ``held`` says why another node keeps it silent, if any."""
     tones = [round(tone, 1) for tone in controller.frequencies]

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.control.broadband.lessons import Lesson, Plan, holds_for
-from sfr_ros.core.control.broadband.listening import Listening, Room, estimated_quiet
+from sfr_ros.core.control.broadband.listening import RecentFrames, SecondaryPaths, estimated_quiet
+from sfr_ros.core.control.broadband.noise_model import DesignedController, NoiseModel, holds_for
 from sfr_ros.ros.runtime.worker import Worker
 
 #: The noise is learned from between these many seconds of it.
 _LEAST_SECONDS = 3.0
 _MOST_SECONDS = 6.0
-#: It is learned again after these many seconds: while there is no controller or its lesson was
+#: It is learned again after these many seconds: while there is no controller or its audio was
 #: short, after the targets have moved, and in any case.
 _SOON_SECONDS = 4.0
 _AFTER_MOVE_SECONDS = 10.0
@@ -35,7 +35,7 @@ _HARMFUL = "The noise has changed, and the controller made a target louder. List
 class Wanted(NamedTuple):
     """What the controller must be for."""
 
-    room: Room
+    paths: SecondaryPaths
     window: int
     limit: float
 
@@ -54,10 +54,12 @@ class Redesigning:
     All of it runs on the executor, and its time is the stream's. ``announce`` gets each new plan.
     """
 
-    def __init__(self, learner: Worker, planner: Worker, announce: Callable[[Plan], None]) -> None:
-        self.listening = Listening(_MOST_SECONDS)
+    def __init__(
+        self, learner: Worker, planner: Worker, announce: Callable[[DesignedController], None]
+    ) -> None:
+        self.listening = RecentFrames(_MOST_SECONDS)
         #: The controller that should play, or else a sentence on why there is none.
-        self.plan: Plan | None = None
+        self.plan: DesignedController | None = None
         self.reason = _LISTENING
         #: A sentence, if some microphones take no part.
         self.caution = ""
@@ -67,7 +69,7 @@ class Redesigning:
         self._planner = planner
         self._announce = announce
         self._wanted: Wanted | None = None
-        self._lesson: Lesson | None = None
+        self._model: NoiseModel | None = None
         self._learned = _Learned()
         self._is_learning = False
         self._fell_short_at = self._harmed_at = math.inf
@@ -77,7 +79,7 @@ class Redesigning:
     def review(self, wanted: Wanted, now: float) -> None:
         """Start whatever design is due."""
         earlier, self._wanted = self._wanted, wanted
-        if self._lesson and not holds_for(self._lesson.room, wanted.room):
+        if self._model and not holds_for(self._model.paths, wanted.paths):
             self._forget(_LISTENING)
         if earlier is None or not _same(earlier, wanted):
             self._ask_for_plan()
@@ -87,18 +89,18 @@ class Redesigning:
         if abs(now - self._learned.at) >= self._rest(wanted):
             self._is_learning = True
             self._learned = _Learned(now, seconds < _MOST_SECONDS, wanted)
-            job = wanted.room, self.listening.last(_MOST_SECONDS), wanted.window, wanted.limit
-            self._learner.submit("learn", job, self._on_lesson)
+            job = wanted.paths, self.listening.last(_MOST_SECONDS), wanted.window, wanted.limit
+            self._learner.submit("learn", job, self._on_model)
 
     def judge(self, now: float, sounding: bool) -> None:
         """Estimate the quiet, and act if the noise is no longer the one that was learned."""
         plan = self.plan
         self.quiet = None
         if plan:
-            seconds = _JUDGED_SECONDS + len(plan.room.to_sensors) / plan.room.filter.sample_rate
+            seconds = _JUDGED_SECONDS + len(plan.paths.to_sensors) / plan.paths.filter.sample_rate
             frames = self.listening.last(seconds)
-            if frames and self.listening.seconds >= seconds and plan.room.fits(frames):
-                self.quiet = estimated_quiet(plan.room, plan.estimate, frames)
+            if frames and self.listening.seconds >= seconds and plan.paths.fits(frames):
+                self.quiet = estimated_quiet(plan.paths, plan.estimate, frames)
         if plan is None or self.quiet is None or not sounding:
             self._fell_short_at = self._harmed_at = math.inf
             return
@@ -121,35 +123,41 @@ class Redesigning:
     def _rest(self, wanted: Wanted) -> float:
         """Return how many seconds after the last request the noise should be learned again."""
         earlier = self._learned.wanted
-        if earlier is None or earlier[1:] != wanted[1:] or not holds_for(earlier.room, wanted.room):
+        if (
+            earlier is None
+            or earlier[1:] != wanted[1:]
+            or not holds_for(earlier.paths, wanted.paths)
+        ):
             return 0.0
         if self.plan is None or self._learned.short:
             return _SOON_SECONDS
         return _LATEST_SECONDS if _same(earlier, wanted) else _AFTER_MOVE_SECONDS
 
     def _forget(self, reason: str) -> None:
-        self._lesson = self.plan = self.quiet = None
+        self._model = self.plan = self.quiet = None
         self._learned = _Learned()
         self.reason = reason
 
-    def _on_lesson(self, lesson: Lesson | None, error: str | None) -> None:
+    def _on_model(self, model: NoiseModel | None, error: str | None) -> None:
         self._is_learning = False
-        if lesson is None:
+        if model is None:
             # A controller that plays is kept, since the machine may only have stopped for a while.
             self.reason = str(error)
-        elif self._learned.wanted and self._wanted and holds_for(lesson.room, self._wanted.room):
-            self._lesson = lesson
-            self.caution = lesson.caution
+        elif self._learned.wanted and self._wanted and holds_for(model.paths, self._wanted.paths):
+            self._model = model
+            self.caution = model.caution
             self._ask_for_plan()
 
     def _ask_for_plan(self) -> None:
-        lesson, wanted = self._lesson, self._wanted
-        if lesson and wanted:
-            done = partial(self._on_plan, lesson)
-            self._planner.submit("plan", (lesson, wanted.room, wanted.limit), done)
+        model, wanted = self._model, self._wanted
+        if model and wanted:
+            done = partial(self._on_plan, model)
+            self._planner.submit("plan", (model, wanted.paths, wanted.limit), done)
 
-    def _on_plan(self, lesson: Lesson, plan: Plan | None, error: str | None) -> None:
-        if lesson is not self._lesson:
+    def _on_plan(
+        self, model: NoiseModel, plan: DesignedController | None, error: str | None
+    ) -> None:
+        if model is not self._model:
             return
         self.reason = plan.silence if plan else str(error)
         self.plan = None if self.reason else plan
@@ -158,4 +166,4 @@ class Redesigning:
 
 
 def _same(one: Wanted, other: Wanted) -> bool:
-    return one.room.filter is other.room.filter and one[1:] == other[1:]
+    return one.paths.filter is other.paths.filter and one[1:] == other[1:]

@@ -7,10 +7,10 @@ from typing import Any
 from sfr_ros.core.control.latch import Latch
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.ros.control.standing import Remembering
-from sfr_ros.ros.runtime.control_notes import Answer, Kept, Passage, Permit, Standing, Wish
-from sfr_ros.ros.runtime.liveness import node_of
+from sfr_ros.ros.runtime.control_notes import Answer, Kept, PathCheckState, Permit, Standing, Wish
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.notes import NOTES_TOPIC, Notes
+from sfr_ros.ros.runtime.replay_filter import node_of
 
 #: On the way out, the last word gets this many seconds to reach mic_array.
 FAREWELL_SECONDS = 0.5
@@ -74,7 +74,7 @@ class Supervision:
         answer = self.answer
         if answer is None or answer.rival:
             return answer.rival if answer else ""
-        is_open = answer.passage in (Passage.NO_PATHS.value, Passage.PASSED.value)
+        is_open = answer.state in (PathCheckState.NO_PATHS.value, PathCheckState.PASSED.value)
         if is_open and answer.check == self.check:
             return ""
         return answer.cause or "mic_array is checking the loudspeakers."
@@ -94,7 +94,7 @@ class Supervision:
     def _on_answer(self, answer: Answer) -> None:
         with self.lock:
             self.answer = answer
-            failed = answer.passage == Passage.FAILED.value and answer.check == self.check
+            failed = answer.state == PathCheckState.FAILED.value and answer.check == self.check
         if failed:
             self.hold(answer.cause)
 

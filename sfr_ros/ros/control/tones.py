@@ -8,7 +8,7 @@ from rclpy.duration import Duration
 from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.control.tones.controller import Controller
+from sfr_ros.core.control.tones.controller import ToneController
 from sfr_ros.core.stream.filter import Filter, loudspeaker_count
 from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
 from sfr_ros.ros.control.lead import Lead
@@ -33,7 +33,7 @@ class ToneControl:
         self._pairing = Pairing()
         self._monitor = StreamMonitor(node.health)
         self._lead = Lead()
-        self._controller: Controller | None = None
+        self._controller: ToneController | None = None
         self._made_for: object = None
         #: The latest input, which ties the sample counter to a time and a frame.
         self._last: Block | None = None
@@ -114,7 +114,7 @@ class ToneControl:
         if self._controller is None or wanted != self._made_for:
             self._fade_out()
             latch = self.supervision.latch
-            self._controller = Controller(fir, settings.lead, settings.limit, latch)
+            self._controller = ToneController(fir, settings.lead, settings.limit, latch)
             self._made_for = wanted
         elif fir is not self._controller.filter:
             self._controller.use(fir)

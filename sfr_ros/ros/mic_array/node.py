@@ -47,7 +47,7 @@ class MicArrayNode(RigNode):
         self._source = _SOURCES[self.rig.source.type](self)
         self._player = Player(self, self._source) if self.rig.plays else None
         self._capture = Capture(
-            self, self._source, self._player.gate.hear if self._player else None
+            self, self._source, self._player.interlock.hear if self._player else None
         )
         self._give_paths(self.rig)
         FilterFollower(self, self._on_filter)
@@ -88,7 +88,7 @@ class MicArrayNode(RigNode):
             return
         self.health.condition("filter_file", None)
         if fir:
-            self._player.gate.use(fir)
+            self._player.interlock.use(fir)
 
     def _on_filter(self, fir: Filter) -> None:
         rig = _following(self.rig, fir, self._source.knows_truth)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.control.probing import Probe, Verdict
+from sfr_ros.core.control.probing import Probe, ProbeVerdict
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Check:
         within = (index >= 0) & (index < len(self.probe.audio))
         return self.probe.audio[index * within] * within[:, None]
 
-    def judge(self, frames: list[Block]) -> Verdict:
+    def judge(self, frames: list[Block]) -> ProbeVerdict:
         """Return what these frames show."""
         count = min(frames[-1].end - self.start, len(self.probe.audio))
         audio = np.full((count, frames[-1].audio.shape[1]), np.nan, np.float32)

@@ -13,8 +13,8 @@ from sfr_ros.core.block import Block, same_rate
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.children import keep_no_large_arrays
 from sfr_ros.io.messages.clouds import CloudDecoder
-from sfr_ros.ros.mic_array.gate import Gate
-from sfr_ros.ros.mic_array.runner import Runner
+from sfr_ros.ros.mic_array.controller_loader import ControllerLoader
+from sfr_ros.ros.mic_array.interlock import OutputInterlock
 from sfr_ros.ros.runtime.control_notes import CONTROLLER_TOPIC, Answer, Permit, Running, Wish
 from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.keeper import Keeper
@@ -43,7 +43,7 @@ class Player:
 
     def __init__(self, node: RigNode, source: Source) -> None:
         keep_no_large_arrays()
-        self.gate = Gate(source)
+        self.interlock = OutputInterlock(source)
         self._node = node
         self._source = source
         self._decoder = CloudDecoder()
@@ -52,10 +52,15 @@ class Player:
         self._claimed = 0
         self._rival_until = -math.inf
         Keeper(node)
-        self._runner = Runner(source, source.callback, self.gate) if source.callback else None
-        takes: dict[type, Callable[[Any], None]] = {Wish: self.gate.ask, Permit: self._on_permit}
+        self._loader = (
+            ControllerLoader(source, source.callback, self.interlock) if source.callback else None
+        )
+        takes: dict[type, Callable[[Any], None]] = {
+            Wish: self.interlock.ask,
+            Permit: self._on_permit,
+        }
         self._notes = Notes(node, [Answer, Running], takes)
-        if self._runner:
+        if self._loader:
             node.create_subscription(
                 UInt8MultiArray, CONTROLLER_TOPIC, self._on_controller, LATCHED
             )
@@ -73,19 +78,19 @@ class Player:
         health.condition("late_drive", text if late > self._late else None)
         self._late = late
         health.condition("drives", _RIVALS if self._has_rival() else None, ERROR)
-        cause = self.gate.cause
+        cause = self.interlock.cause
         health.condition("paths", cause and f"The drive is muted. {cause}", ERROR)
         if not self._notes.sender_is_present(Wish):
-            self.gate.forget_wish()
-        delays = 1e3 * self.gate.delays / self._source.rig.sample_rate
+            self.interlock.forget_wish()
+        delays = 1e3 * self.interlock.delays / self._source.rig.sample_rate
         values = {
-            "paths_check": self.gate.passage.value,
+            "paths_check": self.interlock.state.value,
             "delay_change_ms": np.round(delays, 3).tolist(),
             "flagged_periods": self._source.breaks,
         }
-        if self._runner:
-            values |= self._runner.report()
-            health.condition("full_scale", _CLIPPED if self._runner.has_clipped() else None)
+        if self._loader:
+            values |= self._loader.report()
+            health.condition("full_scale", _CLIPPED if self._loader.has_clipped() else None)
         return values
 
     def close(self) -> None:
@@ -93,20 +98,20 @@ class Player:
         self._subscription.close()
 
     def _review(self) -> None:
-        self.gate.review()
-        if self._runner:
-            self._runner.review()
-        answer = self.gate.answer()
+        self.interlock.review()
+        if self._loader:
+            self._loader.review()
+        answer = self.interlock.answer()
         self._notes.send(answer._replace(rival=_RIVALS) if self._has_rival() else answer)
 
     def _on_controller(self, message: UInt8MultiArray) -> None:
-        if self._runner:
-            self._runner.receive(bytes(message.data))
+        if self._loader:
+            self._loader.receive(bytes(message.data))
 
     def _on_permit(self, permit: Permit) -> None:
-        if self._runner:
-            self._runner.renew(permit)
-            self._notes.send(self._runner.note())
+        if self._loader:
+            self._loader.renew(permit)
+            self._notes.send(self._loader.note())
 
     def _has_rival(self) -> bool:
         return time.monotonic() < self._rival_until
@@ -114,7 +119,7 @@ class Player:
     def _receive(self, raw: bytes) -> None:
         try:
             drive = self._checked(self._decoder.decode(raw))
-            frame = self.gate.latest
+            frame = self.interlock.latest
             if frame is None:
                 return
             if not _is_of_this_run(drive, frame):
@@ -122,7 +127,7 @@ class Player:
                 return
             self._look_for_rival(drive)
             if not self._has_rival():
-                self.gate.play(drive)
+                self.interlock.play(drive)
         except SfrError as error:
             self._node.health.event("refused_drive", f"Did not play a drive block. {error}", ERROR)
 

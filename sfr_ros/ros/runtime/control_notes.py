@@ -63,7 +63,7 @@ class Wish(NamedTuple):
     limit: float = 1.0
 
 
-class Passage(Enum):
+class PathCheckState(Enum):
     """Whether ``mic_array`` lets the drive through, as diagnostics name it."""
 
     NO_PATHS = "no paths"
@@ -76,7 +76,7 @@ class Passage(Enum):
     @property
     def is_open(self) -> bool:
         """Whether the drive is played."""
-        return self in (Passage.NO_PATHS, Passage.PASSED)
+        return self in (PathCheckState.NO_PATHS, PathCheckState.PASSED)
 
 
 class Answer(NamedTuple):
@@ -84,7 +84,7 @@ class Answer(NamedTuple):
 
     Attributes:
         check: the latest ``Wish.check`` that it has heard.
-        passage: a value of ``Passage``.
+        passage: a value of ``PathCheckState``.
         cause: why the check has not passed.
         advance: how many samples of the lead a longer round trip uses up.
         late: how many blocks have come too late.
@@ -92,7 +92,7 @@ class Answer(NamedTuple):
     """
 
     check: str = ""
-    passage: str = ""
+    state: str = ""
     cause: str = ""
     advance: int = 0
     late: int = 0

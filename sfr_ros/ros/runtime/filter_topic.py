@@ -4,7 +4,7 @@ Each filter carries its lineage: a digest of the rig that ``selection`` started 
 changes since. A follower repeats the lineage of the filter that it holds on ``filter_lineage``.
 It ignores the first filter of a restarted ``selection``, which reads the changes back from there.
 
-A bag may hold both topics, and ``Liveness`` tells its messages from live ones.
+A bag may hold both topics, and ``ReplayFilter`` tells its messages from live ones.
 """
 
 import json
@@ -18,8 +18,8 @@ from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.lineage import Lineage
-from sfr_ros.ros.runtime.liveness import Liveness, OwnIds, node_of
 from sfr_ros.ros.runtime.node import RigNode
+from sfr_ros.ros.runtime.replay_filter import OwnIds, ReplayFilter, node_of
 from sfr_ros.ros.runtime.subscriptions import LATCHED
 
 FILTER_TOPIC = "filter"
@@ -37,7 +37,7 @@ class FilterFollower:
         self._held = self._newest = Lineage("", {})
         self._publisher = node.create_publisher(String, LINEAGE_TOPIC, LATCHED)
         self._ids = OwnIds(node, self._publisher)
-        self._liveness = Liveness(node, FILTER_TOPIC)
+        self._replay_filter = ReplayFilter(node, FILTER_TOPIC)
         self._subscription = node.create_subscription(
             UInt8MultiArray, FILTER_TOPIC, self._receive, LATCHED
         )
@@ -52,13 +52,13 @@ class FilterFollower:
         take_live = partial(self._take_live, fir, lineage)
         if not lineage.origin:
             self._use(fir, lineage)
-        elif self._liveness.is_listed(lineage.senders) or self._selection_runs():
-            self._liveness.judge(lineage.senders, take_live, self._ignore)
+        elif self._replay_filter.is_listed(lineage.senders) or self._selection_runs():
+            self._replay_filter.judge(lineage.senders, take_live, self._ignore)
         else:
             self._node.get_logger().info("Using a recorded filter, as no selection runs.")
             self._use(fir, Lineage("", {}))
             # Or else discovery has yet to show that selection, and its lineage counts after all.
-            self._liveness.judge(lineage.senders, take_live)
+            self._replay_filter.judge(lineage.senders, take_live)
 
     def _take_live(self, fir: Filter, lineage: Lineage) -> None:
         newest = self._newest

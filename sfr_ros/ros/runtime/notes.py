@@ -13,8 +13,8 @@ from rclpy.duration import Duration
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import String
 
-from sfr_ros.ros.runtime.liveness import Ids, Liveness, OwnIds
 from sfr_ros.ros.runtime.node import RigNode
+from sfr_ros.ros.runtime.replay_filter import Ids, OwnIds, ReplayFilter
 from sfr_ros.ros.runtime.subscriptions import LATCHED
 
 NOTES_TOPIC = "control_notes"
@@ -38,7 +38,7 @@ class Notes:
         self._serial = 0
         self._lock = threading.Lock()
         self._takes = takes
-        self._liveness = Liveness(node, NOTES_TOPIC)
+        self._replay_filter = ReplayFilter(node, NOTES_TOPIC)
         # The senders and the serial number of the latest note of each kind.
         self._latest: dict[type, tuple[Ids, int]] = {}
         node.create_subscription(String, NOTES_TOPIC, self._receive, _FROM_EVERYONE)
@@ -60,7 +60,7 @@ class Notes:
 
     def sender_is_present(self, kind: type) -> bool:
         """Whether the node that sent the latest note of this kind is still there."""
-        return kind in self._latest and self._liveness.is_listed(self._latest[kind][0])
+        return kind in self._latest and self._replay_filter.is_listed(self._latest[kind][0])
 
     def _receive(self, message: String) -> None:
         try:
@@ -72,7 +72,7 @@ class Notes:
         except (ValueError, TypeError, LookupError, StopIteration, RecursionError, OverflowError):
             return
         take = partial(self._take, note, senders, serial)
-        self._liveness.judge(senders, take, kind=kind.__name__)
+        self._replay_filter.judge(senders, take, kind=kind.__name__)
 
     def _take(self, note: NamedTuple, senders: Ids, serial: int) -> None:
         last_senders, last_serial = self._latest.get(type(note), ((), 0))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.stream.channel_watch import Verdict
+from sfr_ros.core.stream.channel_watch import ChannelVerdict
 from sfr_ros.core.stream.channels import SILENT, name_channels
 from sfr_ros.core.stream.continuity import Continuity, Place
 from sfr_ros.ros.runtime.health import Health
@@ -128,7 +128,7 @@ class StreamMonitor:
 
 
 def report_channels(
-    health: Health, verdict: Verdict, sources: Sequence[int] = (), offset: bool = True
+    health: Health, verdict: ChannelVerdict, sources: Sequence[int] = (), offset: bool = True
 ) -> dict[str, Any]:
     """Show what is wrong with the channels, whose map is ``sources``, and return them."""
     offsets = verdict.offset if offset else ()

@@ -12,7 +12,7 @@ from sfr_ros.core.model.scene import Scene
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.ros.runtime.health import Health
 from sfr_ros.ros.runtime.worker import Worker
-from sfr_ros.ros.selection.listening import Listening
+from sfr_ros.ros.selection.input_monitor import InputMonitor
 
 #: A learned scene holds only while these settings and the microphones stay as they were.
 _SCENE_SETTINGS = ("sample_rate", "band", "speed_of_sound", "scene", "adapt", "geometry.body")
@@ -25,7 +25,11 @@ class Adapting:
     """
 
     def __init__(
-        self, worker: Worker, health: Health, listening: Listening, adopt: Callable[[Scene], object]
+        self,
+        worker: Worker,
+        health: Health,
+        listening: InputMonitor,
+        adopt: Callable[[Scene], object],
     ) -> None:
         #: The learned scene in use.
         self.scene: Scene | None = None

@@ -20,14 +20,14 @@ from sfr_ros.io.rig.rig import Rig
 from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC, LINEAGE_TOPIC
 from sfr_ros.ros.runtime.keeper import Keeper
 from sfr_ros.ros.runtime.lineage import Lineage
-from sfr_ros.ros.runtime.liveness import Liveness, OwnIds
 from sfr_ros.ros.runtime.node import RigNode
+from sfr_ros.ros.runtime.replay_filter import OwnIds, ReplayFilter
 from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
 from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.adapting import Adapting
 from sfr_ros.ros.selection.designing import Designing
 from sfr_ros.ros.selection.following import Following
-from sfr_ros.ros.selection.listening import Listening
+from sfr_ros.ros.selection.input_monitor import InputMonitor
 from sfr_ros.ros.selection.restoring import Restoring
 from sfr_ros.ros.selection.transforms import Transforms
 
@@ -50,7 +50,7 @@ class SelectionNode(RigNode):
         designer = Worker(self.post, _JOBS)
         learner = Worker(self.post, _JOBS)
         self._workers = designer, learner
-        self._listening = Listening()
+        self._listening = InputMonitor()
         self._designing = Designing(designer, health, self._publish, self.get_logger().info)
         self._adapting = Adapting(learner, health, self._listening, self._adopt)
         self._following = Following(health, self._transforms, self._move)
@@ -58,7 +58,7 @@ class SelectionNode(RigNode):
 
         self._publisher = self.create_publisher(UInt8MultiArray, FILTER_TOPIC, LATCHED)
         self._ids = OwnIds(self, self._publisher)
-        self._liveness = Liveness(self, LINEAGE_TOPIC)
+        self._replay_filter = ReplayFilter(self, LINEAGE_TOPIC)
         self.create_subscription(String, LINEAGE_TOPIC, self._on_lineage, LATCHED)
         group = ReentrantCallbackGroup()
         self.create_service(Trigger, "~/recompute", self._on_recompute, callback_group=group)
@@ -177,7 +177,7 @@ class SelectionNode(RigNode):
     def _on_lineage(self, message: String) -> None:
         lineage = Lineage.from_json(message.data)
         restore = partial(self._restoring.offer, lineage)
-        self._liveness.judge(lineage.senders, restore, partial(self._ignore, lineage))
+        self._replay_filter.judge(lineage.senders, restore, partial(self._ignore, lineage))
 
     def _ignore(self, lineage: Lineage) -> None:
         if lineage.changes:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sfr_ros.native.engine import Engine
-from sfr_ros.native.terms import Setup, Status
+from sfr_ros.native.types import EngineStatus, Setup
 from sfr_ros.sources.card.devices import Opened, Request, sounddevice
 from sfr_ros.sources.fast_loop import FastLoop
 from sfr_ros.sources.playout import Playout
@@ -43,7 +43,7 @@ class Arrival(NamedTuple):
     flagged: bool
     position: int
     late: int
-    status: Status | None = None
+    status: EngineStatus | None = None
 
 
 class PythonExchange:

@@ -19,7 +19,7 @@ from sfr_ros.core.stream.resampling import Resampler
 from sfr_ros.io.children import Child
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.native.library import library
-from sfr_ros.native.terms import Program, Setup, Status, Wiring
+from sfr_ros.native.types import EngineStatus, Program, Setup, Wiring
 from sfr_ros.sources.card.clock import SampleClock
 from sfr_ros.sources.card.devices import Broadband, Opened, Request
 from sfr_ros.sources.card.exchange import Arrival, engine_setup
@@ -44,12 +44,12 @@ class _ChildEngine:
 
     def __init__(self, order: Callable[..., None]) -> None:
         self._order = order
-        self.latest = Status()
+        self.latest = EngineStatus()
         self._offered = 0
 
     def opened_anew(self, setup: Setup) -> None:
         self.setup = setup
-        self.latest = Status()
+        self.latest = EngineStatus()
         self._offered = 0
 
     def offer(self, program: Program) -> bool:
@@ -66,7 +66,7 @@ class _ChildEngine:
     def restart(self) -> None:
         self._order("restart")
 
-    def status(self) -> Status:
+    def status(self) -> EngineStatus:
         return self.latest
 
 
@@ -222,7 +222,7 @@ class SoundCard(Source):
             self._wanted, self._card_rate, needed, rig.sample_rate, rig.block_size, self._outputs
         )
         if self._engine:
-            self._engine.latest = Status()
+            self._engine.latest = EngineStatus()
             broadband = Broadband(sensor_count(rig), rig.band[1], rig.source.latency)
             request = request._replace(broadband=broadband)
         self.openings += 1

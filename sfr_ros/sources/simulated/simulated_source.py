@@ -15,7 +15,7 @@ from sfr_ros.io.rig.rig import Rig
 from sfr_ros.native.engine import Engine
 from sfr_ros.native.library import is_compiled
 from sfr_ros.native.plain import PlainEngine
-from sfr_ros.native.terms import Setup
+from sfr_ros.native.types import Setup
 from sfr_ros.sources.fast_loop import FastLoop, sensor_count
 from sfr_ros.sources.playout import Playout
 from sfr_ros.sources.simulated.loudspeakers import SOONEST, Playing

@@ -10,13 +10,13 @@ from random_rigs import delayed
 
 import sfr_ros
 from sfr_ros.core.control import probing
-from sfr_ros.core.control.probing import Outcome
+from sfr_ros.core.control.probing import ProbeOutcome
 from sfr_ros.core.stream.streaming import convolve
 
 STEPS = 2**15
 
 
-@pytest.mark.parametrize(("later", "outcome"), [(0, Outcome.SAME), (8, Outcome.DELAYED)])
+@pytest.mark.parametrize(("later", "outcome"), [(0, ProbeOutcome.SAME), (8, ProbeOutcome.DELAYED)])
 def test_it_spares_the_quiet_and_judges_the_delay_through_16_bits(later, outcome):
     setup = headrest(3)
     paths = measured(setup.paths[:, :8])

@@ -9,7 +9,7 @@ from real_sound import machine
 
 import sfr_ros
 from sfr_ros.core.block import Block
-from sfr_ros.core.control.broadband.listening import Room
+from sfr_ros.core.control.broadband.listening import SecondaryPaths
 from sfr_ros.core.stream.streaming import dense_stream
 from sfr_ros.io.stored.controller_file import decode_controller
 from sfr_ros.ros.control.jobs import Jobs
@@ -31,7 +31,7 @@ def follow(setup, noise):
     """Return the sound at the ears, and the reason for any silence at each time in seconds."""
     paths = measured(setup.paths[:, :9])
     fir = sfr_ros.design(HEADREST, EARS, body="head", loudspeakers=SPEAKERS, paths=paths[:, :8])
-    wanted = Wanted(Room(fir, paths[:, 8:], (0.0, 0.0)), 256, 0.5)
+    wanted = Wanted(SecondaryPaths(fir, paths[:, 8:], (0.0, 0.0)), 256, 0.5)
     streams, reasons = [], {}
     designs = Redesigning(
         AtOnce(), AtOnce(), lambda plan: streams.append(decode_controller(plan.content).stream())

@@ -17,7 +17,7 @@ from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.adapting import Adapting
 from sfr_ros.ros.selection.designing import Designing
 from sfr_ros.ros.selection.following import Following
-from sfr_ros.ros.selection.listening import Listening
+from sfr_ros.ros.selection.input_monitor import InputMonitor
 from sfr_ros.ros.selection.restoring import Restoring
 from sfr_ros.study.runs import room_run
 
@@ -51,7 +51,11 @@ def test_a_design_is_published_and_its_caller_told(worker, health, tmp_path):
 @pytest.mark.parametrize(("change", "adopted"), [({"window": 12}, 1), ({"adapt": False}, 0)])
 def test_a_scene_is_adopted_only_while_it_holds(worker, health, tmp_path, change, adopted):
     pytest.importorskip("rir_generator")
-    rig, listening, scenes = read_rig(write_rig(tmp_path, adapt=True, window=20)), Listening(), []
+    rig, listening, scenes = (
+        read_rig(write_rig(tmp_path, adapt=True, window=20)),
+        InputMonitor(),
+        [],
+    )
     heard = room_run(0, 0, 12000, targets=TARGETS).heard()
     listening.hear(CloudEncoder().encode(Block(heard, 8000, 0, positions=RING)))
     adapting = Adapting(worker, health, listening, scenes.append)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.control.broadband.basis import Trial
+from sfr_ros.core.control.broadband.design_problem import Trial
 from sfr_ros.core.control.broadband.designing import Study
 from sfr_ros.core.control.broadband.plant import LEAST_EFFORT
 from sfr_ros.core.levels import decibels
@@ -38,11 +38,13 @@ def round_trip(fir: Filter) -> float:
 
 def against_round_trip(study: Study, trial: Trial) -> Curve:
     """Return the forecast for the round trips that cards have, and this one's."""
-    now = round_trip(study.basis.filter)
+    now = round_trip(study.problem.filter)
     found = {now: together(trial)}
     for seconds in _ROUND_TRIPS:
         found[seconds] = together(
-            study.trial(study.basis.plant.later(seconds - now), study.basis.limit, trial.penalties)
+            study.trial(
+                study.problem.plant.later(seconds - now), study.problem.limit, trial.penalties
+            )
         )
     return Curve(sorted(found), [found[seconds] for seconds in sorted(found)])
 
@@ -55,10 +57,10 @@ def together(trial: Trial) -> float:
 def advise(study: Study, trial: Trial) -> list[str]:
     """Return a sentence for each thing that holds the result back."""
     now = together(trial)
-    plant = study.basis.plant
-    seconds = round_trip(study.basis.filter)
+    plant = study.problem.plant
+    seconds = round_trip(study.problem.filter)
     # What the estimate's own error leaves.
-    ceiling = float(decibels(1 + 1 / (study.basis.estimate.error.mean() + 1e-12)))
+    ceiling = float(decibels(1 + 1 / (study.problem.estimate.error.mean() + 1e-12)))
     advice = []
 
     def gain(other: Trial) -> float:
@@ -71,7 +73,7 @@ def advise(study: Study, trial: Trial) -> list[str]:
                 f"The drive is at control.limit. Louder loudspeakers would gain {louder:.0f} dB."
             )
     if seconds > _SHORTEST_SECONDS:
-        sooner = gain(study.trial(plant.later(_SHORTEST_SECONDS - seconds), study.basis.limit))
+        sooner = gain(study.trial(plant.later(_SHORTEST_SECONDS - seconds), study.problem.limit))
         if sooner >= _LEAST_GAIN_DB:
             advice.append(
                 f"The round trip is {1e3 * seconds:.1f} ms. "
@@ -111,8 +113,8 @@ def _on_upstream(study: Study, trial: Trial, seconds: float) -> list[str]:
 
 def _unheard_share(study: Study) -> float:
     """Return the share of the noise at the targets that no filter on the upstream sensors gives."""
-    plant = study.basis.plant
-    among, to_sensors, at_targets = (each[plant.inside] for each in study.basis.heard)
+    plant = study.problem.plant
+    among, to_sensors, at_targets = (each[plant.inside] for each in study.problem.heard)
     upstream = slice(plant.microphones, None)
     shared = to_sensors[:, :, upstream]
     explained = np.sum((shared @ np.linalg.pinv(among[:, upstream, upstream])) * shared.conj()).real

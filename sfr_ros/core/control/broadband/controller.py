@@ -7,10 +7,16 @@ import numpy as np
 from sfr_ros.core.archive import pack
 from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.control.broadband.rules import rules_at
-from sfr_ros.core.control.broadband.stream import ControllerStream, Loop
+from sfr_ros.core.control.broadband.stream import ControllerFilters, ControllerStream
 
 FILE_VERSION = 1
-FILE_FILTERS = ("control", "feedback", "watch", "reference")
+#: The name in a file of each of the ``ControllerFilters``.
+FILE_FILTERS = {
+    "control": "control",
+    "feedback": "feedback",
+    "watch": "residual_filter",
+    "reference": "reference",
+}
 FILE_POSITIONS = ("microphones", "targets", "loudspeakers")
 
 
@@ -34,12 +40,12 @@ class Controller:
     sample_rate: float
     band: tuple[float, float]
     expected_attenuation_db: np.ndarray
-    loop: Loop
+    loop: ControllerFilters
 
     def __post_init__(self) -> None:
         for array in (
             self.expected_attenuation_db,
-            *(getattr(self.loop, name) for name in FILE_FILTERS),
+            *(getattr(self.loop, name) for name in FILE_FILTERS.values()),
         ):
             array.setflags(write=False)
 
@@ -74,7 +80,7 @@ def encode_controller(controller: Controller) -> bytes:
         "limit": loop.limit,
         "howl_ratio": loop.howl_ratio,
     }
-    arrays = {name: getattr(loop, name) for name in FILE_FILTERS}
+    arrays = {stored: getattr(loop, name) for stored, name in FILE_FILTERS.items()}
     for name in (*FILE_POSITIONS, "expected_attenuation_db"):
         arrays[name] = getattr(controller, name)
     return pack("controller", FILE_VERSION, header, arrays)

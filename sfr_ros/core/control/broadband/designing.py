@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.core.control.broadband.basis import Basis, Trial, make_plant
 from sfr_ros.core.control.broadband.checks import (
     check_inputs,
     check_loudspeakers_silent,
     upstream_leads,
 )
 from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.design_problem import DesignProblem, Trial, make_plant
 from sfr_ros.core.control.broadband.estimate import estimate_noise
-from sfr_ros.core.control.broadband.plant import Outcome, Penalties, Plant
+from sfr_ros.core.control.broadband.plant import Penalties, Plant, Prediction
 from sfr_ros.core.control.broadband.wiener import statistics
 from sfr_ros.core.fft import fast_length
 from sfr_ros.core.settings import ControllerSettings
@@ -72,7 +72,7 @@ class Study:
         sensors = sensors * scale
         whole = statistics(sensors, at_targets, length)
         check_loudspeakers_silent(plant, whole.among_sensors, working)
-        self.basis = Basis(fir, feedback, estimate, scale, plant, whole, window, limit)
+        self.problem = DesignProblem(fir, feedback, estimate, scale, plant, whole, window, limit)
         split = round((1 - _HELD_OUT) * len(sensors))
         self._first = statistics(sensors[:split], at_targets[:split], length)
         self._rest = plant.heard_above(statistics(sensors[split:], at_targets[split:], length))
@@ -85,13 +85,13 @@ class Study:
     ) -> Trial:
         """Raise the penalties until the drive keeps its limit, spills little and is robust.
 
-        The plant and the limit are the basis's own, unless others are to be tried.
+        The plant and the limit are the problem's own, unless others are to be tried.
         """
-        plant = plant or self.basis.plant
-        limit = self.basis.limit if limit is None else limit
+        plant = plant or self.problem.plant
+        limit = self.problem.limit if limit is None else limit
         penalties = penalties or Penalties()
         for tried in range(1, _MOST_TRIALS + 1):
-            taps = plant.design(self._first, penalties, self.basis.window)
+            taps = plant.design(self._first, penalties, self.problem.window)
             outcome = plant.outcome(taps, self._rest)
             excess = [
                 *_excess(plant, outcome, limit),
@@ -104,11 +104,11 @@ class Study:
                 for each, over in zip(penalties, excess, strict=True)
             ]
             penalties = Penalties(*raised)
-        return Trial(penalties, outcome, self.basis.forecast(outcome, limit))
+        return Trial(penalties, outcome, self.problem.forecast(outcome, limit))
 
     def controller(self, trial: Trial) -> tuple[Controller, str]:
         """Return the controller, and why it is silent if it is."""
-        return self.basis.controller(trial.penalties, trial.forecast)
+        return self.problem.controller(trial.penalties, trial.forecast)
 
 
 def _scale(sensors: np.ndarray, count: int, working: list[int], fir: Filter) -> np.ndarray:
@@ -121,7 +121,7 @@ def _scale(sensors: np.ndarray, count: int, working: list[int], fir: Filter) -> 
     return scale
 
 
-def _excess(plant: Plant, outcome: Outcome, limit: float) -> list[float]:
+def _excess(plant: Plant, outcome: Prediction, limit: float) -> list[float]:
     """Return how many times too much there is of what the first three ``Penalties`` are on."""
     excess = [(outcome.peak / max(limit, 1e-6)) ** 2]
     within = outcome.before[plant.inside].sum(axis=0) + 1e-300

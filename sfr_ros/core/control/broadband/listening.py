@@ -9,16 +9,16 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block, same_rate
-from sfr_ros.core.control.broadband.basis import quiet_db
+from sfr_ros.core.control.broadband.design_problem import quiet_db
 from sfr_ros.core.control.broadband.estimate import Estimate
 from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.model.spectra import band_power
 from sfr_ros.core.stream.filter import Filter
-from sfr_ros.core.stream.fractions import delayed
+from sfr_ros.core.stream.fractional_delay import delayed
 from sfr_ros.core.stream.streaming import convolve, padded_alike
 
 
-class Room(NamedTuple):
+class SecondaryPaths(NamedTuple):
     """What is known of the loudspeakers.
 
     Attributes:
@@ -42,8 +42,8 @@ class Room(NamedTuple):
         """(T, K, L): the microphones, and then the upstream sensors."""
         return np.hstack(padded_alike(self.loudspeakers.to_microphones, self.to_upstream, least=2))
 
-    def as_met(self) -> "Room":
-        """Return the room with its delays in its paths, as a controller meets them."""
+    def with_measured_delay(self) -> "SecondaryPaths":
+        """Return the secondary paths with the probed delay: G′ = G·e^(−jωτ)."""
         delays = np.array(self.delays)
         speakers = replace(
             self.loudspeakers,
@@ -51,10 +51,10 @@ class Room(NamedTuple):
             to_targets=delayed(self.loudspeakers.to_targets, delays),
         )
         fir = replace(self.filter, loudspeakers=speakers)
-        return Room(fir, delayed(self.to_upstream, delays), (0.0,) * len(delays))
+        return SecondaryPaths(fir, delayed(self.to_upstream, delays), (0.0,) * len(delays))
 
     def fits(self, frame: Block) -> bool:
-        """Whether the frame has this room's sensors and loudspeakers, at its rate."""
+        """Whether the frame has these paths' sensors and loudspeakers, at its rate."""
         counts = len(self.filter.microphones), len(self.delays), self.to_upstream.shape[1]
         found = frame.split()[0].shape[1], frame.loudspeakers, frame.upstream
         return counts == found and same_rate(frame.sample_rate, self.filter.sample_rate)
@@ -67,7 +67,7 @@ class Room(NamedTuple):
         return noise[len(paths) :]
 
 
-class Listening:
+class RecentFrames:
     """Keeps frames. One thread may add them while another reads.
 
     They are joined across a gap, as the controller's own past is across a late period.
@@ -117,11 +117,11 @@ class Listening:
             self._samples -= len(self._frames.popleft().audio)
 
 
-def estimated_quiet(room: Room, estimate: Estimate, frames: Block) -> np.ndarray:
+def estimated_quiet(paths: SecondaryPaths, estimate: Estimate, frames: Block) -> np.ndarray:
     """Return by how many dB the drive in these frames made each target quieter, within the band."""
-    fir = room.filter
-    noise = estimate.audio(room.noise(frames)[:, : len(fir.microphones)])
-    added = convolve(room.loudspeakers.to_targets, frames.split()[1])[-len(noise) :]
+    fir = paths.filter
+    noise = estimate.audio(paths.noise(frames)[:, : len(fir.microphones)])
+    added = convolve(paths.loudspeakers.to_targets, frames.split()[1])[-len(noise) :]
     before, after = (band_power(each, fir.sample_rate, fir.band) for each in (noise, noise + added))
     return quiet_db(before, after, estimate.error)
 

@@ -8,7 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core.control.broadband.rules import Rules
-from sfr_ros.core.control.broadband.stream import ControllerStream, Loop, Past, running_filters
+from sfr_ros.core.control.broadband.stream import (
+    ControllerFilters,
+    ControllerStream,
+    Past,
+    running_filters,
+)
 from sfr_ros.core.control.latch import Mode
 
 
@@ -24,7 +29,9 @@ class Counts(NamedTuple):
 class LiveStream(ControllerStream):
     """Its pasts have room for any filter on the sensors, or on the drives, of so many lags."""
 
-    def __init__(self, loop: Loop, rules: Rules, longest_window: int, longest_path: int) -> None:
+    def __init__(
+        self, loop: ControllerFilters, rules: Rules, longest_window: int, longest_path: int
+    ) -> None:
         super().__init__(loop, rules)
         _, loudspeakers, sensors = loop.control.shape
         self._noise = Past(longest_window, sensors)
@@ -42,13 +49,13 @@ class LiveStream(ControllerStream):
         """Return what there is to tell."""
         return Counts(self._fade > 0, self._trips, self._guard.strikes, self._limited_samples)
 
-    def fade_to(self, loop: Loop, samples: int) -> None:
+    def fade_to(self, loop: ControllerFilters, samples: int) -> None:
         """Give way to another controller for the same sensors and loudspeakers."""
         filters = running_filters(loop).values()
-        formers = self._feedback, self._control, self._watch, self._reference
+        formers = self._feedback, self._control, self._residual_filter, self._reference
         for fir, former in zip(filters, formers, strict=True):
             fir.take_over(former, samples)
-        self._feedback, self._control, self._watch, self._reference = filters
+        self._feedback, self._control, self._residual_filter, self._reference = filters
         self._loop = loop
         self._guard.howl_ratio = loop.howl_ratio
 

@@ -38,7 +38,7 @@ class Penalties(NamedTuple):
     doubt: float = _PATH_DOUBT
 
 
-class Outcome(NamedTuple):
+class Prediction(NamedTuple):
     """What a controller does to some audio. Each is a power in each bin.
 
     Attributes:
@@ -150,7 +150,7 @@ class Plant:
         )
         return weighted_wiener(cost, among, wanted, window)
 
-    def outcome(self, taps: np.ndarray, heard: Statistics) -> Outcome:
+    def outcome(self, taps: np.ndarray, heard: Statistics) -> Prediction:
         """Return what these taps would do to the audio."""
         control = response(taps, self.length)
         cancelling = self.to_targets @ control
@@ -159,7 +159,7 @@ class Plant:
         shared = np.sum(cancelling * heard.to_sensors.conj(), axis=2).real
         path_error = _PATH_ERROR * np.einsum("fpl,fl->fp", np.abs(self.to_targets) ** 2, drive)
         after = np.maximum(heard.at_targets + 2 * shared + added, 0) + path_error
-        return Outcome(heard.at_targets, after, added, drive)
+        return Prediction(heard.at_targets, after, added, drive)
 
     def tolerance(self, taps: np.ndarray) -> float:
         """Return the share by which each loudspeaker's gain and phase may be off in a stable loop.

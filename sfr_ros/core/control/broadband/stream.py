@@ -1,7 +1,7 @@
 """Running a broadband controller, a sample at a time. native/controller.c is the same in C.
 
 The sensors less the loudspeakers' modelled sound are the noise z, and the wanted drive is C z. If a
-loudspeaker does not play what the model says, z holds the difference. The ``watch`` filter picks
+loudspeaker does not play what the model says, z holds the difference. ``residual_filter`` picks
 that out from the machine's noise, and the guard mutes when it goes with the drive.
 """
 
@@ -17,14 +17,14 @@ from sfr_ros.core.model.loudspeakers import leading_silence
 from sfr_ros.core.stream.streaming import as_weights
 
 
-class Loop(NamedTuple):
+class ControllerFilters(NamedTuple):
     """What runs, for K sensors and L loudspeakers. Each filter is (lags, outputs, inputs).
 
     Attributes:
         control: C, (W, L, K).
         feedback: (T, K, L), from each drive to each sensor. Its lag 0 is not used.
-        watch: (lags, L, K), from z to what each loudspeaker plays wrongly.
-        reference: (lags, L, L), what ``watch`` gives if a loudspeaker plays its drive twice.
+        residual_filter: (lags, L, K), from z to what each loudspeaker plays wrongly.
+        reference: (lags, L, L), what that gives if a loudspeaker plays its drive twice.
         microphones: how many of the sensors are the array's.
         limit: the drive never passes this, in full scale.
         howl_ratio: a drive with this many times the power of z at the array feeds on itself.
@@ -32,7 +32,7 @@ class Loop(NamedTuple):
 
     control: np.ndarray
     feedback: np.ndarray
-    watch: np.ndarray
+    residual_filter: np.ndarray
     reference: np.ndarray
     microphones: int
     limit: float
@@ -42,7 +42,7 @@ class Loop(NamedTuple):
     def is_consistent(self) -> bool:
         """Whether the filters agree on how many sensors and loudspeakers there are."""
         _, drives, sensors = self.control.shape
-        shapes = [taps.shape[1:] for taps in (self.feedback, self.watch, self.reference)]
+        shapes = [taps.shape[1:] for taps in (self.feedback, self.residual_filter, self.reference)]
         return shapes == [(sensors, drives), (drives, sensors), (drives, drives)]
 
 
@@ -77,12 +77,12 @@ class Fir:
         return own + self._former_shares.pop() * (self._former.output(window) - own)
 
 
-def running_filters(loop: Loop) -> dict[str, Fir]:
+def running_filters(loop: ControllerFilters) -> dict[str, Fir]:
     """Return the loop's filters as they run, in the order of ``sfr_design`` in the C."""
     return {
         "feedback": Fir(loop.feedback[1:]),
         "control": Fir(loop.control),
-        "watch": Fir(loop.watch),
+        "residual_filter": Fir(loop.residual_filter),
         "reference": Fir(loop.reference),
     }
 
@@ -123,7 +123,7 @@ class _Means:
 class _Guard:
     """Works the mode. A pause that follows another within the calm time counts as a strike."""
 
-    def __init__(self, loop: Loop, rules: Rules) -> None:
+    def __init__(self, loop: ControllerFilters, rules: Rules) -> None:
         self.mode = Mode.PAUSED
         self._rules = rules
         self.howl_ratio = loop.howl_ratio
@@ -138,7 +138,7 @@ class _Guard:
     def hear(
         self, wrongs: list[float], fulls: list[float], gain: float, powers: tuple[float, float]
     ) -> None:
-        """Take one sample of ``watch`` and ``reference``, and the drive's and the noise's power."""
+        """Take a sample of the residual and its reference, and the drive's and the noise's power."""
         step = self._rules.averaging
         for own, wrong, full in zip(self._means, wrongs, fulls, strict=True):
             own.shared += step * (wrong * gain * full - own.shared)
@@ -204,13 +204,15 @@ class _Guard:
 class ControllerStream:
     """The whole controller: it takes the loudspeakers' sound out, fades in, limits and guards."""
 
-    def __init__(self, loop: Loop, rules: Rules) -> None:
+    def __init__(self, loop: ControllerFilters, rules: Rules) -> None:
         _, loudspeakers, sensors = loop.control.shape
         self._loop = loop
         self._rules = rules
         self._guard = _Guard(loop, rules)
-        self._feedback, self._control, self._watch, self._reference = running_filters(loop).values()
-        self._noise = Past(max(len(loop.control), len(loop.watch)), sensors)
+        self._feedback, self._control, self._residual_filter, self._reference = running_filters(
+            loop
+        ).values()
+        self._noise = Past(max(len(loop.control), len(loop.residual_filter)), sensors)
         self._played = Past(len(loop.feedback), loudspeakers)
         self._wanted = Past(len(loop.reference), loudspeakers)
         # The drive's gain is fade · (1 − cut).
@@ -265,7 +267,7 @@ class ControllerStream:
             drive = drive.clip(-self._loop.limit, self._loop.limit)
         array = frame[: self._loop.microphones]
         powers = float(drive.dot(drive)), float(array.dot(array))
-        self._guard.hear(self._watch.output(noise).tolist(), fulls.tolist(), gain, powers)
+        self._guard.hear(self._residual_filter.output(noise).tolist(), fulls.tolist(), gain, powers)
         self._guard.judge(corrupt)
         self._played.push(drive)
         return drive

@@ -15,11 +15,11 @@ from sfr_ros.core.control.latch import Latch, Mode
 from sfr_ros.core.control.tones.fading import Fading
 from sfr_ros.core.control.tones.guard import COMPARED_SECONDS, Activity, Alarms, Guard, Heard
 from sfr_ros.core.control.tones.noise_record import NoiseRecord
-from sfr_ros.core.control.tones.planning import Plan, Planner, Situation
+from sfr_ros.core.control.tones.oscillators import Oscillators
+from sfr_ros.core.control.tones.planning import Planner, Situation, TonePlan
 from sfr_ros.core.control.tones.survey import Survey, survey
 from sfr_ros.core.control.tones.tracking import SEARCH_SECONDS, Tone, ToneTracker
 from sfr_ros.core.control.tones.uncertainty import Uncertainty
-from sfr_ros.core.control.tones.voices import Voices
 from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.stream.filter import Filter
 
@@ -36,7 +36,7 @@ _SUDDEN_SECONDS = 0.008
 _REAL_REST = 0.5
 
 
-class Controller:
+class ToneController:
     """Cancels steady tones within the filter's band. The drive never passes ``limit``."""
 
     def __init__(self, fir: Filter, lead: int, limit: float, latch: Latch | None = None) -> None:
@@ -55,7 +55,7 @@ class Controller:
         self._record = NoiseRecord(self._speakers, self._rate, round(SEARCH_SECONDS * self._rate))
         self._tracker = ToneTracker(self._rate, fir.band, len(fir.targets), lead)
         self._uncertainty = Uncertainty()
-        self._voices = Voices(len(self._speakers.positions))
+        self._oscillators = Oscillators(len(self._speakers.positions))
         self._next: int | None = None
         self._fading = Fading(self._rate)
         # The samples at which the tones were last fitted, and last sought.
@@ -65,7 +65,7 @@ class Controller:
     @property
     def frequencies(self) -> list[float]:
         """The tones being cancelled, in Hz."""
-        return sorted(map(self._tracker.hertz, self._voices.turns))
+        return sorted(map(self._tracker.hertz, self._oscillators.turns))
 
     def use(self, fir: Filter) -> None:
         """Take up a filter with as many points, as after the targets have moved."""
@@ -75,7 +75,7 @@ class Controller:
     def change_lead(self, lead: int) -> list[Block]:
         """Send the drive this far ahead from now on. Return the fade of what sounds."""
         fade = self.stop()
-        self._voices.cut()
+        self._oscillators.cut()
         self.lead = lead
         self._tracker.look_ahead(lead)
         return fade
@@ -87,11 +87,11 @@ class Controller:
         if self._record.unbroken < SEARCH_SECONDS * self._rate:
             return "Blocks of pressure are marked or missing. See the other nodes' diagnostics."
         if survey is None:
-            return "" if self._voices.turns else "Listening for tones."
+            return "" if self._oscillators.turns else "Listening for tones."
         restraint = (
             self.planner.restraint() if any(tone.steady for tone in self._tracker.tones) else None
         )
-        if survey.obstacle_is_main or (restraint is None and not self._voices.turns):
+        if survey.obstacle_is_main or (restraint is None and not self._oscillators.turns):
             return survey.obstacle or "Listening for tones."
         return restraint.value if restraint else ""
 
@@ -118,14 +118,14 @@ class Controller:
         if not self._may_sound():
             self._fading.distrust()
         if not self._may_sound() or self._record.unbroken < self._tracker.span:
-            self._voices.stop()
+            self._oscillators.stop()
         return [*blocks, self._play(first, count, _GLIDE_SECONDS * self._rate)]
 
     def stop(self, most: int = 2**31) -> list[Block]:
         """Return one more block, of up to ``most`` samples, that fades whatever sounds to zero."""
-        if self._next is None or not self._voices.sounding:
+        if self._next is None or not self._oscillators.sounding:
             return []
-        self._voices.stop()
+        self._oscillators.stop()
         count = min(round(_GLIDE_SECONDS * self._rate), most)
         return [self._play(self._next, count, glide=count)]
 
@@ -141,7 +141,7 @@ class Controller:
         """Begin again after a gap or a jump back. Return the fade, if it can still be played."""
         gap = 0 if self._next is None else first - self._next
         fade = self.stop(gap) if 0 < gap <= self.lead else []
-        self._voices.cut()
+        self._oscillators.cut()
         self._record.forget_drive()
         self._interrupt()
         if gap <= 0:
@@ -195,7 +195,7 @@ class Controller:
         plan = None
         if steady:
             situation = self._situation(steady, paths)
-            plan = self.planner.plan(situation, seconds, sounding=bool(self._voices.tones))
+            plan = self.planner.plan(situation, seconds, sounding=bool(self._oscillators.tones))
             if plan is None:
                 self._fading.distrust()
         self._aim(steady, plan, seconds, count)
@@ -208,7 +208,7 @@ class Controller:
             Heard(tone, tone.amplitude[microphones], paths[microphones], tone.amplitude[drive])
             for tone, paths in zip(tones, responses, strict=True)
         ]
-        activity = Activity(self._voices.tones, self._fading.on_trial(time))
+        activity = Activity(self._oscillators.tones, self._fading.on_trial(time))
         self.guard.hear_fit(heard, time, seconds, activity)
 
     def _situation(self, tones: list[Tone], paths: np.ndarray) -> Situation:
@@ -226,11 +226,11 @@ class Controller:
             background=self.guard.background(tones),
         )
 
-    def _aim(self, tones: list[Tone], plan: Plan | None, seconds: float, count: int) -> None:
-        """Aim the voices at the plan, from the block of ``count`` samples that ends at the fit."""
+    def _aim(self, tones: list[Tone], plan: TonePlan | None, seconds: float, count: int) -> None:
+        """Aim the oscillators at the plan, from the ``count`` samples that end at the fit."""
         self.wants_to_play = plan is not None and self.limit > 0
         if plan is None or not self._may_sound():
-            self._voices.stop()
+            self._oscillators.stop()
             self.guard.alarms = Alarms()
             return
         # From the middle of the fit to the first sample to be played.
@@ -239,17 +239,17 @@ class Controller:
             tone: np.exp(1j * tone.turn * ahead) * drive
             for tone, drive in zip(tones, plan.drive, strict=True)
         }
-        if not self._voices.tones:
+        if not self._oscillators.tones:
             self._fading.begin(self._fitted)
-        self._voices.want(drives, seconds / self._fading.seconds)
-        self.limited = self._voices.hold_within(self.limit)
+        self._oscillators.want(drives, seconds / self._fading.seconds)
+        self.limited = self._oscillators.hold_within(self.limit)
         self.guard.alarms = plan.alarms
         heard_after = self.lead + self._record.round_trip + self._tracker.span
         judged_after = heard_after + round(COMPARED_SECONDS * self._rate)
-        self._fading.go_on(self._fitted, self._voices.fading_in, judged_after)
+        self._fading.go_on(self._fitted, self._oscillators.fading_in, judged_after)
 
     def _play(self, first: int, count: int, glide: float) -> Block:
-        audio = np.clip(self._voices.play(count, glide), -self.limit, self.limit)
+        audio = np.clip(self._oscillators.play(count, glide), -self.limit, self.limit)
         first += self.lead
         return Block(
             audio.astype(np.float32), self._rate, first, positions=self._speakers.positions

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core.control.latch import Latch, Mode
-from sfr_ros.core.control.mishaps import describe
+from sfr_ros.core.control.loudspeaker_faults import describe
 from sfr_ros.core.control.tones.tracking import FIT_SECONDS, Tone, power_of
 
 #: Each fit is predicted from the one this many seconds before it.
@@ -23,9 +23,9 @@ _TRIAL_SHARE = 1 / 8
 #: A surprise is a miss of this many times the usual. The quick alarm needs the second.
 _SURPRISING = 12.0
 _SUDDEN = 8.0
-#: A mishap can be watched for if it gives this many times what sets off an alarm.
+#: A fault can be watched for if it gives this many times what sets off an alarm.
 _CLEARANCE = 2.0
-#: An alarm goes off at this share of the least that a harmful mishap gives.
+#: An alarm goes off at this share of the least that a harmful fault gives.
 _ALARM_SHARE = 0.2
 #: The usual miss is a mean over this many seconds, and at least this share of a tone: −40 dB.
 _USUAL_SECONDS = 0.25
@@ -60,7 +60,7 @@ class Activity(NamedTuple):
 
 
 class Alarms(NamedTuple):
-    """The least that a harmful mishap gives: as a surprise, and as power for the quick alarm."""
+    """The least that a harmful fault gives: as a surprise, and as power for the quick alarm."""
 
     surprise: float = np.inf
     sudden: float = np.inf
@@ -87,7 +87,7 @@ class Background(NamedTuple):
         return np.mean(_along_and_across(miss, self.patterns) / self.usual, axis=(-2, -1))
 
     def alarms(self, harmful: np.ndarray, urgent: np.ndarray) -> Alarms | None:
-        """Return the alarms for mishaps that sound like this, or None if one would go unseen."""
+        """Return the alarms for faults that sound like this, or None if one would go unseen."""
         surprise = self.surprise(harmful).min(initial=np.inf)
         sudden = np.sum(np.abs(urgent) ** 2, axis=(1, 2)).min(initial=np.inf)
         if _TRIAL_SHARE * surprise < _CLEARANCE * _SURPRISING:

@@ -1,7 +1,7 @@
 """Choosing the drive: as much quiet as can be had with no risk to any target.
 
 The drive is u = −(G_eᴴ G_e + β I)⁻¹ G_eᴴ d for each tone. The effort penalty β is the least under
-which no target can get 3 dB louder, by the estimate's own error or by any of the ``mishaps``.
+which no target can get 3 dB louder, by the estimate's own error or by a loudspeaker's fault.
 """
 
 from enum import Enum
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.control.mishaps import mishaps
+from sfr_ros.core.control.loudspeaker_faults import loudspeaker_faults
 from sfr_ros.core.control.tones.guard import Alarms, Background
 from sfr_ros.core.model.spectra import adjoint
 
@@ -29,7 +29,7 @@ _USEFUL_BELOW = 0.7
 _PATH_ERROR = 0.005
 #: The chance that the estimate's error is larger than allowed for. Even then it rarely hurts.
 _ERROR_CHANCE = 0.02
-#: A mishap's harm is the power at the worst target, over that with no control. Up to the first
+#: A fault's harm is the power at the worst target, over that with no control. Up to the first
 #: it is harmless. Up to the second a fit catches it in time, and up to the third the quick alarm.
 _HARMLESS = 1.8
 _SLOW_HARM = 8.0
@@ -74,7 +74,7 @@ class Situation(NamedTuple):
     background: Background
 
 
-class Plan(NamedTuple):
+class TonePlan(NamedTuple):
     """The (K, L) drive, and the surprises at which the guard must stop it."""
 
     drive: np.ndarray
@@ -90,7 +90,7 @@ class Planner:
         self._since_search = np.inf
         self._latest: Situation | None = None
 
-    def plan(self, now: Situation, seconds: float, sounding: bool) -> Plan | None:
+    def plan(self, now: Situation, seconds: float, sounding: bool) -> TonePlan | None:
         """Return the plan, ``seconds`` after the last, or None if the drive must be silent."""
         self._latest = now
         self._since_search += seconds
@@ -121,11 +121,11 @@ class Planner:
         return None if _share_left(now, outcome) < _USEFUL_BELOW else Restraint.REACH
 
 
-def _safe_plan(now: Situation, penalty: float) -> tuple[Plan | None, float]:
+def _safe_plan(now: Situation, penalty: float) -> tuple[TonePlan | None, float]:
     """Raise the penalty until the drive is safe."""
     while True:
         outcome = _rehearse(now, _cancelling_drive(now, penalty))
-        if isinstance(outcome, Plan):
+        if isinstance(outcome, TonePlan):
             return outcome, penalty
         if penalty >= _MOST_PENALTY:
             return None, penalty
@@ -140,14 +140,14 @@ def _cancelling_drive(now: Situation, penalty: float) -> np.ndarray:
     return -np.linalg.solve(regularised, adjoint(now.to_targets) @ now.noise[..., None])[..., 0]
 
 
-def _rehearse(now: Situation, drive: np.ndarray) -> Plan | Restraint:
+def _rehearse(now: Situation, drive: np.ndarray) -> TonePlan | Restraint:
     """Return the plan for this drive, or why it is unsafe."""
     added = _through(now.to_targets, drive)
     error = now.error + _PATH_ERROR * _through(np.abs(now.to_targets) ** 2, np.abs(drive) ** 2)
     if _estimate_may_mislead(now, added, error):
         return Restraint.ESTIMATE
 
-    wrong_drives = drive @ mishaps(drive.shape[1]).swapaxes(1, 2)
+    wrong_drives = drive @ loudspeaker_faults(drive.shape[1]).swapaxes(1, 2)
     wrong_sound = now.noise + added + _through(now.to_targets, wrong_drives)
     least_noise = np.maximum(np.sqrt(_power(now.noise)) - np.sqrt(now.error.sum(axis=0)), 0) ** 2
     excess = _power(wrong_sound) - _power(now.noise)
@@ -157,7 +157,7 @@ def _rehearse(now: Situation, drive: np.ndarray) -> Plan | Restraint:
 
     heard = _through(now.to_microphones, wrong_drives)
     alarms = now.background.alarms(heard[harm > _HARMLESS], heard[harm > _SLOW_HARM])
-    return Restraint.UNWATCHED if alarms is None else Plan(drive, alarms)
+    return Restraint.UNWATCHED if alarms is None else TonePlan(drive, alarms)
 
 
 def _estimate_may_mislead(now: Situation, added: np.ndarray, error: np.ndarray) -> bool:
@@ -176,7 +176,7 @@ def _estimate_may_mislead(now: Situation, added: np.ndarray, error: np.ndarray) 
     return bool(np.any(np.maximum(distance - margin, 0) ** 2 < radius_squared))
 
 
-def _share_left(now: Situation, plan: Plan | None) -> float:
+def _share_left(now: Situation, plan: TonePlan | None) -> float:
     """Return the share of the tones' power at the targets that the plan is expected to leave."""
     if plan is None:
         return 1.0

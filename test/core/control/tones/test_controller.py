@@ -18,7 +18,7 @@ from real_sound import babble, speech
 import sfr_ros
 from sfr_ros.core.block import Block
 from sfr_ros.core.control.latch import Mode
-from sfr_ros.core.control.tones.controller import Controller
+from sfr_ros.core.control.tones.controller import ToneController
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +91,7 @@ def test_the_drive_fades_in_keeps_its_limit_and_repeats(fir):
 @pytest.mark.parametrize("event", ["marked", "no frame", "off", "gap", "stop"])
 def test_it_fades_to_silence(fir, event):
     controller, (heard, truth) = (
-        Controller(fir, 128, 0.5),
+        ToneController(fir, 128, 0.5),
         noise_at(20, fan(3)),
     )
     frames, blocks = np.c_[heard, np.zeros((len(heard), 2))], []
@@ -121,7 +121,7 @@ def test_it_fades_to_silence(fir, event):
 
 
 def test_after_a_gap_the_quiet_is_back_sooner_than_a_fade_in(fir):
-    controller, (heard, truth) = Controller(fir, 128, 0.5), noise_at(20, fan(3))
+    controller, (heard, truth) = ToneController(fir, 128, 0.5), noise_at(20, fan(3))
     frames, drive = np.c_[heard, np.zeros((len(heard), 2))], np.zeros((24128, 2))
     for n in [*range(0, 18000, 32), *range(18048, 24000, 32)]:
         frame = Block(frames[n : n + 32], 8000, n, loudspeakers=2)

@@ -13,8 +13,8 @@ from random_rigs import delayed
 from sfr_ros.core.block import Block
 from sfr_ros.core.stream.streaming import convolve
 from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.ros.mic_array.gate import Gate
-from sfr_ros.ros.runtime.control_notes import Passage, Wish
+from sfr_ros.ros.mic_array.interlock import OutputInterlock
+from sfr_ros.ros.runtime.control_notes import PathCheckState, Wish
 from sfr_ros.sources.card.exchange import is_flagged
 from sfr_ros.sources.card.sound_card import lost_samples
 from sfr_ros.sources.playout import Playout
@@ -39,9 +39,9 @@ class Bench:
         self.room = self.source._wanted.simulation._playing
         self.paths = np.pad(self.room.responses[:400], ((64, 0), (0, 0), (0, 0)))
         self.change(change)
-        self.gate, self.blocks = Gate(self.source), self.source.blocks()
+        self.interlock, self.blocks = OutputInterlock(self.source), self.source.blocks()
         fir = headrest_filter()
-        self.gate.use(
+        self.interlock.use(
             replace(fir, loudspeakers=replace(fir.loudspeakers, to_microphones=self.paths))
         )
 
@@ -53,12 +53,12 @@ class Bench:
         frames, states = [], set()
         for _ in range(round(40 * seconds)):
             frames.append(frame := next(self.blocks))
-            self.gate.hear(frame)
+            self.interlock.hear(frame)
             samples = frame.end + 3000 + np.arange(200)
             audio = level * np.sin(samples[:, None] * (0.11, 0.13))
-            self.gate.play(Block(audio.astype("f4"), 8000, samples[0]))
-            self.gate.review()
-            states.add(self.gate.passage)
+            self.interlock.play(Block(audio.astype("f4"), 8000, samples[0]))
+            self.interlock.review()
+            states.add(self.interlock.state)
         return np.vstack([frame.audio for frame in frames]), states
 
 
@@ -66,10 +66,10 @@ def test_no_probe_plays_until_a_drive_is_wanted_and_then_it_is_short_and_quiet(t
     bench = Bench(tmp_path)
     before, _ = bench.run(1)
     assert not before[:, 8:].any()
-    bench.gate.ask(WANTS)
+    bench.interlock.ask(WANTS)
     during, _ = bench.run(1.5)
-    assert bench.gate.passage is Passage.PASSED
-    assert not bench.gate.delays.any()
+    assert bench.interlock.state is PathCheckState.PASSED
+    assert not bench.interlock.delays.any()
     assert 0 < during[:, 8:].any(axis=1).sum() < 8000
     assert convolve(bench.paths, during[:, 8:]).var() < 0.02 * before[:, :8].var()
 
@@ -86,8 +86,8 @@ def test_no_probe_plays_until_a_drive_is_wanted_and_then_it_is_short_and_quiet(t
 def test_a_wrong_loudspeaker_is_named_and_no_drive_is_played(tmp_path, change, cause):
     bench = Bench(tmp_path, change)
     frames, states = bench.run(3.5, level=0.4)
-    assert cause in bench.gate.cause
-    assert Passage.PASSED not in states
+    assert cause in bench.interlock.cause
+    assert PathCheckState.PASSED not in states
     assert np.abs(frames[:, 8:]).max() < 0.13
 
 
@@ -100,12 +100,12 @@ def test_a_changed_delay_is_taken_up(tmp_path, delay, signal):
 
     bench = Bench(tmp_path, later, signal)
     bench.run(0.3)
-    while not bench.gate.passage.is_open and not bench.gate.cause:
+    while not bench.interlock.state.is_open and not bench.interlock.cause:
         bench.run(0.5, level=0.4)
-    assert bench.gate.delays == pytest.approx([delay, delay], abs=0.3)
+    assert bench.interlock.delays == pytest.approx([delay, delay], abs=0.3)
     # The frames now obey the measured paths again.
     bench.run(0.5, level=0.4)
-    first = bench.gate.latest.end
+    first = bench.interlock.latest.end
     frames, _ = bench.run(1, level=0.4)
     alone = bench.source._wanted.simulation.record(first, 8000).audio
     assert nmse((frames[:, :8] - alone)[500:], convolve(bench.paths, frames[:, 8:])[500:]) < -22
@@ -122,23 +122,23 @@ def test_flagged_periods_cost_no_quiet_unless_the_delay_has_changed(tmp_path):
             states |= bench.run(0.25, level=0.05)[1]
         return states
 
-    assert flagged(4) == {Passage.PASSED}
+    assert flagged(4) == {PathCheckState.PASSED}
     bench.change(lambda paths: delayed(paths, 2))
-    assert Passage.CHECKING in flagged(6)
-    assert bench.gate.delays == pytest.approx([2, 2], abs=0.2)
+    assert PathCheckState.CHECKING in flagged(6)
+    assert bench.interlock.delays == pytest.approx([2, 2], abs=0.2)
 
 
 def test_a_stream_that_is_opened_again_is_checked_again(tmp_path):
     bench = Bench(tmp_path)
     bench.run(2, level=0.05)
     bench.source.openings += 1
-    assert Passage.CHECKING in bench.run(0.5, level=0.05)[1]
+    assert PathCheckState.CHECKING in bench.run(0.5, level=0.05)[1]
 
 
 def test_a_suspicion_silences_the_drive_that_waits(tmp_path):
     bench = Bench(tmp_path)
     assert bench.run(2, level=0.05)[0][-200:, 8:].any()
-    bench.gate.ask(Wish("second", 0, False, 0.0))
+    bench.interlock.ask(Wish("second", 0, False, 0.0))
     assert not bench.run(1)[0][64:, 8:].any()
 
 

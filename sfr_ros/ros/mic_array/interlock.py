@@ -9,13 +9,13 @@ import numpy as np
 
 from sfr_ros.core.block import Block
 from sfr_ros.core.control import probing
-from sfr_ros.core.control.probing import Outcome, Probe, Verdict
+from sfr_ros.core.control.probing import Probe, ProbeOutcome, ProbeVerdict
 from sfr_ros.core.model.loudspeakers import same_paths
 from sfr_ros.core.stream.filter import Filter
-from sfr_ros.core.stream.fractions import delayed
+from sfr_ros.core.stream.fractional_delay import delayed
 from sfr_ros.io.children import return_freed_memory
 from sfr_ros.ros.mic_array.paths_check import Check
-from sfr_ros.ros.runtime.control_notes import Answer, Passage, Wish
+from sfr_ros.ros.runtime.control_notes import Answer, PathCheckState, Wish
 from sfr_ros.sources.source import Source
 
 #: The probe is sent this many seconds ahead, and three frames, so that it reaches the card in time.
@@ -30,7 +30,7 @@ _RETRY_SECONDS = 10.0
 #: Between two checks under the drive lie at least this many seconds.
 _REST_SECONDS = 1.0
 _MOST_HELD = 512
-_NOT_PASSED = (Passage.FAILED, Passage.UNHEARD)
+_NOT_PASSED = (PathCheckState.FAILED, PathCheckState.UNHEARD)
 _UNHEARD = (
     "The probe of the loudspeakers was lost in the noise. Raise control.limit or the amplifiers, "
     "and check the microphones."
@@ -50,11 +50,11 @@ class _Counts:
     in_callback: bool = False
 
 
-class Gate:
+class OutputInterlock:
     """The capture thread calls ``hear``, the drive's calls ``play``, and the executor the rest."""
 
     def __init__(self, source: Source) -> None:
-        self.passage = Passage.NO_PATHS
+        self.state = PathCheckState.NO_PATHS
         self.cause = ""
         #: How many samples later than measured each loudspeaker is. The source makes up for that.
         self.delays = np.zeros(len(source.rig.loudspeakers))
@@ -66,7 +66,7 @@ class Gate:
         self._check: Check | None = None
         self._counts = _Counts(openings=source.openings)
         self._recent: deque[Block] = deque()
-        # Drive that came while the gate was shut, and may yet be played.
+        # Drive that came while the interlock was shut, and may yet be played.
         self._held: deque[Block] = deque(maxlen=_MOST_HELD)
 
     @property
@@ -84,7 +84,7 @@ class Gate:
         """Return what ``control`` needs to know."""
         with self._lock:
             late = self._source.report().get("late_drive", 0)
-            return Answer(self._wish.check, self.passage.value, self.cause, self._advance, late)
+            return Answer(self._wish.check, self.state.value, self.cause, self._advance, late)
 
     def use(self, fir: Filter) -> None:
         """Check against this filter's paths, if it has them."""
@@ -95,9 +95,9 @@ class Gate:
             earlier = self.paths
             self._filter = fir if fits and self._source.can_play else None
             if self._filter is None:
-                self._enter(Passage.NO_PATHS)
+                self._enter(PathCheckState.NO_PATHS)
             elif earlier is None or not self.matches(earlier):
-                self._enter(Passage.UNCHECKED)
+                self._enter(PathCheckState.UNCHECKED)
 
     @property
     def paths(self) -> np.ndarray | None:
@@ -105,13 +105,13 @@ class Gate:
         fir = self._filter
         return fir.loudspeakers.to_microphones if fir and fir.loudspeakers else None
 
-    def matches(self, paths: np.ndarray, as_met: bool = False) -> bool:
+    def matches(self, paths: np.ndarray, delayed_now: bool = False) -> bool:
         """Whether these are the paths that are checked, as measured or else with their delays."""
         fir = self._filter
         if fir is None or fir.loudspeakers is None:
             return False
         own = fir.loudspeakers.to_microphones
-        own = delayed(own, self.delays) if as_met else own
+        own = delayed(own, self.delays) if delayed_now else own
         return same_paths(own, paths, fir.band, fir.sample_rate)
 
     def ask(self, wish: Wish) -> None:
@@ -122,10 +122,10 @@ class Gate:
             if suspect or not wish.limit:
                 self._counts.wanted_until = -math.inf
                 self._counts.fading_until = self._now + _FADING_SECONDS * self._rate
-            if suspect and self.passage is Passage.NO_PATHS:
+            if suspect and self.state is PathCheckState.NO_PATHS:
                 self._source.hush()
             elif suspect:
-                self._enter(Passage.UNCHECKED)
+                self._enter(PathCheckState.UNCHECKED)
 
     def forget_wish(self) -> None:
         """Note that ``control`` has gone."""
@@ -143,8 +143,8 @@ class Gate:
         """Have the delay checked under the drive, or else ``shut`` and check everything."""
         with self._lock:
             self._own_doubts += 1
-            if shut and self.passage is Passage.PASSED:
-                self._enter(Passage.UNCHECKED)
+            if shut and self.state is PathCheckState.PASSED:
+                self._enter(PathCheckState.UNCHECKED)
 
     def play(self, drive: Block) -> None:
         """Play a block, or keep it back."""
@@ -153,7 +153,7 @@ class Gate:
             if sounds or self._wish.wants_to_play:
                 self._counts.wanted_until = drive.end + _WANTED_SECONDS * self._rate
                 self._counts.in_callback = False
-            if not self.passage.is_open:
+            if not self.state.is_open:
                 if sounds:
                     self._held.append(drive)
                 return
@@ -193,7 +193,7 @@ class Gate:
         verdict = check.judge(frames)
         return_freed_memory()
         with self._lock:
-            if check is self._check and (over or verdict.outcome is not Outcome.UNSURE):
+            if check is self._check and (over or verdict.outcome is not ProbeOutcome.UNSURE):
                 self._conclude(check, verdict)
 
     @property
@@ -216,10 +216,10 @@ class Gate:
         frames = _AHEAD_FRAMES * self._source.rig.block_size
         return round(_AHEAD_SECONDS * self._rate) + frames + self._advance
 
-    def _enter(self, passage: Passage, cause: str = "") -> None:
-        if self.passage is not Passage.NO_PATHS or passage is not Passage.NO_PATHS:
+    def _enter(self, state: PathCheckState, cause: str = "") -> None:
+        if self.state is not PathCheckState.NO_PATHS or state is not PathCheckState.NO_PATHS:
             self._source.hush()
-        self.passage = passage
+        self.state = state
         self.cause = cause
         self._check = None
 
@@ -229,8 +229,8 @@ class Gate:
         self._recent.clear()
         self._held.clear()
         self._take_up(-self.delays)
-        if self.passage is not Passage.NO_PATHS:
-            self._enter(Passage.UNCHECKED)
+        if self.state is not PathCheckState.NO_PATHS:
+            self._enter(PathCheckState.UNCHECKED)
 
     def _take_up(self, delays: np.ndarray) -> None:
         self.delays = self.delays + delays
@@ -241,14 +241,14 @@ class Gate:
         rested = self._now >= self._counts.next_check
         in_doubt = self._doubts != self._counts.doubts
         if not wanted:
-            if self.passage is Passage.CHECKING:
-                self._enter(Passage.UNCHECKED)
+            if self.state is PathCheckState.CHECKING:
+                self._enter(PathCheckState.UNCHECKED)
             elif self._check and not self._check.rides:
                 self._source.hush()
             self._check = None
-        elif self.passage is Passage.UNCHECKED or (self.passage in _NOT_PASSED and rested):
+        elif self.state is PathCheckState.UNCHECKED or (self.state in _NOT_PASSED and rested):
             self._begin(under_drive=False)
-        elif self.passage is Passage.PASSED and rested and in_doubt and not self._check:
+        elif self.state is PathCheckState.PASSED and rested and in_doubt and not self._check:
             self._begin(under_drive=True)
 
     def _begin(self, under_drive: bool) -> None:
@@ -265,7 +265,7 @@ class Gate:
         self._check = Check(probe, self._now + self._ahead(), under_drive, rides)
         self._counts.doubts = self._doubts
         if not under_drive:
-            self.passage = Passage.CHECKING
+            self.state = PathCheckState.CHECKING
         if not rides:
             self._send_probe(self._check)
 
@@ -279,20 +279,20 @@ class Gate:
             self._source.play(Block(audio, self._rate, check.start + check.sent))
             check.sent += len(audio)
 
-    def _conclude(self, check: Check, verdict: Verdict) -> None:
-        passed = verdict.outcome in (Outcome.SAME, Outcome.DELAYED)
+    def _conclude(self, check: Check, verdict: ProbeVerdict) -> None:
+        passed = verdict.outcome in (ProbeOutcome.SAME, ProbeOutcome.DELAYED)
         rest = _REST_SECONDS if passed else _RETRY_SECONDS
         self._counts.next_check = self._now + rest * self._rate
         if check.under_drive:
             self._check = None
-            if verdict.outcome is Outcome.DELAYED:
-                self._enter(Passage.UNCHECKED)
-        elif verdict.outcome is Outcome.FAULT:
-            self._enter(Passage.FAILED, verdict.fault)
+            if verdict.outcome is ProbeOutcome.DELAYED:
+                self._enter(PathCheckState.UNCHECKED)
+        elif verdict.outcome is ProbeOutcome.FAULT:
+            self._enter(PathCheckState.FAILED, verdict.fault)
         elif verdict.delays is None:
-            self._enter(Passage.UNHEARD, _UNHEARD)
+            self._enter(PathCheckState.UNHEARD, _UNHEARD)
         else:
-            self._enter(Passage.PASSED)
+            self._enter(PathCheckState.PASSED)
             self._take_up(verdict.delays)
             for drive in self._held:
                 if drive.first_sample > self._now + self._ahead():

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.control.broadband.stream import Loop
+from sfr_ros.core.control.broadband.stream import ControllerFilters
 from sfr_ros.core.control.latch import Mode
 
 #: One controller gives way to the next over this many seconds.
@@ -45,11 +45,11 @@ class Wiring(NamedTuple):
 class Program(NamedTuple):
     """A controller for an engine."""
 
-    loop: Loop
+    loop: ControllerFilters
     wiring: Wiring
 
 
-class Heard(NamedTuple):
+class Captured(NamedTuple):
     """Samples of the inputs and then of the drives, at the rig's rate.
 
     Attributes:
@@ -64,7 +64,7 @@ class Heard(NamedTuple):
     flagged: bool
 
 
-class Status(NamedTuple):
+class EngineStatus(NamedTuple):
     """``sfr_status``, in its order. All but the mode, ``sounding`` and ``strikes`` only rise.
 
     Attributes:

@@ -16,8 +16,8 @@ _UNPLUGGED_BELOW = 0.3
 
 
 @functools.cache
-def mishaps(loudspeakers: int) -> np.ndarray:
-    """Return (mishaps, L, L) matrices. Each maps the drive to what a mishap adds to it."""
+def loudspeaker_faults(loudspeakers: int) -> np.ndarray:
+    """Return (faults, L, L) matrices. Each maps the drive to what a fault adds to it."""
     healthy = np.eye(loudspeakers)
     affected = [*map(np.diag, healthy), healthy]
     found = [(gain - 1) * which for gain in _WRONG_GAINS for which in affected]

@@ -7,9 +7,9 @@ import numpy as np
 
 from sfr_ros.core.control.broadband.controller import Controller
 from sfr_ros.core.control.broadband.estimate import Estimate
-from sfr_ros.core.control.broadband.plant import Outcome, Penalties, Plant
-from sfr_ros.core.control.broadband.stream import Loop
-from sfr_ros.core.control.broadband.watching import Watch, design_watch
+from sfr_ros.core.control.broadband.fault_detector import FaultDetector, design_fault_detector
+from sfr_ros.core.control.broadband.plant import Penalties, Plant, Prediction
+from sfr_ros.core.control.broadband.stream import ControllerFilters
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.filter import Filter
@@ -29,12 +29,12 @@ class Trial(NamedTuple):
     """A design on the first part, and what it does to the rest. The forecast is (P,) in dB."""
 
     penalties: Penalties
-    outcome: Outcome
+    outcome: Prediction
     forecast: np.ndarray
 
 
 @dataclass(frozen=True)
-class Basis:
+class DesignProblem:
     """A filter with loudspeakers, and the spectra of the noise.
 
     Attributes:
@@ -57,8 +57,8 @@ class Basis:
     window: int
     limit: float
 
-    def moved(self, fir: Filter, feedback: np.ndarray) -> "Basis":
-        """Return the basis for the same noise at other targets, with no need of the recording."""
+    def moved(self, fir: Filter, feedback: np.ndarray) -> "DesignProblem":
+        """Return the problem for the same noise at other targets, with no need of the recording."""
         length = self.plant.length
         estimate = self.estimate.moved(fir)
         from_sensors = estimate.response(length, len(self.scale)) / self._nonzero_scale
@@ -69,7 +69,7 @@ class Basis:
             self, filter=fir, feedback=feedback, estimate=estimate, plant=plant, heard=heard
         )
 
-    def forecast(self, outcome: Outcome, limit: float) -> np.ndarray:
+    def forecast(self, outcome: Prediction, limit: float) -> np.ndarray:
         """Return how many dB quieter each target gets, counting the estimate's error."""
         before, after, added = (power[self.plant.inside].sum(axis=0) for power in outcome[:3])
         # Where the penalty could not hold the drive within its limit, the stream turns it down.
@@ -88,10 +88,10 @@ class Basis:
         )
         if not _is_worth_playing(forecast):
             return self._silent(), NOTHING_TO_GAIN
-        watch = design_watch(self.plant, self.heard, taps)
-        if watch is None:
+        detector = design_fault_detector(self.plant, self.heard, taps)
+        if detector is None:
             return self._silent(), UNGUARDED
-        return self._assembled(taps, watch, forecast), ""
+        return self._assembled(taps, detector, forecast), ""
 
     def tolerance(self, controller: Controller) -> float:
         """Return the share by which each loudspeaker's gain and phase may be off."""
@@ -104,20 +104,22 @@ class Basis:
     def _silent(self) -> Controller:
         _, sensors, loudspeakers = self.feedback.shape
         taps = np.zeros((self.window, loudspeakers, sensors))
-        watch = Watch(taps[:1], np.zeros((1, loudspeakers, loudspeakers)), 1.0)
-        return self._assembled(taps, watch, np.zeros(len(self.filter.targets)))
+        detector = FaultDetector(taps[:1], np.zeros((1, loudspeakers, loudspeakers)), 1.0)
+        return self._assembled(taps, detector, np.zeros(len(self.filter.targets)))
 
-    def _assembled(self, taps: np.ndarray, watch: Watch, forecast: np.ndarray) -> Controller:
+    def _assembled(
+        self, taps: np.ndarray, detector: FaultDetector, forecast: np.ndarray
+    ) -> Controller:
         fir = self.filter
         assert fir.loudspeakers is not None
-        loop = Loop(
+        loop = ControllerFilters(
             control=taps * self.scale,
             feedback=self.feedback,
-            watch=watch.taps * self.scale,
-            reference=watch.reference,
+            residual_filter=detector.taps * self.scale,
+            reference=detector.reference,
             microphones=len(fir.microphones),
             limit=self.limit,
-            howl_ratio=watch.howl_ratio,
+            howl_ratio=detector.howl_ratio,
         )
         points = fir.microphones, fir.targets, fir.loudspeakers.positions
         return Controller(*points, fir.sample_rate, fir.band, forecast, loop)

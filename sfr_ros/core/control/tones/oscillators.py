@@ -5,7 +5,7 @@ import numpy as np
 from sfr_ros.core.control.tones.tracking import Tone
 
 
-class _Voice:
+class _Oscillator:
     """The drive of one tone, as (L,) complex amplitudes at the next sample to be played."""
 
     def __init__(self, loudspeakers: int) -> None:
@@ -23,7 +23,7 @@ class _Voice:
 
     def play(self, count: int, glide: float) -> np.ndarray:
         """Return the next samples, which move toward what is wanted within ``glide`` samples."""
-        # A voice that is to stop falls in a straight line, so that it does reach zero.
+        # An oscillator that is to stop falls in a straight line, so that it does reach zero.
         self.left = glide if self.gain else min(self.left, glide)
         steps = np.arange(count + 1)
         turned = np.exp(1j * self.turn * steps)
@@ -36,66 +36,68 @@ class _Voice:
         return wave[:-1].real
 
 
-class Voices:
+class Oscillators:
     """The tones that are being played."""
 
     def __init__(self, loudspeakers: int) -> None:
         self._loudspeakers = loudspeakers
-        self._voices: dict[Tone, _Voice] = {}
+        self._oscillators: dict[Tone, _Oscillator] = {}
 
     @property
     def turns(self) -> list[float]:
         """The frequencies that are not stopping, in radians a sample. Any thread may ask."""
-        return [voice.turn for voice in list(self._voices.values()) if voice.gain]
+        return [
+            oscillator.turn for oscillator in list(self._oscillators.values()) if oscillator.gain
+        ]
 
     @property
     def sounding(self) -> bool:
         """Whether the next sample would be other than silence."""
-        return any(voice.now.any() for voice in self._voices.values())
+        return any(oscillator.now.any() for oscillator in self._oscillators.values())
 
     @property
     def tones(self) -> set[Tone]:
-        """The tones whose voices are not stopping."""
-        return {tone for tone, voice in self._voices.items() if voice.gain}
+        """The tones whose oscillators are not stopping."""
+        return {tone for tone, oscillator in self._oscillators.items() if oscillator.gain}
 
     @property
     def fading_in(self) -> bool:
-        """Whether some voice has yet to reach its full level."""
-        return any(0 < voice.gain < 1 for voice in self._voices.values())
+        """Whether some oscillator has yet to reach its full level."""
+        return any(0 < oscillator.gain < 1 for oscillator in self._oscillators.values())
 
     def want(self, drives: dict[Tone, np.ndarray], step: float) -> None:
         """Aim at these (L,) amplitudes, a ``step`` further into their fades. Stop the others."""
-        for tone in self._voices.keys() - drives.keys():
-            self._voices[tone].stop()
+        for tone in self._oscillators.keys() - drives.keys():
+            self._oscillators[tone].stop()
         for tone, drive in drives.items():
-            voice = self._voices.setdefault(tone, _Voice(self._loudspeakers))
-            voice.turn = tone.turn
-            voice.gain = min(voice.gain + step, 1)
-            voice.wanted = voice.gain * drive
+            oscillator = self._oscillators.setdefault(tone, _Oscillator(self._loudspeakers))
+            oscillator.turn = tone.turn
+            oscillator.gain = min(oscillator.gain + step, 1)
+            oscillator.wanted = oscillator.gain * drive
 
     def hold_within(self, limit: float) -> bool:
-        """Scale the voices so that together they cannot pass ``limit``. Return whether it bit."""
-        peak = np.max(sum(np.abs(voice.wanted) for voice in self._voices.values()))
+        """Scale them so that together they cannot pass ``limit``. Return whether it bit."""
+        peak = np.max(sum(np.abs(oscillator.wanted) for oscillator in self._oscillators.values()))
         if peak <= limit:
             return False
-        for voice in self._voices.values():
-            voice.wanted *= limit / peak
+        for oscillator in self._oscillators.values():
+            oscillator.wanted *= limit / peak
         return True
 
     def stop(self) -> None:
-        """Have every voice fade out."""
-        for voice in self._voices.values():
-            voice.stop()
+        """Have every oscillator fade out."""
+        for oscillator in self._oscillators.values():
+            oscillator.stop()
 
     def cut(self) -> None:
-        """Forget every voice at once, with no fade."""
-        self._voices = {}
+        """Forget every oscillator at once, with no fade."""
+        self._oscillators = {}
 
     def play(self, count: int, glide: float) -> np.ndarray:
-        """Return the next (count, L) samples. Each voice takes ``glide`` samples to its aim."""
+        """Return the next (count, L) samples. An oscillator reaches its aim in ``glide``."""
         audio = np.zeros((count, self._loudspeakers))
-        for tone, voice in list(self._voices.items()):
-            audio += voice.play(count, glide)
-            if not voice.gain and not voice.now.any():
-                del self._voices[tone]
+        for tone, oscillator in list(self._oscillators.items()):
+            audio += oscillator.play(count, glide)
+            if not oscillator.gain and not oscillator.now.any():
+                del self._oscillators[tone]
         return audio

@@ -45,7 +45,7 @@ class _Awaited(NamedTuple):
     recorded: Callable[[], object] | None
 
 
-class Liveness:
+class ReplayFilter:
     """Judges the messages of one topic, on the executor."""
 
     def __init__(self, node: RigNode, topic: str) -> None:

@@ -10,9 +10,15 @@ import sfr_ros
 from sfr_ros.core.control.broadband.controller import encode_controller
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.native import library
-from sfr_ros.ros.mic_array.gate import Gate
-from sfr_ros.ros.mic_array.runner import Runner
-from sfr_ros.ros.runtime.control_notes import LEASE_SECONDS, Passage, Permit, Wish, controller_name
+from sfr_ros.ros.mic_array.controller_loader import ControllerLoader
+from sfr_ros.ros.mic_array.interlock import OutputInterlock
+from sfr_ros.ros.runtime.control_notes import (
+    LEASE_SECONDS,
+    PathCheckState,
+    Permit,
+    Wish,
+    controller_name,
+)
 from sfr_ros.sources.card.sound_card import SoundCard
 from sfr_ros.sources.simulated.simulated_source import SimulatedSource
 from sfr_ros.sources.simulated.simulation import Simulation
@@ -37,12 +43,12 @@ class Bench:
     def __init__(self, fir, controller):
         self.source = SimulatedSource(RIG)
         self.blocks = self.source.blocks()
-        self.gate = Gate(self.source)
-        self.gate.use(fir)
-        self.gate.ask(WANTS)
-        self.runner = Runner(self.source, self.source.callback, self.gate)
+        self.interlock = OutputInterlock(self.source)
+        self.interlock.use(fir)
+        self.interlock.ask(WANTS)
+        self.loader = ControllerLoader(self.source, self.source.callback, self.interlock)
         content = encode_controller(controller)
-        self.runner.receive(content)
+        self.loader.receive(content)
         self.permit = Permit(controller_name(content), FOR_EVER)
 
     def run(self, seconds, renewing=True):
@@ -51,19 +57,19 @@ class Bench:
         for _ in range(round(20 * seconds)):
             frame = next(self.blocks).without_upstream()
             drive.append(frame.split()[1])
-            self.gate.hear(frame)
+            self.interlock.hear(frame)
             if renewing:
-                self.runner.renew(self.permit)
-            self.gate.review()
-            self.runner.review()
+                self.loader.renew(self.permit)
+            self.interlock.review()
+            self.loader.review()
         return np.vstack(drive)
 
     def pass_check(self):
         for _ in range(16):
-            if self.gate.passage is not Passage.PASSED:
-                assert not self.runner.note().sounding
+            if self.interlock.state is not PathCheckState.PASSED:
+                assert not self.loader.note().sounding
                 self.run(0.5)
-        assert self.gate.passage is Passage.PASSED
+        assert self.interlock.state is PathCheckState.PASSED
         return self
 
 
@@ -81,26 +87,26 @@ def test_a_controller_for_other_paths_never_plays(designed):
     loop = controller.loop._replace(feedback=np.roll(controller.loop.feedback, 3, axis=0))
     bench = Bench(fir, replace(controller, loop=loop)).pass_check()
     assert not bench.run(1)[800:].any()
-    assert "other paths" in bench.runner.note().silence
+    assert "other paths" in bench.loader.note().silence
 
 
 def test_the_limit_and_the_switch_act_and_an_inverted_loudspeaker_is_named(designed):
     bench = Bench(*designed).pass_check()
     assert np.abs(bench.run(1)).max() > 0.02
-    bench.gate.ask(WANTS._replace(limit=0.01))
+    bench.interlock.ask(WANTS._replace(limit=0.01))
     assert 0.009 < np.abs(bench.run(0.5)[800:]).max() <= np.float32(0.01)
-    assert bench.runner.note().limited
-    bench.gate.ask(WANTS._replace(limit=0.0))
+    assert bench.loader.note().limited
+    bench.interlock.ask(WANTS._replace(limit=0.0))
     assert not bench.run(0.5)[800:].any()
-    bench.gate.ask(WANTS)
+    bench.interlock.ask(WANTS)
     assert bench.run(1)[-800:].all()
 
     room = bench.source._wanted.simulation.feedback
     room.responses, room._stream = room.responses * (1, -1), None
     for _ in range(20):
-        if not bench.gate.cause:
+        if not bench.interlock.cause:
             bench.run(0.5)
-    assert "Loudspeaker 1 seems inverted" in bench.gate.cause
+    assert "Loudspeaker 1 seems inverted" in bench.interlock.cause
     assert not bench.run(1)[800:].any()
 
 

@@ -23,7 +23,7 @@ class _Layout(NamedTuple):
     sample_rate: float
 
 
-class Listening:
+class InputMonitor:
     """Takes frames on one thread and answers on another."""
 
     def __init__(self) -> None:

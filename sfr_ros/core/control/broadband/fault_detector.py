@@ -9,7 +9,8 @@ from sfr_ros.core.control.broadband.rules import TRIAL_FLOOR, WRONG_GAIN
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through, wiener
 from sfr_ros.core.model.spectra import adjoint
 
-#: The watch's length, and how long after a loudspeaker's sound it gives its verdict, in seconds.
+#: The residual filter's length, and how long after a loudspeaker's sound it
+#: gives its verdict, in seconds.
 _WINDOW_SECONDS = 0.016
 _VERDICT_SECONDS = 0.003
 #: It is designed for a wrong drive with these shares of the true one's power. The least lets
@@ -23,15 +24,17 @@ _LEAK_ALLOWED = 0.6
 _HOWL = 16.0
 
 
-class Watch(NamedTuple):
-    """``Loop.watch``, ``Loop.reference`` and ``Loop.howl_ratio``."""
+class FaultDetector(NamedTuple):
+    """``ControllerFilters.residual_filter``, its ``reference`` and its ``howl_ratio``."""
 
     taps: np.ndarray
     reference: np.ndarray
     howl_ratio: float
 
 
-def design_watch(plant: Plant, heard: Statistics, control: np.ndarray) -> Watch | None:
+def design_fault_detector(
+    plant: Plant, heard: Statistics, control: np.ndarray
+) -> FaultDetector | None:
     """Return the guard's filters, or None if the sensors cannot tell a fault from the noise."""
     to_drive = response(control, plant.length)
     among = heard.among_sensors
@@ -39,13 +42,13 @@ def design_watch(plant: Plant, heard: Statistics, control: np.ndarray) -> Watch 
     in_band = np.einsum("fkk->", among[plant.inside, : plant.microphones, : plant.microphones]).real
     for share in _WRONG_SHARES:
         taps = _estimator(plant, among, share * drive)
-        watch = response(taps, plant.length)
-        own = np.einsum("flk,fkl->fl", watch, plant.to_sensors)
-        leaked = np.einsum("flk,flk->l", watch @ among, (own[:, :, None] * to_drive).conj()).real
+        residual = response(taps, plant.length)
+        own = np.einsum("flk,fkl->fl", residual, plant.to_sensors)
+        leaked = np.einsum("flk,flk->l", residual @ among, (own[:, :, None] * to_drive).conj()).real
         bias = np.abs(leaked) / (np.sum(np.abs(own) ** 2 * drive, axis=0) + 1e-300)
         # At the gain a of a fade-in the guard sees bias · a / (a² + floor), which peaks here.
         if bias.max() / (2 * np.sqrt(TRIAL_FLOOR)) < _LEAK_ALLOWED * WRONG_GAIN:
-            return Watch(taps, _reference(own), float(_HOWL * drive.sum() / in_band))
+            return FaultDetector(taps, _reference(own), float(_HOWL * drive.sum() / in_band))
     return None
 
 

@@ -10,11 +10,11 @@ from sfr_ros.core.control.broadband.controller import Controller
 from sfr_ros.core.control.latch import Mode
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.stored.controller_file import decode_controller
-from sfr_ros.native.terms import Program, Status, Wiring
-from sfr_ros.ros.mic_array.gate import Gate
+from sfr_ros.native.types import EngineStatus, Program, Wiring
+from sfr_ros.ros.mic_array.interlock import OutputInterlock
 from sfr_ros.ros.runtime.control_notes import (
     LEASE_SECONDS,
-    Passage,
+    PathCheckState,
     Permit,
     Running,
     controller_name,
@@ -56,19 +56,19 @@ class _Told:
     all_match: bool = False
 
 
-class Runner:
+class ControllerLoader:
     """Stands between ``control`` and the engine in the source. All of it runs on the executor."""
 
-    def __init__(self, source: Source, callback: Callback, gate: Gate) -> None:
+    def __init__(self, source: Source, callback: Callback, interlock: OutputInterlock) -> None:
         self._source = source
         self._callback = callback
-        self._gate = gate
+        self._interlock = interlock
         self._received: dict[str, bytes] = {}
         self._permit = Permit()
         self._refusal = ""
-        self._told = _Told(source.openings, gate.wish.check)
+        self._told = _Told(source.openings, interlock.wish.check)
         # The engine's counts, as far as they have been dealt with.
-        self._seen = Status()
+        self._seen = EngineStatus()
 
     def receive(self, content: bytes) -> None:
         """Keep a controller. It is not even read until a permit names it."""
@@ -78,17 +78,17 @@ class Runner:
 
     def renew(self, permit: Permit) -> None:
         """Take a live permit. However far it reaches, it lasts for one lease at most."""
-        frame = self._gate.latest
+        frame = self._interlock.latest
         furthest = frame.end + round(LEASE_SECONDS * frame.sample_rate) if frame else 0
         self._permit = permit._replace(until=min(permit.until, furthest))
-        self._gate.want(self._permit.until)
+        self._interlock.want(self._permit.until)
         self.review()
 
     def review(self) -> None:
         """Follow the guard, hand over what is permitted, and tell the engine how long to play."""
         if self._source.openings != self._told.opening:
-            self._told = _Told(self._source.openings, self._gate.wish.check)
-            self._seen = Status()
+            self._told = _Told(self._source.openings, self._interlock.wish.check)
+            self._seen = EngineStatus()
         told = self._told
         status = self._callback.status()
         self._follow_guard(status)
@@ -98,7 +98,7 @@ class Runner:
         # Without permission the limit stays, so that the drive fades out.
         permission = 0, told.limit
         if self._may_play():
-            permission = self._permit.until, self._gate.wish.limit
+            permission = self._permit.until, self._interlock.wish.limit
         if permission != (told.until, told.limit):
             told.until, told.limit = permission
             self._callback.permit(*permission)
@@ -111,7 +111,7 @@ class Runner:
         paused = status.trips and not status.sounding and self._may_play()
         return Running(
             check=self._told.check,
-            delays=self._gate.delays.tolist(),
+            delays=self._interlock.delays.tolist(),
             sounding=bool(status.sounding),
             latched=status.mode is Mode.LATCHED and status.restarts == self._told.restarts,
             silence=self._refusal or (_TRIPPED if paused else ""),
@@ -142,14 +142,14 @@ class Runner:
         self._seen = self._seen._replace(clipped_frames=clipped)
         return has_clipped
 
-    def _follow_guard(self, status: Status) -> None:
-        if self._gate.wish.check != self._told.check and status.position:
-            self._told.check = self._gate.wish.check
+    def _follow_guard(self, status: EngineStatus) -> None:
+        if self._interlock.wish.check != self._told.check and status.position:
+            self._told.check = self._interlock.wish.check
             self._told.restarts += 1
             self._callback.restart()
         if status.trips > self._seen.trips:
             self._seen = self._seen._replace(trips=status.trips)
-            self._gate.doubt(shut=status.strikes >= _SUSPICIOUS_STRIKES)
+            self._interlock.doubt(shut=status.strikes >= _SUSPICIOUS_STRIKES)
 
     def _load(self, name: str) -> None:
         try:
@@ -178,15 +178,17 @@ class Runner:
         if not (same_sizes and same_rate(controller.sample_rate, setup.sample_rate)):
             return _OTHER_RIG
         to_microphones = loop.feedback[:, : loop.microphones]
-        return "" if self._gate.matches(to_microphones, as_met=True) else _OTHER_PATHS
+        return "" if self._interlock.matches(to_microphones, delayed_now=True) else _OTHER_PATHS
 
     def _may_play(self) -> bool:
-        gate = self._gate
-        if gate.passage is not Passage.PASSED or not (self._permit.controller and gate.wish.limit):
+        interlock = self._interlock
+        if interlock.state is not PathCheckState.PASSED or not (
+            self._permit.controller and interlock.wish.limit
+        ):
             return False
         # The paths or their delays may have changed since a controller was loaded.
-        paths = np.asarray(gate.paths).tobytes()
-        against = paths, gate.delays.tobytes(), [each.serial for each in self._told.loaded]
+        paths = np.asarray(interlock.paths).tobytes()
+        against = paths, interlock.delays.tobytes(), [each.serial for each in self._told.loaded]
         if against != self._told.held_against:
             misfits = [self._misfit(each.controller) for each in self._told.loaded]
             self._told.held_against = against
