@@ -21,3 +21,8 @@ def irfft(spectrum: np.ndarray, length: int) -> np.ndarray:
 def fast_length(least: int) -> int:
     """Return the first even length from ``least`` on whose only factors are 2, 3 and 5."""
     return next(n for n in itertools.count(least + least % 2, 2) if 30**20 % n == 0)
+
+
+def in_band(hertz: np.ndarray, band: tuple[float, float]) -> np.ndarray:
+    """Return which of these frequencies lie within the band, its edges included."""
+    return (hertz >= band[0]) & (hertz <= band[1])

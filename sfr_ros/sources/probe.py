@@ -16,6 +16,23 @@ _LEAST_UNBROKEN = 0.25
 _ENOUGH_SECONDS = 3.0
 
 
+class ProbeSender:
+    """Sends (N, L) ``audio`` from sample ``start``, in short blocks, so that it ends with us."""
+
+    def __init__(self, source: Source, audio: np.ndarray, start: int) -> None:
+        self.start = start
+        self._source = source
+        self._audio = audio
+        self._sent = 0
+
+    def send(self, now: int, ahead: int, limit: float = 1.0) -> None:
+        """Send what is due within ``ahead`` samples of the sample ``now``."""
+        while self._sent < len(self._audio) and self.start + self._sent <= now + ahead:
+            audio = self._audio[self._sent :][:ahead].clip(-limit, limit)
+            self._source.play(Block(audio, self._source.rig.sample_rate, self.start + self._sent))
+            self._sent += len(audio)
+
+
 def record_probe(source: Source, seconds: float, level: float) -> Block:
     """Return the longest unbroken stretch of frames. ``level`` is the RMS, in full scale."""
     rig = source.rig
@@ -27,13 +44,11 @@ def record_probe(source: Source, seconds: float, level: float) -> Block:
     probe = _noise(round(seconds * rate), len(rig.loudspeakers), level, rate)
     ahead = round(_AHEAD_SECONDS * rate) + 2 * rig.block_size
     runs: list[list[Block]] = [[]]
-    start = None
-    sent = 0
+    sender = None
     for frame in Conditioner(rig, upstream=True).frames(source.blocks()):
-        start = frame.end + ahead if start is None else start
-        while sent < len(probe) and start + sent <= frame.end + ahead:
-            source.play(Block(probe[sent : sent + ahead], rate, start + sent))
-            sent += ahead
+        sender = sender or ProbeSender(source, probe, frame.end + ahead)
+        sender.send(frame.end, ahead)
+        start = sender.start
         if frame.first_sample >= start + len(probe) + limits.ROUND_TRIP_SECONDS * rate:
             break
         if runs[-1] and runs[-1][-1].end != frame.first_sample:

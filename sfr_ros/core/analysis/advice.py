@@ -13,6 +13,7 @@ from sfr_ros.core.analysis.learning import learn_for
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.fft import in_band
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.stream.filter import forecast
@@ -71,7 +72,7 @@ def advise(
 
     def score(trial: Problem) -> _Score:
         found = forecast(designer.design(trial, failed), second)
-        inside = (found.frequencies >= problem.band[0]) & (found.frequencies <= problem.band[1])
+        inside = in_band(found.frequencies, problem.band)
         among = replace(trial, microphones=trial.microphones[working])
         measured = left_out_errors(among, second[:, working]).sum()
         errors = np.array([found.error.sum(), found.error[inside].sum(), measured])

@@ -10,6 +10,7 @@ from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut, left_out_pre
 from sfr_ros.core.analysis.wiring import Wiring
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.fft import in_band
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.field_fit import FieldFit
 from sfr_ros.core.model.spectra import analyse, as_recording, mean_diagonal
@@ -64,7 +65,7 @@ class _Heard(NamedTuple):
     length: int
 
     def within(self, band: tuple[float, float]) -> np.ndarray:
-        return (self.frequencies >= band[0]) & (self.frequencies <= band[1])
+        return in_band(self.frequencies, band)
 
     def errors(self, predictors: np.ndarray) -> np.ndarray:
         """Return the squared error of leave-one-out filters, at each frequency and microphone."""

@@ -9,6 +9,7 @@ from sfr_ros.core.analysis.array import Array, as_array
 from sfr_ros.core.analysis.zones import Lines, ZoneFit
 from sfr_ros.core.design.problem import PAPER_RADIUS, Problem
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.fft import in_band
 from sfr_ros.core.geometry import fibonacci_sphere, reach
 from sfr_ros.core.model.covariance import SourceModel
 from sfr_ros.core.model.scene import FRAME_SECONDS, Scene
@@ -141,9 +142,9 @@ def _fit_zones(fit: ZoneFit, audio: np.ndarray, sample_rate: float, top_hz: floa
 
 def _spectral_floor(lines: Lines, band: tuple[float, float]) -> np.ndarray:
     """Return the power that each line keeps for sound that the recording lacks."""
-    inside = (lines.frequencies >= band[0]) & (lines.frequencies <= band[1])
-    in_band = max(lines.level[inside].sum(), _LEAST_IN_BAND * lines.level.sum())
-    density = in_band / (band[1] - band[0])
+    inside = in_band(lines.frequencies, band)
+    within = max(lines.level[inside].sum(), _LEAST_IN_BAND * lines.level.sum())
+    density = within / (band[1] - band[0])
     return _SPECTRAL_FLOOR * density * lines.spacing * np.where(inside, 1, _FLOOR_OUTSIDE)
 
 

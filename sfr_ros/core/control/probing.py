@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core.control.loudspeaker_faults import describe
-from sfr_ros.core.fft import fast_length
+from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.model.spectra import band_power
 
@@ -175,7 +175,7 @@ class Probe:
 
     def _inside(self, length: int) -> np.ndarray:
         hertz = np.fft.rfftfreq(length, 1 / self._rate)
-        return (hertz >= self._band[0]) & (hertz <= self._band[1])
+        return in_band(hertz, self._band)
 
     def _noise(self, count: int, loudspeakers: int) -> np.ndarray:
         white = np.random.default_rng(0).standard_normal((count, loudspeakers))

@@ -11,7 +11,7 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.fft import fast_length
+from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.model.acoustics import error_frequencies
 from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.spectra import adjoint
@@ -102,7 +102,7 @@ def same_paths(
         return False
     length = fast_length(max(len(one), len(other), limits.WINDOW // 4))
     hertz = np.fft.rfftfreq(length, 1 / sample_rate)
-    inside = (hertz >= band[0]) & (hertz <= band[1])
+    inside = in_band(hertz, band)
     first, second = (np.fft.rfft(each, length, axis=0)[inside] for each in (one, other))
     difference = np.sum(np.abs(first - second) ** 2, axis=(0, 1))
     return bool(np.all(difference <= _OTHER_PATHS * np.sum(np.abs(first) ** 2, axis=(0, 1))))

@@ -7,6 +7,10 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.fft import in_band, rfft
+
+_ALL = slice(None)
+_FRAMES_AT_A_TIME = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +59,7 @@ def band_power(audio: np.ndarray, sample_rate: float, band: tuple[float, float])
     window = np.hanning(len(audio) + 2)[1:-1, None]
     spectrum = np.fft.rfft(window * (audio - audio.mean(axis=0)), axis=0)
     hertz = np.fft.rfftfreq(len(audio), 1 / sample_rate)
-    inside = (hertz >= band[0]) & (hertz <= band[1])
+    inside = in_band(hertz, band)
     return 2 * np.sum(np.abs(spectrum[inside]) ** 2, axis=0) / (len(audio) * np.sum(window**2))
 
 
@@ -83,15 +87,41 @@ def analyse(
     """Cut ``audio`` into frames of about ``seconds``, three quarters overlapped."""
     length = min(4 * round(seconds * sample_rate / 4), len(audio) // 4 * 4)
     frequencies = np.fft.rfftfreq(length, 1 / sample_rate)
-    inside = (frequencies >= max(band[0], frequencies[1])) & (frequencies <= band[1])
+    inside = in_band(frequencies, band) & (frequencies > 0)
     if not inside.any():
         raise SfrError(f"The band is narrower than {frequencies[1]:.3g} Hz. Widen it.")
-    window = np.hanning(length + 1)[:-1, None]
-    window *= np.sqrt(2 / length / np.sum(window**2))
     audio = audio - audio.mean(axis=0)
-    starts = range((len(audio) - length) % (length // 4), len(audio) - length + 1, length // 4)
-    frames = [np.fft.rfft(window * audio[s : s + length], axis=0)[inside] for s in starts]
-    return Spectra(frequencies[inside], np.stack(frames, axis=2), length // 2, sample_rate)
+    starts = np.arange((len(audio) - length) % (length // 4), len(audio) - length + 1, length // 4)
+    frames = stft(audio, starts, power_window(length, length), bins=inside)
+    return Spectra(frequencies[inside], frames, length // 2, sample_rate)
+
+
+def hann(size: int) -> np.ndarray:
+    """Return the periodic Hann window, whose overlapped copies add up to a constant."""
+    return np.hanning(size + 1)[:-1]
+
+
+def power_window(size: int, length: int) -> np.ndarray:
+    """Return it scaled so that the power in all bins of a frame of ``length`` is the variance."""
+    window = hann(size)
+    return window * np.sqrt(2 / length / np.sum(window**2))
+
+
+def stft(
+    audio: np.ndarray,
+    starts: np.ndarray,
+    window: np.ndarray,
+    length: int | None = None,
+    bins: np.ndarray | slice = _ALL,
+) -> np.ndarray:
+    """Return the (F, channels, frames) short-time Fourier transform, at the chosen ``bins``.
+
+    A frame begins at each of ``starts``, and is padded to ``length`` samples.
+    """
+    views = np.lib.stride_tricks.sliding_window_view(audio.T, len(window), axis=1)
+    batches = np.array_split(starts, -(-len(starts) // _FRAMES_AT_A_TIME))
+    spectra = [rfft(views[:, batch] * window, length)[:, :, bins] for batch in batches]
+    return np.ascontiguousarray(np.concatenate(spectra, axis=1).transpose(2, 0, 1))
 
 
 def adjoint(matrices: np.ndarray) -> np.ndarray:

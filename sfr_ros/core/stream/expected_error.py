@@ -5,9 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from sfr_ros.core.fft import rfft
 from sfr_ros.core.model.acoustics import Acoustics, error_frequencies
-from sfr_ros.core.model.spectra import adjoint
+from sfr_ros.core.model.spectra import adjoint, hann, stft
 from sfr_ros.core.stream.channels import find_failures
 from sfr_ros.core.stream.driven import DrivenStream
 from sfr_ros.core.stream.error_model import ErrorModel, Sums, real_dot
@@ -60,7 +59,7 @@ class ErrorMeter:
             fir.acoustics, fir.microphones, fir.targets, fir.variance, fir.band, frequencies
         )
         frame = 2 * (len(frequencies) - 1)
-        self._window = np.hanning(frame + 1)[:-1].astype(np.float32)
+        self._window = hann(frame).astype(np.float32)
         #: The fewest samples from which ``sums`` gets a frame.
         self.least = frame + abs(fir.horizon)
         self._response: np.ndarray | None = None
@@ -117,6 +116,5 @@ class ErrorMeter:
         length = len(self._window)
         rows = np.array(audio.T, order="C")
         rows -= rows.mean(axis=1, keepdims=True)
-        views = np.lib.stride_tricks.sliding_window_view(rows, length, axis=1)
-        spectra = rfft(views[:, :: length // overlap] * self._window)
-        return np.ascontiguousarray(spectra.transpose(2, 0, 1))
+        starts = np.arange(0, len(audio) - length + 1, length // overlap)
+        return stft(rows.T, starts, self._window)

@@ -12,6 +12,7 @@ from sfr_ros.core import limits
 from sfr_ros.core.archive import pack
 from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.fft import in_band
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.acoustics import Acoustics
 from sfr_ros.core.model.loudspeakers import Loudspeakers, leading_silence
@@ -243,7 +244,7 @@ def largest_gain_outside_band(fir: Filter) -> tuple[float, float] | None:
     for taps in np.array_split(fir.taps, parts, axis=1):
         power = np.sum(np.abs(np.fft.rfft(taps, length, axis=0)) ** 2, axis=2)
         gain = np.maximum(gain, power.max(axis=1, initial=0))
-    gain[(frequencies >= fir.band[0]) & (frequencies <= fir.band[1])] = 0
+    gain[in_band(frequencies, fir.band)] = 0
     if not gain.any():
         return None
     return float(gain.max()), float(frequencies[gain.argmax()])

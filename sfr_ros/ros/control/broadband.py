@@ -10,8 +10,8 @@ from std_msgs.msg import UInt8MultiArray
 
 from sfr_ros.core.block import Block
 from sfr_ros.core.control.broadband.advice import round_trip
-from sfr_ros.core.control.broadband.listening import SecondaryPaths
 from sfr_ros.core.control.broadband.noise_model import DesignedController
+from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import Paths, same_paths
 from sfr_ros.core.stream.filter import Filter, loudspeaker_count
@@ -131,7 +131,7 @@ class BroadbandControl:
             # The counter has started again, so what was heard at its old values is of no use.
             self._last_heard = dict.fromkeys(list(self._last_heard), -math.inf)
         self._frame = frame
-        self._redesigning.listening.add(frame)
+        self._redesigning.recent.add(frame)
 
     def _on_alive(self, alive: Alive) -> None:
         self._last_heard[alive.node] = self._frame.end if self._frame else -math.inf

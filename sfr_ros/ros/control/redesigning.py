@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.control.broadband.listening import RecentFrames, SecondaryPaths, estimated_quiet
 from sfr_ros.core.control.broadband.noise_model import DesignedController, NoiseModel, holds_for
+from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths, estimated_quiet
+from sfr_ros.core.stream.recent_frames import RecentFrames
 from sfr_ros.ros.runtime.worker import Worker
 
 #: The noise is learned from between these many seconds of it.
@@ -57,7 +58,7 @@ class Redesigning:
     def __init__(
         self, learner: Worker, planner: Worker, announce: Callable[[DesignedController], None]
     ) -> None:
-        self.listening = RecentFrames(_MOST_SECONDS)
+        self.recent = RecentFrames(_MOST_SECONDS)
         #: The controller that should play, or else a sentence on why there is none.
         self.plan: DesignedController | None = None
         self.reason = _LISTENING
@@ -83,13 +84,13 @@ class Redesigning:
             self._forget(_LISTENING)
         if earlier is None or not _same(earlier, wanted):
             self._ask_for_plan()
-        seconds = self.listening.seconds
+        seconds = self.recent.seconds
         if self._is_learning or seconds < _LEAST_SECONDS:
             return
         if abs(now - self._learned.at) >= self._rest(wanted):
             self._is_learning = True
             self._learned = _Learned(now, seconds < _MOST_SECONDS, wanted)
-            job = wanted.paths, self.listening.last(_MOST_SECONDS), wanted.window, wanted.limit
+            job = wanted.paths, self.recent.last_sound(_MOST_SECONDS), wanted.window, wanted.limit
             self._learner.submit("learn", job, self._on_model)
 
     def judge(self, now: float, sounding: bool) -> None:
@@ -98,8 +99,8 @@ class Redesigning:
         self.quiet = None
         if plan:
             seconds = _JUDGED_SECONDS + len(plan.paths.to_sensors) / plan.paths.filter.sample_rate
-            frames = self.listening.last(seconds)
-            if frames and self.listening.seconds >= seconds and plan.paths.fits(frames):
+            frames = self.recent.last_sound(seconds)
+            if frames and self.recent.seconds >= seconds and plan.paths.fits(frames):
                 self.quiet = estimated_quiet(plan.paths, plan.estimate, frames)
         if plan is None or self.quiet is None or not sounding:
             self._fell_short_at = self._harmed_at = math.inf
@@ -109,10 +110,10 @@ class Redesigning:
         self._harmed_at = min(self._harmed_at, now) if harms else math.inf
         self._fell_short_at = min(self._fell_short_at, now) if falls_short else math.inf
         if now - self._harmed_at >= _HARM_SECONDS:
-            self.listening.keep_only(_JUDGED_SECONDS)
+            self.recent.keep_only(_JUDGED_SECONDS)
             self._forget(_HARMFUL)
         elif now - self._fell_short_at >= _SHORTFALL_SECONDS and not self._learned.short:
-            self.listening.keep_only(_SHORTFALL_SECONDS)
+            self.recent.keep_only(_SHORTFALL_SECONDS)
             self._learned = _Learned(short=True)
 
     def close(self) -> None:

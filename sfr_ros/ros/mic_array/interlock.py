@@ -13,9 +13,11 @@ from sfr_ros.core.control.probing import Probe, ProbeOutcome, ProbeVerdict
 from sfr_ros.core.model.loudspeakers import same_paths
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.core.stream.fractional_delay import delayed
+from sfr_ros.core.stream.recent_frames import RecentFrames
 from sfr_ros.io.children import return_freed_memory
 from sfr_ros.ros.mic_array.paths_check import Check
 from sfr_ros.ros.runtime.control_notes import Answer, PathCheckState, Wish
+from sfr_ros.sources.probe import ProbeSender
 from sfr_ros.sources.source import Source
 
 #: The probe is sent this many seconds ahead, and three frames, so that it reaches the card in time.
@@ -65,15 +67,14 @@ class OutputInterlock:
         self._own_doubts = 0
         self._check: Check | None = None
         self._counts = _Counts(openings=source.openings)
-        self._recent: deque[Block] = deque()
+        self._recent = RecentFrames(probing.LEVEL_SECONDS)
         # Drive that came while the interlock was shut, and may yet be played.
         self._held: deque[Block] = deque(maxlen=_MOST_HELD)
 
     @property
     def latest(self) -> Block | None:
         """The newest frame."""
-        with self._lock:
-            return self._recent[-1] if self._recent else None
+        return self._recent.newest
 
     @property
     def wish(self) -> Wish:
@@ -157,7 +158,7 @@ class OutputInterlock:
                 if sounds:
                     self._held.append(drive)
                 return
-            if (check := self._check) and check.rides:
+            if (check := self._check) and not check.sender:
                 audio = drive.audio + check.part(drive.first_sample, len(drive.audio))
                 most = max(self._wish.limit, float(np.abs(drive.audio).max()))
                 drive = drive._replace(audio=audio.clip(-most, most))
@@ -167,15 +168,13 @@ class OutputInterlock:
         """Take a frame, and keep the probe playing."""
         with self._lock:
             reopened = self._source.openings != self._counts.openings
-            if reopened or (self._recent and not _continues(self._recent[-1], frame)):
+            earlier = self.latest
+            if reopened or (earlier and not _continues(earlier, frame)):
                 self._start_anew()
-            self._recent.append(frame)
-            while frame.end - self._recent[0].end > probing.LEVEL_SECONDS * self._rate:
-                self._recent.popleft()
+            self._recent.add(frame)
             if self._check and frame.end > self._check.start:
                 self._check.frames.append(frame)
-            if self._check and not self._check.rides:
-                self._send_probe(self._check)
+            self._send_probe()
 
     def review(self) -> None:
         """Start, judge or end a check. Judging is slow, and holds up no other thread."""
@@ -202,7 +201,8 @@ class OutputInterlock:
 
     @property
     def _now(self) -> int:
-        return self._recent[-1].end if self._recent else 0
+        newest = self.latest
+        return newest.end if newest else 0
 
     @property
     def _advance(self) -> int:
@@ -243,7 +243,7 @@ class OutputInterlock:
         if not wanted:
             if self.state is PathCheckState.CHECKING:
                 self._enter(PathCheckState.UNCHECKED)
-            elif self._check and not self._check.rides:
+            elif self._check and self._check.sender:
                 self._source.hush()
             self._check = None
         elif self.state is PathCheckState.UNCHECKED or (self.state in _NOT_PASSED and rested):
@@ -253,31 +253,27 @@ class OutputInterlock:
 
     def _begin(self, under_drive: bool) -> None:
         fir = self._filter
-        if fir is None or fir.loudspeakers is None or not self._recent:
+        recent = self._recent.last(probing.LEVEL_SECONDS)
+        if fir is None or fir.loudspeakers is None or recent is None:
             return
-        heard = np.concatenate([frame.split()[0] for frame in self._recent])
+        heard = recent.split()[0]
         if heard.shape[1] != len(fir.microphones) or fir.sample_rate != self._rate:
             return
         noise = probing.noise_power(heard, self._rate, fir.band)
         loudness = probing.UNDER_DRIVE if under_drive else probing.ALONE
         probe = Probe(fir.loudspeakers, self._rate, fir.band, noise, loudness, self._wish.limit)
         rides = under_drive and not self._counts.in_callback
-        self._check = Check(probe, self._now + self._ahead(), under_drive, rides)
+        start = self._now + self._ahead()
+        sender = None if rides else ProbeSender(self._source, probe.audio, start)
+        self._check = Check(probe, start, under_drive, sender)
         self._counts.doubts = self._doubts
         if not under_drive:
             self.state = PathCheckState.CHECKING
-        if not rides:
-            self._send_probe(self._check)
+        self._send_probe()
 
-    def _send_probe(self, check: Check) -> None:
-        """Send it in short blocks, so that it soon ends if this node stops."""
-        ahead = self._ahead()
-        if check.start + check.sent <= self._now + ahead and check.sent < len(check.probe.audio):
-            audio = check.probe.audio[check.sent :][:ahead].clip(
-                -self._wish.limit, self._wish.limit
-            )
-            self._source.play(Block(audio, self._rate, check.start + check.sent))
-            check.sent += len(audio)
+    def _send_probe(self) -> None:
+        if self._check and self._check.sender:
+            self._check.sender.send(self._now, self._ahead(), self._wish.limit)
 
     def _conclude(self, check: Check, verdict: ProbeVerdict) -> None:
         passed = verdict.outcome in (ProbeOutcome.SAME, ProbeOutcome.DELAYED)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sfr_ros.core.block import Block
 from sfr_ros.core.control.probing import Probe, ProbeVerdict
+from sfr_ros.sources.probe import ProbeSender
 
 
 @dataclass
@@ -15,9 +16,8 @@ class Check:
     probe: Probe
     start: int
     under_drive: bool
-    #: Whether it is added to the blocks of ``drive``. Otherwise it is sent in blocks of its own.
-    rides: bool
-    sent: int = 0
+    #: Sends it in blocks of its own. With none, it is added to the blocks of ``drive``.
+    sender: ProbeSender | None
     judged: int = 0
     frames: list[Block] = field(default_factory=list)
 

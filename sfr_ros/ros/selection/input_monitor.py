@@ -1,7 +1,6 @@
 """What ``selection`` learns from ``mic_frames``: failed channels and the latest sound."""
 
 import threading
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +11,12 @@ from sfr_ros.core.model.scene import LEARN_SECONDS, TEST_SECONDS
 from sfr_ros.core.stream.channel_watch import ChannelWatch
 from sfr_ros.core.stream.continuity import Continuity, Place
 from sfr_ros.core.stream.driven import NoiseAlone
+from sfr_ros.core.stream.recent_frames import RecentFrames
 from sfr_ros.io.messages.clouds import CloudDecoder
 
 #: Audio is fresh once this many seconds of it are new.
 _FRESH_SECONDS = 2 * TEST_SECONDS
+_NEEDED_SECONDS = LEARN_SECONDS + TEST_SECONDS
 
 
 class _Layout(NamedTuple):
@@ -32,7 +33,7 @@ class InputMonitor:
         self._decoder = CloudDecoder()
         self._continuity = Continuity()
         self._lock = threading.Lock()
-        self._recent: deque[Block] = deque()
+        self._recent = RecentFrames(_NEEDED_SECONDS)
         self._layout = _Layout(0, 0.0)
         #: The sample at which ``fresh_audio`` last ended.
         self._taken = 0
@@ -62,9 +63,7 @@ class InputMonitor:
                 self._layout = layout
                 self._taken = 0
             self.frame_id = block.frame_id
-            self._recent.append(block._replace(audio=noise))
-            while block.end - self._recent[0].end >= self._needed():
-                self._recent.popleft()
+            self._recent.add(Block(noise, block.sample_rate, block.first_sample))
 
     def failed(self, microphones: int) -> tuple[int, ...]:
         """Return the dead or non-finite channels, if the frames have this many."""
@@ -76,13 +75,11 @@ class InputMonitor:
         with self._lock:
             if self._layout != (microphones, np.float32(sample_rate)):
                 return None
-            start = self._recent[0].first_sample
-            end = self._recent[-1].end
-            if end - start < self._needed() or end - self._taken < _FRESH_SECONDS * sample_rate:
+            newest = self._recent.newest
+            if newest is None or self._recent.seconds < _NEEDED_SECONDS:
                 return None
-            self._taken = end
-            blocks = list(self._recent)
-        return np.concatenate([block.audio for block in blocks])[-self._needed() :].astype(float)
-
-    def _needed(self) -> int:
-        return int((LEARN_SECONDS + TEST_SECONDS) * self._layout.sample_rate)
+            if newest.end - self._taken < _FRESH_SECONDS * sample_rate:
+                return None
+            self._taken = newest.end
+            audio = self._recent.last(_NEEDED_SECONDS)
+        return audio.audio.astype(float) if audio else None

@@ -18,7 +18,7 @@ from sfr_ros.core.control.broadband.design_problem import DesignProblem, Trial, 
 from sfr_ros.core.control.broadband.estimate import estimate_noise
 from sfr_ros.core.control.broadband.plant import Penalties, Plant, Prediction
 from sfr_ros.core.control.broadband.wiener import statistics
-from sfr_ros.core.fft import fast_length
+from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.settings import ControllerSettings
 from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.core.stream.filter import Filter
@@ -114,7 +114,7 @@ class Study:
 def _scale(sensors: np.ndarray, count: int, working: list[int], fir: Filter) -> np.ndarray:
     """Return factors that silence failed microphones, and level the upstream sensors."""
     hertz = np.fft.rfftfreq(len(sensors), 1 / fir.sample_rate)
-    inside = (hertz >= fir.band[0]) & (hertz <= fir.band[1])
+    inside = in_band(hertz, fir.band)
     power = np.sum(np.abs(np.fft.rfft(sensors, axis=0)[inside]) ** 2, axis=0)
     scale = np.sqrt(power[working].mean() / (power + 1e-300))
     scale[:count] = np.isin(np.arange(count), working)

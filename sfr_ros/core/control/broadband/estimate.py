@@ -11,6 +11,7 @@ from sfr_ros.core.analysis.learning import SilenceError, learn_below
 from sfr_ros.core.control.broadband.wiener import response
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import make_problem
+from sfr_ros.core.fft import in_band
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.model.sphere import body_text
 from sfr_ros.core.stream.filter import Filter, forecast, noise_stream
@@ -73,9 +74,9 @@ def estimate_noise(fir: Filter, recording: np.ndarray, working: list[int]) -> Es
         scene = _learn(fir, recording[:, working], working)
         fir = _looking_back(fir, working, scene)
     found = forecast(replace(fir, loudspeakers=None), recording[:, working])
-    inside = (found.frequencies >= fir.band[0]) & (found.frequencies <= fir.band[1])
-    in_band = found.error[inside].sum() / (found.pressure[inside].sum() + 1e-300)
-    error = in_band * found.by_target / (found.by_target.mean() + 1e-300)
+    inside = in_band(found.frequencies, fir.band)
+    share = found.error[inside].sum() / (found.pressure[inside].sum() + 1e-300)
+    error = share * found.by_target / (found.by_target.mean() + 1e-300)
     return Estimate(fir, working, scene, error if trained else _ERROR_MADE * error)
 
 

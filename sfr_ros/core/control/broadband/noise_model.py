@@ -10,8 +10,8 @@ from sfr_ros.core.control.broadband.controller import encode_controller
 from sfr_ros.core.control.broadband.design_problem import DesignProblem
 from sfr_ros.core.control.broadband.designing import Study
 from sfr_ros.core.control.broadband.estimate import Estimate
-from sfr_ros.core.control.broadband.listening import SecondaryPaths
 from sfr_ros.core.control.broadband.plant import Penalties
+from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
 from sfr_ros.core.model.loudspeakers import same_paths
 from sfr_ros.core.stream.filter import digest
 

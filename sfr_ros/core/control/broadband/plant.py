@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through, weighted_wiener
+from sfr_ros.core.fft import in_band
 from sfr_ros.core.model.spectra import adjoint, mean_diagonal
 
 #: The design allows for noise of its own on each sensor, as a share of its mean power in the band.
@@ -82,7 +83,7 @@ class Plant:
     @property
     def inside(self) -> np.ndarray:
         """Which bins lie within the band."""
-        return (self.hertz >= self.band[0]) & (self.hertz <= self.band[1])
+        return in_band(self.hertz, self.band)
 
     @property
     def below(self) -> np.ndarray:

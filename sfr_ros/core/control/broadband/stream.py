@@ -138,7 +138,7 @@ class _Guard:
     def hear(
         self, wrongs: list[float], fulls: list[float], gain: float, powers: tuple[float, float]
     ) -> None:
-        """Take a sample of the residual and its reference, and the drive's and the noise's power."""
+        """Take the residual and its reference, and the drive's and the noise's power."""
         step = self._rules.averaging
         for own, wrong, full in zip(self._means, wrongs, fulls, strict=True):
             own.shared += step * (wrong * gain * full - own.shared)

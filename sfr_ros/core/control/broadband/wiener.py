@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core.design.toeplitz import ToeplitzSolver
-from sfr_ros.core.model.spectra import adjoint
+from sfr_ros.core.model.spectra import adjoint, power_window, stft
 
 #: Frames overlap by three quarters.
 _HOPS_A_FRAME = 4
@@ -33,16 +33,12 @@ def statistics(sensors: np.ndarray, estimate: np.ndarray, length: int) -> Statis
     both = both - both.mean(axis=0)
     count = sensors.shape[1]
     size = min(length, len(both))
-    window = np.hanning(size + 1)[:-1, None]
     frames = -(-(len(both) - size) * _HOPS_A_FRAME // size) + 1
     starts = np.linspace(0, len(both) - size, frames).astype(int)
     cross = np.zeros((length // 2 + 1, both.shape[1], both.shape[1]), complex)
     for some in np.array_split(starts, -(-frames // 32)):
-        spectra = np.stack(
-            [np.fft.rfft(window * both[n : n + size], length, axis=0) for n in some], 2
-        )
-        cross += spectra @ adjoint(spectra)
-    cross *= 2 / (frames * length * np.sum(window**2))
+        spectra = stft(both, some, power_window(size, length), length)
+        cross += spectra @ adjoint(spectra) / frames
     at_targets = np.einsum("fpp->fp", cross[:, count:, count:]).real
     return Statistics(cross[:, :count, :count], cross[:, count:, :count], at_targets)
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from sfr_ros.core.control.tones.tracking import EDGE_HZ, FIT_SECONDS
+from sfr_ros.core.fft import in_band
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.spectra import analyse
 
@@ -89,7 +90,7 @@ def survey(
     hertz = spectra.frequencies
     power = np.mean(np.abs(spectra.frames) ** 2, axis=(1, 2))
     tonal = _above_floor(power, round(_FLOOR_HZ / (hertz[1] - hertz[0])))
-    inside = (hertz >= band[0] - EDGE_HZ) & (hertz <= band[1] + EDGE_HZ)
+    inside = in_band(hertz, (band[0] - EDGE_HZ, band[1] + EDGE_HZ))
     total = power[inside].sum() + 1e-300
     clusters = _clusters(tonal * inside, hertz, steady)
     share = float(tonal[inside].sum() / total)

@@ -1,13 +1,10 @@
-"""The last seconds of the sensors while a controller may be playing, and what they show."""
+"""The secondary paths, and what they show of the sensors while a controller may be playing."""
 
-import threading
-from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core import limits
 from sfr_ros.core.block import Block, same_rate
 from sfr_ros.core.control.broadband.design_problem import quiet_db
 from sfr_ros.core.control.broadband.estimate import Estimate
@@ -67,56 +64,6 @@ class SecondaryPaths(NamedTuple):
         return noise[len(paths) :]
 
 
-class RecentFrames:
-    """Keeps frames. One thread may add them while another reads.
-
-    They are joined across a gap, as the controller's own past is across a late period.
-    """
-
-    def __init__(self, seconds: float) -> None:
-        self._seconds = seconds
-        self._lock = threading.Lock()
-        self._frames: deque[Block] = deque()
-        self._samples = 0
-
-    @property
-    def seconds(self) -> float:
-        """How much it holds."""
-        with self._lock:
-            return self._samples / self._frames[-1].sample_rate if self._frames else 0.0
-
-    def add(self, frame: Block) -> None:
-        """Take the next frame. One of another kind starts it anew."""
-        with self._lock:
-            if self._frames and _kind(frame) != _kind(self._frames[-1]):
-                self._keep(0)
-            self._frames.append(frame)
-            self._samples += len(frame.audio)
-            self._keep(self._seconds * frame.sample_rate)
-
-    def keep_only(self, seconds: float) -> None:
-        """Forget what is older."""
-        with self._lock:
-            if self._frames:
-                self._keep(seconds * self._frames[-1].sample_rate)
-
-    def last(self, seconds: float) -> Block | None:
-        """Return up to this much as one block, with what is no sound set to zero."""
-        with self._lock:
-            frames = list(self._frames)
-        if not frames:
-            return None
-        count = round(seconds * frames[-1].sample_rate)
-        needed = count // max(len(frames[-1].audio), 1) + 2
-        audio = np.concatenate([frame.audio for frame in frames[-needed:]], dtype=np.float32)
-        audio = np.where(np.abs(audio) < limits.PRESSURE, audio, np.float32(0))[-count:]
-        return frames[-1]._replace(audio=audio)
-
-    def _keep(self, samples: float) -> None:
-        while self._frames and self._samples - len(self._frames[0].audio) >= samples:
-            self._samples -= len(self._frames.popleft().audio)
-
-
 def estimated_quiet(paths: SecondaryPaths, estimate: Estimate, frames: Block) -> np.ndarray:
     """Return by how many dB the drive in these frames made each target quieter, within the band."""
     fir = paths.filter
@@ -124,7 +71,3 @@ def estimated_quiet(paths: SecondaryPaths, estimate: Estimate, frames: Block) ->
     added = convolve(paths.loudspeakers.to_targets, frames.split()[1])[-len(noise) :]
     before, after = (band_power(each, fir.sample_rate, fir.band) for each in (noise, noise + added))
     return quiet_db(before, after, estimate.error)
-
-
-def _kind(frame: Block) -> tuple[float, int, int, int]:
-    return frame.sample_rate, frame.audio.shape[1], frame.loudspeakers, frame.upstream
