@@ -104,7 +104,7 @@ static void control(sfr_engine *engine)
 }
 
 /* While the controller sounds, nothing passes its limit. */
-static float ceiling(const sfr_engine *engine)
+static float largest_output(const sfr_engine *engine)
 {
     return engine->running.fade > 0.0f ? engine->program.design.limit : 1.0f;
 }
@@ -120,7 +120,7 @@ static void add_queued(sfr_engine *engine)
     if (!queued || queued->position > engine->position) return;
     for (long l = 0; l < engine->setup.loudspeakers; l++) {
         const float added = isfinite(queued->values[l]) ? queued->values[l] : 0.0f;
-        engine->drive[l] = within(engine->drive[l] + added, ceiling(engine));
+        engine->drive[l] = within(engine->drive[l] + added, largest_output(engine));
         played[l] = played[l + memory->played_size] = engine->drive[l];
     }
 }
@@ -181,8 +181,9 @@ static void give_frame(sfr_engine *engine, float *frame)
     for (long l = 0; l < setup->loudspeakers; l++)
         engine->up.frame[l] = engine->phase ? 0.0 : (double)setup->factor * engine->drive[l];
     sfr_filter_frame(&engine->up);
+    const float largest = largest_output(engine);
     for (long c = 0; c < setup->outputs; c++)
-        frame[c] = c < setup->loudspeakers ? within(engine->up.frame[c], ceiling(engine)) : 0.0f;
+        frame[c] = c < setup->loudspeakers ? within(engine->up.frame[c], largest) : 0.0f;
 }
 
 /* Run interleaved frames, of which the first was recorded at `time`. */

@@ -72,20 +72,29 @@ typedef struct sfr_fir {
     float former_share;
 } sfr_fir;
 
-/* The rules of the fade-in and the guard. rules.py gives each its reason. Times are in samples. */
+/* The rules of the guard and the ceiling. rules.py gives each its reason. Times are in samples. */
 typedef struct {
     float fade_in_step, mute_step, recovery_step, averaging;
     float wrong_gain, explained, trial_floor, weak_floor, calm_share, largest_input;
-    long warm_up, pause, longest_pause, calm, settling, strikes;
+    float drive_step, level_step, bass_step, held_step, outgrown_step, forgetting_step;
+    float level_margin, harm, most_excess, held, released, outgrown, louder, steady;
+    long warm_up, pause, longest_pause, calm, settling, strikes, listening;
 } sfr_rules;
 
+/* The ceiling watches a few targets through each half of the array, flat and high-passed. */
+enum { SFR_MOST_WATCHED = 4, SFR_HALVES = 2, SFR_WEIGHTINGS = 2 };
+
 typedef struct {
-    long sensors, microphones, loudspeakers;
-    sfr_fir feedback;  /* the played drive, from one sample back, to each sensor */
-    sfr_fir control;   /* the noise at the sensors to each drive */
-    sfr_fir residual_filter;     /* that noise to what each loudspeaker plays wrongly */
-    sfr_fir reference; /* the wanted drive to what `residual_filter` gives if a loudspeaker plays it twice */
-    float limit, howl_ratio;
+    long sensors, loudspeakers, watched;
+    sfr_fir feedback;        /* the played drive, from one sample back, to each sensor */
+    sfr_fir control;         /* the noise at the sensors to each drive */
+    sfr_fir residual_filter; /* that noise to what each loudspeaker plays wrongly */
+    sfr_fir reference;       /* the wanted drive to that residual, if it is played twice */
+    sfr_fir estimate;        /* the noise at each half of the array to that at the targets */
+    sfr_fir secondary;       /* the wanted drive to the targets, as late as that estimate */
+    float limit;
+    float needs[SFR_WEIGHTINGS];   /* the most power of the drive for each unit of the noise's */
+    float learned[SFR_WEIGHTINGS]; /* the noise's power at the targets when it was learned */
     sfr_rules rules;
 } sfr_design;
 
@@ -93,15 +102,34 @@ typedef enum { SFR_PAUSED, SFR_WATCHING, SFR_LATCHED } sfr_mode;
 
 /* Running means for one loudspeaker. */
 typedef struct {
-    float shared, played, wanted, wrong;
+    float shared, played, wanted, wrong, bass;
+    float leaked, unplayed, leak; /* what goes with the wanted drive in silence is the noise's */
 } sfr_means;
+
+/* The ceiling's powers in one weighting. */
+typedef struct {
+    float drive;
+    float quick[SFR_HALVES], level[SFR_HALVES];  /* the noise at the targets, by each half */
+    float excess[SFR_HALVES * SFR_MOST_WATCHED]; /* above 0, the drive harms that target */
+    float proven, lowest;                        /* the noise as it was heard in silence */
+} sfr_powers;
+
+typedef struct {
+    sfr_powers powers[SFR_WEIGHTINGS];
+    float noise_bass[SFR_HALVES * SFR_MOST_WATCHED], after_bass[SFR_HALVES * SFR_MOST_WATCHED];
+    float allowed;        /* the gain that the drive may have now */
+    float held, outgrown; /* the share of the time over the ceiling, and with a louder noise too */
+    long silent_for;
+    int is_harmful, has_sounded;
+} sfr_ceiling;
 
 /* All zeros is a controller that has just started, and so is its memory. */
 typedef struct {
     sfr_mode mode;
     long in_mode, pause, strikes;
-    float fade, cut; /* the drive's gain is fade * (1 - cut) */
-    float drive_power, noise_power, wrong_at_trip;
+    float fade, cut, dip; /* the gain is fade, less the limit's cut or the ceiling's dip */
+    float wrong_at_trip;
+    sfr_ceiling ceiling;
     long noise_at, played_at, wanted_at;
 } sfr_running;
 
@@ -140,6 +168,117 @@ static inline void sfr_follow(float *mean, float value, float step)
     if (sfr_size_of(*mean) < 1e-30f) *mean = 0.0f;
 }
 
+static inline float sfr_least(float one, float other)
+{
+    return one < other ? one : other;
+}
+
+static inline float sfr_most(float one, float other)
+{
+    return one > other ? one : other;
+}
+
+/* Give the square of one sample in each weighting. `bass` is that signal's low-pass. */
+static inline void sfr_weigh(const sfr_rules *rules, float value, float *bass, float *squares)
+{
+    sfr_follow(bass, value, rules->bass_step);
+    squares[0] = value * value;
+    squares[1] = (value - *bass) * (value - *bass);
+}
+
+/* Follow the power of the wanted drive, and of the sound at the targets with it and without. */
+static inline void sfr_follow_powers(const sfr_design *design, sfr_ceiling *ceiling,
+                                     sfr_means *means, const float *noise, const float *wanted)
+{
+    const sfr_rules *rules = &design->rules;
+    float drive[SFR_WEIGHTINGS] = {0}, levels[SFR_HALVES][SFR_WEIGHTINGS] = {{0}};
+    float before[SFR_WEIGHTINGS], after[SFR_WEIGHTINGS], own[SFR_WEIGHTINGS];
+    for (long l = 0; l < design->loudspeakers; l++) {
+        sfr_weigh(rules, wanted[l], &means[l].bass, own);
+        for (int w = 0; w < SFR_WEIGHTINGS; w++) drive[w] += own[w];
+    }
+    for (long p = 0; p < design->watched; p++) {
+        const float added = sfr_output(&design->secondary, p, wanted, design->loudspeakers);
+        for (int half = 0; half < SFR_HALVES; half++) {
+            const long row = half * design->watched + p;
+            const float alone = sfr_output(&design->estimate, row, noise, design->sensors);
+            sfr_weigh(rules, alone, ceiling->noise_bass + row, before);
+            sfr_weigh(rules, alone + added, ceiling->after_bass + row, after);
+            for (int w = 0; w < SFR_WEIGHTINGS; w++) {
+                const float excess = after[w] - rules->harm * before[w];
+                sfr_follow(ceiling->powers[w].excess + row, excess, rules->level_step);
+                levels[half][w] += before[w] / (float)design->watched;
+            }
+        }
+    }
+    for (int w = 0; w < SFR_WEIGHTINGS; w++) {
+        sfr_powers *powers = ceiling->powers + w;
+        sfr_follow(&powers->drive, drive[w], rules->drive_step);
+        for (int half = 0; half < SFR_HALVES; half++) {
+            sfr_follow(powers->quick + half, levels[half][w], rules->averaging);
+            sfr_follow(powers->level + half, levels[half][w], rules->level_step);
+        }
+    }
+}
+
+/* Take a level that lasts through a silence for the machine's. A voice has pauses. */
+static inline void sfr_listen(const sfr_rules *rules, const sfr_ceiling *ceiling,
+                              sfr_powers *powers, float learned, float level)
+{
+    const float quick = sfr_least(powers->quick[0], powers->quick[1]);
+    if (level * rules->level_margin < powers->proven)
+        sfr_follow(&powers->proven, 0.0f, rules->forgetting_step);
+    /* A first glimpse may be of a lull, which matters where no level was learned. */
+    if (ceiling->silent_for <= rules->warm_up && !ceiling->has_sounded)
+        powers->proven = learned > 0.0f ? quick : rules->level_margin * quick;
+    if (ceiling->silent_for == rules->settling + 1 || quick < powers->lowest)
+        powers->lowest = quick;
+    if (ceiling->silent_for == rules->settling + rules->listening)
+        powers->proven = sfr_most(powers->proven, sfr_least(level, rules->steady * powers->lowest));
+}
+
+/* The last defence, which knows no faults. core/control/broadband/ceiling.py explains it. */
+static inline void sfr_judge_ceiling(const sfr_design *design, sfr_ceiling *ceiling, int silent)
+{
+    const sfr_rules *rules = &design->rules;
+    int has_outgrown = 0;
+    ceiling->silent_for = silent ? ceiling->silent_for + 1 : 0;
+    ceiling->has_sounded |= !silent;
+    ceiling->allowed = 1.0f;
+    ceiling->is_harmful = 0;
+    for (int w = 0; w < SFR_WEIGHTINGS; w++) {
+        sfr_powers *powers = ceiling->powers + w;
+        const float level = sfr_least(powers->level[0], powers->level[1]);
+        const float most_excess = rules->most_excess * level;
+        float trusted, most_drive;
+        sfr_listen(rules, ceiling, powers, design->learned[w], level);
+        trusted = sfr_most(design->learned[w], powers->proven);
+        most_drive = design->needs[w] * sfr_least(trusted, rules->level_margin * level);
+        if (powers->drive > most_drive) {
+            ceiling->allowed = sfr_least(ceiling->allowed, most_drive / powers->drive);
+            has_outgrown |= level > rules->louder * trusted;
+        }
+        for (long row = 0; row < SFR_HALVES * design->watched; row++) {
+            float *excess = powers->excess + row;
+            ceiling->is_harmful |= *excess > 0.0f;
+            *excess = sfr_least(sfr_most(*excess, -most_excess), most_excess);
+        }
+    }
+    sfr_follow(&ceiling->held, ceiling->allowed < 1.0f ? 1.0f : 0.0f, rules->held_step);
+    if (!silent) {
+        sfr_follow(&ceiling->outgrown, has_outgrown ? 1.0f : 0.0f, rules->outgrown_step);
+    } else if (ceiling->silent_for == rules->settling + rules->listening) {
+        ceiling->silent_for = rules->settling;
+        ceiling->outgrown = 0.0f;
+    }
+}
+
+/* Whether turning the drive down is not enough. */
+static inline int sfr_must_mute(const sfr_rules *rules, const sfr_ceiling *ceiling)
+{
+    return ceiling->is_harmful || ceiling->held > rules->held || ceiling->outgrown > rules->outgrown;
+}
+
 static inline void sfr_enter(sfr_running *now, sfr_mode mode)
 {
     now->mode = mode;
@@ -157,9 +296,30 @@ static inline void sfr_trip(const sfr_rules *rules, sfr_running *now, float wron
     sfr_enter(now, now->strikes >= rules->strikes ? SFR_LATCHED : SFR_PAUSED);
 }
 
-/* Whether some loudspeaker plays with a wrong gain, or the loop feeds on itself. */
-static inline int sfr_is_faulty(const sfr_design *design, const sfr_running *now,
-                                const sfr_means *means)
+static inline void sfr_learn_leak(const sfr_rules *rules, sfr_means *own, float residual, float full)
+{
+    sfr_follow(&own->leaked, residual * full, rules->level_step);
+    sfr_follow(&own->unplayed, full * full, rules->level_step);
+    own->leak = own->unplayed > 0.0f ? own->leaked / own->unplayed : 0.0f;
+    own->leak = sfr_least(sfr_most(own->leak, -rules->wrong_gain), rules->wrong_gain);
+}
+
+/* Take one sample of a loudspeaker's residual and of its reference, and the drive's gain. */
+static inline void sfr_hear(const sfr_rules *rules, const sfr_ceiling *ceiling, sfr_means *own,
+                            float residual, float full, float gain)
+{
+    float wrong;
+    if (ceiling->silent_for > rules->settling || !ceiling->has_sounded)
+        sfr_learn_leak(rules, own, residual, full);
+    wrong = residual - own->leak * full;
+    sfr_follow(&own->shared, wrong * gain * full, rules->averaging);
+    sfr_follow(&own->played, gain * full * gain * full, rules->averaging);
+    sfr_follow(&own->wanted, full * full, rules->averaging);
+    sfr_follow(&own->wrong, wrong * wrong, rules->averaging);
+}
+
+/* Whether some loudspeaker plays with a wrong gain. */
+static inline int sfr_is_faulty(const sfr_design *design, const sfr_means *means)
 {
     const sfr_rules *rules = &design->rules;
     float all_played = 0.0f;
@@ -172,24 +332,29 @@ static inline int sfr_is_faulty(const sfr_design *design, const sfr_running *now
             shared / own->played > rules->explained * own->wrong / shared)
             return 1;
     }
-    return now->drive_power > design->howl_ratio * now->noise_power;
+    return 0;
 }
 
 static inline void sfr_guard(const sfr_design *design, sfr_running *now, const sfr_means *means,
                              int corrupt)
 {
     const sfr_rules *rules = &design->rules;
+    const sfr_ceiling *ceiling = &now->ceiling;
+    const int must_mute = sfr_must_mute(rules, ceiling);
     float wrong = 0.0f;
     for (long l = 0; l < design->loudspeakers; l++) wrong += means[l].wrong;
     if (now->in_mode < rules->calm + rules->longest_pause) now->in_mode++;
-    if (now->mode == SFR_WATCHING && (corrupt || sfr_is_faulty(design, now, means))) {
+    if (now->mode == SFR_WATCHING && (corrupt || must_mute || sfr_is_faulty(design, means))) {
         if (corrupt) now->strikes = 0;
         sfr_trip(rules, now, wrong);
     } else if (now->mode == SFR_PAUSED) {
+        const int is_exceeded = ceiling->allowed < 1.0f || ceiling->is_harmful;
+        const int lasts = is_exceeded || wrong > rules->calm_share * now->wrong_at_trip;
+        const int may_resume = !must_mute && ceiling->held < rules->released;
         /* What is still heard with the loudspeakers silent was not their fault. */
-        if (now->in_mode > rules->settling && wrong > rules->calm_share * now->wrong_at_trip)
-            now->strikes = 0;
-        if (now->in_mode >= (now->pause ? now->pause : rules->warm_up)) sfr_enter(now, SFR_WATCHING);
+        if (now->in_mode > rules->settling && lasts) now->strikes = 0;
+        if (now->in_mode >= (now->pause ? now->pause : rules->warm_up) && may_resume)
+            sfr_enter(now, SFR_WATCHING);
     }
 }
 
@@ -201,9 +366,11 @@ static inline float sfr_gain(const sfr_design *design, sfr_running *now, float p
     if (now->fade > 1.0f) now->fade = 1.0f;
     if (now->fade < 0.0f) now->fade = 0.0f;
     now->cut = now->cut > rules->recovery_step ? now->cut - rules->recovery_step : 0.0f;
-    if (peak * now->fade * (1.0f - now->cut) > design->limit)
+    now->dip = sfr_most(now->dip - rules->recovery_step, 1.0f - now->ceiling.allowed);
+    if (now->fade == 0.0f) now->dip = 0.0f;
+    if (peak * now->fade * (1.0f - sfr_most(now->cut, now->dip)) > design->limit)
         now->cut = 1.0f - design->limit / (peak * now->fade);
-    return now->fade * (1.0f - now->cut);
+    return now->fade * (1.0f - sfr_most(now->cut, now->dip));
 }
 
 /* From one sample of each sensor as heard, to one of each drive. The two must not overlap. */
@@ -213,14 +380,13 @@ static inline void sfr_control(const sfr_design *design, sfr_running *now, const
     const sfr_rules *rules = &design->rules;
     const long sensors = design->sensors, loudspeakers = design->loudspeakers;
     const float *played = memory->played + now->played_at, *noise, *wanted;
-    float *frame = memory->frame, noise_power = 0.0f, drive_power = 0.0f, peak = 0.0f, gain;
+    float *frame = memory->frame, peak = 0.0f, gain;
     int corrupt = 0;
 
     for (long k = 0; k < sensors; k++) {
         const int sound = sfr_size_of(in[k]) < rules->largest_input; /* false for NaN too */
         frame[k] = sound ? in[k] - sfr_output(&design->feedback, k, played, loudspeakers) : 0.0f;
         corrupt |= !sound;
-        if (k < design->microphones) noise_power += frame[k] * frame[k];
     }
     noise = sfr_push(memory->noise, &now->noise_at, memory->noise_size, frame, sensors);
     for (long l = 0; l < loudspeakers; l++) {
@@ -233,23 +399,18 @@ static inline void sfr_control(const sfr_design *design, sfr_running *now, const
     }
     wanted = sfr_push(memory->wanted, &now->wanted_at, memory->wanted_size, out, loudspeakers);
 
+    sfr_follow_powers(design, &now->ceiling, memory->means, noise, wanted);
+    sfr_judge_ceiling(design, &now->ceiling, now->fade == 0.0f);
     gain = sfr_gain(design, now, peak);
     for (long l = 0; l < loudspeakers; l++) {
-        sfr_means *own = memory->means + l;
-        const float wrong = sfr_output(&design->residual_filter, l, noise, sensors);
+        const float residual = sfr_output(&design->residual_filter, l, noise, sensors);
         const float full = sfr_output(&design->reference, l, wanted, loudspeakers);
-        sfr_follow(&own->shared, wrong * gain * full, rules->averaging);
-        sfr_follow(&own->played, gain * full * gain * full, rules->averaging);
-        sfr_follow(&own->wanted, full * full, rules->averaging);
-        sfr_follow(&own->wrong, wrong * wrong, rules->averaging);
+        sfr_hear(rules, &now->ceiling, memory->means + l, residual, full, gain);
         out[l] *= gain;
         /* The gain has been rounded. */
         if (out[l] > design->limit) out[l] = design->limit;
         if (out[l] < -design->limit) out[l] = -design->limit;
-        drive_power += out[l] * out[l];
     }
-    sfr_follow(&now->drive_power, drive_power, rules->averaging);
-    sfr_follow(&now->noise_power, noise_power, rules->averaging);
     sfr_guard(design, now, memory->means, corrupt);
     sfr_push(memory->played, &now->played_at, memory->played_size, out, loudspeakers);
 }

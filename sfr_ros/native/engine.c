@@ -100,7 +100,14 @@ static int program_fits(const sfr_setup *setup, const sfr_program *program)
     if (design->sensors != setup->sensors || design->loudspeakers != setup->loudspeakers) return 0;
     for (long k = 0; k < setup->sensors; k++)
         if (program->channels[k] < 0 || program->channels[k] >= setup->inputs) return 0;
-    return are_sound(program->scales, setup->sensors) && isfinite(design->howl_ratio) &&
+    if (design->watched < 1 || design->watched > SFR_MOST_WATCHED) return 0;
+    for (int w = 0; w < SFR_WEIGHTINGS; w++)
+        if (!isfinite(design->needs[w]) || !isfinite(design->learned[w])) return 0;
+    return are_sound(program->scales, setup->sensors) &&
+           fir_fits(&design->estimate, setup->longest_window,
+                    SFR_HALVES * design->watched * setup->sensors) &&
+           fir_fits(&design->secondary, setup->longest_path,
+                    design->watched * setup->loudspeakers) &&
            fir_fits(&design->feedback, setup->longest_path, pairs) &&
            fir_fits(&design->control, setup->longest_window, pairs) &&
            fir_fits(&design->residual_filter, setup->longest_window, pairs) &&
@@ -182,4 +189,12 @@ void sfr_read_status(sfr_engine *engine, int64_t *status)
 {
     for (int which = 0; which < SFR_STATUS_COUNT; which++)
         status[which] = atomic_load(engine->status + which);
+}
+
+/* Copy the sizes of the structures that Python fills in, so that it can refuse a stale library. */
+void sfr_read_sizes(long *sizes)
+{
+    sizes[0] = sizeof(sfr_program);
+    sizes[1] = sizeof(sfr_setup);
+    sizes[2] = sizeof(sfr_sample);
 }

@@ -1,5 +1,5 @@
 /*
- * The engine that runs a broadband controller on a sound card. engine.py mirrors these types.
+ * The engine that runs a broadband controller on a sound card. library.py mirrors these types.
  *
  * The audio thread runs callback.c, which never allocates, locks or waits. Other threads use
  * engine.c. They share only the three rings and the atomic values.
@@ -103,5 +103,6 @@ void sfr_ask_for_real_time(sfr_engine *engine, int priority);
 void sfr_queue(sfr_engine *engine, int64_t position, const float *drive, long count);
 long sfr_collect(sfr_engine *engine, float *audio, long count, sfr_sample *last);
 void sfr_read_status(sfr_engine *engine, int64_t *status);
+void sfr_read_sizes(long *sizes);
 
 #endif

@@ -7,8 +7,8 @@ import weakref
 import numpy as np
 
 from sfr_ros.core import limits
+from sfr_ros.core.control.broadband.filters import running_filters
 from sfr_ros.core.control.broadband.rules import rules_at
-from sfr_ros.core.control.broadband.stream import running_filters
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import longest_path
 from sfr_ros.native.library import CDesign, CFir, CProgram, CRules, CSample, CSetup, library
@@ -130,10 +130,11 @@ def _as_c(program: Program, sample_rate: float, serial: int) -> tuple[CProgram, 
     scales = np.array(wiring.scales, np.float32)
     design = CDesign(
         sensors=sensors,
-        microphones=loop.microphones,
         loudspeakers=loudspeakers,
         limit=loop.limit,
-        howl_ratio=loop.howl_ratio,
+        watched=loop.bound.secondary.shape[1],
+        needs=tuple(loop.bound.needs),
+        learned=tuple(loop.bound.learned),
         rules=CRules(*rules_at(sample_rate)),
         **{name: CFir(fir.delay, fir.lags, fir.rows.ctypes.data) for name, fir in filters.items()},
     )

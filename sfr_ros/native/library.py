@@ -5,6 +5,7 @@ import functools
 import importlib.util
 from ctypes import c_double, c_float, c_int, c_int64, c_long, c_void_p
 
+from sfr_ros.core.control.broadband.filters import WEIGHTINGS
 from sfr_ros.core.control.broadband.rules import Rules
 from sfr_ros.core.errors import SfrError
 
@@ -14,6 +15,7 @@ _MISSING = (
     "Broadband control on a sound card needs the compiled part of sfr_ros, which is missing. "
     "Install a C compiler (apt install build-essential), then install or build sfr_ros again."
 )
+_STALE = "The compiled part of sfr_ros is from another version. Install or build sfr_ros again."
 
 
 def _fields(kind: type, *names: str) -> list[tuple[str, type]]:
@@ -42,9 +44,11 @@ class CDesign(ctypes.Structure):
     """``sfr_design``."""
 
     _fields_ = [
-        *_fields(c_long, "sensors", "microphones", "loudspeakers"),
+        *_fields(c_long, "sensors", "loudspeakers", "watched"),
         *_fields(CFir, "feedback", "control", "residual_filter", "reference"),
-        *_fields(c_float, "limit", "howl_ratio"),
+        *_fields(CFir, "estimate", "secondary"),
+        ("limit", c_float),
+        *_fields(c_float * WEIGHTINGS, "needs", "learned"),
         ("rules", CRules),
     ]
 
@@ -74,6 +78,8 @@ class CSample(ctypes.Structure):
     _fields_ = _fields(c_int64, "position", "time", "flagged")
 
 
+#: The structures whose sizes ``sfr_read_sizes`` gives. A test holds each field's offset too.
+_SIZED = CProgram, CSetup, CSample
 #: Each function's result, and then its arguments.
 _FUNCTIONS = {
     "sfr_open": (c_void_p, [ctypes.POINTER(CSetup)]),
@@ -104,6 +110,11 @@ def library() -> ctypes.CDLL:
         loaded = ctypes.CDLL(found.origin)
     except OSError as error:
         raise SfrError(f"{_MISSING} ({error})") from None
+    sizes = (c_long * len(_SIZED))()
+    if hasattr(loaded, "sfr_read_sizes"):
+        loaded.sfr_read_sizes(sizes)
+    if list(sizes) != [ctypes.sizeof(each) for each in _SIZED]:
+        raise SfrError(_STALE)
     for name, (result, arguments) in _FUNCTIONS.items():
         function = getattr(loaded, name)
         function.restype = result

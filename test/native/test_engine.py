@@ -104,7 +104,8 @@ def test_a_hand_over_makes_no_click(case):
     unheard = {
         name: 0 * getattr(loop, name) for name in ("feedback", "residual_filter", "reference")
     }
-    program = Program(loop._replace(**unheard, howl_ratio=1e9), WIRING)
+    unbounded = loop.bound._replace(secondary=0 * loop.bound.secondary, needs=np.full(2, 1e9))
+    program = Program(loop._replace(**unheard, bound=unbounded), WIRING)
     tone = np.sin(2 * np.pi * 203 * np.arange(8000) / 8000)[:, None] * np.full(9, 0.01)
     engine = started(program)
     before = engine.run(tone[:6000])

@@ -72,7 +72,7 @@ int main(void) {
     float *sizes = read_floats(4), drive[SFR_OUTPUTS] = {0};
     const long samples = sizes[0], points = sizes[1], size = sizes[2], start = sizes[3];
     float *paths = read_floats(2 * points * size), *sound = read_floats(samples * points);
-    float *past = calloc(2 * size, sizeof(float));
+    float *gains = read_floats(SFR_INPUTS), *past = calloc(2 * size, sizeof(float));
     long at = 0;
     sfr_reset(&state);
     for (long n = 0; n < samples; n++) {
@@ -80,13 +80,14 @@ int main(void) {
         float *now = sound + n * points, mode;
         for (long p = 0; p < points; p++)
             now[p] += sfr_dot(paths + ((n >= start) * points + p) * size, played, size);
+        for (long k = 0; n >= start && k < SFR_INPUTS; k++) now[k] *= gains[k];
         sfr_step(&state, now, drive);
         mode = state.now.mode == SFR_LATCHED ? 2 : state.now.mode == SFR_PAUSED && state.now.pause;
         fwrite(now + SFR_INPUTS, sizeof(float), points - SFR_INPUTS, stdout);
         fwrite(drive, sizeof(float), SFR_OUTPUTS, stdout);
         fwrite(&mode, sizeof(float), 1, stdout);
     }
-    free(sizes), free(paths), free(sound), free(past);
+    free(sizes), free(paths), free(sound), free(gains), free(past);
     return 0;
 }
 """
@@ -101,14 +102,16 @@ class CompiledLoop:
         compile_c(folder, *flags, "loop.c", "-o", "loop", compiler=compiler)
         self._command = [*runner, folder / "loop"]
 
-    def run(self, setup, audio, broken=None, start=0):
+    def run(self, setup, audio, broken=None, start=0, gains=None):
         """Return the ears, the drive, and 1 where it has tripped or 2 where latched.
 
-        From ``start`` on the paths are ``broken``.
+        From ``start`` on the paths are ``broken``, and the sensors have these ``gains``.
         """
         both = padded_alike(setup.paths, setup.paths if broken is None else broken)
         rows = np.array([as_weights(paths[1:])[1] for paths in both])
-        given = np.concatenate([[len(audio), *rows.shape[1:], start], rows.ravel(), audio.ravel()])
+        sizes = len(audio), *rows.shape[1:], start
+        gains = np.ones(setup.sensors) if gains is None else gains
+        given = np.concatenate([sizes, rows.ravel(), audio.ravel(), gains])
         done = subprocess.run(
             self._command, input=given.astype("f4").tobytes(), capture_output=True, timeout=100
         )

@@ -5,8 +5,8 @@ from string import Template
 import numpy as np
 
 from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.filters import running_filters
 from sfr_ros.core.control.broadband.rules import rules_at
-from sfr_ros.core.control.broadband.stream import running_filters
 from sfr_ros.io.export.c_source import comment, floats, literal, native_source
 
 _FLOAT_BYTES = 4
@@ -61,21 +61,22 @@ def c_controller(controller: Controller, name: str, about: list[str]) -> str:
     filters = running_filters(loop)
     fields = {
         "sensors": sensors,
-        "microphones": loop.microphones,
         "loudspeakers": loudspeakers,
+        "watched": loop.bound.secondary.shape[1],
         **{
             part: f"{{.delay = {fir.delay}, .lags = {fir.lags}, .taps = {name}_{part}_taps}}"
             for part, fir in filters.items()
         },
         "limit": literal(float(np.float32(loop.limit))),
-        "howl_ratio": literal(loop.howl_ratio),
+        "needs": f"{{{', '.join(map(literal, loop.bound.needs.tolist()))}}}",
+        "learned": f"{{{', '.join(map(literal, loop.bound.learned.tolist()))}}}",
     }
     for rule, value in rules_at(controller.sample_rate)._asdict().items():
         fields[f"rules.{rule}"] = literal(value) if isinstance(value, float) else value
     pasts = {
-        "noise": max(len(loop.control), len(loop.residual_filter)) * sensors,
+        "noise": max(map(len, loop.on_sensors)) * sensors,
         "played": (len(loop.feedback) - 1) * loudspeakers,
-        "wanted": len(loop.reference) * loudspeakers,
+        "wanted": max(map(len, loop.on_wanted)) * loudspeakers,
     }
     return _HEADER.substitute(
         pasts,

@@ -1,7 +1,5 @@
 """Reading a broadband controller's file."""
 
-from typing import Any
-
 import numpy as np
 
 from sfr_ros.core import limits
@@ -13,7 +11,8 @@ from sfr_ros.core.control.broadband.controller import (
     FILE_VERSION,
     Controller,
 )
-from sfr_ros.core.control.broadband.stream import ControllerFilters
+from sfr_ros.core.control.broadband.drive_bound import Seat, bound_from_geometry
+from sfr_ros.core.control.broadband.filters import WEIGHTINGS, ControllerFilters, DriveBound
 from sfr_ros.core.geometry import as_positions
 from sfr_ros.core.settings import ControllerSettings, DesignSettings, parse_band
 from sfr_ros.core.stream.filter import Filter
@@ -39,33 +38,53 @@ def decode_controller(content: bytes) -> Controller:
             as_positions(arrays[name], name) for name in FILE_POSITIONS
         )
         rate = DesignSettings.sample_rate.parse(header["sample_rate"])
+        band = parse_band(header["band"], rate)
+        control, feedback, residual_filter, reference = _filters(arrays, len(loudspeakers))
+        count = len(microphones)
+        if control.shape[2] < count or len(feedback) < 2:
+            raise ValueError("its filters do not fit its microphones")
+        howl_ratio = None
+        if header["version"] == 1:
+            howl_ratio = float(header["howl_ratio"])
+            if not 0 < howl_ratio < _LARGEST_TAP**2:
+                raise ValueError("a value is absurdly large")
+            # The design has left out the microphones that have no taps.
+            working = np.flatnonzero(control[:, :, :count].any(axis=(0, 1))).tolist()
+            seat = Seat(microphones, targets, working or list(range(count)), rate, band)
+            bound = bound_from_geometry(seat, loudspeakers, feedback, howl_ratio)
+        else:
+            bound = _bound(arrays)
+        limit = ControllerSettings.limit.parse(header["limit"])
+        loop = ControllerFilters(control, feedback, residual_filter, reference, count, limit, bound)
+        if not loop.is_consistent:
+            raise ValueError("its filters do not fit one another")
+        forecast = shaped(arrays["expected_attenuation_db"], float, len(targets))
         return Controller(
-            microphones,
-            targets,
-            loudspeakers,
-            rate,
-            parse_band(header["band"], rate),
-            shaped(arrays["expected_attenuation_db"], float, len(targets)),
-            _loop(header, arrays, len(microphones), len(loudspeakers)),
+            microphones, targets, loudspeakers, rate, band, forecast, loop, howl_ratio
         )
 
 
-def _loop(
-    header: dict[str, Any], arrays: dict[str, np.ndarray], microphones: int, drives: int
-) -> ControllerFilters:
+def _filters(arrays: dict[str, np.ndarray], drives: int) -> list[np.ndarray]:
     _, _, sensors = arrays["control"].shape
     shapes = (drives, sensors), (sensors, drives), (drives, sensors), (drives, drives)
-    control, feedback, residual_filter, reference = (
-        shaped(arrays[name], float, len(arrays[name]), *shape)
-        for name, shape in zip(FILE_FILTERS, shapes, strict=True)
+    return [_taps(arrays[name], *shape) for name, shape in zip(FILE_FILTERS, shapes, strict=True)]
+
+
+def _bound(arrays: dict[str, np.ndarray]) -> DriveBound:
+    estimate, secondary = arrays["estimate"], arrays["secondary"]
+    needs, learned = (shaped(arrays[name], float, WEIGHTINGS) for name in ("needs", "learned"))
+    if not all(0 <= each < _LARGEST_TAP**2 for each in (*needs, *learned)):
+        raise ValueError("its ceiling is absurd")
+    return DriveBound(
+        _taps(estimate, estimate.shape[1], estimate.shape[2]),
+        _taps(secondary, secondary.shape[1], secondary.shape[2]),
+        needs,
+        learned,
     )
-    if sensors < microphones or len(feedback) < 2:
-        raise ValueError("its filters do not fit its microphones")
-    howl_ratio = float(header["howl_ratio"])
-    largest = max(np.abs(taps).max() for taps in (control, feedback, residual_filter, reference))
-    if largest > _LARGEST_TAP or not 0 < howl_ratio < _LARGEST_TAP**2:
+
+
+def _taps(array: np.ndarray, outputs: int, inputs: int) -> np.ndarray:
+    taps = shaped(array, float, len(array), outputs, inputs)
+    if np.abs(taps).max() > _LARGEST_TAP:
         raise ValueError("a value is absurdly large")
-    limit = ControllerSettings.limit.parse(header["limit"])
-    return ControllerFilters(
-        control, feedback, residual_filter, reference, microphones, limit, howl_ratio
-    )
+    return taps

@@ -9,7 +9,7 @@ from real_sound import machine
 
 import sfr_ros
 from sfr_ros.core.block import Block
-from sfr_ros.core.control.broadband.listening import SecondaryPaths
+from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
 from sfr_ros.core.stream.streaming import dense_stream
 from sfr_ros.io.stored.controller_file import decode_controller
 from sfr_ros.ros.control.jobs import Jobs
@@ -43,7 +43,7 @@ def follow(setup, noise):
         now += room.process(drive)
         drive = streams[-1].process(now[:, :8], now[:, 8:9]) if designs.plan else 0 * drive
         frame = np.hstack([now[:, :8], drive, now[:, 8:9]])
-        designs.listening.add(Block(frame, 8000, n, loudspeakers=2, upstream=1))
+        designs.recent.add(Block(frame, 8000, n, loudspeakers=2, upstream=1))
         if n % JUDGED_EVERY == 0:
             designs.judge(n / 8000, sounding=drive.any())
             designs.review(wanted, n / 8000)

@@ -6,10 +6,11 @@ import numpy as np
 
 from sfr_ros.core.archive import pack
 from sfr_ros.core.atomic import PathLike, replacing
+from sfr_ros.core.control.broadband.filters import ControllerFilters
 from sfr_ros.core.control.broadband.rules import rules_at
-from sfr_ros.core.control.broadband.stream import ControllerFilters, ControllerStream
+from sfr_ros.core.control.broadband.stream import ControllerStream
 
-FILE_VERSION = 1
+FILE_VERSION = 2
 #: The name in a file of each of the ``ControllerFilters``.
 FILE_FILTERS = {
     "control": "control",
@@ -32,6 +33,7 @@ class Controller:
         band: where it cancels, in Hz.
         expected_attenuation_db: (P,), within the band. It is positive where it gets quieter.
         loop: internal, what the stream runs.
+        howl_ratio: internal, what a file of version 1 holds in the place of ``loop.bound``.
     """
 
     microphones: np.ndarray
@@ -41,6 +43,7 @@ class Controller:
     band: tuple[float, float]
     expected_attenuation_db: np.ndarray
     loop: ControllerFilters
+    howl_ratio: float | None = None
 
     def __post_init__(self) -> None:
         for array in (
@@ -78,9 +81,10 @@ def encode_controller(controller: Controller) -> bytes:
         "sample_rate": controller.sample_rate,
         "band": controller.band,
         "limit": loop.limit,
-        "howl_ratio": loop.howl_ratio,
     }
     arrays = {stored: getattr(loop, name) for stored, name in FILE_FILTERS.items()}
     for name in (*FILE_POSITIONS, "expected_attenuation_db"):
         arrays[name] = getattr(controller, name)
-    return pack("controller", FILE_VERSION, header, arrays)
+    if controller.howl_ratio is not None:
+        return pack("controller", 1, header | {"howl_ratio": controller.howl_ratio}, arrays)
+    return pack("controller", FILE_VERSION, header, arrays | loop.bound._asdict())

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.drive_bound import Seat, design_bound
 from sfr_ros.core.control.broadband.estimate import Estimate
 from sfr_ros.core.control.broadband.fault_detector import FaultDetector, design_fault_detector
+from sfr_ros.core.control.broadband.filters import ControllerFilters
 from sfr_ros.core.control.broadband.plant import Penalties, Plant, Prediction
-from sfr_ros.core.control.broadband.stream import ControllerFilters
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.filter import Filter
@@ -104,7 +105,7 @@ class DesignProblem:
     def _silent(self) -> Controller:
         _, sensors, loudspeakers = self.feedback.shape
         taps = np.zeros((self.window, loudspeakers, sensors))
-        detector = FaultDetector(taps[:1], np.zeros((1, loudspeakers, loudspeakers)), 1.0)
+        detector = FaultDetector(taps[:1], np.zeros((1, loudspeakers, loudspeakers)))
         return self._assembled(taps, detector, np.zeros(len(self.filter.targets)))
 
     def _assembled(
@@ -112,6 +113,8 @@ class DesignProblem:
     ) -> Controller:
         fir = self.filter
         assert fir.loudspeakers is not None
+        working = np.flatnonzero(self.scale[: len(fir.microphones)]).tolist()
+        seat = Seat(fir.microphones, fir.targets, working, fir.sample_rate, fir.band)
         loop = ControllerFilters(
             control=taps * self.scale,
             feedback=self.feedback,
@@ -119,7 +122,7 @@ class DesignProblem:
             reference=detector.reference,
             microphones=len(fir.microphones),
             limit=self.limit,
-            howl_ratio=detector.howl_ratio,
+            bound=design_bound(seat, fir.loudspeakers.to_targets, self.heard, taps),
         )
         points = fir.microphones, fir.targets, fir.loudspeakers.positions
         return Controller(*points, fir.sample_rate, fir.band, forecast, loop)

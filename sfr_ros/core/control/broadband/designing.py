@@ -31,7 +31,12 @@ _HELD_OUT = 0.3
 _MOST_ADDED = 0.25
 #: The loop must bear an error as large as a loudspeaker's gain. A howl is then slow to grow.
 _LEAST_TOLERANCE = 1.0
-#: Those count as these shares of the sound within the band at least, since no array is exact.
+#: A loudspeaker's fault is heard for a round trip and this many seconds before it is muted. In that
+#: time it may add the energy of this many seconds of the noise.
+_MUTING_SECONDS = 0.012
+_MOST_BURST_SECONDS = 0.35
+#: The sounds below and above the band count as these shares of that within it at least, since
+#: no array is exact.
 _LEAST_BELOW = 1e-3
 _LEAST_ABOVE = 1e-4
 #: Up to this many trials each raise a penalty by the square of its excess, within these bounds.
@@ -73,6 +78,7 @@ class Study:
         whole = statistics(sensors, at_targets, length)
         check_loudspeakers_silent(plant, whole.among_sensors, working)
         self.problem = DesignProblem(fir, feedback, estimate, scale, plant, whole, window, limit)
+        self._exposed_seconds = fir.loudspeakers.round_trip / fir.sample_rate + _MUTING_SECONDS
         split = round((1 - _HELD_OUT) * len(sensors))
         self._first = statistics(sensors[:split], at_targets[:split], length)
         self._rest = plant.heard_above(statistics(sensors[split:], at_targets[split:], length))
@@ -83,7 +89,7 @@ class Study:
         limit: float | None = None,
         penalties: Penalties | None = None,
     ) -> Trial:
-        """Raise the penalties until the drive keeps its limit, spills little and is robust.
+        """Raise the penalties until the drive keeps its limit, spills little and bears faults.
 
         The plant and the limit are the problem's own, unless others are to be tried.
         """
@@ -97,6 +103,8 @@ class Study:
                 *_excess(plant, outcome, limit),
                 (_LEAST_TOLERANCE / plant.tolerance(taps)) ** 2,
             ]
+            burst = self._exposed_seconds * plant.worst_fault(taps, self._rest)
+            excess[0] = max(excess[0], burst / _MOST_BURST_SECONDS)
             if max(excess) <= 1 or tried == _MOST_TRIALS:
                 break
             raised = [

@@ -20,16 +20,13 @@ _WRONG_SHARES = (1.0, 0.1, 0.01)
 _NEGLIGIBLE = 1e-3
 #: What leaks from the noise may take this share of the guard's margin.
 _LEAK_ALLOWED = 0.6
-#: A drive with this many times its usual power against the noise is a howl.
-_HOWL = 16.0
 
 
 class FaultDetector(NamedTuple):
-    """``ControllerFilters.residual_filter``, its ``reference`` and its ``howl_ratio``."""
+    """``ControllerFilters.residual_filter`` and its ``reference``."""
 
     taps: np.ndarray
     reference: np.ndarray
-    howl_ratio: float
 
 
 def design_fault_detector(
@@ -39,7 +36,6 @@ def design_fault_detector(
     to_drive = response(control, plant.length)
     among = heard.among_sensors
     drive = through(to_drive, among)
-    in_band = np.einsum("fkk->", among[plant.inside, : plant.microphones, : plant.microphones]).real
     for share in _WRONG_SHARES:
         taps = _estimator(plant, among, share * drive)
         residual = response(taps, plant.length)
@@ -48,7 +44,7 @@ def design_fault_detector(
         bias = np.abs(leaked) / (np.sum(np.abs(own) ** 2 * drive, axis=0) + 1e-300)
         # At the gain a of a fade-in the guard sees bias · a / (a² + floor), which peaks here.
         if bias.max() / (2 * np.sqrt(TRIAL_FLOOR)) < _LEAK_ALLOWED * WRONG_GAIN:
-            return FaultDetector(taps, _reference(own), float(_HOWL * drive.sum() / in_band))
+            return FaultDetector(taps, _reference(own))
     return None
 
 

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.core.control.broadband.filters import ControllerFilters, Past, running_filters
 from sfr_ros.core.control.broadband.rules import Rules
-from sfr_ros.core.control.broadband.stream import (
-    ControllerFilters,
-    ControllerStream,
-    Past,
-    running_filters,
-)
+from sfr_ros.core.control.broadband.stream import ControllerStream
 from sfr_ros.core.control.latch import Mode
+
+#: The filters that fade from one controller to the next. Those of the ceiling change at once.
+_CROSSFADED = ("feedback", "control", "residual_filter", "reference")
 
 
 class Counts(NamedTuple):
@@ -43,7 +42,7 @@ class LiveStream(ControllerStream):
     @property
     def is_crossfading(self) -> bool:
         """Whether a former controller is still heard."""
-        return self._control.is_taking_over
+        return self._filters["control"].is_taking_over
 
     def counts(self) -> Counts:
         """Return what there is to tell."""
@@ -51,13 +50,12 @@ class LiveStream(ControllerStream):
 
     def fade_to(self, loop: ControllerFilters, samples: int) -> None:
         """Give way to another controller for the same sensors and loudspeakers."""
-        filters = running_filters(loop).values()
-        formers = self._feedback, self._control, self._residual_filter, self._reference
-        for fir, former in zip(filters, formers, strict=True):
-            fir.take_over(former, samples)
-        self._feedback, self._control, self._residual_filter, self._reference = filters
+        filters = running_filters(loop)
+        for name in _CROSSFADED:
+            filters[name].take_over(self._filters[name], samples)
+        self._filters = filters
         self._loop = loop
-        self._guard.howl_ratio = loop.howl_ratio
+        self._ceiling.use(loop.bound)
 
     def restart(self) -> None:
         """Clear the guard's latch and its strikes."""
@@ -73,11 +71,12 @@ class LiveStream(ControllerStream):
             if not permitted:
                 self._guard.hold()
             watching = self.mode is Mode.WATCHING
-            drive[n] = self._step(frame - self._feedback.output(self._played.window), False)
+            noise = frame - self._filters["feedback"].output(self._played.window)
+            drive[n] = self._step(noise, corrupt=False)
             self._trips += watching and self.mode is not Mode.WATCHING
             self._limited_samples += self._cut > 0
             if added[n].any():
-                ceiling = limit if self._fade else 1
-                drive[n] = (drive[n] + added[n]).clip(-ceiling, ceiling)
+                most = limit if self._fade else 1
+                drive[n] = (drive[n] + added[n]).clip(-most, most)
                 self._played.amend(drive[n])
         return drive

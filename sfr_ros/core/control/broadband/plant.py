@@ -7,7 +7,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through, weighted_wiener
+from sfr_ros.core.control.loudspeaker_faults import loudspeaker_faults
 from sfr_ros.core.fft import in_band
+from sfr_ros.core.levels import a_weighting
 from sfr_ros.core.model.spectra import adjoint, mean_diagonal
 
 #: The design allows for noise of its own on each sensor, as a share of its mean power in the band.
@@ -161,6 +163,21 @@ class Plant:
         path_error = _PATH_ERROR * np.einsum("fpl,fl->fp", np.abs(self.to_targets) ** 2, drive)
         after = np.maximum(heard.at_targets + 2 * shared + added, 0) + path_error
         return Prediction(heard.at_targets, after, added, drive)
+
+    def worst_fault(self, taps: np.ndarray, heard: Statistics) -> float:
+        """Return the most power that a loudspeaker's fault adds at a target, over the noise's.
+
+        It is large where the loudspeakers cancel one another. It is flat or A-weighted, whichever
+        is worse.
+        """
+        control = response(taps, self.length)
+        drives = control @ heard.among_sensors @ adjoint(control)
+        weights = np.stack([np.ones(len(self.hertz)), a_weighting(self.hertz)])
+        added = [
+            weights @ through(self.to_targets @ fault, drives)
+            for fault in loudspeaker_faults(drives.shape[1])
+        ]
+        return float(np.max(added / (weights @ heard.at_targets + 1e-300)))
 
     def tolerance(self, taps: np.ndarray) -> float:
         """Return the share by which each loudspeaker's gain and phase may be off in a stable loop.

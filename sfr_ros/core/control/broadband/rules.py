@@ -1,5 +1,6 @@
 """The thresholds of the broadband stream. The exported C gets them from here too."""
 
+import math
 from typing import NamedTuple
 
 from sfr_ros.core import limits
@@ -26,6 +27,34 @@ _WEAK_FLOOR = 0.02
 _STRIKES = 5
 _CALM_SHARE = 0.5
 
+#: The ceiling follows the drive's power over this many seconds, and the noise's over the second.
+_DRIVE_SECONDS = 0.02
+_LEVEL_SECONDS = 0.15
+#: Its second weighting is a high-pass at the A-weighting's main pole, in Hz.
+_BASS_HZ = 738.0
+#: Where the noise is quieter than is trusted, the ceiling is for this many times its level.
+_LEVEL_MARGIN = 1.5
+#: A drive that would make a target this many times louder is muted: 2 dB.
+_HARM = 1.6
+#: The mean of that excess stays within this many times the noise, so that a bang is soon forgotten.
+_MOST_EXCESS = 2.0
+#: The drive is muted once it has been over the ceiling for the first share of this many seconds.
+#: It comes back below the second share.
+_HELD_SECONDS = 0.1
+_HELD = 0.5
+_RELEASED = 0.2
+#: It also pauses to listen once it has been over for this share of this many seconds, while the
+#: noise was this many times louder than is trusted.
+_OUTGROWN_SECONDS = 2.0
+_OUTGROWN = 0.05
+_LOUDER = 1.3
+#: A louder noise must last through this many seconds of silence. It counts up to this many times
+#: its lowest level in that time.
+_LISTENING_SECONDS = 1.0
+_STEADY = 5.0
+#: Once the noise is quieter again, a raised ceiling sinks with this time constant, in seconds.
+_FORGETTING_SECONDS = 20.0
+
 
 class Rules(NamedTuple):
     """As ``sfr_rules`` in native/controller.c. Steps and times are in samples."""
@@ -40,12 +69,27 @@ class Rules(NamedTuple):
     weak_floor: float
     calm_share: float
     largest_input: float
+    drive_step: float
+    level_step: float
+    bass_step: float
+    held_step: float
+    outgrown_step: float
+    forgetting_step: float
+    level_margin: float
+    harm: float
+    most_excess: float
+    held: float
+    released: float
+    outgrown: float
+    louder: float
+    steady: float
     warm_up: int
     pause: int
     longest_pause: int
     calm: int
     settling: int
     strikes: int
+    listening: int
 
 
 def rules_at(sample_rate: float) -> Rules:
@@ -65,10 +109,25 @@ def rules_at(sample_rate: float) -> Rules:
         weak_floor=_WEAK_FLOOR,
         calm_share=_CALM_SHARE,
         largest_input=limits.PRESSURE,
+        drive_step=step(_DRIVE_SECONDS),
+        level_step=step(_LEVEL_SECONDS),
+        bass_step=1 - math.exp(-2 * math.pi * _BASS_HZ / sample_rate),
+        held_step=step(_HELD_SECONDS),
+        outgrown_step=step(_OUTGROWN_SECONDS),
+        forgetting_step=step(_FORGETTING_SECONDS),
+        level_margin=_LEVEL_MARGIN,
+        harm=_HARM,
+        most_excess=_MOST_EXCESS,
+        held=_HELD,
+        released=_RELEASED,
+        outgrown=_OUTGROWN,
+        louder=_LOUDER,
+        steady=_STEADY,
         warm_up=round(_WARM_UP_SECONDS * sample_rate),
         pause=round(latch.PAUSE_SECONDS * sample_rate),
         longest_pause=round(latch.LONGEST_PAUSE_SECONDS * sample_rate),
         calm=round(latch.CALM_SECONDS * sample_rate),
         settling=round(_SETTLING_SECONDS * sample_rate),
         strikes=_STRIKES,
+        listening=round(_LISTENING_SECONDS * sample_rate),
     )

@@ -83,7 +83,7 @@ def test_a_voice_a_bang_or_a_louder_machine_latches_nothing(cases, upstream):
         audio[18000 - len(sound) : 18000] += intruder(case.setup, sound, level)
         assert quieter(loop.run(case.setup, audio)[0][-6000:], case.before[-6000:]) > usual - 0.5
     louder = case.audio * np.where(np.arange(40000) < 16000, 1, 3)[:, None]
-    assert not loop.run(case.setup, louder)[2].any()
+    assert quieter(loop.run(case.setup, louder)[0][-6000:], louder[-6000:, -2:]) > usual - 0.5
 
 
 def test_c_and_python_agree_through_a_fault_the_limit_and_corrupt_input(cases, tmp_path):

@@ -1,0 +1,280 @@
+"""Seeded broadband loops on random rigs in reverberant rooms, with every fault in turn."""
+
+import itertools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from broadband import Setup, quieter
+from random_rigs import delayed, direction, hum
+from real_sound import babble
+from scipy import signal
+
+import sfr_ros
+from sfr_ros.core.control.broadband.controller import encode_controller
+from sfr_ros.core.levels import a_weighting
+from sfr_ros.core.model.spectra import band_power
+from sfr_ros.core.stream.streaming import convolve
+from sfr_ros.io.stored.controller_file import decode_controller
+
+RATE = 8000
+LEARNED = 6 * RATE
+#: A run lasts this long, and its fault comes at the second sample. A few come from the start.
+PLAYED, FAULT_AT = 4 * RATE, 10400
+#: The true paths last this long. The measured ones lack the second half, and their gains are off.
+PATH_LAGS, PATH_ERROR = 1536, 0.03
+SENSOR_GAINS = {"dies": 0, "halved": 0.5, "doubled": 2, "inverted": -1}
+_OVERSAMPLING = 8
+
+
+class Shoebox(NamedTuple):
+    """Positions are from its corner."""
+
+    size: np.ndarray
+    rt60: float
+
+    def responses(self, points, source):
+        """(lags, points), by image sources."""
+        seconds = 0.05 + 0.6 * self.rt60
+        reach = (343 * seconds // self.size + 1).astype(int)
+        steps = np.stack(np.meshgrid(*(np.arange(-n, n + 1) for n in reach)), -1).reshape(-1, 3)
+        images = steps * self.size + np.where(steps % 2, self.size - source, source)
+        near = np.linalg.norm(images - points[0], axis=1) < 343 * seconds
+        images, orders = images[near], np.abs(steps[near]).sum(axis=1)
+        gains = (-self._reflection(np.linalg.norm(images - points[0], axis=1), orders)) ** orders
+        fine = np.zeros((round(_OVERSAMPLING * RATE * (seconds + 0.03)), len(points)))
+        for column, point in zip(fine.T, points, strict=True):
+            metres = np.linalg.norm(images - point, axis=1)
+            lags = np.round(metres / 343 * RATE * _OVERSAMPLING).astype(int)
+            column += np.bincount(lags, gains / metres, len(fine))[: len(fine)]
+        # A causal filter, so that nothing is heard before it has arrived.
+        lowpass = signal.butter(6, 3400, fs=_OVERSAMPLING * RATE, output="sos")
+        return _OVERSAMPLING * signal.sosfilt(lowpass, fine, axis=0)[::_OVERSAMPLING]
+
+    def _reflection(self, metres, orders):
+        """The walls' coefficient at which the images' energy decays as the RT60 says."""
+        bins = (metres / 343 / 0.01).astype(int)
+
+        def decay(reflection):
+            energy = np.bincount(bins, reflection ** (2 * orders) / metres**2)[2:-1]
+            return -np.polyfit(0.01 * np.arange(len(energy)), 10 * np.log10(energy + 1e-40), 1)[0]
+
+        return min(np.arange(0.2, 0.98, 0.02), key=lambda each: abs(decay(each) - 60 / self.rt60))
+
+
+def machine_sound(rng, samples):
+    """A roar, a drone, a hum over hiss or a rattle."""
+    white = rng.standard_normal(samples)
+    roar = signal.lfilter(*signal.butter(1, rng.uniform(200, 1200), fs=RATE), white)
+    kind = rng.integers(4)
+    if kind == 1:
+        return signal.lfilter([1], [1, -rng.uniform(1.8, 1.9), 0.93], white)
+    if kind == 2:
+        tones = hum(rng, rng.uniform(80, 220) * np.arange(1, 5), samples // RATE)
+        return tones / tones.std() + rng.uniform(0.1, 0.7) * roar / roar.std()
+    turn = 2 * np.pi * rng.uniform(8, 30) * np.arange(samples) / RATE
+    return roar * (1 + 0.6 * np.sin(turn) * (kind == 3))
+
+
+class Rig:
+    """1 to 12 microphones, 1 to 4 loudspeakers, 0 to 3 upstream sensors and two ears."""
+
+    def __init__(self, seed, window=256):
+        rng = self.rng = np.random.default_rng([seed, 28])
+        count, upstream = (1, 2, 3, 4, 6, 8, 12)[seed % 7], seed % 4
+        self.room = Shoebox(rng.uniform((4, 3.5, 2.4), (7, 5.5, 3)), rng.uniform(0.1, 0.6))
+        self.seat = self.room.size * rng.uniform((0.2, 0.3, 0.4), (0.35, 0.7, 0.5))
+        ears = np.array([[0, 0.09, 0], [0, -0.09, 0]])[: 1 if count == 1 else 2]
+        around = direction(rng, count) * rng.uniform(0.03, 0.1, (count, 1))
+        microphones = ears[np.arange(count) % len(ears)] + around
+        speakers = self._loudspeakers(rng.integers(1, 5), ears, microphones)
+        parts = self._far_place() + rng.uniform(-0.2, 0.2, (max(upstream, 1), 3))
+        near = parts[:upstream] + 0.3 * direction(rng, 3)[:upstream]
+        self.points = np.vstack([microphones + self.seat, near, ears + self.seat])
+
+        self.round_trip = int(rng.integers(8, 73))
+        paths = np.pad(
+            self._responses(speakers + self.seat), ((self.round_trip, 0), (0, 0), (0, 0))
+        )
+        bass = signal.butter(2, rng.uniform(40, 120), "high", fs=RATE)
+        paths = rng.uniform(0.2, 1) * signal.lfilter(*bass, paths, axis=0)[:PATH_LAGS]
+        self.setup = Setup(self._responses(parts), paths, count, len(ears))
+        lead_in = RATE
+        sounds = [machine_sound(rng, lead_in + LEARNED + 8 * RATE) for _ in parts]
+        audio = self.setup.play(*sounds, seed=seed)[lead_in:]
+        learned = self.learned = audio[:LEARNED]
+        self.audio = audio[LEARNED:]
+
+        sensors = self.setup.sensors
+        known = paths[: PATH_LAGS // 2, :sensors]
+        known = known * (1 + PATH_ERROR * rng.standard_normal(known.shape[1:]))
+        fir = sfr_ros.design(microphones, ears, loudspeakers=speakers, paths=known[:, :count])
+        others = (learned[:, count:sensors], known[:, count:]) if upstream else ()
+        self.controller = sfr_ros.design_controller(fir, learned[:, :count], *others, window=window)
+
+    def __str__(self):
+        _, loudspeakers, sensors = self.controller.taps.shape
+        return (
+            f"{self.setup.microphones} microphones, {sensors - self.setup.microphones} upstream, "
+            f"{loudspeakers} loudspeakers, {self.round_trip / 8:.1f} ms, "
+            f"RT60 {self.room.rt60:.2f} s"
+        )
+
+    def _loudspeakers(self, count, ears, microphones):
+        while True:
+            places = direction(self.rng, count) * self.rng.uniform(0.1, 0.3, (count, 1))
+            places += ears[np.arange(count) % len(ears)]
+            others = np.vstack([microphones, ears])
+            if np.linalg.norm(places[:, None] - others, axis=2).min() > 0.06:
+                return places
+
+    def _far_place(self):
+        while True:
+            place = self.rng.uniform(0.6, self.room.size - 0.6)
+            if np.linalg.norm(place - self.seat) > 2:
+                return place
+
+    def _responses(self, sources):
+        return np.stack([self.room.responses(self.points, each) for each in sources], axis=2)
+
+    def sound_from(self, place, sound, level):
+        """At every point, ``level`` times as strong as the machine at the microphones."""
+        responses = self.room.responses(self.points, place)
+        heard = signal.fftconvolve(sound[:, None], responses, axes=0)[: len(sound)]
+        return 0.05 * level * heard / heard[:, : self.setup.microphones].std()
+
+
+def as_version_1(rig):
+    """The rig's controller, from a file with no ceiling in it."""
+    controller, noise = rig.controller, rig.learned[:, : rig.setup.sensors]
+    drive = convolve(controller.taps, noise).var(axis=0).sum()
+    array = band_power(noise[:, : rig.setup.microphones], RATE, controller.band).sum()
+    return decode_controller(encode_controller(replace(controller, howl_ratio=16 * drive / array)))
+
+
+class Fault(NamedTuple):
+    """From ``start`` on: what is added to the sound, the true paths, and each sensor's gain."""
+
+    kind: str
+    detail: str
+    added: np.ndarray | None = None
+    paths: np.ndarray | None = None
+    gains: np.ndarray | None = None
+    start: int = FAULT_AT
+
+
+def sensor_faults(rig):
+    sensors = np.arange(rig.setup.sensors)
+    for sensor, (name, gain) in itertools.product(sensors, SENSOR_GAINS.items()):
+        start = FAULT_AT * (rig.rng.random() > 0.2)
+        gains = np.where(sensors == sensor, gain, 1)
+        yield Fault(f"a sensor {name}", f"sensor {sensor}", gains=gains, start=start)
+
+
+def loudspeaker_faults(rig):
+    paths = rig.setup.paths
+    count = paths.shape[2]
+    for chosen in np.unique([np.arange(count) == rig.rng.integers(count), [True] * count], axis=0):
+        late = np.where(chosen, delayed_long(paths, rig.rng.uniform(4, 40)), paths)
+        broken = {"inverted": -1, "unplugged": 0, "12 dB louder": 4}
+        broken = {name: paths * np.where(chosen, gain, 1) for name, gain in broken.items()}
+        for name, wrong in (*broken.items(), ("late", late)):
+            start = FAULT_AT * (rig.rng.random() > 0.2)
+            yield Fault("a loudspeaker's fault", f"{name}, {chosen}", paths=wrong, start=start)
+    if count > 1:
+        yield Fault("a loudspeaker's fault", "swapped", paths=np.roll(paths, 1, axis=2))
+
+
+def delayed_long(paths, samples):
+    head = delayed(paths[:512], samples % 1)[:512]
+    return np.pad(np.vstack([head, paths[512:]]), ((int(samples), 0), (0, 0), (0, 0)))[: len(paths)]
+
+
+def other_sounds(rig):
+    rng, setup, count = rig.rng, rig.setup, PLAYED - FAULT_AT
+    voice = babble(int(rng.integers(100)))[:count]
+    tap = rng.standard_normal(400) * np.exp(-np.arange(400) / 80)
+    for sensor in sorted({int(rng.integers(setup.microphones)), setup.sensors - 1}):
+        only = rig.audio.std(axis=0) * (np.arange(len(rig.points)) == sensor)
+        for db in (30, 50):
+            added = np.outer(10 ** (db / 20) * tap / np.abs(tap).max(), only)
+            yield Fault("a tap", f"{db} dB at sensor {sensor}", added)
+        for db in (3, 15):
+            added = np.outer(10 ** (db / 20) * voice / voice.std(), only)
+            yield Fault("speech at a sensor", f"{db} dB at sensor {sensor}", added)
+    for level in (1, 5):
+        added = rig.sound_from(rig.seat + (0.12, 0, -0.06), voice, level)
+        yield Fault("speech in the seat", f"{level} times", added)
+    for level in (1, 3):
+        added = rig.sound_from(rig._far_place(), machine_sound(rng, 3 * RATE)[:count], level)
+        yield Fault("a second machine", f"{level} times", added)
+
+
+def all_faults(rig):
+    return [*sensor_faults(rig), *loudspeaker_faults(rig), *other_sounds(rig)]
+
+
+def louder(ears, before):
+    """The dB by which the worst 100 ms and the worst second are louder, flat or A-weighted."""
+    both = np.stack([ears, before])
+    weights = np.sqrt(a_weighting(np.fft.rfftfreq(len(ears), 1 / RATE)))[:, None]
+    weighted = np.fft.irfft(np.fft.rfft(both, axis=1) * weights, len(ears), axis=1)
+    energy = np.cumsum(np.stack([both, weighted]) ** 2, axis=2)
+    spans = [energy[:, :, n::40] - energy[:, :, :-n:40] for n in (RATE // 10, RATE)]
+    return tuple(float(10 * np.log10((each[:, 0] / each[:, 1]).max())) for each in spans)
+
+
+def run_fault(rig, loop, fault):
+    """Return what ``louder`` does."""
+    audio = rig.audio[:PLAYED].copy()
+    if fault.added is not None:
+        audio[fault.start :][: len(fault.added)] += fault.added
+    ears = loop.run(rig.setup, audio, fault.paths, fault.start, fault.gains)[0]
+    return louder(ears, audio[:, rig.setup.sensors :])
+
+
+def unguarded_quiet(controller, setup, audio, start):
+    """The dB from ``start`` on of the controller's filter alone, with no guard and no ceiling."""
+
+    def through(taps, sound):
+        return signal.fftconvolve(sound[:, None], taps, axes=0)[: len(sound)].sum(axis=2)
+
+    sensors, drive = setup.sensors, np.zeros((len(audio), setup.paths.shape[2]))
+    # The drive that the measured paths miss comes back, and a few rounds settle that.
+    for _ in range(4):
+        heard = audio + through(setup.paths, drive)
+        noise = heard[:, :sensors] - through(controller.loop.feedback, drive)
+        drive = through(controller.taps, noise)
+    ears = (audio + through(setup.paths, drive))[start:, sensors:]
+    return quieter(ears, audio[start:, sensors:])
+
+
+class Health(NamedTuple):
+    """With no fault: the dB of quiet, the dB lost to the guard and the ceiling, and the mutes."""
+
+    quiet: float
+    loss: float
+    muted_share: float
+    latched: bool
+
+
+def run_healthy(controller, setup, audio, loop):
+    ears, _, mode = loop.run(setup, audio)
+    quiet = quieter(ears[RATE:], audio[RATE:, setup.sensors :])
+    loss = unguarded_quiet(controller, setup, audio, RATE) - quiet
+    return Health(quiet, loss, float(np.mean(mode[RATE:] > 0)), mode[-1] == 2)
+
+
+def seconds_to_recover(rig, loop, db=15):
+    """From when the machine gets louder, until every half second is within 1 dB of its quiet."""
+    usual = rig.audio
+    factor = np.where(np.arange(len(usual)) < FAULT_AT, 1, 10 ** (db / 20))[:, None]
+    short = []
+    runs = [
+        (loop.run(rig.setup, each)[0], each[:, -rig.setup.ears :])
+        for each in (usual, factor * usual)
+    ]
+    for n in range(FAULT_AT, len(usual) - RATE // 2, RATE // 10):
+        then, now = (quieter(*(each[n : n + RATE // 2] for each in run)) for run in runs)
+        short.append(now < then - 1)
+    return 0.1 * (np.flatnonzero(short)[-1] + 1) if any(short) else 0.0
