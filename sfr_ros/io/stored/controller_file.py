@@ -13,6 +13,7 @@ from sfr_ros.core.control.broadband.controller import (
 )
 from sfr_ros.core.control.broadband.drive_bound import Seat, bound_from_geometry
 from sfr_ros.core.control.broadband.filters import WEIGHTINGS, ControllerFilters, DriveBound
+from sfr_ros.core.control.broadband.sensor_faults import signature_shape
 from sfr_ros.core.geometry import as_positions
 from sfr_ros.core.settings import ControllerSettings, DesignSettings, parse_band
 from sfr_ros.core.stream.filter import Filter
@@ -43,7 +44,7 @@ def decode_controller(content: bytes) -> Controller:
         count = len(microphones)
         if control.shape[2] < count or len(feedback) < 2:
             raise ValueError("its filters do not fit its microphones")
-        howl_ratio = None
+        signature = howl_ratio = None
         if header["version"] == 1:
             howl_ratio = float(header["howl_ratio"])
             if not 0 < howl_ratio < _LARGEST_TAP**2:
@@ -54,13 +55,15 @@ def decode_controller(content: bytes) -> Controller:
             bound = bound_from_geometry(seat, loudspeakers, feedback, howl_ratio)
         else:
             bound = _bound(arrays)
+            shape = signature_shape(control.shape[2], rate, band)
+            signature = shaped(arrays["signature"], complex, *shape)
         limit = ControllerSettings.limit.parse(header["limit"])
         loop = ControllerFilters(control, feedback, residual_filter, reference, count, limit, bound)
         if not loop.is_consistent:
             raise ValueError("its filters do not fit one another")
         forecast = shaped(arrays["expected_attenuation_db"], float, len(targets))
         return Controller(
-            microphones, targets, loudspeakers, rate, band, forecast, loop, howl_ratio
+            microphones, targets, loudspeakers, rate, band, forecast, loop, signature, howl_ratio
         )
 
 

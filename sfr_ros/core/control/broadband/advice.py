@@ -96,8 +96,8 @@ def advise(study: Study, trial: Trial) -> list[str]:
 
 def _on_upstream(study: Study, trial: Trial, seconds: float) -> list[str]:
     advice = []
-    if min(study.leads) < seconds + _SHORTEST_SECONDS:
-        late = int(np.argmin(study.leads))
+    if min(study.leads.values()) < seconds + _SHORTEST_SECONDS:
+        late = min(study.leads, key=study.leads.__getitem__)
         advice.append(
             f"Upstream sensor {late} hears the noise only {1e3 * study.leads[late]:.1f} ms before "
             "the array, which is too late for this round trip. Move it nearer to the machine."

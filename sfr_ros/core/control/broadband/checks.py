@@ -1,5 +1,6 @@
 """What a broadband controller cannot be designed from."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,15 +32,20 @@ _SPARE_MICROPHONES = 3
 
 
 class Inputs(NamedTuple):
-    """The (N, K) sensors, the (T, K, L) paths to them, and which microphones work."""
+    """The (N, K) sensors, the (T, K, L) paths to them, and which of them take part."""
 
     sensors: np.ndarray
     feedback: np.ndarray
-    working: list[int]
+    used: list[int]
 
 
 def check_inputs(
-    fir: Filter, recording: Any, upstream: Any, upstream_paths: Any, window: int
+    fir: Filter,
+    recording: Any,
+    upstream: Any,
+    upstream_paths: Any,
+    window: int,
+    left_out: Collection[int],
 ) -> Inputs:
     """Check the shapes and the sizes."""
     if not isinstance(fir, Filter) or fir.loudspeakers is None:
@@ -50,7 +56,7 @@ def check_inputs(
     rate = fir.sample_rate
     least = max(_LEAST_SECONDS, _LEAST_WINDOWS * window / rate)
     audio = as_recording(recording, len(fir.microphones), rate, least)
-    others = _upstream(upstream, len(audio))
+    others = _upstream(upstream, len(audio), [sensor - audio.shape[1] for sensor in left_out])
     to_microphones = fir.loudspeakers.to_microphones
     shape = others.shape[1], to_microphones.shape[2]
     to_upstream = np.zeros((1, *shape))
@@ -69,11 +75,15 @@ def check_inputs(
     failures = find_failures(sensors[:, : audio.shape[1]])
     if failures.silent:
         raise SfrError(SILENT)
-    working = [m for m in range(audio.shape[1]) if m not in failures.dead + failures.noisy]
-    return Inputs(sensors, feedback, working)
+    unused = {*failures.dead, *failures.noisy, *left_out}
+    if unused >= set(range(audio.shape[1])):
+        raise SfrError("No microphone of the array works. Mend them.")
+    if fir.acoustics.measured and any(sensor < audio.shape[1] for sensor in left_out):
+        raise SfrError("A trained filter needs all its microphones. Mend it, or train without it.")
+    return Inputs(sensors, feedback, [k for k in range(sensors.shape[1]) if k not in unused])
 
 
-def _upstream(upstream: Any, count: int) -> np.ndarray:
+def _upstream(upstream: Any, count: int, left_out: list[int]) -> np.ndarray:
     audio = np.zeros((count, 0)) if upstream is None else np.asarray(upstream)
     if audio.ndim != 2 or len(audio) != count or audio.dtype.kind not in "fiu":
         raise SfrError(
@@ -85,7 +95,7 @@ def _upstream(upstream: Any, count: int) -> np.ndarray:
             raise SfrError(
                 f"Upstream sensor {index} holds NaN or absurd values. Mend it and record again."
             )
-        if not np.ptp(signal):
+        if not np.ptp(signal) and index not in left_out:
             raise SfrError(f"Upstream sensor {index} is silent. Check it, and upstream_channels.")
     return audio.astype(float)
 
@@ -102,21 +112,20 @@ def _check_sizes(window: int, sensors: int, loudspeakers: int, targets: int) -> 
     )
 
 
-def upstream_leads(array: np.ndarray, upstream: np.ndarray, fir: Filter) -> list[float]:
-    """Return how many seconds before the array each sensor hears the noise, or refuse it."""
-    count = array.shape[1]
-    spectra = analyse(np.hstack([array, upstream]), fir.sample_rate, fir.band, _FRAME_SECONDS)
+def upstream_leads(sensors: np.ndarray, used: list[int], fir: Filter) -> dict[int, float]:
+    """Return how many seconds before the array each upstream sensor hears the noise, or refuse."""
+    numbers = [sensor - len(fir.microphones) for sensor in used if sensor >= len(fir.microphones)]
+    count = len(used) - len(numbers)
+    spectra = analyse(sensors[:, used], fir.sample_rate, fir.band, _FRAME_SECONDS)
     cross = spectra.cross()
     power = np.einsum("fkk->fk", cross).real + 1e-300
     lags = np.arange(-spectra.bins // 2, spectra.bins // 2) / fir.sample_rate
     waves = np.exp(2j * np.pi * np.outer(lags, spectra.frequencies))
     # Frames overlap, so about half of them count.
     by_chance = 2 / spectra.frames.shape[2]
-    leads = []
-    for index in range(upstream.shape[1]):
-        coherency = cross[:, :count, count + index] / np.sqrt(
-            power[:, :count] * power[:, [count + index]]
-        )
+    leads = {}
+    for column, index in enumerate(numbers, count):
+        coherency = cross[:, :count, column] / np.sqrt(power[:, :count] * power[:, [column]])
         if np.mean(np.abs(coherency) ** 2) < _RELATED + 2 * by_chance:
             raise SfrError(
                 f"Upstream sensor {index} is unrelated to what the microphones hear. Put it at the "
@@ -130,7 +139,7 @@ def upstream_leads(array: np.ndarray, upstream: np.ndarray, fir: Filter) -> list
                 "microphones, too late to help. Move it nearer to the machine, on the same card, "
                 "or leave it out."
             )
-        leads.append(lead)
+        leads[index] = lead
     return leads
 
 

@@ -8,6 +8,7 @@ from sfr_ros.core.archive import pack
 from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.control.broadband.filters import ControllerFilters
 from sfr_ros.core.control.broadband.rules import rules_at
+from sfr_ros.core.control.broadband.sensor_faults import SensorWarnings
 from sfr_ros.core.control.broadband.stream import ControllerStream
 
 FILE_VERSION = 2
@@ -33,6 +34,7 @@ class Controller:
         band: where it cancels, in Hz.
         expected_attenuation_db: (P,), within the band. It is positive where it gets quieter.
         loop: internal, what the stream runs.
+        signature: internal, the sensors' cross-spectra when the noise was learned, if known.
         howl_ratio: internal, what a file of version 1 holds in the place of ``loop.bound``.
     """
 
@@ -43,6 +45,7 @@ class Controller:
     band: tuple[float, float]
     expected_attenuation_db: np.ndarray
     loop: ControllerFilters
+    signature: np.ndarray | None = None
     howl_ratio: float | None = None
 
     def __post_init__(self) -> None:
@@ -65,8 +68,9 @@ class Controller:
         return self.loop.control
 
     def stream(self) -> ControllerStream:
-        """Return a new stream, which fades in from silence."""
-        return ControllerStream(self.loop, rules_at(self.sample_rate))
+        """Return a new stream, which fades in from silence. It warns of a failed sensor."""
+        sensors = SensorWarnings(self.loop.microphones, self.signature, self.sample_rate, self.band)
+        return ControllerStream(self.loop, rules_at(self.sample_rate), sensors)
 
     def save(self, path: PathLike) -> None:
         """Write the controller to ``path``. An earlier file is replaced whole or not at all."""
@@ -87,4 +91,5 @@ def encode_controller(controller: Controller) -> bytes:
         arrays[name] = getattr(controller, name)
     if controller.howl_ratio is not None:
         return pack("controller", 1, header | {"howl_ratio": controller.howl_ratio}, arrays)
-    return pack("controller", FILE_VERSION, header, arrays | loop.bound._asdict())
+    arrays |= {**loop.bound._asdict(), "signature": controller.signature}
+    return pack("controller", FILE_VERSION, header, arrays)

@@ -45,6 +45,7 @@ class DesignProblem:
         scale: (K,) factors that level the sensors. ``plant`` and ``heard`` are for levelled ones.
         plant: the paths as spectra.
         heard: the noise.
+        signature: the same coarsely, and not levelled, for naming a failed sensor.
         window: the controller's length.
         limit: of its drive.
     """
@@ -55,6 +56,7 @@ class DesignProblem:
     scale: np.ndarray
     plant: Plant
     heard: Statistics
+    signature: np.ndarray
     window: int
     limit: float
 
@@ -125,7 +127,7 @@ class DesignProblem:
             bound=design_bound(seat, fir.loudspeakers.to_targets, self.heard, taps),
         )
         points = fir.microphones, fir.targets, fir.loudspeakers.positions
-        return Controller(*points, fir.sample_rate, fir.band, forecast, loop)
+        return Controller(*points, fir.sample_rate, fir.band, forecast, loop, self.signature)
 
 
 def make_plant(fir: Filter, feedback: np.ndarray, scale: np.ndarray, length: int) -> Plant:

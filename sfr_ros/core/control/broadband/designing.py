@@ -4,6 +4,7 @@ The penalties and the forecast come from a design on the first part of the recor
 rest. The controller is then designed on all of it.
 """
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from sfr_ros.core.control.broadband.controller import Controller
 from sfr_ros.core.control.broadband.design_problem import DesignProblem, Trial, make_plant
 from sfr_ros.core.control.broadband.estimate import estimate_noise
 from sfr_ros.core.control.broadband.plant import Penalties, Plant, Prediction
+from sfr_ros.core.control.broadband.sensor_faults import noise_signature
 from sfr_ros.core.control.broadband.wiener import statistics
 from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.settings import ControllerSettings
@@ -45,7 +47,10 @@ _RAISED_BY = (2.0, 100.0)
 
 
 class Study:
-    """A filter and a recording, checked and turned into spectra."""
+    """A filter and a recording, checked and turned into spectra.
+
+    The sensors that are ``left_out`` take no part. The upstream ones count after the microphones.
+    """
 
     def __init__(
         self,
@@ -55,29 +60,36 @@ class Study:
         upstream_paths: Any,
         window: Any,
         limit: Any,
+        left_out: Collection[int] = (),
     ) -> None:
         window = ControllerSettings.window.parse(window)
         limit = ControllerSettings.limit.parse(limit)
-        sensors, feedback, working = check_inputs(fir, recording, upstream, upstream_paths, window)
+        sensors, feedback, used = check_inputs(
+            fir, recording, upstream, upstream_paths, window, left_out
+        )
         assert fir.loudspeakers is not None
         count = len(fir.microphones)
-        failed = [m for m in range(count) if m not in working]
+        working = [sensor for sensor in used if sensor < count]
+        failed = [m for m in range(count) if m not in working and m not in left_out]
         #: A sentence, if some microphones take no part.
         self.caution = f"Designed without {name_channels(failed)}: dead or noisy." if failed else ""
-        #: How many seconds before the array each upstream sensor hears the noise.
-        self.leads = upstream_leads(sensors[:, working], sensors[:, count:], fir)
+        #: How many seconds before the array each upstream sensor hears the noise, by its number.
+        self.leads = upstream_leads(sensors, used, fir)
         estimate = estimate_noise(fir, sensors[:, :count], working)
         at_targets = estimate.audio(sensors[:, :count])
 
         longest = window + fir.loudspeakers.round_trip
         least = max(_FRAME_SECONDS * fir.sample_rate, _WINDOWS_A_FRAME * longest)
         length = 2 * fast_length(round(least / 2))
-        scale = _scale(sensors, count, working, fir)
+        scale = _scale(sensors, used, working, fir)
+        signature = noise_signature(sensors * (scale > 0), fir.sample_rate, fir.band)
         plant = make_plant(fir, feedback, scale, length)
         sensors = sensors * scale
         whole = statistics(sensors, at_targets, length)
         check_loudspeakers_silent(plant, whole.among_sensors, working)
-        self.problem = DesignProblem(fir, feedback, estimate, scale, plant, whole, window, limit)
+        self.problem = DesignProblem(
+            fir, feedback, estimate, scale, plant, whole, signature, window, limit
+        )
         self._exposed_seconds = fir.loudspeakers.round_trip / fir.sample_rate + _MUTING_SECONDS
         split = round((1 - _HELD_OUT) * len(sensors))
         self._first = statistics(sensors[:split], at_targets[:split], length)
@@ -119,14 +131,14 @@ class Study:
         return self.problem.controller(trial.penalties, trial.forecast)
 
 
-def _scale(sensors: np.ndarray, count: int, working: list[int], fir: Filter) -> np.ndarray:
-    """Return factors that silence failed microphones, and level the upstream sensors."""
+def _scale(sensors: np.ndarray, used: list[int], working: list[int], fir: Filter) -> np.ndarray:
+    """Return factors that silence failed sensors, and level the upstream sensors."""
     hertz = np.fft.rfftfreq(len(sensors), 1 / fir.sample_rate)
     inside = in_band(hertz, fir.band)
     power = np.sum(np.abs(np.fft.rfft(sensors, axis=0)[inside]) ** 2, axis=0)
     scale = np.sqrt(power[working].mean() / (power + 1e-300))
-    scale[:count] = np.isin(np.arange(count), working)
-    return scale
+    scale[working] = 1
+    return scale * np.isin(np.arange(len(scale)), used)
 
 
 def _excess(plant: Plant, outcome: Prediction, limit: float) -> list[float]:

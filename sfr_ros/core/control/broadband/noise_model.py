@@ -57,12 +57,14 @@ def holds_for(earlier: SecondaryPaths, paths: SecondaryPaths) -> bool:
     )
 
 
-def learn(paths: SecondaryPaths, frames: Block, window: int, limit: float) -> NoiseModel:
+def learn(
+    paths: SecondaryPaths, frames: Block, window: int, limit: float, left_out: frozenset[int]
+) -> NoiseModel:
     """Study the noise in these frames, in which the loudspeakers may have played."""
     array, upstream = np.hsplit(paths.noise(frames), [len(paths.filter.microphones)])
     met = paths.with_measured_delay()
     upstream_paths = met.to_upstream if upstream.size else None
-    study = Study(met.filter, array, upstream, upstream_paths, window, limit)
+    study = Study(met.filter, array, upstream, upstream_paths, window, limit, left_out)
     trial = study.trial()
     return NoiseModel(paths, study.problem, trial.penalties, trial.forecast, study.caution)
 

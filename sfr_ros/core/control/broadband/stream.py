@@ -14,6 +14,7 @@ from sfr_ros.core.control.broadband.ceiling import Ceiling
 from sfr_ros.core.control.broadband.filters import ControllerFilters, Past, running_filters
 from sfr_ros.core.control.broadband.guard import Guard
 from sfr_ros.core.control.broadband.rules import Rules
+from sfr_ros.core.control.broadband.sensor_faults import SensorWarnings
 from sfr_ros.core.control.latch import Mode
 from sfr_ros.core.errors import SfrError
 
@@ -21,10 +22,13 @@ from sfr_ros.core.errors import SfrError
 class ControllerStream:
     """The whole controller: it takes the loudspeakers' sound out, fades in, limits and guards."""
 
-    def __init__(self, loop: ControllerFilters, rules: Rules) -> None:
+    def __init__(
+        self, loop: ControllerFilters, rules: Rules, monitor: SensorWarnings | None = None
+    ) -> None:
         _, loudspeakers, sensors = loop.control.shape
         self._loop = loop
         self._rules = rules
+        self._monitor = monitor
         self._ceiling = Ceiling(loop.bound, rules)
         self._guard = Guard(loudspeakers, self._ceiling, rules)
         self._filters = running_filters(loop)
@@ -51,9 +55,12 @@ class ControllerStream:
         corrupt = np.logical_not(sound.all(axis=1)).tolist()
         heard = np.where(sound, heard, 0).astype(np.float32)
         drive = np.empty((len(heard), self._loop.control.shape[1]), np.float32)
-        for n, frame in enumerate(heard):
-            noise = frame - self._filters["feedback"].output(self._played.window)
-            drive[n] = self._step(noise * sound[n] if corrupt[n] else noise, corrupt[n])
+        noise = heard.copy()
+        for n, frame in enumerate(noise):
+            frame -= self._filters["feedback"].output(self._played.window)
+            drive[n] = self._step(frame * sound[n] if corrupt[n] else frame, corrupt[n])
+        if self._monitor:
+            self._monitor.add(heard, noise)
         return drive
 
     def _joined(self, block: np.ndarray, upstream: Any) -> np.ndarray:
