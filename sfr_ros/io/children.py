@@ -19,6 +19,8 @@ from sfr_ros.core.errors import SfrError
 #: A child started in this folder imports this very copy of the package.
 IMPORT_ROOT = Path(__file__).parents[2]
 _PR_SET_PDEATHSIG = 1
+#: Their place in /proc/PID/stat, counted from after the name.
+_USER_AND_SYSTEM_TIME = slice(11, 13)
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 #: More than a block's arrays need.
@@ -123,6 +125,15 @@ class Child:
     def alive(self) -> bool:
         """Whether it still runs."""
         return self._process.poll() is None
+
+    @property
+    def processor_ticks(self) -> int | None:
+        """How much processor time it has used, where the system tells."""
+        try:
+            fields = Path(f"/proc/{self._process.pid}/stat").read_text().rpartition(") ")[2].split()
+        except OSError:
+            return None
+        return sum(map(int, fields[_USER_AND_SYSTEM_TIME]))
 
     def kill(self, after: float = 0.0) -> None:
         """End it, whatever it is doing, unless it ends by itself within ``after`` seconds."""

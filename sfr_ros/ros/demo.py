@@ -29,7 +29,7 @@ from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.stored.controller_file import decode_controller
 from sfr_ros.ros.main import command
-from sfr_ros.ros.runtime.control_notes import CONTROLLER_TOPIC
+from sfr_ros.ros.runtime.control_messages import CONTROLLER_TOPIC
 from sfr_ros.ros.runtime.subscriptions import LATCHED, STREAM_DEPTH
 
 _NODES = ("selection", "reconstruction", "mic_array")

@@ -17,7 +17,7 @@
 enum { SPEAKERS = 2, EARS = 2, MOST_SENSORS = 32, LOGGED = 2 * EARS + SPEAKERS };
 
 static volatile struct {
-    long scene, noise_is_on, position, overruns;
+    long scene, noise_is_on, position, overruns, dead_sensors; /* one bit a sensor */
 } *state;
 static long sensors, lags, noise_frames, logged_frames, past_at;
 static const float *paths, *noise;
@@ -49,7 +49,7 @@ static int process(jack_nframes_t frames, void *unused)
             const float before = state->noise_is_on ? alone[k] : 0.0f;
             const float after = before + sfr_dot(paths + (scene * points + k) * size, played, size);
             if (k < sensors) {
-                out[k][n] = after;
+                out[k][n] = state->dead_sensors >> k & 1 ? 0.0f : after;
             } else {
                 log[k - sensors] = before;
                 log[EARS + k - sensors] = after;

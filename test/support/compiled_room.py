@@ -18,7 +18,7 @@ LAGS = 320
 LOGGED_SECONDS = 120
 #: It keeps the upstream microphone below full scale.
 LEVEL = 0.2
-SCENE, NOISE_IS_ON, POSITION, OVERRUNS = range(4)
+SCENE, NOISE_IS_ON, POSITION, OVERRUNS, DEAD_SENSORS = range(5)
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
 RIG |= {"geometry__loudspeakers": SPEAKERS, "upstream_channels": [8], "paths": "paths.npz"}
 RIG |= {"source__type": "device", "source__device": "room", "control__broadband": True}
@@ -69,7 +69,7 @@ class CompiledRoom:
         paths.swapaxes(1, 2).astype("f4", order="C").tofile(folder / "paths")
         noise.astype("f4").tofile(folder / "noise")
         self.noise_seconds = noise.shape[1] / rate
-        self.state = np.memmap(folder / "state", "i8", "w+", shape=4)
+        self.state = np.memmap(folder / "state", "i8", "w+", shape=5)
         self.log = np.memmap(folder / "log", "f4", "w+", shape=(LOGGED_SECONDS * rate, 6))
         self.log[:] = 0
         sizes = noise.shape[2] - 2, factor * LAGS, noise.shape[1], len(self.log)
@@ -125,6 +125,9 @@ class CompiledRoom:
         self.nodes[name].kill()
         start = self.now
         return self.last_sound(start, start + 3.5) - start
+
+    def unplug(self, *sensors):
+        self.state[DEAD_SENSORS] = sum(1 << sensor for sensor in sensors)
 
     def show(self, scene):
         self.state[SCENE] = scene

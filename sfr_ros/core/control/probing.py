@@ -5,6 +5,7 @@ machine's tones out of the count, and matched against what the measured paths wo
 """
 
 import math
+from collections.abc import Collection
 from enum import Enum
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from sfr_ros.core.control.loudspeaker_faults import describe
 from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.model.spectra import band_power
+from sfr_ros.core.stream.channels import find_failures
 
 #: A probe that has shown nothing after this many seconds is given up.
 LONGEST_SECONDS = 8.0
@@ -124,6 +126,8 @@ class Probe:
         loudness: Loudness,
         limit: float,
     ) -> None:
+        #: Microphones that have failed, and take no part. A dead one never does.
+        self.left_out: Collection[int] = ()
         self._paths = speakers.to_microphones
         self._round_trip = speakers.round_trip
         self._rate = sample_rate
@@ -192,8 +196,16 @@ class Probe:
             gains.append(np.mean(np.abs(spectra) ** 2, axis=0).sum(axis=1).max())
         return float(max(gains)) + 1e-30
 
+    def _working(self, heard: np.ndarray) -> list[int]:
+        """Return the microphones to judge by. A failed one looks like a loudspeaker's fault."""
+        every = list(range(heard.shape[1]))
+        dead = find_failures(heard).dead if len(heard) else []
+        return [m for m in every if m not in dead and m not in self.left_out] or every
+
     def _find(self, heard: np.ndarray, played: np.ndarray, valid: np.ndarray) -> list[_Finding]:
         count = len(heard)
+        working = self._working(heard[valid])
+        heard = heard[:, working]
         furthest = min(round(_FURTHEST_SECONDS * self._rate), count)
         # The round trip cannot have got shorter than nothing.
         earliest = min(self._round_trip + 1, count)
@@ -204,7 +216,7 @@ class Probe:
         length = fast_length(len(probe) + len(self._paths) + furthest)
         match = _Match(heard, _window(valid, self._rate), length, self._inside(length), self._rate)
         drives = match.spectrum(probe)
-        paths = match.spectrum(self._paths)
+        paths = match.spectrum(self._paths[:, working])
         best = [match.best_path(drive, paths, own, lags) for own, drive in enumerate(drives.T)]
         sounds = [
             match.as_heard(paths[:, :, path] * drive[:, None], delay)

@@ -1,8 +1,9 @@
-"""Broadband control: ``mic_frames`` come in, and controllers and their permits go out."""
+"""Broadband control: ``mic_frames`` come in, and controllers and commands go out."""
 
 import array
 import math
-from typing import Any
+import time
+from typing import Any, NamedTuple
 
 import numpy as np
 from sensor_msgs.msg import PointCloud2
@@ -19,13 +20,13 @@ from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.ros.control.reasons import decoded
 from sfr_ros.ros.control.recent_filters import RecentFilters
 from sfr_ros.ros.control.redesigning import Redesigning, Wanted
-from sfr_ros.ros.control.supervision import FAREWELL_SECONDS, Supervision
-from sfr_ros.ros.runtime.control_notes import (
+from sfr_ros.ros.control.selection_watch import SelectionWatch
+from sfr_ros.ros.control.supervision import NO_ANSWER, OTHER_CONTROL, Supervision
+from sfr_ros.ros.runtime.control_messages import (
     CONTROLLER_TOPIC,
     LEASE_SECONDS,
-    Alive,
-    Permit,
-    Running,
+    Command,
+    Status,
     controller_name,
 )
 from sfr_ros.ros.runtime.health import OK, WARN
@@ -34,21 +35,28 @@ from sfr_ros.ros.runtime.stream_monitor import StreamMonitor
 from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
 from sfr_ros.ros.runtime.worker import Worker
 
-_RENEWAL_SECONDS = 0.2
+_REVIEW_SECONDS = 0.2
 _JOBS = "sfr_ros.ros.control.jobs"
 _NO_INPUT = "No mic_frames. Is mic_array running?"
-_NO_RUNNER = (
+_NO_ENGINE = (
     "No mic_array runs broadband controllers. Set control.broadband under '/**', with a sound card "
     "or the simulation as the source."
 )
-_GAVE_UP = "The guard tripped again and again, though the loudspeakers passed their check."
+_PAUSED = "The guard or the ceiling has paused the drive."
+
+
+class _Silence(NamedTuple):
+    """Why the drive is silent, and the level of that in diagnostics."""
+
+    reason: str = ""
+    level: int = OK
 
 
 class BroadbandControl:
     """Frames come on a thread of their own, and are only kept there. The executor does the rest."""
 
-    def __init__(self, node: RigNode, filters: RecentFilters) -> None:
-        self.supervision = Supervision(node, {Alive: self._on_alive, Running: self._on_running})
+    def __init__(self, node: RigNode, filters: RecentFilters, supervision: Supervision) -> None:
+        self.supervision = supervision
         self._node = node
         self._filters = filters
         self._monitor = StreamMonitor(node.health)
@@ -56,20 +64,18 @@ class BroadbandControl:
         workers = Worker(node.post, _JOBS), Worker(node.post, _JOBS)
         self._redesigning = Redesigning(*workers, self._publish)
         self._frame: Block | None = None
-        self._running: Running | None = None
+        self._frame_came_at = -math.inf
         self._paths: SecondaryPaths | None = None
         # What keeps a controller from being designed at all, as a sentence.
         self._obstacle = ""
-        self._permit = Permit()
         self._name = ""
-        # The sample at which each other node last showed that it lives.
-        self._last_heard: dict[str, float] = {}
+        self._selection = SelectionWatch(node)
         self._publisher = node.create_publisher(UInt8MultiArray, CONTROLLER_TOPIC, LATCHED)
         self._input = AdaptiveSubscription(node, PointCloud2, "mic_frames", self._receive)
-        node.every(_RENEWAL_SECONDS, self.review)
+        node.every(_REVIEW_SECONDS, self.review)
 
     def review(self) -> None:
-        """Start any design that is due, and renew the permit."""
+        """Start any design that is due, and bring the command up to date."""
         settings = self._node.rig.control
         try:
             self._paths = self._find_paths()
@@ -77,46 +83,54 @@ class BroadbandControl:
         except SfrError as error:
             self._paths = None
             self._obstacle = str(error)
-        if self._paths:
+        if self._paths and self._hears_frames:
             wanted = Wanted(self._paths, settings.window, settings.limit)
             self._redesigning.review(wanted, self._seconds)
-        self._renew()
+        self._command()
 
     def report(self) -> dict[str, Any]:
         """Describe the controller, and why it is silent if it is."""
-        health = self._node.health
+        health, designs = self._node.health, self._redesigning
         values = self._monitor.report(_NO_INPUT)
-        if not self.supervision.notes.sender_is_present(Running):
-            self._running = None
-        running = self._running or Running()
-        designs = self._redesigning
-        designs.judge(self._seconds, running.sounding)
-        reason = self._why_silent()
-        faulty = bool(self._obstacle or self._missing())
-        health.condition("idle", reason and f"Idle. {reason}", WARN if faulty else OK)
-        health.waiting("runner", _NO_RUNNER if self._frame and not self._running else None)
-        health.condition("limit", "The drive is at control.limit." if running.limited else None)
-        health.condition("failed", designs.caution if designs.plan else None)
-        if self._paths:
+        self._selection.review()
+        status = self.supervision.status or Status()
+        is_live = self._paths is not None and not self._monitor.has_stopped
+        if is_live:
+            designs.judge(self._seconds, status.sounding, status.paused)
+        reason, level = self._why_silent()
+        health.condition("idle", reason and f"Idle. {reason}", level)
+        lacks_engine = self._frame and not (status.runs_controllers or self._monitor.has_stopped)
+        health.waiting("runner", _NO_ENGINE if lacks_engine else None)
+        health.condition("limit", "The drive is at control.limit." if status.limited else None)
+        health.condition("failed", designs.caution)
+        health.condition("design", designs.trouble if designs.plan else None)
+        if self._paths and is_live:
             values["round_trip_ms"] = 1e3 * round_trip(self._paths.with_measured_delay().filter)
-        if designs.plan:
+        if designs.plan and is_live and not designs.is_outdated:
             values["expected_attenuation_db"] = np.round(designs.plan.forecast, 1).tolist()
-        if designs.quiet is not None:
-            values["attenuation_db"] = np.round(designs.quiet, 1).tolist()
-        state = "listening" if self._paths else "waiting"
+            if designs.quiet is not None:
+                values["attenuation_db"] = np.round(designs.quiet, 1).tolist()
+        state = "listening" if is_live else "waiting"
         return {
             "state": state if reason else "cancelling",
             **values,
-            "late_periods": running.late_periods,
+            "failed_sensors": sorted(designs.sensors.failed),
+            "late_periods": status.late_periods,
             "reason": reason,
         }
 
+    def trust_every_sensor(self) -> None:
+        """Take the sensors as they are now to be right."""
+        self._redesigning.trust_every_sensor()
+
     def close(self) -> None:
-        """Stop listening, and withdraw the permit."""
+        """Stop listening and designing."""
         self._input.close()
         self._redesigning.close()
-        self.supervision.notes.send(Permit())
-        self.supervision.notes.flush(Permit, FAREWELL_SECONDS)
+
+    @property
+    def _hears_frames(self) -> bool:
+        return time.monotonic() < self._frame_came_at + LEASE_SECONDS
 
     @property
     def _seconds(self) -> float:
@@ -127,27 +141,17 @@ class BroadbandControl:
         frame = decoded(self._decoder, raw, self._node.health)
         if frame is None or not self._monitor.admit(frame, self._node.now()):
             return
-        if self._frame and frame.first_sample < self._frame.first_sample:
-            # The counter has started again, so what was heard at its old values is of no use.
-            self._last_heard = dict.fromkeys(list(self._last_heard), -math.inf)
+        self._frame_came_at = time.monotonic()
         self._frame = frame
         self._redesigning.recent.add(frame)
 
-    def _on_alive(self, alive: Alive) -> None:
-        self._last_heard[alive.node] = self._frame.end if self._frame else -math.inf
-
-    def _on_running(self, running: Running) -> None:
-        self._running = running
-        if running.latched and running.check == self.supervision.check:
-            self.supervision.hold(_GAVE_UP)
-
     def _find_paths(self) -> SecondaryPaths | None:
         """Return what is known of the loudspeakers, once the other nodes have told that."""
-        fir, frame, running = self._filters.newest, self._frame, self._running
-        if not (fir and fir.loudspeakers and frame and running):
+        fir, frame, status = self._filters.newest, self._frame, self.supervision.status
+        if not (fir and fir.loudspeakers and frame and status and status.runs_controllers):
             return None
         to_upstream = _upstream_paths(fir, frame.upstream, self._node.rig.loaded_paths)
-        paths = SecondaryPaths(fir, to_upstream, tuple(running.delays))
+        paths = SecondaryPaths(fir, to_upstream, tuple(status.delays))
         if loudspeaker_count(fir) != len(paths.delays) or not paths.fits(frame):
             raise SfrError("mic_frames does not fit the filter. Give all the nodes the same rig.")
         return paths
@@ -156,40 +160,32 @@ class BroadbandControl:
         self._name = controller_name(plan.content)
         self._publisher.publish(UInt8MultiArray(data=array.array("B", plan.content)))
         self._node.health.count("controllers")
-        self._renew()
+        self._command()
 
-    def _renew(self) -> None:
-        supervision = self.supervision
-        supervision.wish(wants_to_play=self._paths is not None)
-        now = self._frame.end if self._frame else 0
-        last_sign = max(min([now, *self._last_heard.values()]), -self._lease)
-        permit = Permit(until=int(last_sign + self._lease), renewal=self._permit.renewal + 1)
-        allowed = supervision.may_play and not supervision.why_held()
-        if allowed and self._paths and self._redesigning.plan:
-            permit = permit._replace(controller=self._name)
-        self._permit = permit
-        supervision.notes.send(permit)
+    def _command(self) -> None:
+        is_ready = self._paths is not None and self._hears_frames and not self._selection.silence
+        name = self._name if is_ready and self._redesigning.plan else ""
+        failed = sorted(self._redesigning.sensors.failed)
+        self.supervision.command(Command(wants_to_play=is_ready, controller=name, left_out=failed))
 
-    @property
-    def _lease(self) -> float:
-        return LEASE_SECONDS * self._frame.sample_rate if self._frame else 0.0
-
-    def _missing(self) -> list[str]:
-        """Return the nodes that have not answered for a whole lease."""
-        oldest = self._frame.end - self._lease if self._frame else -math.inf
-        return [name for name, sample in list(self._last_heard.items()) if sample < oldest]
-
-    def _why_silent(self) -> str:
-        running = self._running
-        if self._obstacle or self._paths is None or running is None:
-            return self._obstacle or "Waiting for the other nodes."
-        if missing := self._missing():
-            return f"{missing[0]} does not answer. Start it again, or restart control without it."
-        if held := self.supervision.why_held():
-            return held
-        if self._redesigning.plan is None:
-            return self._redesigning.reason
-        return "" if running.sounding else running.silence or "Handing the controller over."
+    def _why_silent(self) -> _Silence:
+        status, designs = self.supervision.status, self._redesigning
+        held = self.supervision.why_held()
+        if fault := self._obstacle or self._selection.silence:
+            return _Silence(fault, WARN)
+        if held in (NO_ANSWER, OTHER_CONTROL):
+            return _Silence(held, WARN)
+        if self._paths is None or status is None or self._monitor.has_stopped:
+            return _Silence("Waiting for the other nodes.")
+        if designs.plan is None and designs.trouble:
+            return _Silence(designs.trouble, WARN)
+        if held or designs.plan is None:
+            return _Silence(held or designs.reason)
+        if status.sounding:
+            return _Silence()
+        if status.refusal:
+            return _Silence(status.refusal, WARN)
+        return _Silence(_PAUSED if status.paused else "Handing the controller over.")
 
 
 def _upstream_paths(fir: Filter, sensors: int, paths: Paths | None) -> np.ndarray:

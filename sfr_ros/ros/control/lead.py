@@ -1,8 +1,10 @@
 """How far ahead the drive is sent."""
 
+import math
+
 from sfr_ros.core.block import Block
 from sfr_ros.io.rig.settings import SETTINGS
-from sfr_ros.ros.runtime.control_notes import Answer
+from sfr_ros.ros.runtime.control_messages import Status
 
 #: With ``mic_array``, the default starts at this many seconds and blocks.
 _FIRST_SECONDS = 0.048
@@ -23,19 +25,21 @@ class Lead:
         # A frame before a gap is short, so the longest one counts.
         self._block = 0
 
-    def samples(self, setting: int, answer: Answer | None, block: Block) -> int:
+    def samples(self, setting: int, status: Status | None, block: Block) -> int:
         """Return the lead for this block of pressure."""
-        if answer is None:
+        if status is None:
             return setting
+        # A longer round trip uses up some of the lead.
+        advance = math.ceil(max([0.0, *status.delays]))
         if setting != SETTINGS["control.lead"].default:
-            return setting + answer.advance
+            return setting + advance
         rate = block.sample_rate
         settled = abs(block.end - self._grown_at) > _SETTLING_SECONDS * rate
-        if self._late is not None and answer.late > self._late and settled:
+        if self._late is not None and status.late > self._late and settled:
             self._seconds = min(_GROWTH * self._seconds, _MOST_GROWN_SECONDS)
             self._grown_at = block.end
-        self._late = answer.late
+        self._late = status.late
         self._block = max(self._block, len(block.audio))
         # In whole blocks, so that each block of drive is one of mic_frames.
         blocks = _FIRST_BLOCKS + round(self._seconds * rate / self._block + 0.49)
-        return max(blocks * self._block, setting) + answer.advance
+        return max(blocks * self._block, setting) + advance

@@ -10,6 +10,7 @@ from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.ros.control.broadband import BroadbandControl
 from sfr_ros.ros.control.reasons import report_latch
 from sfr_ros.ros.control.recent_filters import RecentFilters
+from sfr_ros.ros.control.supervision import Supervision
 from sfr_ros.ros.control.tones import ToneControl
 from sfr_ros.ros.runtime.filter_topic import FilterFollower
 from sfr_ros.ros.runtime.health import ERROR
@@ -29,8 +30,8 @@ class ControlNode(RigNode):
         self._filters = RecentFilters()
         self._read_files(self.rig, ["filter_file", "paths"])
         kind = BroadbandControl if self.rig.control.broadband else ToneControl
-        self._control = kind(self, self._filters)
-        FilterFollower(self, self._on_filter)
+        keeper = FilterFollower(self, self._on_filter).keeper
+        self._control = kind(self, self._filters, Supervision(self, keeper))
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Load a file, or clear a fault. The other settings are taken as they are next needed."""
@@ -39,6 +40,8 @@ class ControlNode(RigNode):
         self._read_files(rig, names)
         if any(name.startswith("control.") for name in names):
             self._control.supervision.reconfigure(rig, names)
+        if "control.enabled" in names and isinstance(self._control, BroadbandControl):
+            self._control.trust_every_sensor()
         self.post(self._control.review)
 
     def report(self) -> dict[str, Any]:
@@ -60,6 +63,7 @@ class ControlNode(RigNode):
     def close(self) -> None:
         """Stop listening, and fade the drive out."""
         self._control.close()
+        self._control.supervision.leave()
 
     def _read_files(self, rig: Rig, names: list[str]) -> None:
         if "paths" in names and rig.control.broadband:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sfr_ros.core.control.broadband.noise_model import DesignedController, NoiseModel, holds_for
 from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths, estimated_quiet
+from sfr_ros.core.control.broadband.sensor_faults import JUDGED_SECONDS, SensorMonitor
 from sfr_ros.core.stream.recent_frames import RecentFrames
 from sfr_ros.ros.runtime.worker import Worker
 
@@ -28,6 +29,13 @@ _SHORTFALL_SECONDS = 2.0
 #: A controller that makes a target this many dB louder, for this many seconds, is dropped.
 _HARM_DB = 1.0
 _HARM_SECONDS = 0.4
+#: It has also changed if the ceiling keeps the drive muted for this many seconds. A shorter pause
+#: is for a voice or a bang, which must not be learned.
+_PAUSED_SECONDS = 1.5
+#: A controller's figures are outdated once it has waited this many seconds for its successor.
+_OUTDATED_SECONDS = 3.0
+#: An upstream sensor whose gain has changed is learned anew, and named for this many seconds.
+_NAMED_SECONDS = 30.0
 
 _LISTENING = "Listening to the noise."
 _HARMFUL = "The noise has changed, and the controller made a target louder. Listening anew."
@@ -39,6 +47,7 @@ class Wanted(NamedTuple):
     paths: SecondaryPaths
     window: int
     limit: float
+    left_out: frozenset[int] = frozenset()
 
 
 class _Learned(NamedTuple):
@@ -47,6 +56,13 @@ class _Learned(NamedTuple):
     at: float = -math.inf
     short: bool = False
     wanted: Wanted | None = None
+
+
+class _Named(NamedTuple):
+    """A sentence on a sensor, and until when in the stream's seconds it is shown."""
+
+    text: str
+    until: float
 
 
 class Redesigning:
@@ -62,8 +78,9 @@ class Redesigning:
         #: The controller that should play, or else a sentence on why there is none.
         self.plan: DesignedController | None = None
         self.reason = _LISTENING
-        #: A sentence, if some microphones take no part.
-        self.caution = ""
+        #: A sentence, if the latest design has failed.
+        self.trouble = ""
+        self.sensors = SensorMonitor(0)
         #: The (P,) quiet in dB that the drive is estimated to give, while there is a plan.
         self.quiet: np.ndarray | None = None
         self._learner = learner
@@ -73,29 +90,62 @@ class Redesigning:
         self._model: NoiseModel | None = None
         self._learned = _Learned()
         self._is_learning = False
+        self._now = 0.0
+        self._was_paused = False
+        self._short_pause_since: float | None = None
+        # When the planner was first asked for what it has not yet given.
+        self._asked_at = math.inf
+        self._sensors_judged_at = -math.inf
+        self._changed_sensor = _Named("", -math.inf)
         self._fell_short_at = self._harmed_at = math.inf
         # The planner's process starts now, and not when it is first waited for.
         planner.submit("ready", (), lambda *_: None)
 
+    @property
+    def caution(self) -> str:
+        """Sentences on the sensors that have failed."""
+        sensors, changed = self.sensors, self._changed_sensor
+        texts = [f"{sensors.describe(each)} It is left out." for each in sorted(sensors.failed)]
+        texts.append(changed.text if self._now < changed.until else "")
+        texts.append(self._model.caution if self._model else "")
+        return " ".join(filter(None, texts))
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the plan is for targets or settings that have long been replaced."""
+        return self._now > self._asked_at + _OUTDATED_SECONDS
+
     def review(self, wanted: Wanted, now: float) -> None:
-        """Start whatever design is due."""
+        """Look for a failed sensor, and start whatever design is due."""
+        self._now = now
+        if self._wanted is None or not _same_sensors(self._wanted.paths, wanted.paths):
+            self.sensors = SensorMonitor(len(wanted.paths.filter.microphones))
+            self._forget(_LISTENING)
+        self._judge_sensors(wanted.paths)
+        wanted = wanted._replace(left_out=frozenset(self.sensors.failed))
         earlier, self._wanted = self._wanted, wanted
+        if earlier and earlier.left_out != wanted.left_out:
+            # A sensor that has come back was still faulty in the older audio.
+            if earlier.left_out - wanted.left_out:
+                self.recent.keep_only(JUDGED_SECONDS)
+            self._forget(_LISTENING)
         if self._model and not holds_for(self._model.paths, wanted.paths):
             self._forget(_LISTENING)
         if earlier is None or not _same(earlier, wanted):
             self._ask_for_plan()
         seconds = self.recent.seconds
-        if self._is_learning or seconds < _LEAST_SECONDS:
+        if self._is_learning or self._short_pause_since or seconds < _LEAST_SECONDS:
             return
         if abs(now - self._learned.at) >= self._rest(wanted):
             self._is_learning = True
             self._learned = _Learned(now, seconds < _MOST_SECONDS, wanted)
-            job = wanted.paths, self.recent.last_sound(_MOST_SECONDS), wanted.window, wanted.limit
+            job = wanted.paths, self.recent.last_sound(_MOST_SECONDS), *wanted[1:]
             self._learner.submit("learn", job, self._on_model)
 
-    def judge(self, now: float, sounding: bool) -> None:
+    def judge(self, now: float, sounding: bool, paused: bool) -> None:
         """Estimate the quiet, and act if the noise is no longer the one that was learned."""
         plan = self.plan
+        self._follow_pause(now, paused and plan is not None)
         self.quiet = None
         if plan:
             seconds = _JUDGED_SECONDS + len(plan.paths.to_sensors) / plan.paths.filter.sample_rate
@@ -116,10 +166,48 @@ class Redesigning:
             self.recent.keep_only(_SHORTFALL_SECONDS)
             self._learned = _Learned(short=True)
 
+    def trust_every_sensor(self) -> None:
+        """Forget how the sensors sounded, if any has failed."""
+        if self.sensors.failed:
+            self.sensors.failed.clear()
+            self.sensors.signature = None
+
     def close(self) -> None:
         """End the workers."""
         self._learner.close()
         self._planner.close()
+
+    def _follow_pause(self, now: float, paused: bool) -> None:
+        if paused and not self._was_paused:
+            self._short_pause_since = now
+        self._was_paused = paused
+        if not paused:
+            self._short_pause_since = None
+        elif self._short_pause_since and abs(now - self._short_pause_since) >= _PAUSED_SECONDS:
+            self._short_pause_since = None
+            self.recent.keep_only(_PAUSED_SECONDS)
+            self._learned = _Learned(short=True)
+
+    def _judge_sensors(self, paths: SecondaryPaths) -> None:
+        fir = paths.filter
+        seconds = JUDGED_SECONDS + len(paths.to_sensors) / fir.sample_rate
+        is_due = abs(self._now - self._sensors_judged_at) >= JUDGED_SECONDS
+        frames = self.recent.last_sound(seconds) if is_due else None
+        if frames is None or self.recent.seconds < seconds or not paths.fits(frames):
+            return
+        self._sensors_judged_at = self._now
+        noise = paths.noise(frames)
+        heard = np.hstack([frames.split()[0], frames.upstream_audio])[-len(noise) :]
+        self.sensors.judge(heard, noise, fir.sample_rate, fir.band)
+        for sensor, gain in list(self.sensors.failed.items()):
+            # No estimate rests on an upstream sensor's gain, and its machine may be what changed.
+            if gain and sensor >= len(fir.microphones):
+                text = f"{self.sensors.describe(sensor)} The noise is learned anew."
+                self._changed_sensor = _Named(text, self._now + _NAMED_SECONDS)
+                del self.sensors.failed[sensor]
+                self.sensors.signature = None
+                self.recent.keep_only(JUDGED_SECONDS)
+                self._forget(_LISTENING)
 
     def _rest(self, wanted: Wanted) -> float:
         """Return how many seconds after the last request the noise should be learned again."""
@@ -137,21 +225,27 @@ class Redesigning:
     def _forget(self, reason: str) -> None:
         self._model = self.plan = self.quiet = None
         self._learned = _Learned()
+        self._asked_at = math.inf
         self.reason = reason
+        self.trouble = ""
 
     def _on_model(self, model: NoiseModel | None, error: str | None) -> None:
         self._is_learning = False
         if model is None:
             # A controller that plays is kept, since the machine may only have stopped for a while.
-            self.reason = str(error)
+            self.trouble = f"Cannot learn the noise. {error}"
         elif self._learned.wanted and self._wanted and holds_for(model.paths, self._wanted.paths):
             self._model = model
-            self.caution = model.caution
+            self.trouble = ""
+            # A failed sensor is held against how it sounded before.
+            if not self.sensors.failed or self.sensors.signature is None:
+                self.sensors.signature = model.problem.signature
             self._ask_for_plan()
 
     def _ask_for_plan(self) -> None:
         model, wanted = self._model, self._wanted
         if model and wanted:
+            self._asked_at = min(self._asked_at, self._now)
             done = partial(self._on_plan, model)
             self._planner.submit("plan", (model, wanted.paths, wanted.limit), done)
 
@@ -160,7 +254,9 @@ class Redesigning:
     ) -> None:
         if model is not self._model:
             return
-        self.reason = plan.silence if plan else str(error)
+        self._asked_at = math.inf
+        self.reason = plan.silence if plan else ""
+        self.trouble = f"Cannot design a controller. {error}" if error else ""
         self.plan = None if self.reason else plan
         if self.plan:
             self._announce(self.plan)
@@ -168,3 +264,13 @@ class Redesigning:
 
 def _same(one: Wanted, other: Wanted) -> bool:
     return one.paths.filter is other.paths.filter and one[1:] == other[1:]
+
+
+def _same_sensors(one: SecondaryPaths, other: SecondaryPaths) -> bool:
+    """Whether a signature of the noise that holds for one holds for the other."""
+    then, now = one.filter, other.filter
+    return (
+        (then.sample_rate, then.band) == (now.sample_rate, now.band)
+        and np.array_equal(then.microphones, now.microphones)
+        and one.to_upstream.shape[1] == other.to_upstream.shape[1]
+    )

@@ -15,7 +15,9 @@ from sfr_ros.ros.control.lead import Lead
 from sfr_ros.ros.control.pairing import Pair, Pairing
 from sfr_ros.ros.control.reasons import decoded, report_tones
 from sfr_ros.ros.control.recent_filters import RecentFilters
-from sfr_ros.ros.control.supervision import FAREWELL_SECONDS, Supervision
+from sfr_ros.ros.control.supervision import Supervision
+from sfr_ros.ros.runtime.control_messages import Command
+from sfr_ros.ros.runtime.heartbeat import FAREWELL_SECONDS
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.stream_monitor import StreamMonitor
 from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH, AdaptiveSubscription
@@ -26,8 +28,8 @@ _NO_INPUT = "No pressure with its mic_frames. Are the other nodes running?"
 class ToneControl:
     """Each topic has a thread. Whichever completes a pair runs the controller, under one lock."""
 
-    def __init__(self, node: RigNode, filters: RecentFilters) -> None:
-        self.supervision = Supervision(node, {})
+    def __init__(self, node: RigNode, filters: RecentFilters, supervision: Supervision) -> None:
+        self.supervision = supervision
         self._node = node
         self._filters = filters
         self._pairing = Pairing()
@@ -53,7 +55,9 @@ class ToneControl:
         with self.supervision.lock:
             controller = self._controller
             surveyor = controller.surveyor() if controller else None
-        if controller is None:
+        if controller is None or self._monitor.has_stopped:
+            for kind in ("idle", "limit"):
+                self._node.health.condition(kind, None)
             return {"state": "waiting", **values}
         if surveyor:
             held = self.supervision.why_held()
@@ -97,13 +101,14 @@ class ToneControl:
         settings = self._node.rig.control
         controller.allowed = settings.enabled and not supervision.why_held()
         controller.limit = settings.limit
-        lead = self._lead.samples(settings.lead, supervision.answer, pressure)
+        lead = self._lead.samples(settings.lead, supervision.last_status, pressure)
         if lead != controller.lead:
             self._publish(controller.change_lead(lead))
         # The stamp of pressure is ahead by the horizon.
         self._last = frame or pressure
         blocks = controller.process(pressure, frame)
-        supervision.wish(controller.wants_to_play, controller.guard.doubts)
+        wants_to_play = bool(controller.wants_to_play)
+        supervision.command(Command(doubts=controller.guard.doubts, wants_to_play=wants_to_play))
         self._publish(blocks)
 
     def _follow(self, fir: Filter) -> None:

@@ -1,4 +1,4 @@
-"""Letting a broadband controller play: the permitted one, on checked paths, and not for long."""
+"""Letting a broadband controller play: the commanded one, on checked paths, and not for long."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,23 +12,19 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.io.stored.controller_file import decode_controller
 from sfr_ros.native.types import EngineStatus, Program, Wiring
 from sfr_ros.ros.mic_array.interlock import OutputInterlock
-from sfr_ros.ros.runtime.control_notes import (
-    LEASE_SECONDS,
-    PathCheckState,
-    Permit,
-    Running,
-    controller_name,
-)
+from sfr_ros.ros.runtime.control_messages import PathCheckState, Status, controller_name
 from sfr_ros.sources.fast_loop import Callback
 from sfr_ros.sources.source import Source
 
-#: A permit may name any of this many controllers that came last.
+#: A command may name any of this many controllers that came last.
 _KEPT_CONTROLLERS = 8
 #: A voice or a late period may trip the guard once. This many trips in a row are the paths' fault.
 _SUSPICIOUS_STRIKES = 2
 _OTHER_PATHS = "The controller was made for other paths than mic_array has checked."
 _OTHER_RIG = "The controller was made for other sensors, loudspeakers or another rate."
-_TRIPPED = "The sound at the microphones changed more than the paths can explain."
+_TOO_LONG = "The controller has more lags than the audio callback keeps. Design it again."
+#: The limit is said to bite for this many seconds after it last did.
+_LIMITED_SECONDS = 1.0
 
 
 class _Loaded(NamedTuple):
@@ -64,59 +60,65 @@ class ControllerLoader:
         self._callback = callback
         self._interlock = interlock
         self._received: dict[str, bytes] = {}
-        self._permit = Permit()
+        self._read: tuple[str, Controller] | None = None
+        # The sample up to which the command holds, and that up to which the limit is said to bite.
+        self._until = 0
+        self._limited_until = 0.0
+        # Why a controller must not play, and the name of one that could not even be loaded.
         self._refusal = ""
-        self._told = _Told(source.openings, interlock.wish.check)
+        self._refused = ""
+        self._told = _Told(source.openings, interlock.command.check)
         # The engine's counts, as far as they have been dealt with.
         self._seen = EngineStatus()
 
     def receive(self, content: bytes) -> None:
-        """Keep a controller. It is not even read until a permit names it."""
+        """Keep a controller. It is not even read until a command names it."""
         self._received[controller_name(content)] = content
         self._received = dict(list(self._received.items())[-_KEPT_CONTROLLERS:])
         self.review()
 
-    def renew(self, permit: Permit) -> None:
-        """Take a live permit. However far it reaches, it lasts for one lease at most."""
+    def renew(self, seconds: float) -> None:
+        """Note that the interlock's command holds for this much longer."""
         frame = self._interlock.latest
-        furthest = frame.end + round(LEASE_SECONDS * frame.sample_rate) if frame else 0
-        self._permit = permit._replace(until=min(permit.until, furthest))
-        self._interlock.want(self._permit.until)
+        self._until = frame.end + round(seconds * frame.sample_rate) if frame else 0
+        self._interlock.want(self._until)
         self.review()
 
     def review(self) -> None:
         """Follow the guard, hand over what is permitted, and tell the engine how long to play."""
         if self._source.openings != self._told.opening:
-            self._told = _Told(self._source.openings, self._interlock.wish.check)
+            self._told = _Told(self._source.openings, self._interlock.command.check)
             self._seen = EngineStatus()
+            self._limited_until = 0.0
         told = self._told
         status = self._callback.status()
         self._follow_guard(status)
         told.loaded = [each for each in told.loaded if each.serial >= status.oldest_serial]
-        if self._permit.controller and status.position:
-            self._load(self._permit.controller)
+        if (name := self._interlock.command.controller) and status.position:
+            self._load(name)
         # Without permission the limit stays, so that the drive fades out.
         permission = 0, told.limit
         if self._may_play():
-            permission = self._permit.until, self._interlock.wish.limit
+            permission = self._until, self._interlock.command.limit
         if permission != (told.until, told.limit):
             told.until, told.limit = permission
             self._callback.permit(*permission)
 
-    def note(self) -> Running:
-        """Return what ``control`` needs to know, since the last call."""
-        status = self._callback.status()
-        limited = status.limited_samples > self._seen.limited_samples
-        self._seen = self._seen._replace(limited_samples=status.limited_samples)
-        paused = status.trips and not status.sounding and self._may_play()
-        return Running(
-            check=self._told.check,
-            delays=self._interlock.delays.tolist(),
-            sounding=bool(status.sounding),
-            latched=status.mode is Mode.LATCHED and status.restarts == self._told.restarts,
-            silence=self._refusal or (_TRIPPED if paused else ""),
-            limited=limited,
-            late_periods=status.late_periods,
+    def describe(self, status: Status) -> Status:
+        """Return the interlock's status with what ``control`` needs to know of the engine."""
+        engine, told = self._callback.status(), self._told
+        if engine.limited_samples > self._seen.limited_samples:
+            self._seen = self._seen._replace(limited_samples=engine.limited_samples)
+            self._limited_until = engine.position + _LIMITED_SECONDS * self._source.rig.sample_rate
+        has_restarted = engine.restarts == told.restarts and told.check == status.check
+        return status._replace(
+            runs_controllers=True,
+            sounding=bool(engine.sounding),
+            paused=bool(not engine.sounding and engine.serial and self._may_play()),
+            latched=engine.mode is Mode.LATCHED and has_restarted,
+            refusal=self._refusal,
+            limited=engine.position < self._limited_until,
+            late_periods=engine.late_periods,
         )
 
     def report(self) -> dict[str, Any]:
@@ -143,8 +145,8 @@ class ControllerLoader:
         return has_clipped
 
     def _follow_guard(self, status: EngineStatus) -> None:
-        if self._interlock.wish.check != self._told.check and status.position:
-            self._told.check = self._interlock.wish.check
+        if self._interlock.command.check != self._told.check and status.position:
+            self._told.check = self._interlock.command.check
             self._told.restarts += 1
             self._callback.restart()
         if status.trips > self._seen.trips:
@@ -156,19 +158,20 @@ class ControllerLoader:
             wiring = self._source.wiring()
             newest = self._told.loaded[-1] if self._told.loaded else None
             if newest and (newest.name, newest.wiring) == (name, wiring):
+                self._refused = ""
                 return
-            if newest and newest.name == name:
-                controller = newest.controller
-            elif name in self._received:
-                controller = decode_controller(self._received[name])
-            else:
-                return
+            if self._read is None or self._read[0] != name:
+                if name not in self._received:
+                    return
+                self._read = name, decode_controller(self._received[name])
+            controller = self._read[1]
             self._refusal = self._misfit(controller)
+            self._refused = name if self._refusal else ""
             if not self._refusal and self._callback.offer(Program(controller.loop, wiring)):
                 self._told.offers += 1
                 self._told.loaded.append(_Loaded(name, controller, wiring, self._told.offers))
         except SfrError as error:
-            self._refusal = str(error)
+            self._refusal, self._refused = str(error), name
 
     def _misfit(self, controller: Controller) -> str:
         """Say why a controller must not play here, if it must not."""
@@ -177,14 +180,16 @@ class ControllerLoader:
         same_sizes = loop.feedback.shape[1:] == (setup.sensors, setup.loudspeakers)
         if not (same_sizes and same_rate(controller.sample_rate, setup.sample_rate)):
             return _OTHER_RIG
+        if not loop.fits_callback(setup.sample_rate):
+            return _TOO_LONG
         to_microphones = loop.feedback[:, : loop.microphones]
         return "" if self._interlock.matches(to_microphones, delayed_now=True) else _OTHER_PATHS
 
     def _may_play(self) -> bool:
         interlock = self._interlock
-        if interlock.state is not PathCheckState.PASSED or not (
-            self._permit.controller and interlock.wish.limit
-        ):
+        command = interlock.command
+        is_commanded = command.controller and command.limit and command.controller != self._refused
+        if interlock.state is not PathCheckState.PASSED or not is_commanded:
             return False
         # The paths or their delays may have changed since a controller was loaded.
         paths = np.asarray(interlock.paths).tobytes()

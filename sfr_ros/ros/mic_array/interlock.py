@@ -4,6 +4,7 @@ import math
 import threading
 from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from sfr_ros.core.stream.fractional_delay import delayed
 from sfr_ros.core.stream.recent_frames import RecentFrames
 from sfr_ros.io.children import return_freed_memory
 from sfr_ros.ros.mic_array.paths_check import Check
-from sfr_ros.ros.runtime.control_notes import Answer, PathCheckState, Wish
+from sfr_ros.ros.runtime.control_messages import Command, PathCheckState, Status
 from sfr_ros.sources.probe import ProbeSender
 from sfr_ros.sources.source import Source
 
@@ -52,6 +53,13 @@ class _Counts:
     in_callback: bool = False
 
 
+class _Due(NamedTuple):
+    """A check that should begin, and the counts of the stream that it is for."""
+
+    under_drive: bool
+    counts: _Counts
+
+
 class OutputInterlock:
     """The capture thread calls ``hear``, the drive's calls ``play``, and the executor the rest."""
 
@@ -63,7 +71,11 @@ class OutputInterlock:
         self._source = source
         self._lock = threading.Lock()
         self._filter: Filter | None = None
-        self._wish = Wish()
+        #: The latest ``Command``. Its limit is 0 and it wants nothing once it is stale.
+        self.command = Command()
+        # A publisher of ``drive`` needs no command. Its probes keep the last limit that was given.
+        self._limit_with_no_command = 1.0
+        self._is_commanded = False
         self._own_doubts = 0
         self._check: Check | None = None
         self._counts = _Counts(openings=source.openings)
@@ -76,16 +88,16 @@ class OutputInterlock:
         """The newest frame."""
         return self._recent.newest
 
-    @property
-    def wish(self) -> Wish:
-        """The latest word of ``control``."""
-        return self._wish
-
-    def answer(self) -> Answer:
-        """Return what ``control`` needs to know."""
+    def status(self) -> Status:
+        """Return its share of what ``control`` needs to know."""
         with self._lock:
-            late = self._source.report().get("late_drive", 0)
-            return Answer(self._wish.check, self.state.value, self.cause, self._advance, late)
+            return Status(
+                check=self.command.check,
+                state=self.state.value,
+                cause=self.cause,
+                delays=self.delays.tolist(),
+                late=self._source.report().get("late_drive", 0),
+            )
 
     def use(self, fir: Filter) -> None:
         """Check against this filter's paths, if it has them."""
@@ -115,12 +127,14 @@ class OutputInterlock:
         own = delayed(own, self.delays) if delayed_now else own
         return same_paths(own, paths, fir.band, fir.sample_rate)
 
-    def ask(self, wish: Wish) -> None:
-        """Take the latest word of ``control``."""
+    def obey(self, command: Command) -> None:
+        """Take a live command."""
         with self._lock:
-            suspect = wish.check != self._wish.check
-            self._wish = wish
-            if suspect or not wish.limit:
+            suspect = command.check != self.command.check
+            self.command = command
+            self._is_commanded = True
+            self._limit_with_no_command = command.limit or self._limit_with_no_command
+            if suspect or not command.limit:
                 self._counts.wanted_until = -math.inf
                 self._counts.fading_until = self._now + _FADING_SECONDS * self._rate
             if suspect and self.state is PathCheckState.NO_PATHS:
@@ -128,15 +142,18 @@ class OutputInterlock:
             elif suspect:
                 self._enter(PathCheckState.UNCHECKED)
 
-    def forget_wish(self) -> None:
-        """Note that ``control`` has gone."""
+    def lapse(self) -> None:
+        """Note that there is no live command."""
         with self._lock:
-            self._wish = Wish(self._wish.check, self._wish.doubts)
+            self.command = Command(self.command.check, self.command.doubts)
+            self._is_commanded = False
+            if self._counts.in_callback:
+                self._counts.wanted_until = -math.inf
 
     def want(self, until: int) -> None:
-        """Note that a broadband controller waits or plays. No probe outlasts its permit."""
+        """Note that a broadband controller waits or plays. No probe outlasts its command."""
         with self._lock:
-            if self._wish.wants_to_play:
+            if self.command.wants_to_play:
                 self._counts.wanted_until = min(self._now + _WANTED_SECONDS * self._rate, until)
                 self._counts.in_callback = True
 
@@ -151,7 +168,7 @@ class OutputInterlock:
         """Play a block, or keep it back."""
         with self._lock:
             sounds = self._now > self._counts.fading_until and drive.audio.any()
-            if sounds or self._wish.wants_to_play:
+            if sounds or self.command.wants_to_play:
                 self._counts.wanted_until = drive.end + _WANTED_SECONDS * self._rate
                 self._counts.in_callback = False
             if not self.state.is_open:
@@ -160,7 +177,7 @@ class OutputInterlock:
                 return
             if (check := self._check) and not check.sender:
                 audio = drive.audio + check.part(drive.first_sample, len(drive.audio))
-                most = max(self._wish.limit, float(np.abs(drive.audio).max()))
+                most = max(self._probe_limit, float(np.abs(drive.audio).max()))
                 drive = drive._replace(audio=audio.clip(-most, most))
             self._source.play(drive)
 
@@ -177,9 +194,12 @@ class OutputInterlock:
             self._send_probe()
 
     def review(self) -> None:
-        """Start, judge or end a check. Judging is slow, and holds up no other thread."""
+        """Start, judge or end a check. Making and judging a probe are slow, and hold no lock."""
         with self._lock:
-            self._start_or_drop_check()
+            due = self._due_check()
+        if due:
+            self._begin(due)
+        with self._lock:
             check = self._check
             frames = list(check.frames) if check else []
         if check is None or not frames:
@@ -189,6 +209,7 @@ class OutputInterlock:
             return
         over = count >= len(check.probe.audio)
         check.judged = count
+        check.probe.left_out = self.command.left_out
         verdict = check.judge(frames)
         return_freed_memory()
         with self._lock:
@@ -205,12 +226,16 @@ class OutputInterlock:
         return newest.end if newest else 0
 
     @property
+    def _probe_limit(self) -> float:
+        return self.command.limit if self._is_commanded else self._limit_with_no_command
+
+    @property
     def _advance(self) -> int:
         return math.ceil(self.delays.max(initial=0))
 
     @property
     def _doubts(self) -> int:
-        return self._source.breaks + self._wish.doubts + self._own_doubts
+        return self._source.breaks + self.command.doubts + self._own_doubts
 
     def _ahead(self) -> int:
         frames = _AHEAD_FRAMES * self._source.rig.block_size
@@ -236,8 +261,9 @@ class OutputInterlock:
         self.delays = self.delays + delays
         self._source.advance(self.delays / self._rate)
 
-    def _start_or_drop_check(self) -> None:
-        wanted = self._now < self._counts.wanted_until and self._wish.limit > 0
+    def _due_check(self) -> _Due | None:
+        """Drop a check that is no longer wanted, or return the one that should begin."""
+        wanted = self._now < self._counts.wanted_until and self._probe_limit > 0
         rested = self._now >= self._counts.next_check
         in_doubt = self._doubts != self._counts.doubts
         if not wanted:
@@ -246,34 +272,43 @@ class OutputInterlock:
             elif self._check and self._check.sender:
                 self._source.hush()
             self._check = None
-        elif self.state is PathCheckState.UNCHECKED or (self.state in _NOT_PASSED and rested):
-            self._begin(under_drive=False)
-        elif self.state is PathCheckState.PASSED and rested and in_doubt and not self._check:
-            self._begin(under_drive=True)
+            return None
+        if self.state is PathCheckState.UNCHECKED or (self.state in _NOT_PASSED and rested):
+            return _Due(under_drive=False, counts=self._counts)
+        if self.state is PathCheckState.PASSED and rested and in_doubt and not self._check:
+            return _Due(under_drive=True, counts=self._counts)
+        return None
 
-    def _begin(self, under_drive: bool) -> None:
+    def _begin(self, due: _Due) -> None:
+        probe = self._make_probe(due.under_drive)
+        with self._lock:
+            # The capture thread may have met a new stream meanwhile.
+            if probe is None or due.counts is not self._counts:
+                return
+            rides = due.under_drive and not self._counts.in_callback
+            start = self._now + self._ahead()
+            sender = None if rides else ProbeSender(self._source, probe.audio, start)
+            self._check = Check(probe, start, due.under_drive, sender)
+            self._counts.doubts = self._doubts
+            if not due.under_drive:
+                self.state = PathCheckState.CHECKING
+            self._send_probe()
+
+    def _make_probe(self, under_drive: bool) -> Probe | None:
         fir = self._filter
         recent = self._recent.last(probing.LEVEL_SECONDS)
         if fir is None or fir.loudspeakers is None or recent is None:
-            return
+            return None
         heard = recent.split()[0]
         if heard.shape[1] != len(fir.microphones) or fir.sample_rate != self._rate:
-            return
+            return None
         noise = probing.noise_power(heard, self._rate, fir.band)
         loudness = probing.UNDER_DRIVE if under_drive else probing.ALONE
-        probe = Probe(fir.loudspeakers, self._rate, fir.band, noise, loudness, self._wish.limit)
-        rides = under_drive and not self._counts.in_callback
-        start = self._now + self._ahead()
-        sender = None if rides else ProbeSender(self._source, probe.audio, start)
-        self._check = Check(probe, start, under_drive, sender)
-        self._counts.doubts = self._doubts
-        if not under_drive:
-            self.state = PathCheckState.CHECKING
-        self._send_probe()
+        return Probe(fir.loudspeakers, self._rate, fir.band, noise, loudness, self._probe_limit)
 
     def _send_probe(self) -> None:
         if self._check and self._check.sender:
-            self._check.sender.send(self._now, self._ahead(), self._wish.limit)
+            self._check.sender.send(self._now, self._ahead(), self._probe_limit)
 
     def _conclude(self, check: Check, verdict: ProbeVerdict) -> None:
         passed = verdict.outcome in (ProbeOutcome.SAME, ProbeOutcome.DELAYED)

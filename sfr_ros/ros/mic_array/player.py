@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,10 @@ from sfr_ros.io.children import keep_no_large_arrays
 from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.ros.mic_array.controller_loader import ControllerLoader
 from sfr_ros.ros.mic_array.interlock import OutputInterlock
-from sfr_ros.ros.runtime.control_notes import CONTROLLER_TOPIC, Answer, Permit, Running, Wish
+from sfr_ros.ros.runtime.control_messages import CONTROLLER_TOPIC, Command, Status
 from sfr_ros.ros.runtime.health import ERROR
-from sfr_ros.ros.runtime.keeper import Keeper
+from sfr_ros.ros.runtime.heartbeat import Heartbeat
 from sfr_ros.ros.runtime.node import RigNode
-from sfr_ros.ros.runtime.notes import Notes
 from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
 from sfr_ros.sources.source import Source
 
@@ -51,22 +49,16 @@ class Player:
         # The sample up to which blocks have come, and the time until which they have a rival.
         self._claimed = 0
         self._rival_until = -math.inf
-        Keeper(node)
         self._loader = (
             ControllerLoader(source, source.callback, self.interlock) if source.callback else None
         )
-        takes: dict[type, Callable[[Any], None]] = {
-            Wish: self.interlock.ask,
-            Permit: self._on_permit,
-        }
-        self._notes = Notes(node, [Answer, Running], takes)
         if self._loader:
             node.create_subscription(
                 UInt8MultiArray, CONTROLLER_TOPIC, self._on_controller, LATCHED
             )
         # A recording has no loudspeakers, so it leaves control to run on the samples alone.
         if source.can_play:
-            self._review()
+            self._heartbeat = Heartbeat(node, self._status(), Command, self._on_command)
             node.every(_REVIEW_SECONDS, self._review)
         self._subscription = AdaptiveSubscription(node, PointCloud2, "drive", self._receive)
 
@@ -80,8 +72,6 @@ class Player:
         health.condition("drives", _RIVALS if self._has_rival() else None, ERROR)
         cause = self.interlock.cause
         health.condition("paths", cause and f"The drive is muted. {cause}", ERROR)
-        if not self._notes.sender_is_present(Wish):
-            self.interlock.forget_wish()
         delays = 1e3 * self.interlock.delays / self._source.rig.sample_rate
         values = {
             "paths_check": self.interlock.state.value,
@@ -90,6 +80,8 @@ class Player:
         }
         if self._loader:
             values |= self._loader.report()
+            refusal = self._status().refusal if self.interlock.command.controller else ""
+            health.condition("controller", refusal and f"Refused a controller. {refusal}")
             health.condition("full_scale", _CLIPPED if self._loader.has_clipped() else None)
         return values
 
@@ -98,20 +90,31 @@ class Player:
         self._subscription.close()
 
     def _review(self) -> None:
+        is_commanded = self._heartbeat.current is not None
+        if not is_commanded:
+            self.interlock.lapse()
         self.interlock.review()
         if self._loader:
             self._loader.review()
-        answer = self.interlock.answer()
-        self._notes.send(answer._replace(rival=_RIVALS) if self._has_rival() else answer)
+        obeys = self._heartbeat.peer if is_commanded else ""
+        self._heartbeat.send(self._status()._replace(obeys=obeys))
+
+    def _status(self) -> Status:
+        status = self.interlock.status()._replace(rival=_RIVALS if self._has_rival() else "")
+        return self._loader.describe(status) if self._loader else status
 
     def _on_controller(self, message: UInt8MultiArray) -> None:
         if self._loader:
             self._loader.receive(bytes(message.data))
 
-    def _on_permit(self, permit: Permit) -> None:
+    def _on_command(self) -> None:
+        command = self._heartbeat.current
+        if command is None:
+            self.interlock.lapse()
+            return
+        self.interlock.obey(command)
         if self._loader:
-            self._loader.renew(permit)
-            self._notes.send(self._loader.note())
+            self._loader.renew(self._heartbeat.seconds_left)
 
     def _has_rival(self) -> bool:
         return time.monotonic() < self._rival_until

@@ -20,7 +20,6 @@ from sfr_ros.ros.reconstruction.level_meter import LevelMeter
 from sfr_ros.ros.reconstruction.sound_monitor import SoundMonitor
 from sfr_ros.ros.runtime.filter_topic import FilterFollower
 from sfr_ros.ros.runtime.health import ERROR
-from sfr_ros.ros.runtime.keeper import Keeper
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.stream_monitor import StreamMonitor, report_channels
 from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH, AdaptiveSubscription
@@ -48,7 +47,6 @@ class ReconstructionNode(RigNode):
         self._sound = SoundMonitor(self._live, self._watch, self.health)
         self._decoder = CloudDecoder()
         self._encoder = CloudEncoder()
-        Keeper(self)
         self._pressure = self.create_publisher(PointCloud2, "pressure", STREAM_DEPTH)
         self._meter = LevelMeter(self.create_publisher(PointCloud2, "pressure_level", _LEVEL_DEPTH))
         self.post(give_way_often)

@@ -26,7 +26,8 @@ class OwnIds:
     def __init__(self, node: RigNode, publisher: Any) -> None:
         self._node = node
         self._topic = publisher.topic_name
-        self._ids: set[str] = set()
+        #: All that the graph had shown at the last ``read``.
+        self.known: set[str] = set()
         deadline = time.monotonic() + _USUAL_LAG_SECONDS
         while not self.read() and time.monotonic() < deadline:
             time.sleep(_POLL_SECONDS)
@@ -35,8 +36,8 @@ class OwnIds:
         """Return all that the graph has shown so far."""
         own = self._node.get_namespace(), self._node.get_name()
         found = self._node.get_publishers_info_by_topic(self._topic)
-        self._ids |= {_id(each) for each in found if node_of(each) == own}
-        return tuple(sorted(self._ids))
+        self.known |= {_id(each) for each in found if node_of(each) == own}
+        return tuple(sorted(self.known))
 
 
 class _Awaited(NamedTuple):
@@ -51,7 +52,7 @@ class ReplayFilter:
     def __init__(self, node: RigNode, topic: str) -> None:
         self._node = node
         self._topic = node.resolve_topic_name(topic)
-        self._awaited: dict[object, tuple[Ids, _Awaited]] = {}
+        self._awaited: dict[Ids, _Awaited] = {}
         self._timer = node.every(_POLL_SECONDS, self._review)
         self._timer.cancel()
 
@@ -65,32 +66,31 @@ class ReplayFilter:
         senders: Ids,
         live: Callable[[], object],
         recorded: Callable[[], object] | None = None,
-        kind: str = "",
     ) -> None:
         """Call ``live`` once a sender is listed, and ``recorded`` if that takes too long.
 
-        A message that still waits gives way to a later one of the same ``kind`` and senders.
+        A message that still waits gives way to a later one of the same senders.
         """
-        earlier = self._awaited.pop((kind, senders), None)
+        earlier = self._awaited.pop(senders, None)
         if self.is_listed(senders):
             live()
         elif len(self._awaited) < _MOST_AWAITED:
-            since = earlier[1].since if earlier else time.monotonic()
-            self._awaited[kind, senders] = senders, _Awaited(since, live, recorded)
+            since = earlier.since if earlier else time.monotonic()
+            self._awaited[senders] = _Awaited(since, live, recorded)
             if self._timer.is_canceled():
                 self._timer.reset()
 
     def _review(self) -> None:
-        for key, (senders, awaited) in list(self._awaited.items()):
+        for senders, awaited in list(self._awaited.items()):
             waited = time.monotonic() - awaited.since
             if self.is_listed(senders):
-                del self._awaited[key]
+                del self._awaited[senders]
                 awaited.live()
             elif waited > _USUAL_LAG_SECONDS and awaited.recorded:
-                self._awaited[key] = senders, awaited._replace(recorded=None)
+                self._awaited[senders] = awaited._replace(recorded=None)
                 awaited.recorded()
             elif waited > _LONGEST_LAG_SECONDS:
-                del self._awaited[key]
+                del self._awaited[senders]
         if not self._awaited:
             self._timer.cancel()
 

@@ -64,6 +64,8 @@ class StreamMonitor:
     """Reports what happens to a stream. ``admit`` and ``report`` may run on different threads."""
 
     def __init__(self, health: Health) -> None:
+        #: Whether frames had stopped at the last ``report``.
+        self.has_stopped = False
         self._health = health
         self._continuity = Continuity()
         self._latency = _Latency()
@@ -104,6 +106,7 @@ class StreamMonitor:
         self._frames_reported = frames
         self._reported_at = now
         stopped = now - self._heard_at > _SILENT_SECONDS + 2 * self._frame_nanoseconds / 1e9
+        self.has_stopped = stopped
         self._health.waiting("silent", silence if stopped else None)
         text = "Stamps are ahead of this node's clock. Check use_sim_time, or synchronise clocks."
         self._health.condition(

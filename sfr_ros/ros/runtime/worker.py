@@ -21,6 +21,12 @@ _ABANDON_SECONDS = 2.0
 _NICENESS = 5
 #: A job's memory is handed back after this many seconds with no other job, which would reuse it.
 _IDLE_SECONDS = 1.0
+#: A child that has a job is looked at this often, in seconds. It has frozen if it has used no
+#: processor time in this many looks.
+_LOOK_SECONDS = 0.5
+_FROZEN_LOOKS = 8
+_DIED = "Its process died, perhaps for lack of memory. Try a smaller design."
+_FROZE = "Its process froze, and was ended."
 
 #: Called with the result, or with None and an error message.
 Done = Callable[[Any, str | None], None]
@@ -47,7 +53,10 @@ class Worker:
         self._waiting: _Job | None = None
         self._closed = False
         self._child: Child | None = None
+        self._is_busy = False
+        self._frozen: Child | None = None
         threading.Thread(target=self._run, daemon=True).start()
+        threading.Thread(target=self._end_frozen_children, daemon=True).start()
 
     def submit(
         self, name: str, arguments: tuple[Any, ...], done: Done, urgent: bool = False
@@ -76,10 +85,26 @@ class Worker:
                     return
                 if self._child is None or not self._child.alive:
                     self._child = Child(self._module)
-            if (answer := self._ask(self._child, job)) and not self._closed:
+            self._is_busy = True
+            answer = self._ask(self._child, job)
+            self._is_busy = False
+            if answer and not self._closed:
                 self._post(partial(job.done, *answer))
             if self._stays_idle():
                 return_freed_memory()
+
+    def _end_frozen_children(self) -> None:
+        """On a thread of its own, since even sending a job to a frozen child blocks."""
+        idle_looks, last = 0, None
+        while not self._closed:
+            time.sleep(_LOOK_SECONDS)
+            child = self._child
+            ticks = child.processor_ticks if child and self._is_busy else None
+            idle_looks = idle_looks + 1 if ticks is not None and ticks == last else 0
+            last = ticks
+            if child and idle_looks >= _FROZEN_LOOKS:
+                self._frozen = child
+                child.kill()
 
     def _is_called_on(self) -> bool:
         return self._waiting is not None or self._closed
@@ -100,7 +125,7 @@ class Worker:
             return child.connection.recv()
         except (EOFError, OSError):
             child.kill()
-            return None, "Its process died, perhaps for lack of memory. Try a smaller design."
+            return None, _FROZE if child is self._frozen else _DIED
 
 
 def serve_jobs(jobs: object, out_of_memory: str) -> None:

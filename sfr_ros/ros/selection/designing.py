@@ -7,7 +7,7 @@ from typing import Any
 
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.ros.runtime.health import ERROR, Health
-from sfr_ros.ros.runtime.lineage import Lineage
+from sfr_ros.ros.runtime.overrides import ParameterOverrides
 from sfr_ros.ros.runtime.worker import Worker
 
 #: Takes whether a design succeeded, and a sentence about it.
@@ -38,7 +38,7 @@ class Designing:
         self,
         problem: Problem,
         failed: tuple[int, ...],
-        lineage: Lineage,
+        lineage: ParameterOverrides,
         urgent: bool = False,
         quiet: bool = False,
     ) -> None:

@@ -1,7 +1,7 @@
 """The ``selection`` node: owns the geometry, and publishes a filter whenever it must change."""
 
 import array
-from functools import partial
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from geometry_msgs.msg import PoseArray
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.task import Future
 from sensor_msgs.msg import PointCloud2
-from std_msgs.msg import String, UInt8MultiArray
+from std_msgs.msg import UInt8MultiArray
 from std_srvs.srv import Trigger
 
 from sfr_ros.core.design.problem import Problem
@@ -17,18 +17,18 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC, LINEAGE_TOPIC
-from sfr_ros.ros.runtime.keeper import Keeper
-from sfr_ros.ros.runtime.lineage import Lineage
+from sfr_ros.io.rig.settings import NODE_SETTINGS
+from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC
+from sfr_ros.ros.runtime.keeper import Keeper, Kept
 from sfr_ros.ros.runtime.node import RigNode
-from sfr_ros.ros.runtime.replay_filter import OwnIds, ReplayFilter
+from sfr_ros.ros.runtime.overrides import Restoring
+from sfr_ros.ros.runtime.replay_filter import OwnIds
 from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
 from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.adapting import Adapting
 from sfr_ros.ros.selection.designing import Designing
 from sfr_ros.ros.selection.following import Following
 from sfr_ros.ros.selection.input_monitor import InputMonitor
-from sfr_ros.ros.selection.restoring import Restoring
 from sfr_ros.ros.selection.transforms import Transforms
 
 #: How often to look for failed channels and fresh audio, and how often to look up tf frames.
@@ -54,12 +54,12 @@ class SelectionNode(RigNode):
         self._designing = Designing(designer, health, self._publish, self.get_logger().info)
         self._adapting = Adapting(learner, health, self._listening, self._adopt)
         self._following = Following(health, self._transforms, self._move)
-        self._restoring = Restoring(self.rig, health, lambda v: self.set_settings(v).successful)
+        self._restoring = Restoring(
+            _digest(self.rig), health, lambda values: self.set_settings(values).successful
+        )
 
         self._publisher = self.create_publisher(UInt8MultiArray, FILTER_TOPIC, LATCHED)
         self._ids = OwnIds(self, self._publisher)
-        self._replay_filter = ReplayFilter(self, LINEAGE_TOPIC)
-        self.create_subscription(String, LINEAGE_TOPIC, self._on_lineage, LATCHED)
         group = ReentrantCallbackGroup()
         self.create_service(Trigger, "~/recompute", self._on_recompute, callback_group=group)
         self._inputs = (
@@ -70,7 +70,9 @@ class SelectionNode(RigNode):
         self._tf_timer = self.every(_TF_SECONDS, self._follow_tf)
         self._adapting.follow(self.rig)
         self._design()
-        Keeper(self)
+        keeper = Keeper(self)
+        keeper.on_live = self._restore
+        keeper.on_recorded = self._ignore
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Check the whole design, then start it."""
@@ -81,7 +83,7 @@ class SelectionNode(RigNode):
         if len(rig.microphones) != len(self.rig.microphones) or not rig.drop_failed:
             self._failed = ()
         self._adapting.follow(rig)
-        self._restoring.record(rig, names)
+        self._restoring.record({name: rig.values[name] for name in names})
         # Poses never stop coming, so they must let the running design finish.
         self._design(urgent=not self._moving)
 
@@ -118,7 +120,7 @@ class SelectionNode(RigNode):
         if self._problem is None:
             return
         self._listening.use_paths(self._problem.paths.responses if self._problem.paths else None)
-        lineage = self._restoring.lineage._replace(senders=self._ids.read())
+        lineage = self._restoring.overrides._replace(senders=self._ids.read())
         self._designing.request(self._problem, self._failed, lineage, urgent, quiet=self._moving)
 
     def _publish(self, content: bytes) -> None:
@@ -174,12 +176,18 @@ class SelectionNode(RigNode):
     def _frame_id(self) -> str:
         return self._listening.frame_id or self.rig.frame_id
 
-    def _on_lineage(self, message: String) -> None:
-        lineage = Lineage.from_json(message.data)
-        restore = partial(self._restoring.offer, lineage)
-        self._replay_filter.judge(lineage.senders, restore, partial(self._ignore, lineage))
+    def _restore(self, kept: Kept) -> None:
+        self._restoring.offer(kept.selection, lambda name, _: name in NODE_SETTINGS["selection"])
 
-    def _ignore(self, lineage: Lineage) -> None:
-        if lineage.changes:
-            text = f"Ignored the {', '.join(lineage.changes)} that another run recorded."
+    def _ignore(self, kept: Kept) -> None:
+        if changes := kept.selection.changes:
+            text = f"Ignored the {', '.join(changes)} that another run recorded."
             self.health.event("ignored_lineages", f"{text} Play only mic_frames.")
+
+
+def _digest(rig: Rig) -> str:
+    """The files' content counts, so that an edited rig is not mistaken for a restart."""
+    content = repr(rig.values).encode() + rig.microphones.tobytes()
+    if not rig.awaits_targets:
+        content += rig.targets.tobytes()
+    return hashlib.sha256(content).hexdigest()[:16]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from fault_sweep import louder
 from real_sound import machine
 
 from sfr_ros.native.library import is_compiled
@@ -12,7 +13,7 @@ from compiled_room import CompiledRoom, scene  # noqa: E402
 
 @pytest.mark.skipif(not is_compiled(), reason="sfr_ros was installed with no compiler")
 @pytest.mark.timeout(400)
-def test_it_gets_quiet_stays_so_through_pauses_and_falls_silent_when_a_node_dies(
+def test_it_gets_quiet_outlasts_pauses_and_a_dead_microphone_and_falls_silent_with_a_node(
     ros, jack_server, tmp_path
 ):
     # The server waits for its clients, so a busy machine slows the room and loses none of it.
@@ -31,8 +32,22 @@ def test_it_gets_quiet_stays_so_through_pauses_and_falls_silent_when_a_node_dies
     assert room.quieter(*room.freeze_all_but_mic_array(0.8)) > 8
     assert room.quieter(*room.hold_interpreter(0.8)) > 8
 
-    assert room.sounds_on_after_killing("reconstruction") < 3
-    ros.status("control", lambda s: "reconstruction does not answer" in s["reason"])
-    nodes["reconstruction"] = room.start_node("reconstruction")
-    room.await_quiet(12)
+    # This loop never reads pressure.
+    assert room.sounds_on_after_killing("reconstruction") > 3.4
+
+    start = room.now
+    room.unplug(2)
+    ros.status("control", lambda s: "Microphone 2 is dead" in s["message"] and s["level"], 60)
+    designed = int(ros.status("control")["controllers"])
+    ros.status("control", lambda s: int(s["controllers"]) > designed, 60)
+    before, after, _ = room.heard(start - 1, room.await_quiet(10))
+    tenth, second = louder(after, before)
+    assert tenth < 10
+    assert second < 3
+    assert ros.status("control")["failed_sensors"] == "2"
+
+    assert room.sounds_on_after_killing("selection") < 3
+    ros.status("control", lambda s: "selection does not answer" in s["reason"])
+    nodes["selection"] = room.start_node("selection")
+    room.await_quiet(10)
     assert room.sounds_on_after_killing("control") < 3

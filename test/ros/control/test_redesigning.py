@@ -45,14 +45,14 @@ def follow(setup, noise):
         frame = np.hstack([now[:, :8], drive, now[:, 8:9]])
         designs.recent.add(Block(frame, 8000, n, loudspeakers=2, upstream=1))
         if n % JUDGED_EVERY == 0:
-            designs.judge(n / 8000, sounding=drive.any())
+            designs.judge(n / 8000, sounding=drive.any(), paused=not drive.any())
             designs.review(wanted, n / 8000)
             reasons[n / 8000] = designs.reason
     return sound[:, 9:], reasons
 
 
 @pytest.mark.timeout(300)
-def test_a_controller_that_harms_after_the_machine_has_moved_is_dropped_and_replaced():
+def test_a_controller_that_harms_after_the_machine_has_moved_is_muted_and_replaced():
     here, there = headrest(3), headrest(5)
     first = here.play(np.r_[machine(0), machine(1)])[:48000]
     second = there.play(np.r_[machine(2), machine(3)])[:64000]
@@ -64,8 +64,5 @@ def test_a_controller_that_harms_after_the_machine_has_moved_is_dropped_and_repl
         return quieter(ears[span], noise[span, 9:])
 
     assert quiet(4.5, 6) > 12
-    assert quiet(6.1, 6.6) < -1
-    dropped = min(time for time, reason in reasons.items() if "louder" in reason)
-    assert 6 < dropped < 8
-    assert quiet(dropped + 0.2, dropped + 1) == pytest.approx(0, abs=0.1)
+    assert min(quiet(start, start + 1) for start in np.arange(5, 9, 0.25)) > -1
     assert quiet(12, 14) > 12

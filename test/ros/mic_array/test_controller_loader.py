@@ -12,11 +12,11 @@ from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.native import library
 from sfr_ros.ros.mic_array.controller_loader import ControllerLoader
 from sfr_ros.ros.mic_array.interlock import OutputInterlock
-from sfr_ros.ros.runtime.control_notes import (
+from sfr_ros.ros.runtime.control_messages import (
     LEASE_SECONDS,
+    Command,
     PathCheckState,
-    Permit,
-    Wish,
+    Status,
     controller_name,
 )
 from sfr_ros.sources.card.sound_card import SoundCard
@@ -25,8 +25,7 @@ from sfr_ros.sources.simulated.simulation import Simulation
 
 pytest.importorskip("rir_generator")
 RIG = read_rig(ROOT / "config" / "broadband.yaml").changed({"paths": "", "block_size": 400})
-WANTS = Wish("first", 0, True, 0.5)
-FOR_EVER = 2**50
+WANTS = Command("first", 0, True, 0.5)
 
 
 @pytest.fixture(scope="module")
@@ -45,11 +44,14 @@ class Bench:
         self.blocks = self.source.blocks()
         self.interlock = OutputInterlock(self.source)
         self.interlock.use(fir)
-        self.interlock.ask(WANTS)
         self.loader = ControllerLoader(self.source, self.source.callback, self.interlock)
         content = encode_controller(controller)
         self.loader.receive(content)
-        self.permit = Permit(controller_name(content), FOR_EVER)
+        self.command = WANTS._replace(controller=controller_name(content))
+
+    @property
+    def status(self):
+        return self.loader.describe(Status())
 
     def run(self, seconds, renewing=True):
         """Return the drive."""
@@ -59,7 +61,8 @@ class Bench:
             drive.append(frame.split()[1])
             self.interlock.hear(frame)
             if renewing:
-                self.loader.renew(self.permit)
+                self.interlock.obey(self.command)
+                self.loader.renew(LEASE_SECONDS)
             self.interlock.review()
             self.loader.review()
         return np.vstack(drive)
@@ -67,13 +70,13 @@ class Bench:
     def pass_check(self):
         for _ in range(16):
             if self.interlock.state is not PathCheckState.PASSED:
-                assert not self.loader.note().sounding
+                assert not self.status.sounding
                 self.run(0.5)
         assert self.interlock.state is PathCheckState.PASSED
         return self
 
 
-def test_a_replayed_controller_never_plays_and_a_permit_lasts_one_lease(designed):
+def test_a_replayed_controller_never_plays_and_a_command_lasts_one_lease(designed):
     bench = Bench(*designed)
     assert not bench.run(1, renewing=False).any()
     bench.pass_check().run(1)
@@ -87,18 +90,18 @@ def test_a_controller_for_other_paths_never_plays(designed):
     loop = controller.loop._replace(feedback=np.roll(controller.loop.feedback, 3, axis=0))
     bench = Bench(fir, replace(controller, loop=loop)).pass_check()
     assert not bench.run(1)[800:].any()
-    assert "other paths" in bench.loader.note().silence
+    assert "other paths" in bench.status.refusal
 
 
 def test_the_limit_and_the_switch_act_and_an_inverted_loudspeaker_is_named(designed):
     bench = Bench(*designed).pass_check()
     assert np.abs(bench.run(1)).max() > 0.02
-    bench.interlock.ask(WANTS._replace(limit=0.01))
+    bench.command = bench.command._replace(limit=0.01)
     assert 0.009 < np.abs(bench.run(0.5)[800:]).max() <= np.float32(0.01)
-    assert bench.loader.note().limited
-    bench.interlock.ask(WANTS._replace(limit=0.0))
+    assert bench.status.limited
+    bench.command = bench.command._replace(limit=0.0)
     assert not bench.run(0.5)[800:].any()
-    bench.interlock.ask(WANTS)
+    bench.command = bench.command._replace(limit=0.5)
     assert bench.run(1)[-800:].all()
 
     room = bench.source._wanted.simulation.feedback

@@ -1,5 +1,6 @@
 """The check of the loudspeakers, on the simulation with the fan on, and with no ROS."""
 
+import threading
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -11,16 +12,18 @@ from helpers import nmse, noise, write_rig
 from random_rigs import delayed
 
 from sfr_ros.core.block import Block
+from sfr_ros.core.control.probing import Probe
 from sfr_ros.core.stream.streaming import convolve
 from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.ros.mic_array import interlock
 from sfr_ros.ros.mic_array.interlock import OutputInterlock
-from sfr_ros.ros.runtime.control_notes import PathCheckState, Wish
+from sfr_ros.ros.runtime.control_messages import Command, PathCheckState
 from sfr_ros.sources.card.exchange import is_flagged
 from sfr_ros.sources.card.sound_card import lost_samples
 from sfr_ros.sources.playout import Playout
 from sfr_ros.sources.simulated.simulated_source import SimulatedSource
 
-WANTS = Wish("first", 0, True, 0.5)
+WANTS = Command("first", 0, True, 0.5)
 
 
 class Bench:
@@ -49,7 +52,7 @@ class Bench:
         self.room.responses, self.room._stream = change(self.paths), None
 
     def run(self, seconds, level=0.0):
-        """Send a drive of this level. Return the frames, and the states that the gate was in."""
+        """Send a drive of this level. Return the frames, and the states that the interlock was in."""
         frames, states = [], set()
         for _ in range(round(40 * seconds)):
             frames.append(frame := next(self.blocks))
@@ -66,7 +69,7 @@ def test_no_probe_plays_until_a_drive_is_wanted_and_then_it_is_short_and_quiet(t
     bench = Bench(tmp_path)
     before, _ = bench.run(1)
     assert not before[:, 8:].any()
-    bench.interlock.ask(WANTS)
+    bench.interlock.obey(WANTS)
     during, _ = bench.run(1.5)
     assert bench.interlock.state is PathCheckState.PASSED
     assert not bench.interlock.delays.any()
@@ -128,6 +131,31 @@ def test_flagged_periods_cost_no_quiet_unless_the_delay_has_changed(tmp_path):
     assert bench.interlock.delays == pytest.approx([2, 2], abs=0.2)
 
 
+def test_a_dead_microphone_is_not_taken_for_a_loudspeakers_fault(tmp_path):
+    bench = Bench(tmp_path)
+    loudest = np.sum(bench.paths[:, :, 0] ** 2, axis=0).argsort()[-3:]
+    alive = np.r_[~np.isin(np.arange(8), loudest), 1, 1].astype("f4")
+    bench.blocks = (frame._replace(audio=frame.audio * alive) for frame in bench.blocks)
+    bench.run(3, level=0.05)
+    assert bench.interlock.state is PathCheckState.PASSED
+
+
+def test_capture_goes_on_while_a_probe_is_made(tmp_path, monkeypatch):
+    bench, heard = Bench(tmp_path), []
+
+    def probe_during_which_a_frame_comes(*arguments):
+        capture = threading.Thread(target=bench.interlock.hear, args=[next(bench.blocks)])
+        capture.start()
+        capture.join(5)
+        heard.append(not capture.is_alive())
+        return Probe(*arguments)
+
+    monkeypatch.setattr(interlock, "Probe", probe_during_which_a_frame_comes)
+    bench.run(2, level=0.05)
+    assert heard == [True]
+    assert bench.interlock.state is PathCheckState.PASSED
+
+
 def test_a_stream_that_is_opened_again_is_checked_again(tmp_path):
     bench = Bench(tmp_path)
     bench.run(2, level=0.05)
@@ -138,7 +166,7 @@ def test_a_stream_that_is_opened_again_is_checked_again(tmp_path):
 def test_a_suspicion_silences_the_drive_that_waits(tmp_path):
     bench = Bench(tmp_path)
     assert bench.run(2, level=0.05)[0][-200:, 8:].any()
-    bench.interlock.ask(Wish("second", 0, False, 0.0))
+    bench.interlock.obey(Command("second", 0, False, 0.0))
     assert not bench.run(1)[0][64:, 8:].any()
 
 

@@ -12,13 +12,12 @@ from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.ros.runtime.health import ERROR, Health
-from sfr_ros.ros.runtime.lineage import Lineage
+from sfr_ros.ros.runtime.overrides import ParameterOverrides, Restoring
 from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.adapting import Adapting
 from sfr_ros.ros.selection.designing import Designing
 from sfr_ros.ros.selection.following import Following
 from sfr_ros.ros.selection.input_monitor import InputMonitor
-from sfr_ros.ros.selection.restoring import Restoring
 from sfr_ros.study.runs import room_run
 
 
@@ -40,7 +39,7 @@ def worker():
 def test_a_design_is_published_and_its_caller_told(worker, health, tmp_path):
     published, lines, replies = [], [], []
     designing = Designing(worker, health, published.append, lines.append)
-    designing.request(read_rig(write_rig(tmp_path)).problem(), (3,), Lineage("a", {}))
+    designing.request(read_rig(write_rig(tmp_path)).problem(), (3,), ParameterOverrides("a", {}))
     designing.when_done(lambda *reply: replies.append(reply))
     assert designing.report()["state"] == "designing"
     worker.finish()
@@ -86,12 +85,14 @@ def test_targets_are_followed_only_when_they_move_and_in_a_known_frame(health, t
     assert health.status()[1] == "OK"
 
 
-def test_changes_are_restored_only_to_the_same_rig(health, tmp_path):
-    rig, applied = read_rig(write_rig(tmp_path)), []
-    first = Restoring(rig, health, bool)
-    first.record(rig.changed({"window": 4}), ["window"])
-    for restarted in (rig.changed({"budget": 9}), rig):
-        Restoring(restarted, health, lambda v: not applied.append(v)).offer(first.lineage)
+def test_changes_are_restored_only_to_the_same_rig_and_never_over_newer_ones(health):
+    applied = []
+    first = Restoring("rig", health, bool)
+    first.record({"window": 4, "budget": 7})
+    for origin in ("edited rig", "rig"):
+        restarted = Restoring(origin, health, lambda values: not applied.append(values))
+        restarted.record({"budget": 9})
+        restarted.offer(first.overrides, lambda *_: True)
     assert applied == [{"window": 4}]
-    Restoring(rig, health, lambda _: False).offer(first.lineage)
+    Restoring("rig", health, lambda _: False).offer(first.overrides, lambda *_: True)
     assert health.status()[0] == ERROR

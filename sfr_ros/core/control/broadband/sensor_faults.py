@@ -71,13 +71,14 @@ class SensorMonitor:
         self, heard: np.ndarray, noise: np.ndarray, sample_rate: float, band: tuple[float, float]
     ) -> None:
         """Take a stretch of the (N, K) sensors as heard, and less the loudspeakers' sound."""
-        if self.signature is None:
-            moves = np.ptp(heard, axis=0) > 0
-            silent = ~moves & moves.any()
-            found = Finding(dict.fromkeys(np.flatnonzero(silent).tolist(), 0.0), False)
-        else:
+        moves = np.ptp(heard, axis=0) > 0
+        found = Finding({}, False)
+        if self.signature is not None:
             heard, noise = (_frames(each, sample_rate, band) for each in (heard, noise))
             found = _find(heard, noise, self.signature, self._microphones)
+        # Where several are all silent, the source is muted or gone.
+        if moves.any() or len(moves) == 1:
+            found.gains.update(dict.fromkeys(np.flatnonzero(~moves).tolist(), 0.0))
         last, self._last = self._last, found
         for sensor in found.gains.keys() & last.gains.keys():
             self.failed.setdefault(sensor, found.gains[sensor])
@@ -166,13 +167,13 @@ def _find(heard: np.ndarray, noise: np.ndarray, signature: np.ndarray, microphon
 def _dead(heard: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Return which sensors are dead, given spectra in which each had a power of 1 when learned."""
     own, level, drive = (_power(each).sum(axis=0) for each in (heard, noise, heard - noise))
-    is_dead = own == 0
+    is_dead = np.zeros(len(own), bool)
     for sensor in range(len(own) if len(own) > 1 else 0):
         others = np.median(np.delete(level, sensor))
         share = _DEAD_UNDER_DRIVE if drive[sensor] > _HEARS_DRIVE * others else _DEAD
         # One sensor alone may itself have got louder.
         foretold = others if len(own) >= _LEAST_SENSORS else min(others, 1)
-        is_dead[sensor] |= others > _MACHINE_OFF and own[sensor] < share * foretold
+        is_dead[sensor] = others > _MACHINE_OFF and own[sensor] < share * foretold
     return is_dead
 
 
@@ -182,7 +183,7 @@ def _changed(heard: np.ndarray, noise: np.ndarray, signature: np.ndarray) -> Fin
     A sensor with the gain g hears x, so the noise there is z + (1/g − 1) x.
     """
     count = noise.shape[1]
-    power = np.einsum("fkk->fk", signature).real
+    power = np.einsum("fkk->fk", signature).real + 1e-30
     inverse = np.linalg.inv(signature + _UNCERTAINTY * power[:, :, None] * np.eye(count))
     whitened = inverse @ noise
     misfit = np.mean(np.sum(noise.conj() * whitened, axis=1).real, axis=1) + 1e-300
