@@ -34,6 +34,8 @@ _ERROR_CHANCE = 0.02
 _HARMLESS = 1.8
 _SLOW_HARM = 8.0
 _WORST_HARM = 24.0
+#: A faulty loop is followed through this many further rounds, to see where it settles.
+_SETTLING_ROUNDS = 3
 
 
 class Restraint(Enum):
@@ -113,7 +115,7 @@ class Planner:
         now = self._latest
         if now is None:
             return None
-        outcome = _rehearse(now, _cancelling_drive(now, _LEAST_PENALTY))
+        outcome = _rehearse(now, _LEAST_PENALTY)
         if not self._playing and now.error.sum() > _power(now.noise).sum():
             return Restraint.ESTIMATE
         if isinstance(outcome, Restraint):
@@ -124,7 +126,7 @@ class Planner:
 def _safe_plan(now: Situation, penalty: float) -> tuple[TonePlan | None, float]:
     """Raise the penalty until the drive is safe."""
     while True:
-        outcome = _rehearse(now, _cancelling_drive(now, penalty))
+        outcome = _rehearse(now, penalty)
         if isinstance(outcome, TonePlan):
             return outcome, penalty
         if penalty >= _MOST_PENALTY:
@@ -132,32 +134,46 @@ def _safe_plan(now: Situation, penalty: float) -> tuple[TonePlan | None, float]:
         penalty *= _PENALTY_STEP
 
 
-def _cancelling_drive(now: Situation, penalty: float) -> np.ndarray:
+def _cancelling_gains(now: Situation, penalty: float) -> np.ndarray:
+    """Return the (K, L, P) matrices from the noise to the drive."""
     loudspeakers = now.to_targets.shape[2]
     gram = adjoint(now.to_targets) @ now.to_targets
     effort = penalty * np.einsum("kll->k", gram).real / loudspeakers + 1e-30
     regularised = gram + effort[:, None, None] * np.eye(loudspeakers)
-    return -np.linalg.solve(regularised, adjoint(now.to_targets) @ now.noise[..., None])[..., 0]
+    return -np.linalg.solve(regularised, adjoint(now.to_targets))
 
 
-def _rehearse(now: Situation, drive: np.ndarray) -> TonePlan | Restraint:
-    """Return the plan for this drive, or why it is unsafe."""
+def _rehearse(now: Situation, penalty: float) -> TonePlan | Restraint:
+    """Return the plan for this penalty, or why it is unsafe."""
+    gains = _cancelling_gains(now, penalty)
+    drive = _through(gains, now.noise)
     added = _through(now.to_targets, drive)
     error = now.error + _PATH_ERROR * _through(np.abs(now.to_targets) ** 2, np.abs(drive) ** 2)
     if _estimate_may_mislead(now, added, error):
         return Restraint.ESTIMATE
 
-    wrong_drives = drive @ loudspeaker_faults(drive.shape[1]).swapaxes(1, 2)
-    wrong_sound = now.noise + added + _through(now.to_targets, wrong_drives)
-    least_noise = np.maximum(np.sqrt(_power(now.noise)) - np.sqrt(now.error.sum(axis=0)), 0) ** 2
-    excess = _power(wrong_sound) - _power(now.noise)
-    harm = 1 + np.max(excess / (least_noise + now.rest + 1e-300), axis=1)
+    faults = loudspeaker_faults(drive.shape[1]).swapaxes(1, 2)
+    wrong_drives = drive @ faults
+    harm = _harm(now, drive + wrong_drives)
     if harm.max() > _WORST_HARM:
         return Restraint.EXPOSURE
 
+    # Until a fault is noticed, its sound is taken for noise, and the drive answers that too.
+    loop = gains @ now.to_targets
+    settled = drive + _through(loop, wrong_drives)
+    for _ in range(_SETTLING_ROUNDS):
+        settled = drive + _through(loop, settled @ faults)
+    is_harmful = np.maximum(harm, _harm(now, settled + settled @ faults)) > _HARMLESS
     heard = _through(now.to_microphones, wrong_drives)
-    alarms = now.background.alarms(heard[harm > _HARMLESS], heard[harm > _SLOW_HARM])
+    alarms = now.background.alarms(heard[is_harmful], heard[harm > _SLOW_HARM])
     return Restraint.UNWATCHED if alarms is None else TonePlan(drive, alarms)
+
+
+def _harm(now: Situation, played: np.ndarray) -> np.ndarray:
+    """Return the harm of each of the (faults, K, L) drives that the loudspeakers really play."""
+    least_noise = np.maximum(np.sqrt(_power(now.noise)) - np.sqrt(now.error.sum(axis=0)), 0) ** 2
+    excess = _power(now.noise + _through(now.to_targets, played)) - _power(now.noise)
+    return 1 + np.max(excess / (least_noise + now.rest + 1e-300), axis=1)
 
 
 def _estimate_may_mislead(now: Situation, added: np.ndarray, error: np.ndarray) -> bool:

@@ -40,6 +40,17 @@ def test_a_low_hum_with_the_loudspeaker_in_line_stops_in_the_fade_in(
     assert "do not follow the drive" in controller.latch.fault
 
 
+def test_a_wavering_hum_in_line_with_inverted_loudspeakers_does_not_feed_on_itself():
+    """The guard cannot see the fault in such a hum, so the drive must be weak enough to bear it."""
+    rng, time = np.random.default_rng(0), np.arange(40000) / 8000
+    turns = 205 * time + 0.06 * np.sin(2 * np.pi * 0.7 * time)
+    sound = (1 + 0.1 * np.sin(2 * np.pi * 1.3 * time)) * np.sin(2 * np.pi * turns)
+    speakers = np.array([[0.3, 0.05, 0], [0.5, -0.05, 0]])
+    rig = build(rng, RESPEAKER[:1], np.array([[0.03, 0.02, 0]]), speakers, SOURCE, sound)
+    ears, before, _, _ = close_loop(Stage(0, rig.fir, -rig.paths, rig.noise), lead=640)
+    assert worst_second(ears, before) < 3
+
+
 def test_a_target_that_is_estimated_poorly_gets_no_drive():
     rng = np.random.default_rng(0)
     rig = build(
