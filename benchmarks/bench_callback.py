@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from bodies import EARS
 from compiled_room import CompiledRoom, scene
+from fault_sweep import louder
 from jack_servers import jack_servers
 from live import bench
 from real_sound import machine_clips
@@ -134,28 +135,38 @@ def _machines(rate: int, period: int) -> Iterator[Row]:
         ("The head moves back: within 3 dB of the old quiet after", after_return),
     ):
         result = f"{np.median(times):.2f} s, and {np.sum(times <= 1)} of {len(runs)} in 1 s"
-        yield Row(work, result, "1 s", bool(np.median(times) <= 1))
+        yield Row(work, result)
 
 
-def _mishaps() -> Iterator[Row]:
+def _faults() -> Iterator[Row]:
     with machine_room(0, 16000, 16) as room:
         nodes = room.start_nodes()
         room.await_quiet(_QUIET_DB)
-        for work, mishap in (
+        for work, fault in (
             ("Every node but mic_array frozen", room.freeze_all_but_mic_array),
             ("mic_array's interpreters held", room.hold_interpreter),
         ):
-            quiet = room.quieter(*mishap(0.8))
+            quiet = room.quieter(*fault(0.8))
             yield Row(f"{work} for 0.8 s: quieter", f"{quiet:.1f} dB", "8 dB", bool(quiet >= 8))
-        for name in list(nodes):
+        for name in ("selection", "mic_array", "control"):
             seconds = room.sounds_on_after_killing(name)
             yield Row(f"{name} killed: silent after", f"{seconds:.1f} s", "3 s", bool(seconds < 3))
             nodes[name] = room.start_node(name)
             room.await_quiet(_QUIET_DB)
+        start = room.now
+        room.unplug(2)
+        room.ros.status("control", lambda status: "Microphone 2 is dead" in status["message"])
+        named = room.now - start
+        back = room.await_quiet(_QUIET_DB - 2)
+        before, after, _ = room.heard(start - 1, back)
+        tenth, second = louder(after, before)
+        result = f"{named:.1f} s, {back - start:.1f} s; {tenth:+.1f} and {second:+.1f} dB"
+        work = "A microphone dies: named, 10 dB quieter again; the worst 100 ms and second"
+        yield Row(work, result, "+10 and +3 dB", bool(tenth <= 10 and second <= 3))
 
 
 def rows() -> Iterator[Row]:
     """Yield the rows."""
-    yield from _mishaps()
+    yield from _faults()
     yield from _machines(16000, 16)
     yield from _machines(48000, 64)

@@ -12,7 +12,7 @@ import numpy as np
 from bench_growth import cost
 from exported import run_header
 from helpers import DISC, LARGE, RING, TARGETS, nmse, noise, write_audio, write_rig
-from timing import Row, ratio, seconds, span
+from timing import Row, ratio, seconds, span, verdict
 
 import sfr_ros
 from sfr_ros.core.design.estimator import Estimator
@@ -104,7 +104,7 @@ def _streaming(fir: sfr_ros.Filter) -> Iterator[Row]:
     )
     result = f"{ours / alone:.2f}× ({span(ours)} against {span(alone)})"
     work = "The same, against their two transforms alone"
-    yield Row(work, result, "2.5× at most", bool(ours <= 2.5 * alone))
+    yield Row(work, result, "2.5× at most", verdict(ours.rounds <= 2.5 * alone.rounds))
 
 
 def _files(folder: Path) -> Iterator[Row]:

@@ -8,7 +8,7 @@ import numpy as np
 from geometry_msgs.msg import Point, Pose, PoseArray
 from helpers import DISC, LARGE, RING, ROOT, TARGETS, diffuse, nmse, wait, write_audio, write_rig
 from live import bench, latency, lost
-from timing import Row, span
+from timing import Row, span, verdict
 
 import sfr_ros
 from sfr_ros.core.block import Block
@@ -71,7 +71,7 @@ def _poses(work: str, rig: Path | None, path: list[np.ndarray]) -> Row:
     lags = [(output[seen + np.argmax(steps >= n)][1] - sent[n]) / 1e9 for n in range(1, len(path))]
     missing = lost(output[seen:])
     result = f"lag {span(np.median(lags))}, at worst {span(max(lags))}; {missing} lost"
-    return Row(work, result, "50 ms, no lost block", bool(np.median(lags) < 0.05 and not missing))
+    return Row(work, result, "50 ms, no lost block", not missing and verdict(np.less(lags, 0.05)))
 
 
 def _jump() -> Row:
@@ -104,7 +104,9 @@ def _jump() -> Row:
         missing = lost(output[seen:])
         result = f"{max(delays):.2f} s at worst over 5 jumps; {missing} lost"
         work = "A source jumps: time until the error stays below the paper model's"
-        return Row(work, result, "3 s, no lost block", bool(max(delays) <= 3 and not missing))
+        return Row(
+            work, result, "3 s, no lost block", not missing and verdict(np.less_equal(delays, 3))
+        )
 
 
 def _dead() -> Row:

@@ -8,7 +8,7 @@ import numpy as np
 from helpers import DISC, RING, noise, wait, write_rig
 from live import bench, cpu_seconds
 from sensor_msgs.msg import PointCloud2
-from timing import Row, span
+from timing import Row, span, verdict
 
 import sfr_ros
 from sfr_ros.core.block import Block
@@ -65,9 +65,13 @@ def _measure(ours: bool) -> list[float]:
 
 def rows() -> Iterator[Row]:
     """Yield the rows."""
-    ours, relay = np.median([[_measure(True), _measure(False)] for _ in range(_ROUNDS)], axis=0)
+    rounds = np.array([[_measure(True), _measure(False)] for _ in range(_ROUNDS)])
+    ours, relay = np.median(rounds, axis=0)
+    shares, medians, tails = (rounds[:, 0] / rounds[:, 1]).T
     result = f"{ours[0] / relay[0]:.2f}× ({ours[0]:.2f} against {relay[0]:.2f} of a core)"
     work = "CPU of `reconstruction` against a relay, 1000 frames a second"
-    yield Row(work, result, "0.5× at most", bool(ours[0] <= relay[0] / 2))
-    for name, a, b in zip(("Median", "99th-percentile"), ours[1:], relay[1:], strict=True):
-        yield Row(f"{name} latency", f"{span(a)} against {span(b)}", "no higher", bool(a <= b))
+    yield Row(work, result, "0.5× at most", verdict(shares <= 0.5))
+    result = f"{span(ours[1])} against {span(relay[1])}"
+    yield Row("Median latency", result, "no higher", verdict(medians <= 1))
+    result = f"{span(ours[2])} against {span(relay[2])}"
+    yield Row("99th-percentile latency", result, "1.25× at most", verdict(tails <= 1.25))

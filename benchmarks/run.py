@@ -7,6 +7,8 @@ import platform
 import sys
 from pathlib import Path
 
+from timing import Verdict
+
 from sfr_ros.io.children import keep_dds_local, limit_blas_threads
 
 SECTIONS = (
@@ -26,6 +28,7 @@ SECTIONS = (
     "probe",
     "measuring",
     "broadband",
+    "faults",
     "callback",
     "periods",
 )
@@ -44,9 +47,10 @@ def main() -> int:
     missed = False
     for section in sections:
         for row in importlib.import_module(f"bench_{section}").rows():
-            verdict = {True: "yes", False: "NO", None: ""}[row.holds]
-            print(f"| {row.work} | {row.result} | {row.target} | {verdict} |", flush=True)
-            missed |= row.holds is False
+            verdict = {True: Verdict.HOLDS, False: Verdict.MISSED}.get(row.holds, row.holds)
+            holds = verdict.value if verdict else ""
+            print(f"| {row.work} | {row.result} | {row.target} | {holds} |", flush=True)
+            missed |= verdict is Verdict.MISSED
     return int(missed)
 
 

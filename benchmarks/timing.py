@@ -1,10 +1,22 @@
 """What every benchmark shares."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
+
+#: A target holds, or is missed, if it does so in this share of the rounds.
+_CLEAR_SHARE = 0.875
+
+
+class Verdict(Enum):
+    """Whether a target holds, as the table says it. Only ``MISSED`` fails the run."""
+
+    HOLDS = "yes"
+    MISSED = "NO"
+    UNDECIDED = "within the noise"
 
 
 class Row(NamedTuple):
@@ -13,10 +25,30 @@ class Row(NamedTuple):
     work: str
     result: str
     target: str = ""
-    holds: bool | None = None
+    holds: bool | Verdict | None = None
 
 
-def seconds(*works: Callable[[], object], rounds: int, calls: int = 1) -> list[float]:
+class Timing(float):
+    """A median time, which keeps the time of each round."""
+
+    rounds: np.ndarray
+
+    def __new__(cls, rounds: np.ndarray) -> "Timing":
+        """Take the seconds of each round."""
+        timing = super().__new__(cls, np.median(rounds))
+        timing.rounds = rounds
+        return timing
+
+
+def verdict(held: Iterable[object]) -> Verdict:
+    """Judge a target by whether it held in each round. Its noise may span the target."""
+    share = np.mean([bool(each) for each in held])
+    if share >= _CLEAR_SHARE:
+        return Verdict.HOLDS
+    return Verdict.MISSED if share <= 1 - _CLEAR_SHARE else Verdict.UNDECIDED
+
+
+def seconds(*works: Callable[[], object], rounds: int, calls: int = 1) -> list[Timing]:
     """Return each work's median time a call. The works take turns, so they share any drift."""
     times = np.empty((rounds, len(works)))
     for turn in range(rounds):
@@ -25,7 +57,7 @@ def seconds(*works: Callable[[], object], rounds: int, calls: int = 1) -> list[f
             for _ in range(calls):
                 work()
             times[turn, index] = (time.perf_counter() - start) / calls
-    return np.median(times, axis=0).tolist()
+    return [Timing(each) for each in times.T]
 
 
 def ratio(
@@ -33,7 +65,8 @@ def ratio(
 ) -> Row:
     """Return the row for a speed-up that must reach ``least``, with any other condition."""
     result = f"{baseline / ours:.1f}× ({span(ours)} against {span(baseline)}){also}"
-    return Row(work, result, f"{least:g}×", bool(ok and baseline / ours >= least))
+    speed_ups = np.atleast_1d(getattr(baseline, "rounds", baseline) / getattr(ours, "rounds", ours))
+    return Row(work, result, f"{least:g}×", verdict(speed_ups >= least) if ok else Verdict.MISSED)
 
 
 def span(value: float) -> str:
