@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pytest
 from bodies import EARS, HEADREST
+from exported import compile_c
 from headrest import SPEAKERS, headrest_filter
 from helpers import ROOT, diffuse, wait, write_audio, write_rig
 
@@ -49,7 +50,7 @@ COMMANDS = {
 EVALUATE_KEYS = """
     expected_error_db per_target_db variance_db warning octaves advice true_error_db
     true_per_target_db nmse_db per_microphone_db best_snr_db dead noisy clipped offset inverted
-    swapped order share_below_band share_above_band problems
+    swapped order share_below_band share_above_band problems copied late late_ms settling
 """
 SHARED = {"rig_version": 1, "geometry.microphones": "", "geometry.targets": ""}
 SHARED |= {"frame_id": "mic_array", "sample_rate": 8000, "band": (70, 1000), "speed_of_sound": 343}
@@ -94,9 +95,19 @@ FIELDS = {
     "pressure": CLOUD | {"variance": (7, 1), "expected_error": (7, 1)},
     "pressure_level": POINT | dict.fromkeys(["level", "predicted_error", "expected_error"], (7, 1)),
 }
+HEADER_USE = """
+#include "sfr_filter.h"
+int is_latched(sfr_state *state, const float in[SFR_INPUTS], float out[SFR_OUTPUTS])
+{
+    sfr_reset(state);
+    sfr_step(state, in, out);
+    return state->now.mode == SFR_LATCHED;
+}
+"""
 TOPICS = dict.fromkeys(FIELDS, "sensor_msgs/msg/PointCloud2") | {
     "filter": "std_msgs/msg/UInt8MultiArray",
     "filter_lineage": "std_msgs/msg/String",
+    "control_notes": "std_msgs/msg/String",
     "targets": "geometry_msgs/msg/PoseArray",
 }
 
@@ -125,6 +136,22 @@ def test_python_names():
         (fir.stream().process, ["block", "drive"]),
     ):
         assert list(inspect.signature(method).parameters)[: len(names)] == names
+
+
+def test_a_controller_keeps_its_names_in_python_and_in_c(sfr, tmp_path):
+    stored = ROOT / "test" / "version_3" / "controller.npz"
+    controller = sfr_ros.load(stored)
+    names = "taps expected_attenuation_db microphones targets loudspeakers sample_rate band"
+    assert all(hasattr(controller, name) for name in names.split())
+    assert controller.stream().mode.value == "paused"
+    for method, arguments in (
+        (controller.save, ["path"]),
+        (controller.stream().process, ["block", "upstream"]),
+    ):
+        assert list(inspect.signature(method).parameters)[: len(arguments)] == arguments
+    assert sfr("export", stored, "--format", "c", "-o", tmp_path)[0] == 0
+    (tmp_path / "main.c").write_text(HEADER_USE)
+    compile_c(tmp_path, "-c", "main.c")
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -180,3 +207,9 @@ def test_topics_services_and_fields(ros, tmp_path):
         return {name.removeprefix(ros.namespace + "/"): kinds[0] for name, kinds in found}.items()
 
     wait(lambda: (TOPICS | {"selection/recompute": "std_srvs/srv/Trigger"}).items() <= offered())
+
+
+def test_broadband_control_keeps_its_topic(ros, tmp_path):
+    ros.start("control", write_rig(tmp_path, control__broadband=True))
+    wanted = f"{ros.namespace}/controller", ["std_msgs/msg/UInt8MultiArray"]
+    wait(lambda: wanted in ros.node.get_topic_names_and_types())

@@ -7,7 +7,7 @@ import weakref
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.control.broadband.filters import running_filters
+from sfr_ros.core.control.broadband.controller_filters import running_filters
 from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import longest_path

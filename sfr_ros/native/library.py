@@ -5,7 +5,7 @@ import functools
 import importlib.util
 from ctypes import c_double, c_float, c_int, c_int64, c_long, c_void_p
 
-from sfr_ros.core.control.broadband.filters import WEIGHTINGS
+from sfr_ros.core.control.broadband.controller_filters import WEIGHTINGS
 from sfr_ros.core.control.broadband.rules import Rules
 from sfr_ros.core.errors import SfrError
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.control.broadband.filters import ControllerFilters
+from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
 from sfr_ros.core.control.latch import Mode
 
 #: One controller gives way to the next over this many seconds.

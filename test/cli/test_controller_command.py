@@ -53,6 +53,7 @@ def test_it_forecasts_plots_saves_and_exports(controller, sfr, tmp_path):
     assert (status, said, (tmp_path / "c.png").stat().st_size > 10_000) == (0, "", True)
     assert path_error(read_paths(tmp_path / "paths.npz").to_upstream, setup.paths[:, 8:9]) < -25
     stored = sfr_ros.load(tmp_path / "c.npz")
+    assert {"round_trip_ms", "stable_within", "advice"} <= json.loads(out).keys()
     assert json.loads(out)["expected_attenuation_db"] == stored.expected_attenuation_db.tolist()
     later = setup.play(machine(1))
     added = convolve(setup.paths[:, 9:], convolve(stored.taps, later[:, :9]))

@@ -15,10 +15,11 @@ from scipy import signal
 from sfr_ros import SfrError
 from sfr_ros.core.stream.fractional_delay import delayed
 from sfr_ros.core.stream.streaming import dense_stream
+from sfr_ros.native import library
 from sfr_ros.native.engine import Engine
 from sfr_ros.native.library import is_compiled
 from sfr_ros.native.plain import PlainEngine
-from sfr_ros.native.types import Program, Setup, Wiring
+from sfr_ros.native.types import EngineStatus, Program, Setup, Wiring
 from sfr_ros.sources.fast_loop import FastLoop
 
 pytestmark = pytest.mark.skipif(not is_compiled(), reason="sfr_ros was installed with no compiler")
@@ -72,6 +73,22 @@ def test_three_threads_under_a_sanitizer(sanitizer, tmp_path):
         done = subprocess.run(command, capture_output=True, text=True, timeout=50)
         assert (done.returncode, done.stderr) == (0, "")
         assert int(done.stdout) > 1000
+
+
+def test_python_lays_every_field_out_as_the_c_does(tmp_path):
+    mirrors = {"sfr_fir": library.CFir, "sfr_rules": library.CRules, "sfr_design": library.CDesign}
+    mirrors |= {"sfr_program": library.CProgram, "sfr_setup": library.CSetup}
+    mirrors |= {"sfr_sample": library.CSample}
+    claims = [f"SFR_STATUS_COUNT == {len(EngineStatus._fields)}"]
+    claims += [
+        f"offsetof({name}, {field}) == {getattr(mirror, field).offset} && "
+        f"sizeof((({name} *)0)->{field}) == {getattr(mirror, field).size}"
+        for name, mirror in mirrors.items()
+        for field, _ in mirror._fields_
+    ]
+    lines = ['#include "engine.h"', *(f'_Static_assert({each}, "");' for each in claims)]
+    (tmp_path / "layout.c").write_text("\n".join(lines) + "\n")
+    compile_c(tmp_path, "-std=c11", f"-I{ROOT / 'sfr_ros' / 'native'}", "-c", "layout.c")
 
 
 def test_c_and_python_agree_through_a_hand_over_a_probe_and_a_lapse(case):

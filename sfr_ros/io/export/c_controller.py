@@ -5,7 +5,7 @@ from string import Template
 import numpy as np
 
 from sfr_ros.core.control.broadband.controller import Controller
-from sfr_ros.core.control.broadband.filters import running_filters
+from sfr_ros.core.control.broadband.controller_filters import running_filters
 from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.io.export.c_source import comment, floats, literal, native_source
 

@@ -11,8 +11,12 @@ from sfr_ros.core.control.broadband.controller import (
     FILE_VERSION,
     Controller,
 )
+from sfr_ros.core.control.broadband.controller_filters import (
+    WEIGHTINGS,
+    ControllerFilters,
+    DriveBound,
+)
 from sfr_ros.core.control.broadband.drive_bound import Seat, bound_from_geometry
-from sfr_ros.core.control.broadband.filters import WEIGHTINGS, ControllerFilters, DriveBound
 from sfr_ros.core.control.broadband.sensor_faults import signature_shape
 from sfr_ros.core.geometry import as_positions
 from sfr_ros.core.settings import ControllerSettings, DesignSettings, parse_band

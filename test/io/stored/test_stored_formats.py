@@ -211,13 +211,35 @@ def test_version_3_files_open():
     assert nmse(drive, expected[:, 4:]) < -60
 
 
+def test_version_4_files_open():
+    """A controller with its ceiling, and a run in which the upstream sensor is tapped."""
+    folder = ROOT / "test" / "version_4"
+    controller = sfr_ros.load(folder / "controller.npz")
+    expected = np.load(folder / "controller_run.npy")
+    drive = controller.stream().process(expected[:, :3], expected[:, 3:4])
+    assert nmse(drive, expected[:, 4:]) < -60
+
+
+@pytest.mark.parametrize(("folder", "number"), [("version_3", 1), ("version_4", 2)])
+def test_a_controller_is_saved_again_in_its_own_version(folder, number, tmp_path):
+    stored = ROOT / "test" / folder / "controller.npz"
+    sfr_ros.load(stored).save(tmp_path / "c.npz")
+    assert version((tmp_path / "c.npz").read_bytes()) == number
+    before, after = np.load(stored), np.load(tmp_path / "c.npz")
+    assert set(before) == set(after)
+    assert all(np.array_equal(before[name], after[name]) for name in set(before) - {"header"})
+
+
 def test_a_damaged_controller_file_is_refused(tmp_path):
-    content = (ROOT / "test" / "version_3" / "controller.npz").read_bytes()
+    content = (ROOT / "test" / "version_4" / "controller.npz").read_bytes()
     arrays = dict(np.load(io.BytesIO(content)))
     for name, value in (
         ("control", 1e12 * arrays["control"]),
         ("watch", arrays["watch"][:, :, :2]),
         ("feedback", np.nan * arrays["feedback"]),
+        ("estimate", arrays["estimate"][:, :1]),
+        ("needs", -arrays["needs"]),
+        ("signature", arrays["signature"][1:]),
     ):
         np.savez(tmp_path / "c.npz", **arrays | {name: value})
         with pytest.raises(sfr_ros.SfrError, match="not an sfr_ros controller, or it is corrupt"):

@@ -52,7 +52,7 @@ class Bench:
         self.room.responses, self.room._stream = change(self.paths), None
 
     def run(self, seconds, level=0.0):
-        """Send a drive of this level. Return the frames, and the states that the interlock was in."""
+        """Send a drive of this level. Return the frames, and the interlock's states."""
         frames, states = [], set()
         for _ in range(round(40 * seconds)):
             frames.append(frame := next(self.blocks))

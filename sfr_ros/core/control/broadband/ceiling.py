@@ -13,7 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfr_ros.core.control.broadband.filters import HALVES, MOST_WATCHED, WEIGHTINGS, DriveBound
+from sfr_ros.core.control.broadband.controller_filters import (
+    HALVES,
+    MOST_WATCHED,
+    WEIGHTINGS,
+    DriveBound,
+)
 from sfr_ros.core.control.broadband.rules import Rules
 
 

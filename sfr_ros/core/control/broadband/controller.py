@@ -6,7 +6,7 @@ import numpy as np
 
 from sfr_ros.core.archive import pack
 from sfr_ros.core.atomic import PathLike, replacing
-from sfr_ros.core.control.broadband.filters import ControllerFilters
+from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
 from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.core.control.broadband.sensor_faults import SensorWarnings
 from sfr_ros.core.control.broadband.stream import ControllerStream

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
 from sfr_ros.core.control.broadband.drive_bound import Seat, design_bound
 from sfr_ros.core.control.broadband.estimate import Estimate
 from sfr_ros.core.control.broadband.fault_detector import FaultDetector, design_fault_detector
-from sfr_ros.core.control.broadband.filters import ControllerFilters
 from sfr_ros.core.control.broadband.plant import Penalties, Plant, Prediction
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through
 from sfr_ros.core.levels import decibels

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.control.broadband.filters import HALVES, MOST_WATCHED, DriveBound
+from sfr_ros.core.control.broadband.controller_filters import HALVES, MOST_WATCHED, DriveBound
 from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through, wiener
 from sfr_ros.core.design.secondary import Layout, make_loudspeakers

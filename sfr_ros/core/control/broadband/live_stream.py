@@ -7,7 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.control.broadband.filters import ControllerFilters, Past, running_filters
+from sfr_ros.core.control.broadband.controller_filters import (
+    ControllerFilters,
+    Past,
+    running_filters,
+)
 from sfr_ros.core.control.broadband.rules import Rules
 from sfr_ros.core.control.broadband.stream import ControllerStream
 from sfr_ros.core.control.latch import Mode

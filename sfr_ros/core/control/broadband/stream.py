@@ -11,7 +11,11 @@ from typing import Any
 import numpy as np
 
 from sfr_ros.core.control.broadband.ceiling import Ceiling
-from sfr_ros.core.control.broadband.filters import ControllerFilters, Past, running_filters
+from sfr_ros.core.control.broadband.controller_filters import (
+    ControllerFilters,
+    Past,
+    running_filters,
+)
 from sfr_ros.core.control.broadband.guard import Guard
 from sfr_ros.core.control.broadband.rules import Rules
 from sfr_ros.core.control.broadband.sensor_faults import SensorWarnings
