@@ -119,8 +119,17 @@ class _Simulation(Settings):
         "simulation.array", NUMBERS, (1.5, 1.3, 1.2),
         "Centre of the microphones, from the room's corner.", "m", length=3)
     source = Setting(
-        "simulation.source", NUMBERS, (2.4, 3.1, 1.5), "The source, from the room's corner.",
-        "m", length=3)
+        "simulation.source", NUMBERS, (2.4, 3.1, 1.5),
+        "One source or several, from the room's corner. Each sounds on its own, and upstream "
+        "sensor i stands 30 cm from source i.", "m")
+    rt60 = Setting(
+        "simulation.rt60", NUMBER, 0.0,
+        "Reverberation time of the room. With 0, each wall reflects half of the pressure.",
+        "s", (0, 3))
+    round_trip = Setting(
+        "simulation.round_trip", NUMBER, 0.0,
+        "Delay of the card and the loudspeakers. 0 is 16 samples, which is 2 ms at 8 kHz.",
+        "s", (0, 0.25))
     level = Setting(
         "simulation.level", NUMBER, 74.0, "Level at the microphones.", "dB SPL", (0, 160))
     snr_db = Setting(

@@ -143,13 +143,19 @@ def diffuse_field(
 
 
 def response_field(
-    sound: Sound, responses: Callable[[np.ndarray], np.ndarray], seconds: float = ROOM_SECONDS
+    sound: Sound,
+    responses: Callable[[np.ndarray], np.ndarray],
+    seconds: float = ROOM_SECONDS,
+    sources: int = 1,
 ) -> Field:
-    """Return one source, heard through impulse ``responses(points)`` of at most ``seconds``."""
+    """Return sources that are heard through ``responses(points)`` of at most ``seconds``.
+
+    Those are (lags, points, sources), or (lags, points) for one source.
+    """
 
     def paths(points: np.ndarray, frequencies: np.ndarray, body: Propagation | None) -> np.ndarray:
         bins = np.rint(frequencies * field.length / sound.sample_rate).astype(int)
-        return np.fft.rfft(responses(points), field.length, axis=0)[bins, :, None]
+        return np.fft.rfft(np.atleast_3d(responses(points)), field.length, axis=0)[bins]
 
-    field = Field(sound, 1, paths, seconds)
+    field = Field(sound, sources, paths, seconds)
     return field

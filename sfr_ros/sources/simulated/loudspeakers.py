@@ -4,27 +4,36 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sfr_ros.core import limits
 from sfr_ros.core.stream.streaming import Stream, dense_stream
 from sfr_ros.sources.simulated.room import ROOM_SECONDS
 
-#: A loudspeaker gives this many pascals at 1 m at full scale, after this many samples.
-_PASCALS, _LATENCY = 0.5, 16
-#: Next to nothing is heard sooner than this many samples, so a closed loop may run so many a turn.
-SOONEST = 12
+#: A loudspeaker gives this many pascals at 1 m at full scale.
+_PASCALS = 0.5
+#: The samples of the round trip, unless another is set.
+LATENCY = 16
+#: Next to nothing is heard more than this many samples before the round trip is over.
+RINGING = 4
 
 #: Maps (one source, frequencies) to the (frequencies, points) pressure, 1/4π at 1 m in open air.
 Transfer = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def loudspeaker_responses(
-    transfer: Transfer, positions: np.ndarray, sample_rate: float
+    transfer: Transfer,
+    positions: np.ndarray,
+    sample_rate: float,
+    latency: float = LATENCY,
+    seconds: float = ROOM_SECONDS,
 ) -> np.ndarray:
-    """Return the (lags, points, L) impulse responses."""
-    lags = 2 * min(round(ROOM_SECONDS * sample_rate / 2), 2048)
+    """Return the (lags, points, L) impulse responses. ``transfer`` lasts for ``seconds``."""
+    lags = 2 * min(
+        round((seconds * sample_rate + max(latency - LATENCY, 0)) / 2), limits.WINDOW // 2
+    )
     cycles = np.fft.rfftfreq(lags)
     # The roll-off toward Nyquist keeps a fractional delay short.
     shape = np.cos(np.pi / 2 * np.clip(cycles / 0.25 - 1, 0, 1)) ** 2
-    converter = 4 * np.pi * _PASCALS * shape * np.exp(-2j * np.pi * cycles * _LATENCY)
+    converter = 4 * np.pi * _PASCALS * shape * np.exp(-2j * np.pi * cycles * latency)
     spectra = np.stack([transfer(source, cycles * sample_rate) for source in positions], axis=2)
     return np.fft.irfft(spectra * converter[:, None, None], lags, axis=0)
 

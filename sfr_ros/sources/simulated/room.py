@@ -57,10 +57,14 @@ def room_transfer(
     within = np.where(steps % 2, size - (source - corner), source - corner)
     gains = ROOM_REFLECTION ** np.abs(steps).sum(axis=1) / (4 * np.pi)
     spectra = propagation.summed(points, corner + steps * size + within, gains, frequencies)
-    # Allen and Berkley's high-pass at 100 Hz, as the responses have it.
+    return spectra * image_high_pass(frequencies, sample_rate)[:, None]
+
+
+def image_high_pass(frequencies: np.ndarray, sample_rate: float) -> np.ndarray:
+    """Return Allen and Berkley's high-pass at 100 Hz, as ``room_responses`` have it."""
     turn, z = 2 * np.pi * 100 / sample_rate, np.exp(2j * np.pi * frequencies / sample_rate)
     pole = np.exp(-turn + 1j * turn)
-    return spectra * ((z - 1) * (z - abs(pole)) / (z - pole) / (z - np.conj(pole)))[:, None]
+    return (z - 1) * (z - abs(pole)) / (z - pole) / (z - np.conj(pole))
 
 
 def check_within(points: np.ndarray, source: np.ndarray, size: tuple[float, ...]) -> None:

@@ -18,7 +18,7 @@ from sfr_ros.native.plain import PlainEngine
 from sfr_ros.native.types import Setup
 from sfr_ros.sources.fast_loop import FastLoop, sensor_count
 from sfr_ros.sources.playout import Playout
-from sfr_ros.sources.simulated.loudspeakers import SOONEST, Playing
+from sfr_ros.sources.simulated.loudspeakers import Playing
 from sfr_ros.sources.simulated.simulation import Listener, Simulation
 from sfr_ros.sources.source import HUSH_SECONDS, Source
 
@@ -56,6 +56,11 @@ class SimulatedSource(Source):
     def rig_in_use(self) -> Rig:
         """The rig that the latest block was simulated for."""
         return self._in_use.rig
+
+    @property
+    def simulation(self) -> Simulation:
+        """That of the next block."""
+        return self._wanted.simulation
 
     def blocks(self) -> Iterator[Block]:
         """Yield what the microphones hear, without end."""
@@ -120,11 +125,12 @@ class SimulatedSource(Source):
         played = np.vstack([self._played[-limits.WINDOW :], silence])
         drive = played[limits.WINDOW :]
         loop.feed(count)
-        for start in range(0, count, SOONEST):
-            turn = heard[start : start + SOONEST]
-            audible = played[: limits.WINDOW + start + len(turn) - SOONEST]
+        soonest = simulation.soonest
+        for start in range(0, count, soonest):
+            turn = heard[start : start + soonest]
+            audible = played[: limits.WINDOW + start + len(turn) - soonest]
             turn += simulation.feedback.hear(self._next + start, len(turn), audible)
-            drive[start : start + SOONEST] = loop.engine.run(turn)
+            drive[start : start + soonest] = loop.engine.run(turn)
         self._played = played
         collected = loop.collect(count)
         if collected is None:

@@ -14,13 +14,15 @@ from sfr_ros.core.settings import parse_band
 from sfr_ros.io.audio import AudioFiles
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.simulated.fields import Field, Sound, diffuse_field, response_field
-from sfr_ros.sources.simulated.loudspeakers import SOONEST, Playing, loudspeaker_responses
+from sfr_ros.sources.simulated.loudspeakers import LATENCY, RINGING, Playing, loudspeaker_responses
+from sfr_ros.sources.simulated.reverberation import ReverberantRoom
 from sfr_ros.sources.simulated.room import ROOM_SECONDS, room_responses, room_transfer
 
-#: The first upstream microphone is this many metres from the source, and each next one as many
-#: further as the second says.
+#: The first upstream microphone of each source is this many metres from it, and each next one as
+#: many further as the second says.
 _UPSTREAM_METRES = 0.3
 _UPSTREAM_SPACING = 0.05
+_MOST_SOURCES = 16
 
 
 class Listener:
@@ -47,7 +49,11 @@ class Simulation:
     def __init__(self, rig: Rig) -> None:
         self.key = self.key_of(rig)
         self._rate = rig.sample_rate
-        self._field = _field(rig)
+        self._latency = _latency(rig)
+        #: Nothing is heard sooner than this many samples, so a closed loop may run so many a turn.
+        self.soonest = int(self._latency) - RINGING
+        self._room = _reverberant_room(rig)
+        self._field = _field(rig, self._room)
         body = rig.propagation if rig.geometry.body else None
         rig.propagation.check_outside(rig.microphones, "Microphone")
         self._at_targets = body.open_air if body and rig.incident else body
@@ -112,75 +118,126 @@ class Simulation:
 
     @cached_property
     def feedback(self) -> Playing:
-        """The loudspeakers' sound at the sensors, from a drive that is ``SOONEST`` samples old."""
+        """The loudspeakers' sound at the sensors, from a drive that is ``soonest`` samples old."""
         assert self._playing is not None
-        return Playing(self._playing.responses[SOONEST:])
+        return Playing(self._playing.responses[self.soonest :])
 
     def playing(self, points: np.ndarray, air: Propagation | None = None) -> Playing:
         """Return the loudspeakers' sound at ``points``, by default as targets hear it."""
-        rig = self._rig
+        rig, room = self._rig, self._room
         air = air or self._at_targets or rig.propagation
         rig.propagation.check_outside(rig.loudspeakers, "Loudspeaker")
         corner = rig.microphones.mean(axis=0) - rig.simulation.array
 
         def transfer(source: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+            if room:
+                return room.spectra(points, source, corner, air, 2 * (len(frequencies) - 1))
             if rig.simulation.field == "room":
                 return room_transfer(
                     points, source, corner, rig.simulation.room, air, frequencies, self._rate
                 )
             return air.summed(points, source[None], np.array([1 / (4 * np.pi)]), frequencies)
 
-        return Playing(loudspeaker_responses(transfer, rig.loudspeakers, self._rate))
+        seconds = room.seconds if room else ROOM_SECONDS
+        return Playing(
+            loudspeaker_responses(transfer, rig.loudspeakers, self._rate, self._latency, seconds)
+        )
 
     def listener(self, points: np.ndarray) -> Listener:
         """Return the true pressure at ``points``."""
         return Listener(self._field, points, self._at_targets, self._sensors.gain)
 
 
+def _latency(rig: Rig) -> float:
+    samples = rig.simulation.round_trip * rig.sample_rate or LATENCY
+    if not RINGING + 2 <= samples <= limits.WINDOW // 2:
+        least, most = ((each / rig.sample_rate) for each in (RINGING + 2, limits.WINDOW // 2))
+        raise SfrError(
+            f"At this sample_rate, simulation.round_trip must be from {least:.2g} to {most:.2g} s."
+        )
+    return samples
+
+
+def _sources(rig: Rig) -> np.ndarray:
+    """Return the (S, 3) sources, from the room's corner."""
+    numbers = rig.simulation.source
+    if not numbers or len(numbers) % 3:
+        raise SfrError(
+            f"simulation.source must be x, y and z of each source, not {len(numbers)} numbers."
+        )
+    limits.require_at_most(len(numbers) // 3, _MOST_SOURCES, "The number of sources", "Use fewer.")
+    return np.reshape(numbers, (-1, 3))
+
+
+def _reverberant_room(rig: Rig) -> ReverberantRoom | None:
+    settings = rig.simulation
+    if not settings.rt60:
+        return None
+    if settings.field != "room":
+        raise SfrError("simulation.rt60 needs a room. Set simulation.field to 'room'.")
+    size, seat, source = (
+        (x, y, z) for x, y, z in (settings.room, settings.array, _sources(rig)[0].tolist())
+    )
+    return ReverberantRoom(size, settings.rt60, seat, source, rig.speed_of_sound, rig.sample_rate)
+
+
 def _upstream(rig: Rig) -> np.ndarray:
-    """Return where the upstream microphones are: near the source, on its way to the array."""
+    """Return the upstream microphones: by each source in turn, on its way to the array."""
     count = len(rig.upstream_channels)
     if not count:
         return np.zeros((0, 3))
     if rig.simulation.field != "room":
-        raise SfrError("Upstream sensors need one source. Set simulation.field to 'room'.")
-    to_source = np.subtract(rig.simulation.source, rig.simulation.array)
-    metres = _UPSTREAM_METRES + _UPSTREAM_SPACING * np.arange(count)
-    if metres.max() >= np.linalg.norm(to_source):
+        raise SfrError("Upstream sensors need a source. Set simulation.field to 'room'.")
+    sources = _sources(rig)
+    rounds, own = np.divmod(np.arange(count), len(sources))
+    to_source = sources[own] - rig.simulation.array
+    metres = _UPSTREAM_METRES + _UPSTREAM_SPACING * rounds
+    distance = np.linalg.norm(to_source, axis=1)
+    if (metres >= distance).any():
         raise SfrError("simulation.source is too near the array for upstream sensors. Move it.")
-    shares = 1 - metres / np.linalg.norm(to_source)
-    return rig.microphones.mean(axis=0) + shares[:, None] * to_source
+    return rig.microphones.mean(axis=0) + (1 - metres / distance)[:, None] * to_source
 
 
-def _field(rig: Rig) -> Field:
+def _room_field(rig: Rig, sound: Sound, room: ReverberantRoom | None) -> Field:
+    rate, size = rig.sample_rate, rig.simulation.room
+    corner = rig.microphones.mean(axis=0) - rig.simulation.array
+    sources = _sources(rig)
+
+    def in_open_air(points: np.ndarray) -> np.ndarray:
+        responses = partial(room_responses, sample_rate=rate, size=size, speed=rig.speed_of_sound)
+        return np.stack([responses(points - corner, source) for source in sources], axis=2)
+
+    def paths(points: np.ndarray, frequencies: np.ndarray, body: Propagation | None) -> np.ndarray:
+        air = body or rig.propagation
+        if room:
+            bins = np.rint(frequencies * field.length / rate).astype(int)
+            found = [
+                room.spectra(points, place, corner, air, field.length)[bins]
+                for place in corner + sources
+            ]
+        else:
+            found = [
+                room_transfer(points, place, corner, size, air, frequencies, rate)
+                for place in corner + sources
+            ]
+        return np.stack(found, axis=2)
+
+    if not (room or rig.geometry.body):
+        return response_field(sound, in_open_air, sources=len(sources))
+    field = Field(sound, len(sources), paths, room.seconds if room else ROOM_SECONDS)
+    return field
+
+
+def _field(rig: Rig, room: ReverberantRoom | None) -> Field:
     rate, speed = rig.sample_rate, rig.speed_of_sound
     band = parse_band(rig.band, rate)
     sound = Sound(rate, band, rig.simulation.signal, rig.simulation.seed)
     if rig.simulation.file:
         band = 0.0, 0.49 * rate
-        sound = Sound(rate, band, "file", recording=_read_mono(rig.simulation.file, rate))
+        sound = Sound(rate, band, "file", recording=read_mono(rig.simulation.file, rate))
     centre = rig.microphones.mean(axis=0)
     if rig.simulation.field == "room":
-        responses = partial(
-            room_responses,
-            source=np.array(rig.simulation.source),
-            sample_rate=rate,
-            size=rig.simulation.room,
-            speed=speed,
-        )
-        shift = np.array(rig.simulation.array) - centre
-
-        def with_body(
-            points: np.ndarray, frequencies: np.ndarray, body: Propagation | None
-        ) -> np.ndarray:
-            source, size = rig.simulation.source - shift, rig.simulation.room
-            return room_transfer(
-                points, source, -shift, size, body or rig.propagation, frequencies, rate
-            )[:, :, None]
-
-        if rig.geometry.body:
-            return Field(sound, 1, with_body, ROOM_SECONDS)
-        return response_field(sound, lambda points: responses(points + shift))
+        return _room_field(rig, sound, room)
     if sound.signal in ("fan", "machine"):
         raise SfrError(f"A {sound.signal} is one source. Set simulation.field to 'room'.")
     # As few sources as make the field diffuse across the array, so that it renders in real time.
@@ -189,7 +246,8 @@ def _field(rig: Rig) -> Field:
     return diffuse_field(sound, centre, sources, max(5.0, 4 * extent), speed)
 
 
-def _read_mono(path: str, rate: float) -> np.ndarray:
+def read_mono(path: str, rate: float) -> np.ndarray:
+    """Return the sound of ``simulation.file`` at this rate."""
     files, parts = AudioFiles([path]), []
     for block in files.blocks(2**16):
         limits.require_at_most(block.end, 2**24, f"The length of {path}", "Cut it shorter.")

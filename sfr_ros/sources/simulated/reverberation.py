@@ -1,0 +1,182 @@
+"""A shoebox room with a given reverberation time, and any body in it.
+
+The nearest image sources are taken one by one. The others are sorted into a few directions, so
+each meets the body as a plane wave.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.calls import Point
+from sfr_ros.core.fft import fast_length
+from sfr_ros.core.geometry import fibonacci_sphere
+from sfr_ros.core.model.propagation import Propagation
+from sfr_ros.sources.simulated.room import check_within, image_high_pass
+
+_NEAR_IMAGES = 150
+_DIRECTIONS = 160
+_MOST_IMAGES = 2**22
+#: Responses last this share of the reverberation time, and this many seconds more.
+_HEARD_SHARE = 0.85
+_SPARE_SECONDS = 0.05
+#: The decay is fitted between these levels of Schroeder's curve, in dB, as for a T30.
+_FITTED_DB = (-35.0, -5.0)
+_BIN_SECONDS = 0.002
+#: A plane wave comes from a source this many metres away.
+_FAR_METRES = 1000.0
+#: A fractional delay rings for this many samples before it arrives, given this roll-off in cycles.
+_RINGING = 32
+_ROLL_OFF = (0.4, 0.5)
+
+
+class _Images(NamedTuple):
+    """The (N, 3) places and (N,) gains of the near ones, and the rest as (directions, lags)."""
+
+    places: np.ndarray
+    gains: np.ndarray
+    trains: np.ndarray
+
+
+class ReverberantRoom(NamedTuple):
+    """Places are in metres from its corner.
+
+    Attributes:
+        size: of the room.
+        rt60: in seconds, as it is heard at ``seat`` from ``source``.
+        seat: where the array is.
+        source: of the noise.
+        speed: of sound.
+        sample_rate: in Hz.
+    """
+
+    size: Point
+    rt60: float
+    seat: Point
+    source: Point
+    speed: float
+    sample_rate: float
+
+    @property
+    def seconds(self) -> float:
+        """How long its responses last."""
+        crossing = float(np.linalg.norm(self.size)) / self.speed
+        return _HEARD_SHARE * self.rt60 + _SPARE_SECONDS + crossing
+
+    def spectra(
+        self,
+        points: np.ndarray,
+        source: np.ndarray,
+        corner: np.ndarray,
+        air: Propagation,
+        length: int,
+    ) -> np.ndarray:
+        """Return the (F, points) spectra of the responses, cut to ``length`` samples.
+
+        Positions are in the rig's frame, where the room starts at ``corner``. A source gives 1/4π
+        at 1 m in open air.
+        """
+        check_within(points - corner, source - corner, self.size)
+        x, y, z = (source - corner).tolist()
+        images = _images(self, (x, y, z))
+        seat = corner + self.seat
+        responses = self._near(points, images, corner, air)
+        far = self._far(points, images.trains, seat, air)
+        far[: len(responses)] += responses[: len(far)]
+        cycles = np.fft.rfftfreq(length)
+        early = np.exp(2j * np.pi * cycles * _RINGING)
+        filtered = early * image_high_pass(cycles * self.sample_rate, self.sample_rate)
+        return np.fft.rfft(far[:length], length, axis=0) * filtered[:, None]
+
+    def _near(
+        self, points: np.ndarray, images: _Images, corner: np.ndarray, air: Propagation
+    ) -> np.ndarray:
+        furthest = np.linalg.norm(images.places - self.seat, axis=1).max()
+        lags = self._lags(furthest + np.linalg.norm(self.size))
+        hertz = np.fft.rfftfreq(lags, 1 / self.sample_rate)
+        spectra = air.summed(points, corner + images.places, images.gains, hertz)
+        return np.fft.irfft(spectra * _band_limit(lags, _RINGING)[:, None], lags, axis=0)
+
+    def _far(
+        self, points: np.ndarray, trains: np.ndarray, seat: np.ndarray, air: Propagation
+    ) -> np.ndarray:
+        lags = self._lags(2 * np.linalg.norm(points - seat, axis=1).max())
+        hertz = np.fft.rfftfreq(lags, 1 / self.sample_rate)
+        places = seat + _FAR_METRES * fibonacci_sphere(_DIRECTIONS)
+        waves = air.spectra(points, places, hertz, complex, rough=False)
+        at_seat = _FAR_METRES * np.exp(2j * np.pi * hertz * _FAR_METRES / self.speed)
+        centred = at_seat * _band_limit(lags, lags // 2)
+        short = np.fft.irfft(waves * centred[:, None, None], lags, axis=0)
+        length = fast_length(trains.shape[1] + lags)
+        total = np.zeros((len(points), length // 2 + 1), complex)
+        for wave, train in zip(short.T, trains, strict=True):
+            total += np.fft.rfft(wave, length) * np.fft.rfft(train, length)
+        return np.fft.irfft(total, length).T[lags // 2 - _RINGING :].copy()
+
+    def _lags(self, metres: np.floating | float) -> int:
+        return 2 * fast_length(
+            round(float(metres) / self.speed * self.sample_rate / 2) + 2 * _RINGING
+        )
+
+
+def _band_limit(lags: int, delay: int) -> np.ndarray:
+    cycles = np.fft.rfftfreq(lags)
+    falling = np.interp(cycles, _ROLL_OFF, (0, np.pi / 2))
+    return np.cos(falling) ** 2 * np.exp(-2j * np.pi * cycles * delay)
+
+
+def _lattice(room: ReverberantRoom, source: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each image's place, its distance from the seat and its reflections, nearest first."""
+    size, reach = np.array(room.size), room.speed * room.seconds
+    counts = (reach // size + 1).astype(int)
+    what = "The number of image sources"
+    fix = "Lower simulation.rt60, or enlarge simulation.room."
+    limits.require_at_most(int(np.prod(2.0 * counts + 1)), _MOST_IMAGES, what, fix)
+    axes = (np.arange(-count, count + 1, dtype=np.int16) for count in counts)
+    steps = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
+    places = steps * size + np.where(steps % 2, size - source, source)
+    metres = np.linalg.norm(places - room.seat, axis=1)
+    heard = np.flatnonzero(metres < reach)
+    heard = heard[np.argsort(metres[heard])]
+    return places[heard], metres[heard], np.abs(steps[heard]).sum(axis=1)
+
+
+@functools.lru_cache(maxsize=4)
+def _reflection(room: ReverberantRoom) -> float:
+    """Return the walls' coefficient. A shoebox decays more slowly than Eyring's formula says."""
+    _, metres, orders = _lattice(room, room.source)
+    bins = ((metres - metres[0]) / room.speed / _BIN_SECONDS).astype(int)
+    low, high = 0.0, 1.0
+    for _ in range(14):
+        middle = (low + high) / 2
+        energy = np.bincount(
+            bins, (middle ** (2 * np.arange(orders.max() + 1)))[orders] / metres**2
+        )
+        left = 10 * np.log10(np.cumsum(energy[::-1])[::-1] / energy.sum() + 1e-30)
+        fitted = np.flatnonzero((left > _FITTED_DB[0]) & (left < _FITTED_DB[1]))
+        slope = (
+            np.polyfit(fitted * _BIN_SECONDS, left[fitted], 1)[0] if len(fitted) > 1 else -np.inf
+        )
+        low, high = (middle, high) if -slope * room.rt60 > 60 else (low, middle)
+    return (low + high) / 2
+
+
+@functools.lru_cache(maxsize=16)
+def _images(room: ReverberantRoom, source: Point) -> _Images:
+    places, metres, orders = _lattice(room, source)
+    gains = _reflection(room) ** orders / (4 * np.pi)
+    far = slice(_NEAR_IMAGES, None)
+    directions = fibonacci_sphere(_DIRECTIONS).T.astype(np.float32)
+    parts = np.array_split((places[far] - room.seat).astype(np.float32), len(places) // 2**14 + 1)
+    nearest = np.concatenate([np.argmax(part @ directions, axis=1) for part in parts])
+    lags = round(room.seconds * room.sample_rate) + 1
+    arrivals = np.rint(metres[far] / room.speed * room.sample_rate).astype(int)
+    # Thousands of echoes of one sign would add up to a thump that no real room has.
+    signs = np.random.default_rng(0).choice([-1, 1], len(arrivals))
+    trains = np.bincount(
+        nearest * lags + arrivals, signs * gains[far] / metres[far], _DIRECTIONS * lags
+    )
+    near = slice(_NEAR_IMAGES)
+    return _Images(places[near], gains[near], trains.reshape(_DIRECTIONS, lags))
