@@ -16,6 +16,7 @@
     block_size: 128
     control:
       broadband: true
+      window: 0
     source:
       type: simulation
     simulation:

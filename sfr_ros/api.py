@@ -176,22 +176,25 @@ def design_controller(
 ) -> Controller:
     """Design the causal filter from the sensors to the drives that makes the targets quietest.
 
-    Where there is nothing to gain, the controller is silent, with a ``UserWarning``.
+    Where there is nothing to gain, the controller is silent, with a ``UserWarning``. Another names
+    each sensor that is left out.
 
     Args:
         f: a filter with loudspeakers, designed or trained.
         recording: (N, M), a few seconds of the noise, with the loudspeakers silent.
         upstream: (N, R), sensors near the noise, recorded with it.
         upstream_paths: (T, R, L), from each drive to each of them. None if they hear no drive.
-        window: W, how many samples of each sensor the controller sees.
+        window: W, how many samples of each sensor the controller sees. With 0, it and the
+            regularisation are chosen on held-out audio.
         limit: the drive never passes this, in full scale.
 
     Raises:
         SfrError: for an argument that cannot be used, with the reason.
     """
     study = Study(f, recording, upstream, upstream_paths, window, limit)
-    controller, silence = study.controller(study.trial())
-    for text in filter(None, [study.caution, silence]):
+    trial = study.chosen()
+    controller, silence = trial.problem.controller(trial.forecast)
+    for text in filter(None, [*study.cautions, silence]):
         warnings.warn(text, stacklevel=2)
     return controller
 

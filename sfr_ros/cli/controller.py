@@ -14,7 +14,8 @@ from sfr_ros.cli.inputs import (
     read_frames,
     rig_filter,
 )
-from sfr_ros.core.control.broadband.advice import advise, round_trip
+from sfr_ros.core.analysis.attenuation import describe_attenuation
+from sfr_ros.core.control.broadband.advice import Ranking, advise, rank, round_trip
 from sfr_ros.core.control.broadband.designing import Study
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
@@ -52,32 +53,47 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError("The loudspeakers play in this input. Record the noise with them silent.")
     settings = rig.control.window, rig.control.limit
     study = Study(fir, heard, frames.upstream_audio, _upstream_paths(rig, fir), *settings)
-    trial = study.trial()
-    controller, silence = study.controller(trial)
-    for text in filter(None, [study.caution, silence]):
+    trial = study.chosen()
+    controller, silence = trial.problem.controller(trial.forecast)
+    for text in filter(None, [*study.cautions, silence]):
         LOG.warning("%s", text)
-    advice = advise(study, trial)
-    report = {
-        "expected_attenuation_db": controller.expected_attenuation_db.tolist(),
-        "round_trip_ms": 1e3 * round_trip(study.problem.filter),
-        "stable_within": None if silence else study.problem.tolerance(controller),
-        "advice": advice,
-    }
     if arguments.plot:
         plot_forecast(arguments.plot, study, trial)
+    ranking, advice = rank(study, trial), advise(study, trial)
+    tolerance = None if silence else trial.problem.tolerance(controller)
     controller.save(arguments.output)
+    figures = controller.expected_attenuation_db, controller.expected_attenuation_dba
     if arguments.json:
+        report = {
+            "expected_attenuation_db": figures[0].tolist(),
+            "expected_attenuation_dba": figures[1].tolist(),
+            "band": fir.band,
+            "window": len(controller.taps),
+            "round_trip_ms": 1e3 * round_trip(fir),
+            "stable_within": tolerance,
+            "upstream_ranking": ranking.order,
+            "upstream_needed": ranking.enough,
+            "advice": advice,
+        }
         print(json.dumps(report))
         return
-    quiet = ", ".join(f"{each:.1f}" for each in controller.expected_attenuation_db)
-    print(
-        f"Forecast from {fir.band[0]:g} to {fir.band[1]:g} Hz, for each target: {quiet} dB quieter"
-    )
-    if not silence:
-        print(_stability(study.problem.tolerance(controller)))
+    print(f"Forecast for each target: {describe_attenuation(*figures, fir.band, fir.sample_rate)}.")
+    if not study.window:
+        print(f"Chose a window of {len(controller.taps)} samples.")
+    if tolerance is not None:
+        print(_stability(tolerance))
+    if len(ranking.order) > 1:
+        print(_usefulness(ranking))
     for text in advice:
         print(text)
     print(f"Wrote {arguments.output}. 'sfr export' turns it into C.")
+
+
+def _usefulness(ranking: Ranking) -> str:
+    order = ", ".join(map(str, ranking.order))
+    enough = f"The first {ranking.enough} would do, within 0.5 dB."
+    ending = "All are needed." if ranking.enough == len(ranking.order) else enough
+    return f"Upstream sensors, the most useful first: {order}. {ending}"
 
 
 def _stability(tolerance: float) -> str:

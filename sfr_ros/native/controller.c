@@ -77,7 +77,7 @@ typedef struct {
     float fade_in_step, mute_step, recovery_step, averaging;
     float wrong_gain, explained, trial_floor, weak_floor, calm_share, largest_input;
     float drive_step, level_step, bass_step, held_step, outgrown_step, forgetting_step;
-    float level_margin, harm, most_excess, held, released, outgrown, louder, steady;
+    float level_margin, most_excess, held, released, outgrown, louder, steady;
     long warm_up, pause, longest_pause, calm, settling, strikes, listening;
 } sfr_rules;
 
@@ -93,6 +93,7 @@ typedef struct {
     sfr_fir estimate;        /* the noise at each half of the array to that at the targets */
     sfr_fir secondary;       /* the wanted drive to the targets, as late as that estimate */
     float limit;
+    float harm[SFR_HALVES * SFR_MOST_WATCHED]; /* how much louder each estimate may get */
     float needs[SFR_WEIGHTINGS];   /* the most power of the drive for each unit of the noise's */
     float learned[SFR_WEIGHTINGS]; /* the noise's power at the targets when it was learned */
     sfr_rules rules;
@@ -205,7 +206,7 @@ static inline void sfr_follow_powers(const sfr_design *design, sfr_ceiling *ceil
             sfr_weigh(rules, alone, ceiling->noise_bass + row, before);
             sfr_weigh(rules, alone + added, ceiling->after_bass + row, after);
             for (int w = 0; w < SFR_WEIGHTINGS; w++) {
-                const float excess = after[w] - rules->harm * before[w];
+                const float excess = after[w] - design->harm[row] * before[w];
                 sfr_follow(ceiling->powers[w].excess + row, excess, rules->level_step);
                 levels[half][w] += before[w] / (float)design->watched;
             }

@@ -104,6 +104,7 @@ static int program_fits(const sfr_setup *setup, const sfr_program *program)
     for (int w = 0; w < SFR_WEIGHTINGS; w++)
         if (!isfinite(design->needs[w]) || !isfinite(design->learned[w])) return 0;
     return are_sound(program->scales, setup->sensors) &&
+           are_sound(design->harm, SFR_HALVES * design->watched) &&
            fir_fits(&design->estimate, setup->longest_window,
                     SFR_HALVES * design->watched * setup->sensors) &&
            fir_fits(&design->secondary, setup->longest_path,

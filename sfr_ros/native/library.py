@@ -5,7 +5,7 @@ import functools
 import importlib.util
 from ctypes import c_double, c_float, c_int, c_int64, c_long, c_void_p
 
-from sfr_ros.core.control.broadband.controller_filters import WEIGHTINGS
+from sfr_ros.core.control.broadband.controller_filters import HALVES, MOST_WATCHED, WEIGHTINGS
 from sfr_ros.core.control.broadband.rules import Rules
 from sfr_ros.core.errors import SfrError
 
@@ -48,6 +48,7 @@ class CDesign(ctypes.Structure):
         *_fields(CFir, "feedback", "control", "residual_filter", "reference"),
         *_fields(CFir, "estimate", "secondary"),
         ("limit", c_float),
+        ("harm", c_float * (HALVES * MOST_WATCHED)),
         *_fields(c_float * WEIGHTINGS, "needs", "learned"),
         ("rules", CRules),
     ]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from sfr_ros.core.analysis.attenuation import power_spectra
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.geometry import distances
-from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
-from sfr_ros.core.model.spectra import analyse
 from sfr_ros.core.model.sphere import RigidSphere
 from sfr_ros.io.positions.shapes import circle, grid
 from sfr_ros.io.rig.rig import Rig
+from sfr_ros.plots.attenuation import draw_spectra
 from sfr_ros.plots.figure import figure, label_plane
 
 _SIDE, _SPACING = 15, 0.035
@@ -27,27 +27,18 @@ def plane_around(rig: Rig) -> np.ndarray:
 def plot_quiet_zone(
     path: PathLike,
     rig: Rig,
-    ears: tuple[np.ndarray, np.ndarray, float],
+    ears: tuple[np.ndarray, np.ndarray],
     points: np.ndarray,
     zone: np.ndarray,
 ) -> None:
-    """Draw the ``ears`` before, after and in dB quieter, and ``zone``, the same at ``points``."""
-    before, after, gain = ears
+    """Draw the ``ears`` before and after, and the ``zone``: the dB quieter at ``points``."""
     with figure(path, 11, 4) as drawing:
         left, right = drawing.subplots(1, 2, gridspec_kw={"width_ratios": [1.4, 1]})
-        for audio, colour, label in ((before, "0.5", "no control"), (after, "tab:blue", "control")):
-            spectra = analyse(audio, rig.sample_rate, (rig.band[0], rig.band[1]), 0.256)
-            power = np.mean(np.abs(spectra.frames) ** 2, axis=(1, 2)) / REFERENCE_PRESSURE**2
-            left.plot(spectra.frequencies, decibels(power), color=colour, label=label)
-        left.set(
-            xlabel="frequency (Hz)",
-            ylabel="level (dB SPL in 4 Hz)",
-            title=f"At the true ears: {gain:.1f} dB quieter",
-        )
-        left.legend()
+        (hertz, before), (_, after) = (power_spectra(audio, rig.sample_rate) for audio in ears)
+        draw_spectra(left, "At the true ears", hertz, (before, after), (rig.band[0], rig.band[1]))
         levels = np.arange(-15, 16, 3)
         shades = right.tricontourf(*points[:, :2].T, zone, levels, cmap="RdBu", extend="both")
-        drawing.colorbar(shades, ax=right, label="quieter by (dB)")
+        drawing.colorbar(shades, ax=right, label="quieter within the band (dB)")
         if isinstance(body := rig.propagation, RigidSphere):
             right.fill(*circle(60, body.radius, body.centre)[:, :2].T, color="0.85")
         for places, style, label in (

@@ -82,9 +82,9 @@ def test_it_forecasts_plots_saves_and_exports(controller, sfr, tmp_path):
         (
             lambda: headrest(3).later(64),
             {},
-            ["A shorter one, of 1 ms, would gain", "nearer to the machine"],
+            ["A shorter one, of 1 ms, would gain", "heard the noise 10 ms sooner would gain"],
         ),
-        (lambda: headrest(3, 1, 2), {}, ["one more sensor"]),
+        (lambda: headrest(3, 1, 2), {}, ["Coherence: the upstream sensors miss"]),
         (lambda: headrest(3), {"control__limit": 0.03}, ["Louder loudspeakers would gain"]),
         (
             lambda: headrest(3),

@@ -22,7 +22,7 @@ static const sfr_section LOWPASS = {0.1, 0.2, 0.1, 1.0, -0.9, 0.3};
 static const sfr_rules RULES = {
     .fade_in_step = 0.1f, .mute_step = 0.2f, .recovery_step = 0.01f, .averaging = 0.01f,
     .wrong_gain = 1e6f, .explained = 0.5f, .largest_input = 1e6f,
-    .drive_step = 0.1f, .level_step = 0.1f, .bass_step = 0.4f, .level_margin = 2.0f, .harm = 1e3f,
+    .drive_step = 0.1f, .level_step = 0.1f, .bass_step = 0.4f, .level_margin = 2.0f,
     .most_excess = 2.0f, .held = 0.5f, .released = 0.2f, .outgrown = 0.1f, .listening = 10,
     .warm_up = 5, .pause = 10, .longest_pause = 20, .calm = 50, .settling = 5, .strikes = 5,
 };
@@ -96,6 +96,7 @@ static sfr_program any_program(float *taps, int64_t serial, unsigned *seed)
     design->reference = any_fir(taps, seed);
     design->estimate = any_fir(taps, seed);
     design->secondary = any_fir(taps, seed);
+    design->harm[0] = design->harm[1] = 1e3f;
     design->needs[0] = design->needs[1] = design->learned[0] = design->learned[1] = 1e3f;
     design->rules = RULES;
     return program;

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from broadband import Setup, quieter
+from exported import CompiledLoop
 from random_rigs import delayed, direction, hum
 from real_sound import babble
 from scipy import signal
@@ -265,9 +266,11 @@ def run_healthy(controller, setup, audio, loop):
     return Health(quiet, loss, float(np.mean(mode[RATE:] > 0)), mode[-1] == 2)
 
 
-def seconds_to_recover(rig, loop, db=15):
+def seconds_to_recover(rig, controller, folder, db=15):
     """From when the machine gets louder, until every half second is within 1 dB of its quiet."""
-    usual = rig.audio
+    # The limit is put out of the way, since some rigs' loudspeakers are too weak for that.
+    unlimited = replace(controller, loop=controller.loop._replace(limit=100.0))
+    loop, usual = CompiledLoop(unlimited, folder, "-O3"), rig.audio
     factor = np.where(np.arange(len(usual)) < FAULT_AT, 1, 10 ** (db / 20))[:, None]
     short = []
     runs = [

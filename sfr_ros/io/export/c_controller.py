@@ -68,8 +68,10 @@ def c_controller(controller: Controller, name: str, about: list[str]) -> str:
             for part, fir in filters.items()
         },
         "limit": literal(float(np.float32(loop.limit))),
-        "needs": f"{{{', '.join(map(literal, loop.bound.needs.tolist()))}}}",
-        "learned": f"{{{', '.join(map(literal, loop.bound.learned.tolist()))}}}",
+        **{
+            part: f"{{{', '.join(map(literal, getattr(loop.bound, part).tolist()))}}}"
+            for part in ("harm", "needs", "learned")
+        },
     }
     for rule, value in rules_at(controller.sample_rate)._asdict().items():
         fields[f"rules.{rule}"] = literal(value) if isinstance(value, float) else value

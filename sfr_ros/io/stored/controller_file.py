@@ -66,8 +66,19 @@ def decode_controller(content: bytes) -> Controller:
         if not loop.is_consistent:
             raise ValueError("its filters do not fit one another")
         forecast = shaped(arrays["expected_attenuation_db"], float, len(targets))
+        weighted = arrays.get("expected_attenuation_dba", np.full(len(targets), np.nan))
+        weighted = shaped(weighted, float, len(targets))
         return Controller(
-            microphones, targets, loudspeakers, rate, band, forecast, loop, signature, howl_ratio
+            microphones,
+            targets,
+            loudspeakers,
+            rate,
+            band,
+            forecast,
+            weighted,
+            loop,
+            signature,
+            howl_ratio,
         )
 
 
@@ -80,11 +91,16 @@ def _filters(arrays: dict[str, np.ndarray], drives: int) -> list[np.ndarray]:
 def _bound(arrays: dict[str, np.ndarray]) -> DriveBound:
     estimate, secondary = arrays["estimate"], arrays["secondary"]
     needs, learned = (shaped(arrays[name], float, WEIGHTINGS) for name in ("needs", "learned"))
-    if not all(0 <= each < _LARGEST_TAP**2 for each in (*needs, *learned)):
+    harm = shaped(arrays["harm"], float, estimate.shape[1])
+    if (
+        not all(0 <= each < _LARGEST_TAP**2 for each in (*needs, *learned))
+        or harm.max() > _LARGEST_TAP
+    ):
         raise ValueError("its ceiling is absurd")
     return DriveBound(
         _taps(estimate, estimate.shape[1], estimate.shape[2]),
         _taps(secondary, secondary.shape[1], secondary.shape[2]),
+        harm,
         needs,
         learned,
     )

@@ -9,6 +9,7 @@ import numpy as np
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import UInt8MultiArray
 
+from sfr_ros.core.analysis.attenuation import Attenuation
 from sfr_ros.core.block import Block
 from sfr_ros.core.control.broadband.advice import round_trip
 from sfr_ros.core.control.broadband.noise_model import DesignedController
@@ -107,13 +108,14 @@ class BroadbandControl:
         if self._paths and is_live:
             values["round_trip_ms"] = 1e3 * round_trip(self._paths.with_measured_delay().filter)
         if designs.plan and is_live and not designs.is_outdated:
-            values["expected_attenuation_db"] = np.round(designs.plan.forecast, 1).tolist()
-            if designs.quiet is not None:
-                values["attenuation_db"] = np.round(designs.quiet, 1).tolist()
+            values["band_hz"] = designs.plan.paths.filter.band
+            values |= _figures("expected_attenuation", designs.plan.forecast)
+            values |= _figures("attenuation", designs.quiet) if designs.quiet else {}
         state = "listening" if is_live else "waiting"
         return {
             "state": state if reason else "cancelling",
             **values,
+            "design": designs.trouble or designs.reason,
             "failed_sensors": sorted(designs.sensors.failed),
             "late_periods": status.late_periods,
             "reason": reason,
@@ -186,6 +188,13 @@ class BroadbandControl:
         if status.refusal:
             return _Silence(status.refusal, WARN)
         return _Silence(_PAUSED if status.paused else "Handing the controller over.")
+
+
+def _figures(name: str, attenuation: Attenuation) -> dict[str, Any]:
+    return {
+        f"{name}_{unit}": np.round(values, 1).tolist()
+        for unit, values in attenuation._asdict().items()
+    }
 
 
 def _upstream_paths(fir: Filter, sensors: int, paths: Paths | None) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.core.analysis.attenuation import Attenuation
 from sfr_ros.core.control.broadband.noise_model import DesignedController, NoiseModel, holds_for
 from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths, estimated_quiet
 from sfr_ros.core.control.broadband.sensor_faults import JUDGED_SECONDS, SensorMonitor
@@ -17,10 +18,13 @@ from sfr_ros.ros.runtime.worker import Worker
 _LEAST_SECONDS = 3.0
 _MOST_SECONDS = 6.0
 #: It is learned again after these many seconds: while there is no controller or its audio was
-#: short, after the targets have moved, and in any case.
+#: short. The other two hold while the quiet is under its forecast: after a move, and with none.
 _SOON_SECONDS = 4.0
 _AFTER_MOVE_SECONDS = 10.0
 _LATEST_SECONDS = 30.0
+#: The quiet holds its forecast while it is under this many dB short, in a mean with this step.
+_HOLDS_DB = 1.5
+_USUAL_STEP = 0.1
 #: The quiet is estimated over this many seconds.
 _JUDGED_SECONDS = 1.0
 #: The noise has changed if the quiet is this many dB under the forecast for this many seconds.
@@ -81,8 +85,8 @@ class Redesigning:
         #: A sentence, if the latest design has failed.
         self.trouble = ""
         self.sensors = SensorMonitor(0)
-        #: The (P,) quiet in dB that the drive is estimated to give, while there is a plan.
-        self.quiet: np.ndarray | None = None
+        #: The quiet that the drive is estimated to give, while there is a plan.
+        self.quiet: Attenuation | None = None
         self._learner = learner
         self._planner = planner
         self._announce = announce
@@ -91,6 +95,7 @@ class Redesigning:
         self._learned = _Learned()
         self._is_learning = False
         self._now = 0.0
+        self._usual_shortfall = 0.0
         self._was_paused = False
         self._short_pause_since: float | None = None
         # When the planner was first asked for what it has not yet given.
@@ -155,8 +160,10 @@ class Redesigning:
         if plan is None or self.quiet is None or not sounding:
             self._fell_short_at = self._harmed_at = math.inf
             return
-        harms = self.quiet.min() < -_HARM_DB
-        falls_short = np.mean(plan.forecast - self.quiet) > _SHORTFALL_DB
+        harms = self.quiet.db.min() < -_HARM_DB
+        shortfall = float(np.mean(plan.forecast.db - self.quiet.db))
+        self._usual_shortfall += _USUAL_STEP * (shortfall - self._usual_shortfall)
+        falls_short = shortfall > _SHORTFALL_DB
         self._harmed_at = min(self._harmed_at, now) if harms else math.inf
         self._fell_short_at = min(self._fell_short_at, now) if falls_short else math.inf
         if now - self._harmed_at >= _HARM_SECONDS:
@@ -220,6 +227,9 @@ class Redesigning:
             return 0.0
         if self.plan is None or self._learned.short:
             return _SOON_SECONDS
+        is_sounding = not self._was_paused
+        if is_sounding and self._usual_shortfall < _HOLDS_DB:
+            return math.inf
         return _LATEST_SECONDS if _same(earlier, wanted) else _AFTER_MOVE_SECONDS
 
     def _forget(self, reason: str) -> None:

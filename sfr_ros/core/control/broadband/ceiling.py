@@ -77,7 +77,7 @@ class Ceiling:
         """Take the bound of another controller."""
         self._needs = bound.needs.tolist()
         self._learned = bound.learned.tolist()
-        self._mix = _mix(bound, self._rules)
+        self._mix = _mix(bound)
         _, watched, loudspeakers = bound.secondary.shape
         # The signals are the drives, each half's d, and each half's d + G_e u.
         self._signals = np.zeros((WEIGHTINGS, len(self._mix)))
@@ -143,7 +143,7 @@ class Ceiling:
             evidence.proven = max(evidence.proven, min(level, rules.steady * evidence.lowest))
 
 
-def _mix(bound: DriveBound, rules: Rules) -> np.ndarray:
+def _mix(bound: DriveBound) -> np.ndarray:
     """Return the matrix from the squares of the signals to what the running means follow."""
     _, watched, loudspeakers = bound.secondary.shape
     rows = HALVES * watched
@@ -152,7 +152,7 @@ def _mix(bound: DriveBound, rules: Rules) -> np.ndarray:
     return np.block(
         [
             [np.ones((loudspeakers, 1)), np.zeros((loudspeakers, HALVES * (2 + MOST_WATCHED)))],
-            [np.zeros((rows, 1)), level, level, -rules.harm * excess],
+            [np.zeros((rows, 1)), level, level, -bound.harm[:, None] * excess],
             [np.zeros((rows, 1 + 2 * HALVES)), excess],
         ]
     )

@@ -8,8 +8,8 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.control.broadband.plant import Plant
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.model.loudspeakers import as_responses
-from sfr_ros.core.model.spectra import adjoint, analyse, as_recording
+from sfr_ros.core.model.loudspeakers import as_responses, leading_silence
+from sfr_ros.core.model.spectra import adjoint, as_recording
 from sfr_ros.core.stream.channels import SILENT, find_failures
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.core.stream.streaming import padded_alike
@@ -20,11 +20,10 @@ _LEAST_WINDOWS = 16
 _MOST_SECONDS = 60
 #: Paths with this share of their energy at lag 0 hold no card's delay.
 _INSTANT = 0.01
-_FRAME_SECONDS = 0.128
-#: A sensor is related if it explains this share of the array's sound, beyond chance.
-_RELATED = 0.03
-#: It is late if its whitened correlation then peaks this many times higher than at any lead.
-_CLEAR = 1.5
+#: A window is chosen so that the callback takes no more multiplications a second than this.
+_CALLBACK_PRODUCTS = 8e8
+#: Where the paths alone take that many, a window this short adds little.
+_ALWAYS_AFFORDABLE = 64
 #: The loudspeakers play if their paths leave under this share of the sound, from this many Hz up.
 _ALL_THEIRS = 0.01
 _TELLING_HZ = 400.0
@@ -56,7 +55,7 @@ def check_inputs(
     rate = fir.sample_rate
     least = max(_LEAST_SECONDS, _LEAST_WINDOWS * window / rate)
     audio = as_recording(recording, len(fir.microphones), rate, least)
-    others = _upstream(upstream, len(audio), [sensor - audio.shape[1] for sensor in left_out])
+    others = _upstream(upstream, len(audio))
     to_microphones = fir.loudspeakers.to_microphones
     shape = others.shape[1], to_microphones.shape[2]
     to_upstream = np.zeros((1, *shape))
@@ -83,7 +82,7 @@ def check_inputs(
     return Inputs(sensors, feedback, [k for k in range(sensors.shape[1]) if k not in unused])
 
 
-def _upstream(upstream: Any, count: int, left_out: list[int]) -> np.ndarray:
+def _upstream(upstream: Any, count: int) -> np.ndarray:
     audio = np.zeros((count, 0)) if upstream is None else np.asarray(upstream)
     if audio.ndim != 2 or len(audio) != count or audio.dtype.kind not in "fiu":
         raise SfrError(
@@ -95,8 +94,6 @@ def _upstream(upstream: Any, count: int, left_out: list[int]) -> np.ndarray:
             raise SfrError(
                 f"Upstream sensor {index} holds NaN or absurd values. Mend it and record again."
             )
-        if not np.ptp(signal) and index not in left_out:
-            raise SfrError(f"Upstream sensor {index} is silent. Check it, and upstream_channels.")
     return audio.astype(float)
 
 
@@ -112,35 +109,13 @@ def _check_sizes(window: int, sensors: int, loudspeakers: int, targets: int) -> 
     )
 
 
-def upstream_leads(sensors: np.ndarray, used: list[int], fir: Filter) -> dict[int, float]:
-    """Return how many seconds before the array each upstream sensor hears the noise, or refuse."""
-    numbers = [sensor - len(fir.microphones) for sensor in used if sensor >= len(fir.microphones)]
-    count = len(used) - len(numbers)
-    spectra = analyse(sensors[:, used], fir.sample_rate, fir.band, _FRAME_SECONDS)
-    cross = spectra.cross()
-    power = np.einsum("fkk->fk", cross).real + 1e-300
-    lags = np.arange(-spectra.bins // 2, spectra.bins // 2) / fir.sample_rate
-    waves = np.exp(2j * np.pi * np.outer(lags, spectra.frequencies))
-    # Frames overlap, so about half of them count.
-    by_chance = 2 / spectra.frames.shape[2]
-    leads = {}
-    for column, index in enumerate(numbers, count):
-        coherency = cross[:, :count, column] / np.sqrt(power[:, :count] * power[:, [column]])
-        if np.mean(np.abs(coherency) ** 2) < _RELATED + 2 * by_chance:
-            raise SfrError(
-                f"Upstream sensor {index} is unrelated to what the microphones hear. Put it at the "
-                "machine, and check upstream_channels."
-            )
-        correlation = np.mean((waves @ coherency).real ** 2, axis=1)
-        lead = float(lags[correlation.argmax()])
-        if correlation.max() > _CLEAR * correlation[lags >= 0].max():
-            raise SfrError(
-                f"Upstream sensor {index} hears the noise {-1e3 * lead:.1f} ms after the "
-                "microphones, too late to help. Move it nearer to the machine, on the same card, "
-                "or leave it out."
-            )
-        leads[index] = lead
-    return leads
+def longest_window(samples: int, feedback: np.ndarray, sample_rate: float) -> int:
+    """Return the longest window, a power of 2, for this much audio and these (T, K, L) paths."""
+    lags, sensors, loudspeakers = feedback.shape
+    pairs = sensors * loudspeakers
+    affordable = _CALLBACK_PRODUCTS / sample_rate / pairs - (lags - leading_silence(feedback))
+    most = min(samples / _LEAST_WINDOWS, limits.CONTROL_TAPS / pairs, limits.WINDOW)
+    return 2 ** int(np.log2(max(min(most, max(affordable, _ALWAYS_AFFORDABLE)), 1)))
 
 
 def check_loudspeakers_silent(plant: Plant, among: np.ndarray, working: list[int]) -> None:

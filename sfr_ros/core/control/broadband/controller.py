@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sfr_ros.core.analysis.attenuation import describe_attenuation
 from sfr_ros.core.archive import pack
 from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
@@ -33,6 +34,7 @@ class Controller:
         sample_rate: in Hz.
         band: where it cancels, in Hz.
         expected_attenuation_db: (P,), within the band. It is positive where it gets quieter.
+        expected_attenuation_dba: (P,), A-weighted, up to Nyquist. NaN if the file lacks it.
         loop: internal, what the stream runs.
         signature: internal, the sensors' cross-spectra when the noise was learned, if known.
         howl_ratio: internal, what a file of version 1 holds in the place of ``loop.bound``.
@@ -44,6 +46,7 @@ class Controller:
     sample_rate: float
     band: tuple[float, float]
     expected_attenuation_db: np.ndarray
+    expected_attenuation_dba: np.ndarray
     loop: ControllerFilters
     signature: np.ndarray | None = None
     howl_ratio: float | None = None
@@ -51,15 +54,17 @@ class Controller:
     def __post_init__(self) -> None:
         for array in (
             self.expected_attenuation_db,
+            self.expected_attenuation_dba,
             *(getattr(self.loop, name) for name in FILE_FILTERS.values()),
         ):
             array.setflags(write=False)
 
     def __repr__(self) -> str:
         window, loudspeakers, sensors = self.taps.shape
+        means = [self.expected_attenuation_db.mean()], [self.expected_attenuation_dba.mean()]
         return (
             f"<Controller: {sensors} sensors, {loudspeakers} loudspeakers, {window} samples at "
-            f"{self.sample_rate:g} Hz, {self.expected_attenuation_db.mean():.1f} dB quieter>"
+            f"{self.sample_rate:g} Hz, {describe_attenuation(*means, self.band, self.sample_rate)}>"
         )
 
     @property
@@ -92,4 +97,6 @@ def encode_controller(controller: Controller) -> bytes:
     if controller.howl_ratio is not None:
         return pack("controller", 1, header | {"howl_ratio": controller.howl_ratio}, arrays)
     arrays |= {**loop.bound._asdict(), "signature": controller.signature}
+    if np.isfinite(controller.expected_attenuation_dba).all():
+        arrays["expected_attenuation_dba"] = controller.expected_attenuation_dba
     return pack("controller", FILE_VERSION, header, arrays)

@@ -21,12 +21,14 @@ class DriveBound(NamedTuple):
     Attributes:
         estimate: (lags, 2 P, K), from z to the noise d at the targets, by each half of the array.
         secondary: (lags, P, L), G_e, as late as that estimate is.
+        harm: (2 P,), how many times louder each of those estimates may show its target to get.
         needs: (2,), the most power of the drive for each unit of d's, in each weighting.
         learned: (2,), the power of d when it was learned. It is 0 where that is not known.
     """
 
     estimate: np.ndarray
     secondary: np.ndarray
+    harm: np.ndarray
     needs: np.ndarray
     learned: np.ndarray
 
@@ -72,6 +74,7 @@ class ControllerFilters(NamedTuple):
             (self.residual_filter.shape[1:], (drives, sensors)),
             (self.reference.shape[1:], (drives, drives)),
             (self.bound.estimate.shape[1:], (HALVES * watched, sensors)),
+            (self.bound.harm.shape, (HALVES * watched,)),
             (self.bound.secondary.shape[1:], (watched, drives)),
         ]
         return 0 < watched <= MOST_WATCHED and all(found == due for found, due in shapes)

@@ -1,37 +1,30 @@
 """All that a broadband controller is made from, once the recording has become spectra."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.core.analysis.attenuation import Attenuation, compare_spectra
 from sfr_ros.core.control.broadband.controller import Controller
 from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
 from sfr_ros.core.control.broadband.drive_bound import Seat, design_bound
-from sfr_ros.core.control.broadband.estimate import Estimate
+from sfr_ros.core.control.broadband.estimate import Estimate, unfiltered_level
 from sfr_ros.core.control.broadband.fault_detector import FaultDetector, design_fault_detector
 from sfr_ros.core.control.broadband.plant import Penalties, Plant, Prediction
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through
-from sfr_ros.core.levels import decibels
+from sfr_ros.core.fft import in_band
 from sfr_ros.core.stream.filter import Filter
 
 #: A controller must make the targets this many dB quieter in the mean, and none this much louder.
 _LEAST_GAIN_DB = 0.5
 _MOST_LOSS_DB = 0.2
+_LEAST_PENALTIES = Penalties()
 
 NOTHING_TO_GAIN = "There is nothing to gain, so the controller stays silent."
 UNGUARDED = (
     "The sensors cannot tell a faulty loudspeaker from the noise, so the controller stays silent. "
     "Add an upstream sensor, or put a microphone nearer to each loudspeaker."
 )
-
-
-class Trial(NamedTuple):
-    """A design on the first part, and what it does to the rest. The forecast is (P,) in dB."""
-
-    penalties: Penalties
-    outcome: Prediction
-    forecast: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -48,6 +41,9 @@ class DesignProblem:
         signature: the same coarsely, and not levelled, for naming a failed sensor.
         window: the controller's length.
         limit: of its drive.
+        penalties: of the design.
+        near_taps: levelled taps from which the solver starts, if any.
+        has_moved: whether the targets are no longer those at which the noise was heard.
     """
 
     filter: Filter
@@ -59,6 +55,9 @@ class DesignProblem:
     signature: np.ndarray
     window: int
     limit: float
+    penalties: Penalties = _LEAST_PENALTIES
+    near_taps: np.ndarray | None = None
+    has_moved: bool = False
 
     def moved(self, fir: Filter, feedback: np.ndarray) -> "DesignProblem":
         """Return the problem for the same noise at other targets, with no need of the recording."""
@@ -68,28 +67,35 @@ class DesignProblem:
         among = self.heard.among_sensors
         heard = Statistics(among, from_sensors @ among, through(from_sensors, among))
         plant = make_plant(fir, feedback, self.scale, length)
-        return replace(
-            self, filter=fir, feedback=feedback, estimate=estimate, plant=plant, heard=heard
-        )
+        moved = replace(self, filter=fir, feedback=feedback, estimate=estimate, has_moved=True)
+        return replace(moved, plant=plant, heard=heard)
 
-    def forecast(self, outcome: Prediction, limit: float) -> np.ndarray:
-        """Return how many dB quieter each target gets, counting the estimate's error."""
-        before, after, added = (power[self.plant.inside].sum(axis=0) for power in outcome[:3])
+    def spectra(self, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (F, P) power at the targets before and after, at every frequency."""
+        before, after, added, _ = prediction
         # Where the penalty could not hold the drive within its limit, the stream turns it down.
-        gain = min(limit / (outcome.peak + 1e-300), 1.0)
-        after = before + gain * (after - before - added) + gain**2 * added
-        return quiet_db(before, after, self.estimate.error)
+        gain = min(self.limit / (prediction.peak + 1e-300), 1.0)
+        change = gain * (after - before - added) + gain**2 * added
+        array = slice(self.plant.microphones)
+        among = self.heard.among_sensors[:, array, array]
+        return whole_spectra(self.filter, self.estimate, self.plant.hertz, among, before, change)
 
-    def controller(self, penalties: Penalties, tried: np.ndarray) -> tuple[Controller, str]:
+    def forecast(self, prediction: Prediction) -> Attenuation:
+        """Return how much quieter each target gets, counting the estimate's error."""
+        return compare_spectra(self.plant.hertz, *self.spectra(prediction), self.plant.band)
+
+    def controller(self, tried: Attenuation) -> tuple[Controller, str]:
         """Return the controller, and why it is silent if it is. ``tried`` is a trial's forecast."""
-        if not _is_worth_playing(tried):
+        if not _is_worth_playing(tried.db):
             return self._silent(), NOTHING_TO_GAIN
-        taps = self.plant.design(self.heard, penalties, self.window)
-        # No design does better on new noise than on its own, even where the targets have moved.
-        forecast = np.minimum(
-            tried, self.forecast(self.plant.outcome(taps, self.heard), self.limit)
-        )
-        if not _is_worth_playing(forecast):
+        taps = self.plant.design(self.heard, self.penalties, self.window, self.near_taps)
+        taps *= self.scale > 0
+        forecast = tried
+        if self.has_moved:
+            # No design does better on new noise than on its own.
+            own = self.forecast(self.plant.predict(taps, self.heard))
+            forecast = Attenuation(*np.minimum(tried, own))
+        if not _is_worth_playing(forecast.db):
             return self._silent(), NOTHING_TO_GAIN
         detector = design_fault_detector(self.plant, self.heard, taps)
         if detector is None:
@@ -108,10 +114,12 @@ class DesignProblem:
         _, sensors, loudspeakers = self.feedback.shape
         taps = np.zeros((self.window, loudspeakers, sensors))
         detector = FaultDetector(taps[:1], np.zeros((1, loudspeakers, loudspeakers)))
-        return self._assembled(taps, detector, np.zeros(len(self.filter.targets)))
+        return self._assembled(
+            taps, detector, Attenuation(*np.zeros((2, len(self.filter.targets))))
+        )
 
     def _assembled(
-        self, taps: np.ndarray, detector: FaultDetector, forecast: np.ndarray
+        self, taps: np.ndarray, detector: FaultDetector, forecast: Attenuation
     ) -> Controller:
         fir = self.filter
         assert fir.loudspeakers is not None
@@ -127,7 +135,7 @@ class DesignProblem:
             bound=design_bound(seat, fir.loudspeakers.to_targets, self.heard, taps),
         )
         points = fir.microphones, fir.targets, fir.loudspeakers.positions
-        return Controller(*points, fir.sample_rate, fir.band, forecast, loop, self.signature)
+        return Controller(*points, fir.sample_rate, fir.band, *forecast, loop, self.signature)
 
 
 def make_plant(fir: Filter, feedback: np.ndarray, scale: np.ndarray, length: int) -> Plant:
@@ -142,10 +150,24 @@ def make_plant(fir: Filter, feedback: np.ndarray, scale: np.ndarray, length: int
     return Plant(hertz, fir.band, to_targets, to_sensors, diffuse * np.outer(works, works))
 
 
-def quiet_db(before: np.ndarray, after: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Return the quiet for these estimated powers. What the estimate misses stays as loud."""
-    missed = error * before + 1e-300
-    return decibels((before + missed) / (after + missed))
+def whole_spectra(
+    fir: Filter,
+    estimate: Estimate,
+    hertz: np.ndarray,
+    array: np.ndarray,
+    estimated: np.ndarray,
+    change: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (F, P) power at the targets before and after the drive's ``change`` of it.
+
+    Within the band it is the ``estimated`` power, and what the estimate misses stays as loud.
+    Outside it is as the microphones' (F, M, M) cross-spectra show it.
+    """
+    outside = unfiltered_level(fir, estimate, array, hertz)
+    inside = in_band(hertz, fir.band)[:, None]
+    missed = estimate.missed(hertz, inside * estimated)
+    before = np.where(inside, estimated + missed, np.maximum(outside, -change))
+    return before, np.maximum(before + change, 0)
 
 
 def _is_worth_playing(forecast: np.ndarray) -> bool:

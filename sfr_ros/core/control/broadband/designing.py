@@ -1,10 +1,12 @@
 """Designing a broadband controller from a few seconds of the noise, and forecasting its quiet.
 
-The penalties and the forecast come from a design on the first part of the recording, tried on the
-rest. The controller is then designed on all of it.
+The window, the penalties and the forecast come from trials on held-out audio. The controller is
+then designed on all of the recording.
 """
 
+import copy
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,14 @@ import numpy as np
 from sfr_ros.core.control.broadband.checks import (
     check_inputs,
     check_loudspeakers_silent,
-    upstream_leads,
+    longest_window,
 )
-from sfr_ros.core.control.broadband.controller import Controller
-from sfr_ros.core.control.broadband.design_problem import DesignProblem, Trial, make_plant
+from sfr_ros.core.control.broadband.design_problem import DesignProblem, make_plant
 from sfr_ros.core.control.broadband.estimate import estimate_noise
-from sfr_ros.core.control.broadband.plant import Penalties, Plant, Prediction
+from sfr_ros.core.control.broadband.plant import Penalties
 from sfr_ros.core.control.broadband.sensor_faults import noise_signature
+from sfr_ros.core.control.broadband.trials import HeldOutAudio, Trial
+from sfr_ros.core.control.broadband.upstream import useless_upstream
 from sfr_ros.core.control.broadband.wiener import statistics
 from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.settings import ControllerSettings
@@ -28,26 +31,17 @@ from sfr_ros.core.stream.filter import Filter
 #: A frame of the spectra lasts this many seconds, and at least this many windows and round trips.
 _FRAME_SECONDS = 0.512
 _WINDOWS_A_FRAME = 4
-_HELD_OUT = 0.3
-#: The drive may add this share to the sound below the band, and to that above it.
-_MOST_ADDED = 0.25
-#: The loop must bear an error as large as a loudspeaker's gain. A howl is then slow to grow.
-_LEAST_TOLERANCE = 1.0
-#: A loudspeaker's fault is heard for a round trip and this many seconds before it is muted. In that
-#: time it may add the energy of this many seconds of the noise.
-_MUTING_SECONDS = 0.012
-_MOST_BURST_SECONDS = 0.35
-#: The sounds below and above the band count as these shares of that within it at least, since
-#: no array is exact.
-_LEAST_BELOW = 1e-3
-_LEAST_ABOVE = 1e-4
-#: Up to this many trials each raise a penalty by the square of its excess, within these bounds.
-_MOST_TRIALS = 5
-_RAISED_BY = (2.0, 100.0)
+#: The search for a window starts at this one, and doubles or halves it down to the second.
+_FIRST_WINDOW = 256
+SHORTEST_WINDOW = 16
+#: These ridges are tried in turn.
+_RIDGES = (0.03, 0.1, 0.3, 1.0)
+#: A longer window or a larger ridge must gain this many dB.
+_WORTHWHILE_DB = 0.05
 
 
 class Study:
-    """A filter and a recording, checked and turned into spectra.
+    """A filter and a recording, checked and ready for trials.
 
     The sensors that are ``left_out`` take no part. The upstream ones count after the microphones.
     """
@@ -62,92 +56,134 @@ class Study:
         limit: Any,
         left_out: Collection[int] = (),
     ) -> None:
-        window = ControllerSettings.window.parse(window)
-        limit = ControllerSettings.limit.parse(limit)
-        sensors, feedback, used = check_inputs(
-            fir, recording, upstream, upstream_paths, window, left_out
+        self.filter = fir
+        #: The window that was asked for. 0 leaves it to be chosen.
+        self.window = ControllerSettings.window.parse(window)
+        self._limit = ControllerSettings.limit.parse(limit)
+        sensors, self._feedback, used = check_inputs(
+            fir, recording, upstream, upstream_paths, self.window, left_out
         )
-        assert fir.loudspeakers is not None
         count = len(fir.microphones)
-        working = [sensor for sensor in used if sensor < count]
-        failed = [m for m in range(count) if m not in working and m not in left_out]
-        #: A sentence, if some microphones take no part.
-        self.caution = f"Designed without {name_channels(failed)}: dead or noisy." if failed else ""
-        #: How many seconds before the array each upstream sensor hears the noise, by its number.
-        self.leads = upstream_leads(sensors, used, fir)
-        estimate = estimate_noise(fir, sensors[:, :count], working)
-        at_targets = estimate.audio(sensors[:, :count])
+        self._working = [sensor for sensor in used if sensor < count]
+        failed = [m for m in range(count) if m not in self._working and m not in left_out]
+        useless = useless_upstream(sensors, used, fir)
+        #: A sentence on each sensor that takes no part.
+        self.cautions = (
+            [f"Designed without {name_channels(failed)}: dead or noisy."] if failed else []
+        )
+        self.cautions += useless.values()
+        #: The upstream sensors that take part, by their columns.
+        self.upstream = [sensor for sensor in used if sensor >= count and sensor not in useless]
+        #: The longest window that the recording and the audio callback allow.
+        self.longest_window = longest_window(len(sensors), self._feedback, fir.sample_rate)
+        self._sensors = sensors
+        self._scale = _scale(sensors, self._working, self.upstream, fir)
+        self._signature = noise_signature(sensors * (self._scale > 0), fir.sample_rate, fir.band)
+        self._listen()
 
+    def chosen(self) -> Trial:
+        """Return the trial of the window that was asked for, or else of the best one."""
+        if self.window:
+            return self.trial(self.window)
+        first = self.trial(min(_FIRST_WINDOW, self.longest_window))
+        best = self._lengthened(first)
+        best = self._shortened(first) if best is first else best
+        without_ridge = best
+        for ridge in _RIDGES:
+            other = self.retrial(best, penalties=best.problem.penalties._replace(ridge=ridge))
+            if other.quiet < best.quiet + _WORTHWHILE_DB:
+                break
+            best = other
+        return best if best is without_ridge else self._lengthened(best)
+
+    def trial(self, window: int, like: Trial | None = None) -> Trial:
+        """Try this window. It takes the ridge of a trial that it is ``like``, and starts there."""
+        problem, held_out = self._prepared(window)
+        problem = replace(problem, window=window)
+        if like:
+            penalties = Penalties(ridge=like.problem.penalties.ridge)
+            problem = replace(problem, penalties=penalties, near_taps=like.problem.near_taps)
+        return held_out.trial(problem)
+
+    def retrial(self, trial: Trial, **changes: Any) -> Trial:
+        """Try the trial's problem again, with other values of these fields."""
+        _, held_out = self._prepared(trial.problem.window)
+        return held_out.trial(replace(trial.problem, **changes))
+
+    def sooner(self, upstream: float, array: float = 0.0) -> "Study":
+        """Return the study in which the sensors hear the noise these many seconds sooner."""
+        other = self._copy()
+        parts = np.hsplit(self._sensors, [len(self.filter.microphones)])
+        shifts = (-round(seconds * self.filter.sample_rate) for seconds in (array, upstream))
+        other._sensors = np.hstack(
+            [np.roll(part, shift, axis=0) for part, shift in zip(parts, shifts, strict=True)]
+        )
+        return other
+
+    def without(self, sensors: list[int]) -> "Study":
+        """Return the study in which these upstream sensors take no part."""
+        other = self._copy()
+        other._scale = self._scale * ~np.isin(np.arange(len(self._scale)), sensors)
+        return other
+
+    def within(self, band: tuple[float, float]) -> "Study":
+        """Return the study of another band."""
+        other = self._copy()
+        other.filter = replace(self.filter, band=band)
+        other._listen()
+        return other
+
+    def _listen(self) -> None:
+        array = self._sensors[:, : len(self.filter.microphones)]
+        self._estimate = estimate_noise(self.filter, array, self._working)
+        self._at_targets = self._estimate.audio(array)
+        # The spectra of the latest frame length, which the short windows share.
+        self._spectra: tuple[DesignProblem, HeldOutAudio] | None = None
+
+    def _copy(self) -> "Study":
+        other = copy.copy(self)
+        other._spectra = None
+        return other
+
+    def _prepared(self, window: int) -> tuple[DesignProblem, HeldOutAudio]:
+        fir, feedback, scale = self.filter, self._feedback, self._scale
+        assert fir.loudspeakers is not None
         longest = window + fir.loudspeakers.round_trip
         least = max(_FRAME_SECONDS * fir.sample_rate, _WINDOWS_A_FRAME * longest)
         length = 2 * fast_length(round(least / 2))
-        scale = _scale(sensors, used, working, fir)
-        signature = noise_signature(sensors * (scale > 0), fir.sample_rate, fir.band)
-        plant = make_plant(fir, feedback, scale, length)
-        sensors = sensors * scale
-        whole = statistics(sensors, at_targets, length)
-        check_loudspeakers_silent(plant, whole.among_sensors, working)
-        self.problem = DesignProblem(
-            fir, feedback, estimate, scale, plant, whole, signature, window, limit
-        )
-        self._exposed_seconds = fir.loudspeakers.round_trip / fir.sample_rate + _MUTING_SECONDS
-        split = round((1 - _HELD_OUT) * len(sensors))
-        self._first = statistics(sensors[:split], at_targets[:split], length)
-        self._rest = plant.heard_above(statistics(sensors[split:], at_targets[split:], length))
+        if self._spectra is None or self._spectra[0].plant.length != length:
+            self._spectra = None
+            plant = make_plant(fir, feedback, scale, length)
+            sensors = self._sensors * scale
+            heard = statistics(sensors, self._at_targets, length)
+            check_loudspeakers_silent(plant, heard.among_sensors, self._working)
+            fixed = fir, feedback, self._estimate, scale, plant, heard, self._signature
+            problem = DesignProblem(*fixed, window, self._limit)
+            self._spectra = problem, HeldOutAudio(sensors, self._at_targets, plant)
+        return self._spectra
 
-    def trial(
-        self,
-        plant: Plant | None = None,
-        limit: float | None = None,
-        penalties: Penalties | None = None,
-    ) -> Trial:
-        """Raise the penalties until the drive keeps its limit, spills little and bears faults.
-
-        The plant and the limit are the problem's own, unless others are to be tried.
-        """
-        plant = plant or self.problem.plant
-        limit = self.problem.limit if limit is None else limit
-        penalties = penalties or Penalties()
-        for tried in range(1, _MOST_TRIALS + 1):
-            taps = plant.design(self._first, penalties, self.problem.window)
-            outcome = plant.outcome(taps, self._rest)
-            excess = [
-                *_excess(plant, outcome, limit),
-                (_LEAST_TOLERANCE / plant.tolerance(taps)) ** 2,
-            ]
-            burst = self._exposed_seconds * plant.worst_fault(taps, self._rest)
-            excess[0] = max(excess[0], burst / _MOST_BURST_SECONDS)
-            if max(excess) <= 1 or tried == _MOST_TRIALS:
+    def _lengthened(self, best: Trial) -> Trial:
+        while (window := 2 * best.problem.window) <= self.longest_window:
+            other = self.trial(window, like=best)
+            if other.quiet < best.quiet + _WORTHWHILE_DB:
                 break
-            raised = [
-                each * float(np.clip(over**2, *_RAISED_BY)) if over > 1 else each
-                for each, over in zip(penalties, excess, strict=True)
-            ]
-            penalties = Penalties(*raised)
-        return Trial(penalties, outcome, self.problem.forecast(outcome, limit))
+            best = other
+        return best
 
-    def controller(self, trial: Trial) -> tuple[Controller, str]:
-        """Return the controller, and why it is silent if it is."""
-        return self.problem.controller(trial.penalties, trial.forecast)
+    def _shortened(self, best: Trial) -> Trial:
+        while (window := best.problem.window // 2) >= SHORTEST_WINDOW:
+            other = self.trial(window, like=best)
+            if other.quiet < best.quiet:
+                break
+            best = other
+        return best
 
 
-def _scale(sensors: np.ndarray, used: list[int], working: list[int], fir: Filter) -> np.ndarray:
-    """Return factors that silence failed sensors, and level the upstream sensors."""
-    hertz = np.fft.rfftfreq(len(sensors), 1 / fir.sample_rate)
-    inside = in_band(hertz, fir.band)
+def _scale(sensors: np.ndarray, working: list[int], upstream: list[int], fir: Filter) -> np.ndarray:
+    """Return factors that level these upstream sensors, and silence each that is not used."""
+    inside = in_band(np.fft.rfftfreq(len(sensors), 1 / fir.sample_rate), fir.band)
     power = np.sum(np.abs(np.fft.rfft(sensors, axis=0)[inside]) ** 2, axis=0)
-    scale = np.sqrt(power[working].mean() / (power + 1e-300))
+    scale = np.zeros(sensors.shape[1])
     scale[working] = 1
-    return scale * np.isin(np.arange(len(scale)), used)
-
-
-def _excess(plant: Plant, outcome: Prediction, limit: float) -> list[float]:
-    """Return how many times too much there is of what the first three ``Penalties`` are on."""
-    excess = [(outcome.peak / max(limit, 1e-6)) ** 2]
-    within = outcome.before[plant.inside].sum(axis=0) + 1e-300
-    for region, least in ((plant.below, _LEAST_BELOW), (plant.above, _LEAST_ABOVE)):
-        before, after, added = (power[region].sum(axis=0) for power in outcome[:3])
-        # The paths are least certain out there, so no luck in the phase is counted on.
-        louder = np.maximum(added, after - before) / np.maximum(before, least * within)
-        excess.append(float(louder.max() / _MOST_ADDED))
-    return excess
+    scale[upstream] = np.sqrt(power[working].mean() / (power[upstream] + 1e-300))
+    return scale

@@ -16,6 +16,13 @@ from sfr_ros.core.model.spectra import mean_diagonal
 
 #: The drive may have this many times the power that the learned noise needs.
 _HEADROOM = 4.0
+#: It is muted where a half of the array shows a target to get this many times louder: 2 dB.
+_HARM = 1.6
+#: A half that foretells a target badly shows it louder with no fault, and that much is allowed on
+#: top. For an unrelated sound it is this factor.
+_UNRELATED = 2.0
+#: Where the noise is not known, a lone microphone counts as unrelated from this many metres.
+_FAR_METRES = 0.15
 #: A version 1 file holds this many times the drive's usual power, over the array's within the band.
 _HOWL_RATIO_FACTOR = 16.0
 #: The estimate's length, and how late it is, in seconds.
@@ -52,7 +59,9 @@ def design_bound(
     learned = weights @ at_targets.mean(axis=1)
     drive = weights @ through(response(control, length), heard.among_sensors).sum(axis=1)
     secondary = _secondary(to_targets[:, watched], seat.sample_rate)
-    return DriveBound(estimate, secondary, _HEADROOM * drive / (learned + 1e-300), learned)
+    added = response(secondary, length) @ response(control, length)
+    harm = _harm(estimate, added, heard.among_sensors, weights)
+    return DriveBound(estimate, secondary, harm, _HEADROOM * drive / (learned + 1e-300), learned)
 
 
 def bound_from_geometry(
@@ -77,7 +86,15 @@ def bound_from_geometry(
     to_targets = make_loudspeakers(loudspeakers, paths, layout, seat.band[1], 0).to_targets
     need = _HEADROOM * howl_ratio / _HOWL_RATIO_FACTOR * len(seat.working)
     estimate, _ = _estimate(seat, watched, diffuse)
-    return DriveBound(estimate, _secondary(to_targets, rate), np.full(2, need), np.zeros(2))
+    # A half of one microphone may be no witness at all of a target far from it.
+    apart = distances(seat.targets, seat.microphones)
+    is_far = [
+        len(half) == 1 and apart[target, half[0]] > _FAR_METRES
+        for half in _halves(seat, watched)
+        for target in watched
+    ]
+    harm = np.where(is_far, _UNRELATED * _HARM, _HARM)
+    return DriveBound(estimate, _secondary(to_targets, rate), harm, np.full(2, need), np.zeros(2))
 
 
 def _watched(targets: np.ndarray) -> list[int]:
@@ -133,6 +150,16 @@ def _estimate(seat: Seat, watched: list[int], heard: Statistics) -> tuple[np.nda
             found * np.sqrt(at_targets.sum(axis=0) / (power + 1e-300))[:, None], 2, 0
         )
     return taps.reshape(window, HALVES * len(watched), -1), at_targets
+
+
+def _harm(
+    estimate: np.ndarray, added: np.ndarray, among: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Return ``DriveBound.harm``, given the (F, P, K) response from z to what the drive adds."""
+    alone = response(estimate, 2 * (len(among) - 1))
+    after = weights @ through(alone + np.tile(added, (1, HALVES, 1)), among)
+    healthy = after / (weights @ through(alone, among) + 1e-300)
+    return _HARM * np.clip(healthy.max(axis=0), 1, _UNRELATED)
 
 
 def _secondary(to_targets: np.ndarray, sample_rate: float) -> np.ndarray:

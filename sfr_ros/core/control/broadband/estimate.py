@@ -12,6 +12,7 @@ from sfr_ros.core.control.broadband.wiener import response
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import make_problem
 from sfr_ros.core.fft import in_band
+from sfr_ros.core.geometry import distances
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.model.sphere import body_text
 from sfr_ros.core.stream.filter import Filter, forecast, noise_stream
@@ -20,8 +21,10 @@ from sfr_ros.core.stream.filter import Filter, forecast, noise_stream
 _WINDOW_SECONDS = 0.005
 _LOOK_BACK_SECONDS = 0.001875
 _LEARNING_SECONDS = 4
-#: The estimate's model expects more error than it makes on the noise that it was learned from.
-_ERROR_MADE = 0.7
+#: A microphone within this many metres of a target stands at it.
+_SAME_PLACE = 0.002
+#: The microphones' own noise is taken as white, at its lowest in this many parts of the spectrum.
+_NOISE_FLOOR_GROUPS = 16
 
 
 class Estimate(NamedTuple):
@@ -31,13 +34,35 @@ class Estimate(NamedTuple):
         filter: from the ``working`` microphones to the targets.
         working: those microphones.
         scene: what it has learned of the noise, if anything.
-        error: (P,), within the band, as a share of the power of d̂.
+        model_error: (P,), that of the filter within the band, as a share of the power of d̂.
+        error_shape: (2, F), frequencies, and the error's share of the power at each.
     """
 
     filter: Filter
     working: list[int]
     scene: Scene | None
-    error: np.ndarray
+    model_error: np.ndarray
+    error_shape: np.ndarray
+
+    @property
+    def standing(self) -> dict[int, int]:
+        """The microphone that stands at each target that has one. Its sound is then d̂ itself."""
+        apart = distances(self.filter.targets, self.filter.microphones)
+        return {
+            target: self.working[row.argmin()]
+            for target, row in enumerate(apart)
+            if row.min() <= _SAME_PLACE and not self.filter.acoustics.incident
+        }
+
+    @property
+    def error(self) -> np.ndarray:
+        """(P,), that of d̂ within the band, as a share of its power."""
+        return self.model_error * ~np.isin(np.arange(len(self.model_error)), list(self.standing))
+
+    def missed(self, hertz: np.ndarray, estimated: np.ndarray) -> np.ndarray:
+        """Return the (F, P) power of the error, where d̂ has this power within the band."""
+        missed = estimated * np.interp(hertz, self.error_shape[0], self.error_shape[1])[:, None]
+        return missed * self.error * estimated.sum(axis=0) / (missed.sum(axis=0) + 1e-300)
 
     def audio(self, recording: np.ndarray) -> np.ndarray:
         """Return d̂ as (N, P), in step with the (N, M) noise at all the microphones."""
@@ -45,7 +70,10 @@ class Estimate(NamedTuple):
         early = max(self.filter.horizon, 0)
         heard = recording[:, self.working]
         padded = np.pad(heard - heard.mean(axis=0), ((early, late), (0, 0)))
-        return noise_stream(self.filter).process(padded)[late:][: len(recording)]
+        estimate = noise_stream(self.filter).process(padded)[late:][: len(recording)]
+        for target, microphone in self.standing.items():
+            estimate[:, target] = recording[:, microphone]
+        return estimate
 
     def response(self, length: int, sensors: int) -> np.ndarray:
         """Return the (F, P, K) response from all the sensors to d̂, for frames of this length."""
@@ -53,6 +81,8 @@ class Estimate(NamedTuple):
         in_step = np.exp(-2j * np.pi * cycles * self.filter.horizon)[:, None, None]
         whole = np.zeros((len(cycles), len(self.error), sensors), complex)
         whole[:, :, self.working] = in_step * response(self.filter.taps, length)
+        for target, microphone in self.standing.items():
+            whole[:, target] = np.arange(sensors) == microphone
         return whole
 
     def moved(self, fir: Filter) -> "Estimate":
@@ -61,14 +91,38 @@ class Estimate(NamedTuple):
             return self._replace(filter=fir)
         moved = _looking_back(fir, self.working, self.scene)
         growth = moved.variance / (self.filter.variance + 1e-300)
-        return self._replace(filter=moved, error=self.error * growth)
+        return self._replace(filter=moved, model_error=self.model_error * growth)
+
+
+def unfiltered_level(
+    fir: Filter, estimate: Estimate, array: np.ndarray, hertz: np.ndarray
+) -> np.ndarray:
+    """Return the (F, P) power at the targets as the microphones show it, with no filter.
+
+    It serves outside the band, where d̂ holds nothing. ``array`` is their (F, M, M) cross-spectra.
+    """
+    working, air = estimate.working, fir.acoustics.propagation
+    power = np.einsum("fmm->fm", array).real
+    groups = np.array_split(array[:, working][:, :, working], _NOISE_FLOOR_GROUPS)
+    own_noise = min(np.linalg.eigvalsh(group.mean(axis=0))[0] for group in groups if len(group))
+    sound = np.maximum(power - own_noise, 0)
+    # A body raises the level near it.
+    coarse = np.linspace(0, hertz[-1], _NOISE_FLOOR_GROUPS)
+    at_array = air.diffuse_level(fir.microphones[working], coarse).mean(axis=1, keepdims=True)
+    ratios = (air.open_air if fir.acoustics.incident else air).diffuse_level(
+        fir.targets, coarse
+    ) / at_array
+    level = np.column_stack([np.interp(hertz, coarse, ratio) for ratio in ratios.T])
+    level *= sound[:, working].mean(axis=1, keepdims=True)
+    for target, microphone in estimate.standing.items():
+        level[:, target] = sound[:, microphone]
+    return level
 
 
 def estimate_noise(fir: Filter, recording: np.ndarray, working: list[int]) -> Estimate:
     """Use a trained filter as it is. Otherwise learn this very noise's scene."""
     scene = None
-    trained = fir.acoustics.measured
-    if trained:
+    if fir.acoustics.measured:
         working = list(range(len(fir.microphones)))
     else:
         scene = _learn(fir, recording[:, working], working)
@@ -77,7 +131,8 @@ def estimate_noise(fir: Filter, recording: np.ndarray, working: list[int]) -> Es
     inside = in_band(found.frequencies, fir.band)
     share = found.error[inside].sum() / (found.pressure[inside].sum() + 1e-300)
     error = share * found.by_target / (found.by_target.mean() + 1e-300)
-    return Estimate(fir, working, scene, error if trained else _ERROR_MADE * error)
+    shape = np.stack([found.frequencies, found.error / (found.pressure + 1e-300)])
+    return Estimate(fir, working, scene, error, shape)
 
 
 def _learn(fir: Filter, recording: np.ndarray, working: list[int]) -> Scene | None:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.core.analysis.attenuation import Attenuation
 from sfr_ros.core.block import Block
 from sfr_ros.core.control.broadband.controller import encode_controller
 from sfr_ros.core.control.broadband.design_problem import DesignProblem
 from sfr_ros.core.control.broadband.designing import Study
 from sfr_ros.core.control.broadband.estimate import Estimate
-from sfr_ros.core.control.broadband.plant import Penalties
 from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
 from sfr_ros.core.model.loudspeakers import same_paths
 from sfr_ros.core.stream.filter import digest
@@ -20,12 +20,11 @@ _FURTHEST_MOVE = 0.1
 
 
 class NoiseModel(NamedTuple):
-    """What a stretch of the noise has shown. The forecast is (P,), in dB on held-out audio."""
+    """What a stretch of the noise has shown. The forecast is on held-out audio."""
 
     paths: SecondaryPaths
     problem: DesignProblem
-    penalties: Penalties
-    forecast: np.ndarray
+    forecast: Attenuation
     caution: str
 
 
@@ -33,7 +32,7 @@ class DesignedController(NamedTuple):
     """A controller's file, and how to judge it. ``silence`` says why it is not worth playing."""
 
     content: bytes
-    forecast: np.ndarray
+    forecast: Attenuation
     silence: str
     paths: SecondaryPaths
     estimate: Estimate
@@ -65,8 +64,8 @@ def learn(
     met = paths.with_measured_delay()
     upstream_paths = met.to_upstream if upstream.size else None
     study = Study(met.filter, array, upstream, upstream_paths, window, limit, left_out)
-    trial = study.trial()
-    return NoiseModel(paths, study.problem, trial.penalties, trial.forecast, study.caution)
+    trial = study.chosen()
+    return NoiseModel(paths, trial.problem, trial.forecast, " ".join(study.cautions))
 
 
 def plan(model: NoiseModel, paths: SecondaryPaths, limit: float) -> DesignedController:
@@ -75,8 +74,8 @@ def plan(model: NoiseModel, paths: SecondaryPaths, limit: float) -> DesignedCont
     if digest(model.paths.filter) != digest(paths.filter):
         met = paths.with_measured_delay()
         problem = problem.moved(met.filter, met.to_sensors)
-    controller, silence = problem.controller(model.penalties, model.forecast)
-    forecast = controller.expected_attenuation_db
+    controller, silence = problem.controller(model.forecast)
+    forecast = Attenuation(controller.expected_attenuation_db, controller.expected_attenuation_dba)
     return DesignedController(
         encode_controller(controller), forecast, silence, paths, problem.estimate
     )

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from sfr_ros.core.control.broadband.wiener import Statistics, response, through, weighted_wiener
+from sfr_ros.core.control.broadband.solver import weighted_wiener
+from sfr_ros.core.control.broadband.wiener import Statistics, response, through
 from sfr_ros.core.control.loudspeaker_faults import loudspeaker_faults
 from sfr_ros.core.fft import in_band
 from sfr_ros.core.levels import a_weighting
@@ -33,12 +34,16 @@ _CREST = 3.5
 
 
 class Penalties(NamedTuple):
-    """On the drive's effort, the sound that it adds below and above the band, and its feedback."""
+    """On the drive's effort, the sound that it adds below and above the band, and its feedback.
+
+    The ``ridge`` is a share of each sensor's own power, which keeps a design from fitting chance.
+    """
 
     effort: float = LEAST_EFFORT
     below: float = 1.0
     above: float = 1.0
     doubt: float = _PATH_DOUBT
+    ridge: float = 0.0
 
 
 class Prediction(NamedTuple):
@@ -48,18 +53,18 @@ class Prediction(NamedTuple):
         before: (F, P), of d̂.
         after: (F, P), of d̂ + G_e u, with what the paths' error adds.
         added: (F, P), of G_e u.
-        drive: (F, L), of u.
+        drives: (F, L, L), the cross-spectra of u.
     """
 
     before: np.ndarray
     after: np.ndarray
     added: np.ndarray
-    drive: np.ndarray
+    drives: np.ndarray
 
     @property
     def peak(self) -> float:
         """The drive's peak, in full scale."""
-        return float(_CREST * np.sqrt(self.drive.sum(axis=0).max()))
+        return float(_CREST * np.sqrt(np.einsum("fll->l", self.drives).real.max()))
 
 
 @dataclass(frozen=True)
@@ -130,7 +135,9 @@ class Plant:
             at_targets[group] = (modes[-1] - own_noise) / len(modes)
         return Statistics(heard.among_sensors, to_sensors, at_targets)
 
-    def design(self, heard: Statistics, penalties: Penalties, window: int) -> np.ndarray:
+    def design(
+        self, heard: Statistics, penalties: Penalties, window: int, start: np.ndarray | None = None
+    ) -> np.ndarray:
         """Return the (W, L, K) taps that minimise |d̂ + G_e C z|² in the band, with penalties."""
         weights = np.select([self.below, self.above], [penalties.below, penalties.above], 1.0)
         effort = penalties.effort * self.gain * np.where(self.inside, 1, _EFFORT_OUTSIDE * weights)
@@ -144,6 +151,9 @@ class Plant:
             penalties.doubt * drive[:, None, None] * (self.to_sensors @ adjoint(self.to_sensors))
         )
         among = self.with_noise(heard.among_sensors) + fed_back
+        diagonal = np.arange(among.shape[1])
+        own = heard.among_sensors[:, diagonal, diagonal].real
+        among[:, diagonal, diagonal] += penalties.ridge * self.smoothed(own)
         array = slice(self.microphones)
         among[:, array, array] += _OTHER_SOUND * level[self.inside].mean() * self.diffuse
 
@@ -151,33 +161,49 @@ class Plant:
             -(adjoint(self.to_targets) @ heard.to_sensors)
             * ~(self.below | self.above)[:, None, None]
         )
-        return weighted_wiener(cost, among, wanted, window)
+        power = float(heard.at_targets[~(self.below | self.above)].sum())
+        return weighted_wiener(cost, among, wanted, window, power, start)
 
-    def outcome(self, taps: np.ndarray, heard: Statistics) -> Prediction:
-        """Return what these taps would do to the audio."""
+    def predict(self, taps: np.ndarray, heard: Statistics) -> Prediction:
+        """Return what these taps would do to audio with these spectra."""
         control = response(taps, self.length)
         cancelling = self.to_targets @ control
-        drive = through(control, heard.among_sensors)
-        added = through(cancelling, heard.among_sensors)
-        shared = np.sum(cancelling * heard.to_sensors.conj(), axis=2).real
-        path_error = _PATH_ERROR * np.einsum("fpl,fl->fp", np.abs(self.to_targets) ** 2, drive)
-        after = np.maximum(heard.at_targets + 2 * shared + added, 0) + path_error
-        return Prediction(heard.at_targets, after, added, drive)
+        return self.prediction(
+            heard.at_targets,
+            shared=np.sum(cancelling * heard.to_sensors.conj(), axis=2).real,
+            added=through(cancelling, heard.among_sensors),
+            drives=control @ heard.among_sensors @ adjoint(control),
+        )
 
-    def worst_fault(self, taps: np.ndarray, heard: Statistics) -> float:
+    def prediction(
+        self, before: np.ndarray, shared: np.ndarray, added: np.ndarray, drives: np.ndarray
+    ) -> Prediction:
+        """Return the prediction in which d̂ and G_e u have the (F, P) cross-power ``shared``."""
+        path_error = _PATH_ERROR * np.einsum(
+            "fpl,fll->fp", np.abs(self.to_targets) ** 2, drives.real
+        )
+        after = np.maximum(before + 2 * shared + added, 0) + path_error
+        return Prediction(before, after, added, drives)
+
+    def worst_fault(self, prediction: Prediction) -> float:
         """Return the most power that a loudspeaker's fault adds at a target, over the noise's.
 
         It is large where the loudspeakers cancel one another. It is flat or A-weighted, whichever
         is worse.
         """
-        control = response(taps, self.length)
-        drives = control @ heard.among_sensors @ adjoint(control)
         weights = np.stack([np.ones(len(self.hertz)), a_weighting(self.hertz)])
-        added = [
-            weights @ through(self.to_targets @ fault, drives)
-            for fault in loudspeaker_faults(drives.shape[1])
-        ]
-        return float(np.max(added / (weights @ heard.at_targets + 1e-300)))
+        paths, drives = self.to_targets, prediction.drives
+        faults = loudspeaker_faults(drives.shape[1])
+        worst = 0.0
+        for to_target, before in zip(paths.swapaxes(0, 1), prediction.before.T, strict=True):
+            pairs = (to_target[:, :, None] * to_target[:, None].conj()).reshape(len(paths), -1)
+            for weight in weights:
+                # The sum over the frequencies is taken once, for all the faults.
+                summed = (weight[:, None] * pairs).T @ drives.reshape(len(paths), -1)
+                summed = summed.reshape(2 * drives.shape[1:])
+                added = np.einsum("nai,nbj,abij->n", faults, faults.conj(), summed).real
+                worst = max(worst, added.max() / (weight @ before + 1e-300))
+        return float(worst)
 
     def tolerance(self, taps: np.ndarray) -> float:
         """Return the share by which each loudspeaker's gain and phase may be off in a stable loop.

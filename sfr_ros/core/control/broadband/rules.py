@@ -34,9 +34,7 @@ _LEVEL_SECONDS = 0.15
 _BASS_HZ = 738.0
 #: Where the noise is quieter than is trusted, the ceiling is for this many times its level.
 _LEVEL_MARGIN = 1.5
-#: A drive that would make a target this many times louder is muted: 2 dB.
-_HARM = 1.6
-#: The mean of that excess stays within this many times the noise, so that a bang is soon forgotten.
+#: The mean excess at a target stays within this many times the noise, so a bang is soon forgotten.
 _MOST_EXCESS = 2.0
 #: The drive is muted once it has been over the ceiling for the first share of this many seconds.
 #: It comes back below the second share.
@@ -76,7 +74,6 @@ class Rules(NamedTuple):
     outgrown_step: float
     forgetting_step: float
     level_margin: float
-    harm: float
     most_excess: float
     held: float
     released: float
@@ -116,7 +113,6 @@ def rules_at(sample_rate: float) -> Rules:
         outgrown_step=step(_OUTGROWN_SECONDS),
         forgetting_step=step(_FORGETTING_SECONDS),
         level_margin=_LEVEL_MARGIN,
-        harm=_HARM,
         most_excess=_MOST_EXCESS,
         held=_HELD,
         released=_RELEASED,

@@ -5,14 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.core.analysis.attenuation import Attenuation, compare_spectra
 from sfr_ros.core.block import Block, same_rate
-from sfr_ros.core.control.broadband.design_problem import quiet_db
+from sfr_ros.core.control.broadband.design_problem import whole_spectra
 from sfr_ros.core.control.broadband.estimate import Estimate
+from sfr_ros.core.control.broadband.wiener import statistics
+from sfr_ros.core.fft import fast_length
 from sfr_ros.core.model.loudspeakers import Loudspeakers
-from sfr_ros.core.model.spectra import band_power
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.core.stream.fractional_delay import delayed
 from sfr_ros.core.stream.streaming import convolve, padded_alike
+
+_FRAME_SECONDS = 0.064
 
 
 class SecondaryPaths(NamedTuple):
@@ -64,10 +68,15 @@ class SecondaryPaths(NamedTuple):
         return noise[len(paths) :]
 
 
-def estimated_quiet(paths: SecondaryPaths, estimate: Estimate, frames: Block) -> np.ndarray:
-    """Return by how many dB the drive in these frames made each target quieter, within the band."""
+def estimated_quiet(paths: SecondaryPaths, estimate: Estimate, frames: Block) -> Attenuation:
+    """Return how much quieter the drive in these frames made each target."""
     fir = paths.filter
-    noise = estimate.audio(paths.noise(frames)[:, : len(fir.microphones)])
+    array = paths.noise(frames)[:, : len(fir.microphones)]
+    noise = estimate.audio(array)
     added = convolve(paths.loudspeakers.to_targets, frames.split()[1])[-len(noise) :]
-    before, after = (band_power(each, fir.sample_rate, fir.band) for each in (noise, noise + added))
-    return quiet_db(before, after, estimate.error)
+    length = 2 * fast_length(round(_FRAME_SECONDS * fir.sample_rate / 2))
+    heard = statistics(array, np.hstack([noise, noise + added]), length)
+    before, after = np.hsplit(heard.at_targets, 2)
+    hertz = np.fft.rfftfreq(length, 1 / fir.sample_rate)
+    spectra = whole_spectra(fir, estimate, hertz, heard.among_sensors, before, after - before)
+    return compare_spectra(hertz, *spectra, fir.band)

@@ -1,4 +1,4 @@
-"""Causal Wiener filters from cross-spectra. Their normal equations are block Toeplitz."""
+"""Cross-spectra, and the short Wiener filters of the guard and the ceiling."""
 
 from typing import NamedTuple
 
@@ -54,33 +54,11 @@ def through(paths: np.ndarray, cross: np.ndarray) -> np.ndarray:
     return np.sum((paths @ cross) * paths.conj(), axis=2).real
 
 
-def weighted_wiener(
-    cost: np.ndarray, among: np.ndarray, wanted: np.ndarray, window: int
-) -> np.ndarray:
-    """Return the (W, L, K) causal taps C that minimise Σ tr(Cᴴ A C S) − 2 Re tr(Cᴴ B).
-
-    A is the (F, L, L) ``cost``, S the (F, K, K) ``among``, and B the (F, L, K) ``wanted``.
-    """
-    _, outputs, inputs = wanted.shape
-    size = outputs * inputs
-    lags = np.arange(window - 1, -window, -1)
-    blocks = np.empty((len(lags), outputs, inputs, outputs, inputs))
-    for row in range(outputs):
-        products = cost[:, row, None, :, None] * among.conj()[:, :, None]
-        blocks[:, row] = np.fft.irfft(products, axis=0)[lags]
-    right = np.fft.irfft(wanted, axis=0)[:window].reshape(window * size, 1)
-    return solve(blocks.reshape(-1, size, size), right).reshape(window, outputs, inputs)
-
-
 def wiener(among: np.ndarray, wanted: np.ndarray, window: int) -> np.ndarray:
-    """Return the same for A = I, where each output stands alone."""
+    """Return the short (W, L, K) filter C that solves C S = B, each output on its own."""
     _, outputs, inputs = wanted.shape
     blocks = np.fft.irfft(among.conj(), axis=0)[np.arange(window - 1, -window, -1)]
     right = np.fft.irfft(wanted, axis=0)[:window].swapaxes(1, 2).reshape(window * inputs, outputs)
-    return solve(blocks, right).reshape(window, inputs, outputs).swapaxes(1, 2)
-
-
-def solve(blocks: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve the block Toeplitz equations."""
-    diagonal = np.trace(blocks[len(blocks) // 2]) / blocks.shape[1]
-    return ToeplitzSolver(blocks, _LEAST_RIDGE * diagonal).solve(right)
+    diagonal = np.trace(blocks[window - 1]) / inputs
+    solved = ToeplitzSolver(blocks, _LEAST_RIDGE * diagonal).solve(right)
+    return solved.reshape(window, inputs, outputs).swapaxes(1, 2)

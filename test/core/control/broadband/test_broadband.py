@@ -15,6 +15,7 @@ from real_sound import babble, machine
 
 import sfr_ros
 from sfr_ros.core.control.broadband import wiener
+from sfr_ros.core.control.broadband.solver import weighted_wiener
 from sfr_ros.core.stream.streaming import convolve
 
 SOUND = np.r_[machine(0), machine(1)]
@@ -162,9 +163,6 @@ def test_bad_input_gets_its_message(cases):
         ((sfr_ros.design(HEADREST, EARS), heard), "needs a filter with loudspeakers"),
         ((fir, heard[:2000]), "Record at least 1 s"),
         ((fir, playing), "loudspeakers play in this recording"),
-        ((fir, heard, 0 * upstream), "sensor 0 is silent"),
-        ((fir, heard, noise(24000, 1)), "sensor 0 is unrelated"),
-        ((fir, heard, np.roll(upstream, 200, axis=0)), "too late to help"),
         ((fir, heard, upstream[1:]), "recorded with the microphones"),
         ((fir, heard, upstream, paths[:, :3]), "upstream_paths must be"),
         ((fir, heard, None, None, 5000), "window must be"),
@@ -186,12 +184,5 @@ def test_the_normal_equations_find_a_filter_that_cancels_exactly():
     heard = wiener.statistics(z, -convolve(paths, convolve(true, z)), 2048)
     to_targets = wiener.response(paths, 2048)
     back = to_targets.conj().swapaxes(1, 2)
-    assert (
-        nmse(
-            wiener.weighted_wiener(
-                back @ to_targets, heard.among_sensors, -back @ heard.to_sensors, 6
-            ),
-            true,
-        )
-        < -45
-    )
+    spectra = back @ to_targets, heard.among_sensors, -back @ heard.to_sensors
+    assert nmse(weighted_wiener(*spectra, 6, heard.at_targets.sum()), true) < -45

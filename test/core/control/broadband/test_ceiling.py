@@ -26,10 +26,10 @@ def test_no_fault_on_a_random_rig_passes_the_bounds_and_a_healthy_loop_loses_not
     assert health.quiet > 2
     assert health.loss < 0.5
     assert not health.muted_share
-    assert fault_sweep.seconds_to_recover(rig, loop) < 5
     for fault in fault_sweep.all_faults(rig)[seed % 2 :: 2]:
         tenth, second = fault_sweep.run_fault(rig, loop, fault)
         assert (tenth < 10, second < 3) == (True, True), fault[:2]
+    assert fault_sweep.seconds_to_recover(rig, controller, tmp_path) < 5
 
 
 def test_a_long_controller_in_a_reverberant_room_is_not_muted_by_what_leaks(tmp_path):

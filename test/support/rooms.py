@@ -1,0 +1,47 @@
+"""A machine of three parts around the headrest, in rooms as people have them."""
+
+import numpy as np
+from helpers import ROOT, write_audio
+from scipy import signal
+
+from sfr_ros.io.rig.rig import read_rig
+
+#: The size and the RT60 of each.
+ROOMS = {"living room": ((5, 4, 2.6), 0.4), "workshop": ((7, 5.5, 3), 0.7)}
+
+
+def room_rig(name, seed):
+    """The parts lie within 0.5 m of one another, 2 to 3 m from the head."""
+    size, rt60 = ROOMS[name]
+    rig = read_rig(ROOT / "config" / "living_room.yaml")
+    rng, centre = np.random.default_rng([seed, 29]), np.array(rig.simulation.array)
+    while not 2.2 < np.linalg.norm(centre - rig.simulation.array) < 2.8:
+        centre = rng.uniform(0.5, np.array(size) - 0.5)
+    ways = rng.standard_normal((3, 3))
+    parts = centre + 0.25 * ways / np.linalg.norm(ways, axis=1, keepdims=True)
+    values = {"room": size, "rt60": rt60, "source": parts.ravel(), "seed": seed}
+    return rig.changed({"paths": "", **{f"simulation.{k}": v for k, v in values.items()}})
+
+
+def with_spectrum_of(clip, rig, folder, seconds=60):
+    """The rig whose machine plays noise with this clip's spectrum, which is too short for three."""
+    hertz, power = signal.welch(clip, 8000, nperseg=4096)
+    white = np.fft.rfft(np.random.default_rng(rig.simulation.seed).standard_normal(8000 * seconds))
+    sound = np.fft.irfft(white * np.sqrt(np.interp(np.arange(len(white)) / seconds, hertz, power)))
+    path = write_audio(folder / "machine.wav", sound[:, None] / np.abs(sound).max())
+    return rig.changed({"simulation.file": str(path)})
+
+
+def weak_sensors(seed=0, seconds=13):
+    """As in a car: 16 sources, a sensor on each of 12, and one on nothing.
+
+    Return the noise at two targets, and the sensors.
+    """
+    rng = np.random.default_rng([seed, 30])
+    band = signal.butter(4, [70, 1000], "band", fs=8000, output="sos")
+    sources = 0.2 * signal.sosfilt(band, rng.standard_normal((8000 * seconds, 17)), axis=0)
+    ways = rng.standard_normal((80, 2, 16)) * np.exp(-np.arange(80) / 20)[:, None, None] / 100
+    ways = np.pad(ways, ((40, 0), (0, 0), (0, 0)))
+    heard = signal.fftconvolve(sources[:, None, :16], ways, axes=0).sum(axis=2)[: len(sources)]
+    sensors = sources[:, [*range(12), 16]]
+    return heard, sensors + 0.3 * sensors.std() * rng.standard_normal(sensors.shape)
