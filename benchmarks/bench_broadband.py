@@ -9,25 +9,24 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from multiprocessing import Pool
 from pathlib import Path
-from types import SimpleNamespace
 from typing import NamedTuple
 from unittest import mock
 
-import broadband
 import numpy as np
-import scipy.linalg
 from adafilt import MultiChannelBlockLMS
-from bench_growth import cost
 from bodies import EARS, HEADREST
 from broadband import BANG, Setup, design, faults, headrest, intruder, quieter, worst
 from exported import CompiledLoop
 from headrest import SPEAKERS, measured
 from helpers import DATA
 from real_sound import machine_clips, office_line, speech
-from timing import Row, ratio, seconds, span
+from timing import Row
 
 import sfr_ros
-from sfr_ros.core.control.broadband import designing, wiener
+from sfr_ros.core.analysis.attenuation import attenuation
+from sfr_ros.core.control.broadband import designing
+from sfr_ros.core.control.broadband.estimate import Estimate
+from sfr_ros.core.control.broadband.trials import together
 from sfr_ros.core.stream.streaming import convolve, dense_stream
 
 #: Other positions served to set the penalties and the guard.
@@ -36,11 +35,12 @@ _CLIP_SAMPLES = 80_000
 
 
 class Score(NamedTuple):
-    """In dB: quieter in the band, the forecast less that, and louder above 1100 Hz."""
+    """In dB: quieter in the band, the forecast less that, louder above 1100 Hz, and the dB(A)."""
 
     quiet: float
     forecast_error: float = 0.0
     above: float = 0.0
+    weighted: float = 0.0
 
 
 def _clip(index: int) -> np.ndarray:
@@ -60,13 +60,16 @@ def _score(controller: object, setup: Setup, audio: np.ndarray) -> Score:
     quiet = quieter(ears, before)
     shares = np.sum(before**2, axis=0) / np.sum(before**2)
     forecast = -10 * np.log10(shares @ 10 ** (-controller.expected_attenuation_db / 10))
-    return Score(quiet, forecast - quiet, -quieter(ears, before, (1100, 4000)))
+    weighted = together(attenuation(before, ears, 8000, controller.band).dba)
+    return Score(quiet, forecast - quiet, -quieter(ears, before, (1100, 4000)), weighted)
 
 
-def _plain(index: int, upstream: int = 1, machines: int = 1, later_ms: int = 0) -> Score:
+def _plain(
+    index: int, upstream: int = 1, machines: int = 1, later_ms: int = 0, window: int = 256
+) -> Score:
     setup = headrest(_FIRST_SEED + index, upstream, machines).later(8 * later_ms)
     learned, audio = _halves(setup, index)
-    return _score(design(setup, learned), setup, audio)
+    return _score(design(setup, learned, window=window), setup, audio)
 
 
 def _minimising(index: int, what: str) -> Score:
@@ -84,7 +87,12 @@ def _minimising(index: int, what: str) -> Score:
         fir = sfr_ros.design(HEADREST, points, **given, target_paths=paths[:, columns])
         hiss = np.random.default_rng(0).standard_normal((len(learned), 1)) * 10**-1.5 * 0.05
         signal = learned[:, columns] + hiss * (what == "real")
-    exact = SimpleNamespace(audio=lambda _: signal, error=np.zeros(signal.shape[1]))
+
+    class Exact(Estimate):
+        def audio(self, _: np.ndarray) -> np.ndarray:
+            return signal
+
+    exact = Exact(fir, list(range(8)), None, np.zeros(signal.shape[1]), np.ones((2, 1)))
     with mock.patch.object(designing, "estimate_noise", lambda *_: exact):
         controller = design(setup, learned, fir)
     return Score(
@@ -193,9 +201,9 @@ def _quiet() -> Iterator[Row]:
     scores = []
     for upstream, least in ((1, 17), (0, 3.5)):
         scores.append(found := _each_clip(_plain, upstream))
-        quiet, _, above = found.T
+        quiet, _, above, weighted = found.T
         result = f"{np.median(quiet):.1f} dB, from {quiet.min():.1f} to {quiet.max():.1f}"
-        result += f"; {above.max():+.1f} dB above the band"
+        result += f"; {np.median(weighted):.1f} dB(A); {above.max():+.1f} dB above the band"
         holds = np.median(quiet) >= least and quiet.min() > -0.5 and above.max() < 2
         yield Row(
             f"Real machines, {upstream} upstream microphones", result, f"{least} dB", bool(holds)
@@ -205,6 +213,9 @@ def _quiet() -> Iterator[Row]:
     result += f", from {errors.min():+.1f} to {errors.max():+.1f}"
     holds = np.median(np.abs(errors)) <= 2 and errors.max() <= 4
     yield Row("The forecast less the truth", result, "2 dB; +4 dB", bool(holds))
+    fixed, chosen = np.median(scores[0][:, 0]), np.median(_each_clip(_plain, 1, 1, 0, 0)[:, 0])
+    work = "One upstream microphone, and a window of 0"
+    yield Row(work, f"{chosen:.1f} dB", f"{fixed:.1f} dB", bool(chosen > fixed - 0.1))
     others = [(f"A round trip of {2 + ms} ms", _plain, 1, 1, ms) for ms in (2, 4, 8)]
     others += [
         (f"Two machines, {count} upstream microphones", _plain, count, 2) for count in (2, 1)
@@ -215,9 +226,10 @@ def _quiet() -> Iterator[Row]:
     ]
     others += [("office_line", _office)]
     for work, *call in others:
-        quiet, error, above = _each_clip(*call).T
+        quiet, error, above, weighted = _each_clip(*call).T
         forecast = f"forecast {error.min():+.1f} to {error.max():+.1f} dB off"
         result = f"{np.median(quiet):.1f} dB, at worst {quiet.min():.1f}"
+        result += f"; {np.median(weighted):.1f} dB(A)"
         yield Row(work, f"{result}; {above.max():+.1f} dB above the band; {forecast}")
     for what in ("bare", "diffuse", "real"):
         yield Row(
@@ -242,52 +254,10 @@ def _safety() -> Iterator[Row]:
     )
 
 
-def _dense(blocks: np.ndarray, right: np.ndarray) -> np.ndarray:
-    window, size = len(blocks) // 2 + 1, blocks.shape[1]
-    lags = window - 1 + np.arange(window) - np.arange(window)[:, None]
-    matrix = blocks[lags].swapaxes(1, 2).reshape(window * size, -1)
-    matrix[np.diag_indices_from(matrix)] += 1e-7 * np.trace(matrix) / len(matrix)
-    return scipy.linalg.cho_solve(
-        scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False), right
-    )
-
-
-def designer(window: int) -> Callable[[], object]:
-    """Return the design for the headrest from 5 s of audio, or 6 s for a long window."""
-    setup = headrest(_FIRST_SEED)
-    audio = setup.play(machine_clips()["jet"][: max(40_000, 18 * window)])
-    fir = sfr_ros.design(
-        HEADREST, EARS, body="head", loudspeakers=SPEAKERS, paths=setup.paths[:, :8]
-    )
-    return lambda: sfr_ros.design_controller(
-        fir, audio[:, :8], audio[:, 8:9], setup.paths[:, 8:9], window
-    )
-
-
-def _speed() -> Iterator[Row]:
-    def dense() -> None:
-        with mock.patch.object(wiener, "solve", _dense):
-            work()
-
-    work = designer(256)
-    ours, baseline = seconds(work, dense, rounds=3)
-    folders = [str(Path(each).parent) for each in (__file__, broadband.__file__)]
-    code = f"import sys; sys.path += {folders}; from bench_broadband import designer; "
-    (_, memory), (long, long_memory) = (
-        cost(f"{code}designer({window})()") for window in (256, 2560)
-    )
-    also = f", {memory:.0f} MiB"
-    yield ratio(
-        "Designing from 5 s, against dense Cholesky solves", ours, baseline, 3, also, memory < 500
-    )
-    yield Row("At ten times the window", f"{span(long)} with its set-up, {long_memory:.0f} MiB")
-
-
 def rows() -> Iterator[Row]:
     """Yield the rows."""
     if not DATA.is_dir():
         return
     warnings.simplefilter("ignore", UserWarning)
-    yield from _speed()
     yield from _quiet()
     yield from _safety()

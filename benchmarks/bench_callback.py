@@ -9,13 +9,20 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import rooms
 from bodies import EARS
-from compiled_room import CompiledRoom, scene
+from compiled_room import CompiledRoom, scene, simulated_scene
 from fault_sweep import louder
+from harness import LATCHED
 from jack_servers import jack_servers
 from live import bench
 from real_sound import machine_clips
+from std_msgs.msg import UInt8MultiArray
 from timing import Row
+
+from sfr_ros.core.analysis.attenuation import attenuation
+from sfr_ros.core.control.broadband.trials import together
+from sfr_ros.io.stored.controller_file import decode_controller
 
 _FIRST_SEED = 40
 _CLIP_SAMPLES = 80_000
@@ -28,6 +35,9 @@ _START_SECONDS = 20
 _STRETCH_SECONDS = 0.25
 _TIMES = np.arange(0, 2, 0.05)
 _SETTLED_SECONDS = 1.0
+_LONG_SECONDS = 60
+_LONG_LAGS = 1280
+_LOAD_SECONDS = 20
 
 
 class Start(NamedTuple):
@@ -165,8 +175,43 @@ def _faults() -> Iterator[Row]:
         yield Row(work, result, "+10 and +3 dB", bool(tenth <= 10 and second <= 3))
 
 
+def _present_load(room: CompiledRoom) -> float:
+    """Diagnostics give the mean since the start, when no controller ran."""
+    totals = []
+    for _ in range(2):
+        room.until(room.now + _LOAD_SECONDS)
+        status = room.ros.status("mic_array")
+        totals.append(int(status["frames"]) * np.array([float(status["callback_load"]), 1]))
+    busy, frames = totals[1] - totals[0]
+    return float(busy / frames)
+
+
+def _living_room() -> Iterator[Row]:
+    """The noise repeats only after the nodes have learned it and been scored on the rest."""
+    with bench() as ros, jack_servers(ros, "sfr_ros_benchmark") as start_server:
+        rig = rooms.room_rig("living room", _FIRST_SEED)
+        rig = rooms.with_spectrum_of(machine_clips()["jet"], rig, ros.folder, 3 * _LONG_SECONDS)
+        scenes = [simulated_scene(rig, _LONG_SECONDS)]
+        # The room's long paths are slow to play, so the server waits for it.
+        start_server(16000, 16, "--no-realtime", "--sync", seconds=400)
+        room = CompiledRoom(ros, ros.folder, 16000, scenes, 400, _LONG_LAGS)
+        room.measure_paths(upstream_channels=[8, 9, 10], control__window=0, block_size=256)
+        controllers = []
+        ros.node.create_subscription(UInt8MultiArray, "controller", controllers.append, LATCHED)
+        room.start_nodes()
+        ros.status("control", lambda status: int(status["controllers"]) >= 2, 200)
+        before, after, _ = room.heard(room.now + 2, room.now + 8)
+        window = len(decode_controller(bytes(controllers[-1].data)).taps)
+        load = _present_load(room)
+    db, dba = map(together, attenuation(before, after, 8000, (70, 1000)))
+    result = f"{db:.1f} dB, {dba:.1f} dB(A), with a window of {window}"
+    yield Row("The living room, a machine of three parts: quieter", result, "13 dB", db >= 13)
+    yield Row("The callback's share of its period", f"{load:.0%}", "25%", load < 0.25)
+
+
 def rows() -> Iterator[Row]:
     """Yield the rows."""
     yield from _faults()
+    yield from _living_room()
     yield from _machines(16000, 16)
     yield from _machines(48000, 64)

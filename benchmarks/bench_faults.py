@@ -43,7 +43,7 @@ def _sweep(job: tuple[int, bool]) -> Swept | None:
         faults = fault_sweep.all_faults(rig)
         return Swept(
             fault_sweep.run_healthy(controller, rig.setup, rig.audio, loop),
-            fault_sweep.seconds_to_recover(rig, loop),
+            fault_sweep.seconds_to_recover(rig, controller, Path(tempfile.mkdtemp(dir=folder))),
             [(fault.kind, *fault_sweep.run_fault(rig, loop, fault)) for fault in faults],
         )
 

@@ -28,6 +28,7 @@ SECTIONS = (
     "probe",
     "measuring",
     "broadband",
+    "rooms",
     "faults",
     "callback",
     "periods",

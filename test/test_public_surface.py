@@ -45,6 +45,7 @@ COMMANDS = {
     "paths": "RIG INPUT --topic --seconds -o --output --level --stimulus --responses",
     "controller": "RIG INPUT --topic --seconds -o --output --plot --json",
     "export": "RIG_OR_FILTER --format c jconvolver -o --output --name --fold-gains",
+    "simulate": "RIG -o --output --duration --json",
     "paper": "--out --quick --data --spacing --seed",
 }
 EVALUATE_KEYS = """

@@ -7,6 +7,7 @@ import os
 import sys
 from pathlib import Path
 
+from sfr_ros.core.analysis.attenuation import describe_attenuation
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import reach
 from sfr_ros.core.settings import NUMBER, Setting
@@ -63,11 +64,9 @@ def run(arguments: argparse.Namespace) -> None:
         if rig.control.broadband:
             refuse_overwrite([wav_beside(arguments.plot)], [path, arguments.plot, *rig.files])
         result = run_anc(rig, duration, arguments.plot, log)
-        print(
-            json.dumps(result)
-            if arguments.json
-            else "{attenuation_db:.1f} dB quieter at the true ears.".format(**result)
-        )
+        figures = [result["attenuation_db"]], [result["attenuation_dba"]]
+        text = describe_attenuation(*figures, result["band"], rig.sample_rate)
+        print(json.dumps(result) if arguments.json else f"At the true ears: {text}.")
         return
     from sfr_ros.ros.demo import running
 

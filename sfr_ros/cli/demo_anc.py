@@ -2,15 +2,14 @@
 
 import math
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
-from sfr_ros.cli.measuring.played import measure_played
-from sfr_ros.cli.paths import save_paths
+from sfr_ros.cli.paths import simulated_paths
 from sfr_ros.core import limits
+from sfr_ros.core.analysis.attenuation import compare_spectra, power_spectra
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
@@ -30,8 +29,6 @@ _MOVES_AFTER = 0.6
 #: The end is scored: one second, or for broadband control all but the first after the move.
 _SCORED_SECONDS = 1
 _MOST_SCORED_SECONDS = 5
-_PROBE_SECONDS = 4
-_PROBE_LEVEL = 0.03
 _FRAME_SECONDS = 0.128
 #: The loudest sample of the WAV file, in full scale.
 _WAV_PEAK = 0.7
@@ -52,12 +49,10 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
             f"--anc needs a rig with geometry.loudspeakers, and {_LEAST_SECONDS} s or more."
         )
     moved = rig.changed({"geometry.targets": (rig.targets + _MOVE).ravel()})
-    with tempfile.TemporaryDirectory() as folder:
-        print("Measuring the loudspeakers' paths in the simulated room.", file=log, flush=True)
-        paths = Path(folder, "paths.npz")
-        save_paths(rig, measure_played(rig, _PROBE_SECONDS, _PROBE_LEVEL).measurement, paths)
+    print("Measuring the loudspeakers' paths in the simulated room.", file=log, flush=True)
+    with simulated_paths(rig) as measured:
         print("Starting four nodes, with control off.", file=log, flush=True)
-        rig = rig.changed({"paths": str(paths), "control.enabled": False})
+        rig = measured.changed({"control.enabled": False})
         with running(rig, quiet=log is sys.stderr, control=True) as demo:
             heard = _watch(demo, rig, moved, math.ceil(duration), log)
 
@@ -74,9 +69,11 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
     points = plane_around(moved)
     noise = simulation.listener(points).hear(*stretch)
     added = simulation.playing(points).hear(*stretch, played)
-    quiet = float(decibels(_power(before, rig).sum() / _power(after, rig).sum()))
+    (hertz, loud), (_, quiet) = (power_spectra(each, rig.sample_rate) for each in (before, after))
+    band = rig.band[0], rig.band[1]
+    gained = compare_spectra(hertz, loud.sum(axis=1), quiet.sum(axis=1), band)
     zone = decibels(_power(noise, rig) / _power(noise + added, rig))
-    plot_quiet_zone(plot, moved, (before, after, quiet), points, zone)
+    plot_quiet_zone(plot, moved, (before, after), points, zone)
     print(f"Saved the picture as {plot}.", file=log)
     if rig.control.broadband:
         both = np.vstack([before, after])
@@ -85,7 +82,8 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
         text = f"Saved {wav_beside(plot)}: {seconds} s at the ears with no control, then with it."
         print(text, file=log)
     errors = _errors(demo.score, Block(before, rig.sample_rate, stretch[0]))
-    return {"attenuation_db": quiet, **demo.result(), **errors}
+    figures = {"attenuation_db": float(gained.db), "attenuation_dba": float(gained.dba)}
+    return {**figures, "band": band, **demo.result(), **errors}
 
 
 def wav_beside(plot: str) -> Path:
@@ -110,10 +108,12 @@ def _watch(demo: Demo, rig: Rig, moved: Rig, duration: int, log: TextIO) -> _Hea
         recent = _ending(truth, truth[-1].end, round(moved.sample_rate / 2)).audio
         levels = decibels(_power(recent, moved) / REFERENCE_PRESSURE**2)
         text = " ".join(f"{level:5.1f}" for level in levels)
-        print(f"{second:3d} s  at the ears {text} dB SPL", file=log, flush=True)
+        print(f"{second:3d} s  at the ears {text} dB SPL in the band", file=log, flush=True)
         if second == _OFF_SECONDS:
             print("Turning control on.", file=log, flush=True)
             demo.set("control", "control.enabled", True)
+            demo.await_control()
+            start = demo.seconds - second
         if second == moves_at:
             print("Moving the head 3 cm forward.", file=log, flush=True)
             demo.set("selection", "geometry.targets", moved.targets.ravel().tolist())
@@ -121,15 +121,14 @@ def _watch(demo: Demo, rig: Rig, moved: Rig, duration: int, log: TextIO) -> _Hea
             demo.await_estimate(moved.targets)
             if moved.control.broadband:
                 demo.await_controller(moved.targets)
+            demo.await_control()
             start = demo.seconds - second
     demo.wait(lambda: frames[-1].end >= truth[-1].end, "mic_frames")
     return _Heard(truth, frames, duration - moves_at)
 
 
 def _power(audio: np.ndarray, rig: Rig) -> np.ndarray:
-    """Return each channel's power. Broadband control is scored within its band."""
-    if not rig.control.broadband:
-        return np.mean(audio**2, axis=0)
+    """Return each channel's power within the band."""
     spectra = analyse(audio, rig.sample_rate, (rig.band[0], rig.band[1]), _FRAME_SECONDS)
     return np.mean(np.abs(spectra.frames) ** 2, axis=2).sum(axis=0)
 

@@ -1,6 +1,10 @@
 """``sfr paths``."""
 
 import argparse
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -93,6 +97,16 @@ def save_paths(rig: Rig, found: Measurement, path: PathLike) -> Paths:
         paths = paths._replace(to_upstream=_to_upstream(rig, found))
     write_paths(path, paths)
     return paths
+
+
+@contextlib.contextmanager
+def simulated_paths(rig: Rig) -> Iterator[Rig]:
+    """Measure the paths in the rig's simulation, and yield the rig that names their file."""
+    seconds = _PLAYED_SECONDS.default
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "paths.npz")
+        save_paths(rig, measure_played(rig, seconds, 10 ** (_LEVEL.default / 20)).measurement, path)
+        yield rig.changed({"paths": str(path)})
 
 
 def _measure(rig: Rig, arguments: argparse.Namespace) -> Measured:

@@ -9,10 +9,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import rclpy
+from diagnostic_msgs.msg import DiagnosticArray
 from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
@@ -34,6 +35,18 @@ from sfr_ros.ros.runtime.subscriptions import LATCHED, STREAM_DEPTH
 
 _NODES = ("selection", "reconstruction", "mic_array")
 _PATIENCE_SECONDS = 60.0
+#: Control will not begin if it gives the same reason, other than these, for this many seconds.
+_PASSING_REASONS = ("Listening", "Waiting", "Handing", "mic_array is checking")
+_STUCK_SECONDS = 8.0
+
+
+class _ControlState(NamedTuple):
+    """What ``control`` last said, when it did, and since when it has given that reason."""
+
+    state: str = ""
+    reason: str = ""
+    heard_at: float = 0.0
+    since: float = 0.0
 
 
 class Demo(Node):
@@ -53,6 +66,10 @@ class Demo(Node):
         self._truths = CloudDecoder()
         for topic, take in (("pressure", self._on_estimate), ("true_pressure", self._on_truth)):
             self.create_subscription(PointCloud2, topic, take, STREAM_DEPTH, raw=True)
+        self._control = _ControlState()
+        # The latest warning or error of each node.
+        self._complaints: dict[str, str] = {}
+        self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
         self._spinner = SingleThreadedExecutor()
         self._spinner.add_node(self)
 
@@ -86,6 +103,13 @@ class Demo(Node):
         subscription = self.create_subscription(UInt8MultiArray, CONTROLLER_TOPIC, take, LATCHED)
         self.wait(lambda: any(np.allclose(each, targets) for each in designed_for), "controller")
         self.destroy_subscription(subscription)
+
+    def await_control(self) -> None:
+        """Watch until ``control`` next says that it cancels."""
+        now = time.monotonic()
+        self.wait(
+            lambda: self._control.heard_at > now and self._control.state == "cancelling", "control"
+        )
 
     def result(self) -> dict[str, Any]:
         """Return the figures for ``--json``."""
@@ -126,8 +150,30 @@ class Demo(Node):
             for name, child in self._children.items():
                 if child.poll() is not None:
                     raise SfrError(f"{name} stopped. Its message is above.")
+            _, reason, heard_at, since = self._control
+            if reason and heard_at > since + _STUCK_SECONDS and what in ("control", "controller"):
+                raise SfrError(f"control stays silent. {reason}")
             if time.monotonic() > deadline:
-                raise SfrError(f"No {what} came. See the nodes' messages above.")
+                causes = [f"{name}: {text}" for name, text in self._complaints.items() if text]
+                raise SfrError(" ".join([f"No {what} came.", *causes]))
+
+    def _on_diagnostics(self, message: DiagnosticArray) -> None:
+        for status in message.status:
+            namespace, _, name = status.name.rpartition("/")
+            if namespace != self.get_namespace():
+                continue
+            self._complaints[name] = "" if status.message == "OK" else status.message
+            if name == "control":
+                self._follow_control({each.key: each.value for each in status.values})
+
+    def _follow_control(self, values: dict[str, str]) -> None:
+        now = time.monotonic()
+        # While control is off, only its design can be what holds it up.
+        reason = values.get("design" if values.get("state") == "off" else "reason", "")
+        if reason.startswith(_PASSING_REASONS):
+            reason = ""
+        since = self._control.since if reason == self._control.reason else now
+        self._control = _ControlState(values.get("state", ""), reason, now, since)
 
     def _on_estimate(self, raw: bytes) -> None:
         block = self._estimates.decode(raw)

@@ -13,6 +13,8 @@ from headrest import SPEAKERS
 from helpers import ROOT, wait, write_rig
 from scipy.signal import resample, resample_poly
 
+from sfr_ros.sources.simulated.simulation import Simulation
+
 #: 40 ms of each path hold all but -35 dB of it.
 LAGS = 320
 LOGGED_SECONDS = 120
@@ -58,13 +60,23 @@ def scene(seed, sound, shift=0.0):
     return setup.paths, LEVEL * twice[len(sound) :]
 
 
+def simulated_scene(rig, seconds):
+    """The same from a rig's simulation."""
+    simulation, count = Simulation(rig), 8000 * seconds
+    noise = np.c_[simulation.noise(0, count + 400), simulation.listener(EARS).hear(0, count + 400)]
+    angles = np.linspace(0, np.pi / 2, 400)[:, None]
+    noise[:400] = noise[:400] * np.sin(angles) + noise[count:] * np.cos(angles)
+    paths = np.hstack([simulation._playing.responses, simulation.playing(EARS).responses])
+    return paths, LEVEL * noise[:count]
+
+
 class CompiledRoom:
     """``scenes`` are (paths, noise) at 8 kHz, each for the sensors and then the ears."""
 
-    def __init__(self, ros, folder, rate, scenes, seconds=110):
+    def __init__(self, ros, folder, rate, scenes, seconds=110, lags=LAGS):
         self.ros, self.folder, self.rate, self.seconds = ros, folder, rate, seconds
         factor = self.factor = rate // 8000
-        paths = np.array([resample(p[:LAGS], factor * LAGS) / factor for p, _ in scenes])
+        paths = np.array([resample(p[:lags], factor * lags) / factor for p, _ in scenes])
         noise = np.array([resample(n, factor * len(n)) for _, n in scenes])
         paths.swapaxes(1, 2).astype("f4", order="C").tofile(folder / "paths")
         noise.astype("f4").tofile(folder / "noise")
@@ -72,7 +84,7 @@ class CompiledRoom:
         self.state = np.memmap(folder / "state", "i8", "w+", shape=5)
         self.log = np.memmap(folder / "log", "f4", "w+", shape=(LOGGED_SECONDS * rate, 6))
         self.log[:] = 0
-        sizes = noise.shape[2] - 2, factor * LAGS, noise.shape[1], len(self.log)
+        sizes = noise.shape[2] - 2, factor * lags, noise.shape[1], len(self.log)
         self.client = ros.spawn([compile_room(folder), folder, *sizes], seconds=seconds)
         wait(lambda: self.now > 0, "the room")
 
@@ -82,7 +94,7 @@ class CompiledRoom:
         return int(self.state[POSITION]) / self.rate
 
     def measure_paths(self, seconds=4, **settings):
-        self.rig = write_rig(self.folder, **RIG, **settings)
+        self.rig = write_rig(self.folder, **RIG | settings)
         command = [sys.executable, "-m", "sfr_ros", "paths", self.rig, "--seconds", seconds]
         child = self.ros.spawn([*command, "-o", self.folder / "paths.npz"])
         assert child.ended(60) == 0, child.log

@@ -82,7 +82,9 @@ class Player:
             values |= self._loader.report()
             refusal = self._status().refusal if self.interlock.command.controller else ""
             health.condition("controller", refusal and f"Refused a controller. {refusal}")
-            health.condition("full_scale", _CLIPPED if self._loader.has_clipped() else None)
+            # A simulation gives its engine pascals, and has no full scale.
+            has_clipped = self._loader.has_clipped() and not self._source.knows_truth
+            health.condition("full_scale", _CLIPPED if has_clipped else None)
         return values
 
     def close(self) -> None:

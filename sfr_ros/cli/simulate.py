@@ -1,0 +1,160 @@
+"""``sfr simulate``."""
+
+import argparse
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sfr_ros.cli.inputs import LOG, rig_filter
+from sfr_ros.cli.paths import simulated_paths
+from sfr_ros.core.analysis.attenuation import attenuation, describe_attenuation, power_spectra
+from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.designing import Study
+from sfr_ros.core.errors import SfrError
+from sfr_ros.core.settings import NUMBER, Setting
+from sfr_ros.io.audio import write_wav
+from sfr_ros.io.files import refuse_overwrite
+from sfr_ros.io.progress import progress
+from sfr_ros.io.rig.rig import Rig, read_rig
+from sfr_ros.plots.attenuation import plot_spectra
+from sfr_ros.sources.conditioning import pascals_per_unit, upstream_pascals
+from sfr_ros.sources.simulated.rehearsal import Rehearsal
+from sfr_ros.sources.simulated.simulation import read_mono
+
+_DURATION = Setting("--duration", NUMBER, 10, "", "s", (1, 600))
+#: The noise is learned from this many seconds, or from this many windows if that is longer.
+_LEARNED_SECONDS = 8.0
+_LEARNED_WINDOWS = 16
+#: The drive has faded in after this many seconds, which are not scored.
+_SETTLING_SECONDS = 1.0
+#: On the progress bar, measuring the paths and designing each count as this many seconds.
+_STEP_SECONDS = 5.0
+_OUTPUTS = "before.wav", "after.wav", "take.wav", "spectrum.png"
+
+
+class Rehearsed(NamedTuple):
+    """The (N, K) sensors that were learned from, the controller, and the (N, P) true targets."""
+
+    take: np.ndarray
+    controller: Controller
+    before: np.ndarray
+    after: np.ndarray
+    mutes: int
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments."""
+    parser.add_argument("rig", metavar="RIG", help="a rig with loudspeakers, and its simulation")
+    text = f"the folder for {', '.join(_OUTPUTS)}"
+    parser.add_argument("-o", "--output", metavar="DIR", required=True, help=text)
+    text = "how many seconds are scored (default: %(default)g)"
+    parser.add_argument("--duration", metavar="S", default=_DURATION.default, help=text)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Rehearse, save and report."""
+    duration = _DURATION.parse(arguments.duration)
+    rig = read_rig(arguments.rig)
+    folder = Path(arguments.output)
+    *sounds, picture = (folder / name for name in _OUTPUTS)
+    refuse_overwrite([*sounds, picture], [arguments.rig, *rig.files])
+    if folder.exists() and not folder.is_dir():
+        raise SfrError(f"{folder} is a file. Give a folder for the output.")
+    take, controller, before, after, mutes = rehearse(rig, duration)
+    rate, band = controller.sample_rate, controller.band
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, audio in zip(sounds, (before, after, _as_wired(rig, take)), strict=True):
+        write_wav(path, [audio], rate, audio.shape[1], len(audio) / rate)
+    (hertz, loud), (_, quiet) = (power_spectra(each, rate) for each in (before, after))
+    plot_spectra(picture, hertz, (loud, quiet), band)
+    if mutes:
+        LOG.warning("The guard or the ceiling muted the drive %d times.", mutes)
+    true = attenuation(before, after, rate, band)
+    expected = controller.expected_attenuation_db, controller.expected_attenuation_dba
+    if arguments.json:
+        report = {
+            "attenuation_db": true.db.tolist(),
+            "attenuation_dba": true.dba.tolist(),
+            "expected_attenuation_db": expected[0].tolist(),
+            "expected_attenuation_dba": expected[1].tolist(),
+            "band": band,
+            "window": len(controller.taps),
+        }
+        print(json.dumps(report))
+        return
+    forecast = describe_attenuation(*expected, band, rate)
+    print(f"Forecast with a window of {len(controller.taps)}: {forecast}.")
+    print(f"At the true targets, which kept still: {describe_attenuation(*true, band, rate)}.")
+    print(f"Wrote {', '.join(_OUTPUTS)} in {folder}.")
+
+
+def rehearse(rig: Rig, duration: float) -> Rehearsed:
+    """Measure the paths, learn the noise, and close the loop on the sound that follows."""
+    if not rig.geometry.loudspeakers:
+        raise SfrError("Set geometry.loudspeakers to where the loudspeakers would be.")
+    # What describes the real rig's cables and measurements has no part in a simulation.
+    unused = "paths", "filter_file", "loudspeaker_channels", "reference_channels", "target_frames"
+    rig = rig.changed({**dict.fromkeys(unused, ""), "source.type": "simulation"})
+    rig.problem()
+    learned = max(_LEARNED_SECONDS, _LEARNED_WINDOWS * rig.control.window / rig.sample_rate)
+    played = _SETTLING_SECONDS + duration
+    _warn_of_a_short_file(rig, learned + played)
+    with progress(2 * _STEP_SECONDS + learned + played, "Rehearsing", "steps") as bar:
+        with simulated_paths(rig) as measured:
+            fir, paths = rig_filter(measured), measured.loaded_paths
+        assert paths is not None
+        bar.update(_STEP_SECONDS)
+        rehearsal = Rehearsal(rig)
+        take = _collect(rehearsal.listen(learned), bar, rig.sample_rate)
+        array, upstream = np.hsplit(take, [len(rig.microphones)])
+        settings = rig.control.window, rig.control.limit
+        study = Study(fir, array, upstream, paths.to_upstream, *settings)
+        trial = study.chosen()
+        controller, silence = trial.problem.controller(trial.forecast)
+        bar.update(_STEP_SECONDS)
+        sound = _collect(rehearsal.play(controller, played), bar, rig.sample_rate)
+    for text in filter(None, [*study.cautions, silence]):
+        LOG.warning("%s", text)
+    before, after = sound[:, -round(duration * rig.sample_rate) :]
+    return Rehearsed(take, controller, before, after, rehearsal.status.trips)
+
+
+def _collect(blocks: Iterator[np.ndarray], bar: Any, sample_rate: float) -> np.ndarray:
+    parts = []
+    for block in blocks:
+        parts.append(block)
+        bar.update(min(block.shape[-2] / sample_rate, bar.total - bar.n))
+    return np.concatenate(parts, axis=-2)
+
+
+def _warn_of_a_short_file(rig: Rig, seconds: float) -> None:
+    if not rig.simulation.file:
+        return
+    lasts = len(read_mono(rig.simulation.file, rig.sample_rate)) / rig.sample_rate
+    needed = seconds * (len(rig.simulation.source) // 3)
+    if lasts < needed:
+        LOG.warning(
+            "simulation.file lasts %.1f s, so the controller is scored on sound that it has "
+            "learned from, which flatters it. %.0f s would avoid that.",
+            lasts,
+            needed,
+        )
+
+
+def _as_wired(rig: Rig, take: np.ndarray) -> np.ndarray:
+    """Return the sensors as the rig's card would record them, for the other commands."""
+    microphones = (
+        list(rig.channel_map)
+        or [channel for channel in range(take.shape[1]) if channel not in rig.upstream_channels][
+            : len(rig.microphones)
+        ]
+    )
+    channels = [*microphones, *rig.upstream_channels]
+    scales = [*pascals_per_unit(rig), *[upstream_pascals(rig)] * len(rig.upstream_channels)]
+    wired = np.zeros((len(take), max(channels) + 1), np.float32)
+    wired[:, channels] = take / scales
+    return wired

@@ -1,0 +1,90 @@
+"""``sfr simulate``, and the rooms that it rehearses in."""
+
+import json
+
+import numpy as np
+import pytest
+from bodies import EARS, HEADREST
+from headrest import SPEAKERS
+from helpers import read_audio, write_rig
+from rooms import ROOMS, room_rig
+
+from sfr_ros.core.analysis.attenuation import attenuation
+from sfr_ros.core.model.sphere import propagation_for
+from sfr_ros.sources.simulated.reverberation import ReverberantRoom
+from sfr_ros.sources.simulated.simulation import Simulation
+
+RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
+RIG |= {"geometry__loudspeakers": SPEAKERS, "simulation__field": "room"}
+
+
+@pytest.mark.timeout(200)
+def test_a_rehearsal_saves_what_it_reports_and_a_take_that_the_rig_reads(sfr, tmp_path):
+    settings = {"simulation__rt60": 0.2, "simulation__snr_db": 30, "simulation__round_trip": 0.001}
+    settings |= {"simulation__source": [2.4, 3.1, 1.5, 2.1, 3.3, 1.2], "upstream_channels": [9, 8]}
+    rig = write_rig(tmp_path, **RIG, **settings, sensitivity=2.0, paths="not_measured_yet.npz")
+    status, out, _ = sfr("simulate", rig, "-o", tmp_path / "out", "--duration", 2, "--json")
+    assert status == 0
+    report = json.loads(out)
+    before, after, take = (
+        read_audio(tmp_path / "out" / f"{n}.wav") for n in ("before", "after", "take")
+    )
+    assert before.shape == after.shape == (16000, 2)
+    found = attenuation(before, after, 8000, (70, 1000))
+    assert report["attenuation_db"] == pytest.approx(found.db, abs=0.01)
+    assert report["attenuation_dba"] == pytest.approx(found.dba, abs=0.01)
+    assert min(found.db) > 8
+    assert report["expected_attenuation_db"] == pytest.approx(found.db, abs=3)
+    assert report["expected_attenuation_dba"] == pytest.approx(found.dba, abs=2)
+    assert 2 * take[:, :8].std() == pytest.approx(0.1, rel=0.2)
+    assert (tmp_path / "out" / "spectrum.png").stat().st_size
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"geometry__loudspeakers": ""}, "Set geometry.loudspeakers"),
+        ({"simulation__source": [1.0, 2.0]}, "x, y and z of each source"),
+        ({"simulation__rt60": 0.4, "simulation__field": "diffuse"}, "needs a room"),
+        ({"simulation__rt60": 3.0}, "Lower simulation.rt60"),
+        ({"simulation__round_trip": 0.0001}, "simulation.round_trip must be"),
+    ],
+)
+def test_bad_input_gets_its_message_and_nothing_is_written(sfr, tmp_path, settings, words):
+    status, _, error = sfr(
+        "simulate", write_rig(tmp_path, **RIG | settings), "-o", tmp_path / "out"
+    )
+    assert (status, words in error, (tmp_path / "out").exists()) == (1, True, False)
+
+
+@pytest.mark.parametrize("name", ROOMS)
+def test_the_rt60_is_the_one_asked_for_and_the_echoes_meet_the_head(name):
+    size, rt60 = ROOMS[name]
+    seat, source, head = (
+        np.array([1.5, 1.3, 1.2]),
+        (3.5, 2.9, 1.0),
+        propagation_for("head", 343, EARS),
+    )
+    room = ReverberantRoom(size, rt60, tuple(seat), source, 343.0, 8000.0)
+    spectra = room.spectra(EARS, source - seat, -seat, head, 8000)
+    responses = np.fft.irfft(spectra, axis=0)[:7900]
+    energy = np.cumsum(responses[::-1, 0] ** 2)[::-1]
+    decay = 10 * np.log10(energy / energy[0])
+    fitted = np.flatnonzero((decay < -5) & (decay > -35))
+    assert -60 / np.polyfit(fitted / 8000, decay[fitted], 1)[0] == pytest.approx(rt60, rel=0.08)
+    # In open air the late sound at the ears would be far more alike.
+    hertz = np.arange(300, 500)
+    left, right = np.fft.rfft(responses[1200:], 8000, axis=0)[hertz].T
+    alike = np.vdot(left, right).real / np.linalg.norm(left) / np.linalg.norm(right)
+    assert alike == pytest.approx(head.diffuse(EARS, EARS, hertz)[:, 0, 1].real.mean(), abs=0.2)
+    assert alike < head.open_air.diffuse(EARS, EARS, hertz)[:, 0, 1].mean() - 0.1
+
+
+def test_the_round_trip_delays_the_loudspeakers_and_each_sensor_stands_by_its_source():
+    rig = room_rig("living room", 0).changed({"simulation.rt60": 0})
+    usual, slow = Simulation(rig), Simulation(rig.changed({"simulation.round_trip": 0.005}))
+    arrivals = [np.abs(each._playing.responses[:, 0, 0]).argmax() for each in (usual, slow)]
+    assert arrivals[1] - arrivals[0] == 24
+    sources = np.reshape(rig.simulation.source, (3, 3)) - rig.simulation.array
+    sensors = usual._sensors.points[8:] - rig.microphones.mean(axis=0)
+    assert np.linalg.norm(sensors - sources, axis=1) == pytest.approx([0.3] * 3)
