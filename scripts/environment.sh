@@ -46,6 +46,6 @@ use_python() {
 run_tests() {
   # The node tests mostly wait for real time to pass, so three files run at once where that is possible.
   local parallel=()
-  if "$python" -c 'import xdist' 2>/dev/null; then parallel=(-n 3 --dist loadfile); fi
+  if "$python" -c 'import xdist' 2>/dev/null; then parallel=(-n 3 --dist loadgroup); fi
   (cd "$root" && "$python" -m pytest "${parallel[@]}" "$@")
 }

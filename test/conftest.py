@@ -27,6 +27,27 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 _namespaces = itertools.count()
+#: These close a loop through four nodes in real time. Two at once would starve each other.
+_REAL_TIME_LOOPS = ("ros/control/test_control_", "ros/control/test_interlock_", "cli/test_demo")
+
+
+def pytest_configure(config):
+    # xdist would otherwise leave the files with few tests, which are the slow ones, to the end.
+    config.option.loadscopereorder = False
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """With several workers, one runs the real-time loops, first. The others take a file each."""
+    if not config.pluginmanager.hasplugin("xdist"):
+        return
+
+    def is_loop(item):
+        return any(part in item.nodeid for part in _REAL_TIME_LOOPS)
+
+    items.sort(key=lambda item: (not is_loop(item), "test_study" not in item.nodeid))
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("loops" if is_loop(item) else item.module.__name__))
 
 
 @pytest.fixture

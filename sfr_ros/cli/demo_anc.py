@@ -112,7 +112,7 @@ def _watch(demo: Demo, rig: Rig, moved: Rig, duration: int, log: TextIO) -> _Hea
         if second == _OFF_SECONDS:
             print("Turning control on.", file=log, flush=True)
             demo.set("control", "control.enabled", True)
-            demo.await_control()
+            _await_control(demo, log)
             start = demo.seconds - second
         if second == moves_at:
             print("Moving the head 3 cm forward.", file=log, flush=True)
@@ -121,10 +121,15 @@ def _watch(demo: Demo, rig: Rig, moved: Rig, duration: int, log: TextIO) -> _Hea
             demo.await_estimate(moved.targets)
             if moved.control.broadband:
                 demo.await_controller(moved.targets)
-            demo.await_control()
+            _await_control(demo, log)
             start = demo.seconds - second
     demo.wait(lambda: frames[-1].end >= truth[-1].end, "mic_frames")
     return _Heard(truth, frames, duration - moves_at)
+
+
+def _await_control(demo: Demo, log: TextIO) -> None:
+    if reason := demo.await_control():
+        print(f"control stays silent. {reason}", file=log, flush=True)
 
 
 def _power(audio: np.ndarray, rig: Rig) -> np.ndarray:

@@ -36,7 +36,7 @@ from sfr_ros.ros.runtime.subscriptions import LATCHED, STREAM_DEPTH
 _NODES = ("selection", "reconstruction", "mic_array")
 _PATIENCE_SECONDS = 60.0
 #: Control will not begin if it gives the same reason, other than these, for this many seconds.
-_PASSING_REASONS = ("Listening", "Waiting", "Handing", "mic_array is checking")
+_PASSING_REASONS = ("Listening", "Waiting", "Handing", "mic_array is checking", "The guard")
 _STUCK_SECONDS = 8.0
 
 
@@ -47,6 +47,11 @@ class _ControlState(NamedTuple):
     reason: str = ""
     heard_at: float = 0.0
     since: float = 0.0
+
+    @property
+    def obstacle(self) -> str:
+        """The reason, once it has lasted."""
+        return self.reason if self.heard_at > self.since + _STUCK_SECONDS else ""
 
 
 class Demo(Node):
@@ -101,15 +106,25 @@ class Demo(Node):
             designed_for.append(decode_controller(bytes(message.data)).targets)
 
         subscription = self.create_subscription(UInt8MultiArray, CONTROLLER_TOPIC, take, LATCHED)
-        self.wait(lambda: any(np.allclose(each, targets) for each in designed_for), "controller")
+
+        def has_come() -> bool:
+            if obstacle := self._control.obstacle:
+                raise SfrError(f"control has no controller to play. {obstacle}")
+            return any(np.allclose(each, targets) for each in designed_for)
+
+        self.wait(has_come, "controller")
         self.destroy_subscription(subscription)
 
-    def await_control(self) -> None:
-        """Watch until ``control`` next says that it cancels."""
+    def await_control(self) -> str:
+        """Watch until ``control`` next says that it cancels. If it will not, return its reason."""
         now = time.monotonic()
-        self.wait(
-            lambda: self._control.heard_at > now and self._control.state == "cancelling", "control"
-        )
+
+        def is_settled() -> bool:
+            state, _, heard_at, _ = self._control
+            return heard_at > now and (state == "cancelling" or bool(self._control.obstacle))
+
+        self.wait(is_settled, "control")
+        return "" if self._control.state == "cancelling" else self._control.obstacle
 
     def result(self) -> dict[str, Any]:
         """Return the figures for ``--json``."""
@@ -150,9 +165,6 @@ class Demo(Node):
             for name, child in self._children.items():
                 if child.poll() is not None:
                     raise SfrError(f"{name} stopped. Its message is above.")
-            _, reason, heard_at, since = self._control
-            if reason and heard_at > since + _STUCK_SECONDS and what in ("control", "controller"):
-                raise SfrError(f"control stays silent. {reason}")
             if time.monotonic() > deadline:
                 causes = [f"{name}: {text}" for name, text in self._complaints.items() if text]
                 raise SfrError(" ".join([f"No {what} came.", *causes]))

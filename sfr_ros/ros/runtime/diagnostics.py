@@ -31,7 +31,7 @@ class Diagnostics:
         self._publisher.publish(message)
 
     def _log(self, level: int, text: str) -> None:
-        # rclpy ties a severity to the line that logs. What is OK is only shown.
+        # rclpy ties a severity to the line that logs.
         if level == ERROR:
             self._node.get_logger().error(text)
         elif level == WARN:

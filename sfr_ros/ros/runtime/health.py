@@ -35,6 +35,8 @@ class Health:
         self._counts: Counter[str] = Counter()
         self._faults: dict[str, _Fault] = {}
         self._logged: dict[str, float] = {}
+        # The kinds whose latest text came too soon to be logged.
+        self._unlogged: set[str] = set()
 
     def count(self, kind: str, amount: int = 1) -> None:
         """Add to a counter that is no fault in itself."""
@@ -51,7 +53,7 @@ class Health:
         if not text:
             with self._lock:
                 self._faults.pop(kind, None)
-        elif self._faults.get(kind) != _Fault(level, text, math.inf):
+        elif kind in self._unlogged or self._faults.get(kind) != _Fault(level, text, math.inf):
             self._show(kind, text, level, math.inf)
 
     def waiting(self, kind: str, text: str | None) -> None:
@@ -76,7 +78,12 @@ class Health:
         now = time.monotonic()
         with self._lock:
             self._faults[kind] = _Fault(level, text, until)
+            self._unlogged.discard(kind)
+            # What is OK is only shown.
+            if level == OK:
+                return
             if now - self._logged.get(kind, -math.inf) < _LOGGED_SECONDS:
+                self._unlogged.add(kind)
                 return
             self._logged[kind] = now
         self._log(level, text)

@@ -1,8 +1,11 @@
-"""What a node's first warning may cost."""
+"""What a node's first warning may cost, and that a later one is not lost."""
 
 import sys
+from types import SimpleNamespace
 
 import pytest
+
+from sfr_ros.ros.runtime import health
 
 pytest.importorskip("rclpy")
 
@@ -27,3 +30,13 @@ def test_the_first_warning_is_little_more_work_than_the_next(ros):
     lines = child.log.splitlines()
     first, second = (int(line.split()[1]) for line in lines if line.startswith("calls "))
     assert first < 3 * second
+
+
+def test_a_warning_is_logged_though_it_follows_another_too_soon(monkeypatch):
+    logged, now = [], [0.0]
+    monkeypatch.setattr(health, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    shown = health.Health(lambda _, text: logged.append(text))
+    shown.condition("idle", "fine", health.OK)
+    for now[0], text in ((1, "first"), (2, "second"), (7, "second"), (20, "second")):
+        shown.condition("idle", text)
+    assert logged == ["first", "second"]

@@ -14,6 +14,7 @@ from sfr_ros.core.design.problem import make_problem
 from sfr_ros.core.fft import in_band
 from sfr_ros.core.geometry import distances
 from sfr_ros.core.model.scene import Scene
+from sfr_ros.core.model.spectra import analyse
 from sfr_ros.core.model.sphere import body_text
 from sfr_ros.core.stream.filter import Filter, forecast, noise_stream
 
@@ -23,6 +24,11 @@ _LOOK_BACK_SECONDS = 0.001875
 _LEARNING_SECONDS = 4
 #: A microphone within this many metres of a target stands at it.
 _SAME_PLACE = 0.002
+#: Where one pattern across the array holds these shares of the sound, as in a dry room, the learned
+#: model expects more error than it makes, and these shares of it count.
+_COHERENT_SHARES = (0.8, 0.95)
+_ERROR_MADE = (1.0, 0.7)
+_FRAME_SECONDS = 0.128
 #: The microphones' own noise is taken as white, at its lowest in this many parts of the spectrum.
 _NOISE_FLOOR_GROUPS = 16
 
@@ -131,8 +137,19 @@ def estimate_noise(fir: Filter, recording: np.ndarray, working: list[int]) -> Es
     inside = in_band(found.frequencies, fir.band)
     share = found.error[inside].sum() / (found.pressure[inside].sum() + 1e-300)
     error = share * found.by_target / (found.by_target.mean() + 1e-300)
+    if scene:
+        share = _coherent_share(fir, recording[:, working])
+        error *= np.interp(share, _COHERENT_SHARES, _ERROR_MADE)
     shape = np.stack([found.frequencies, found.error / (found.pressure + 1e-300)])
     return Estimate(fir, working, scene, error, shape)
+
+
+def _coherent_share(fir: Filter, recording: np.ndarray) -> float:
+    """Return the principal mode's share of the sound, in the upper half of the band."""
+    latest = recording[-round(_LEARNING_SECONDS * fir.sample_rate) :]
+    cross = analyse(latest, fir.sample_rate, fir.band, _FRAME_SECONDS).cross()
+    modes = np.linalg.eigvalsh(cross[len(cross) // 2 :])
+    return float(modes[:, -1].sum() / (modes.sum() + 1e-300))
 
 
 def _learn(fir: Filter, recording: np.ndarray, working: list[int]) -> Scene | None:
