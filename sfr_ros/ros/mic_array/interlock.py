@@ -137,6 +137,8 @@ class OutputInterlock:
             if suspect or not command.limit:
                 self._counts.wanted_until = -math.inf
                 self._counts.fading_until = self._now + _FADING_SECONDS * self._rate
+            elif self._counts.in_callback and not command.wants_to_play:
+                self._counts.wanted_until = -math.inf
             if suspect and self.state is PathCheckState.NO_PATHS:
                 self._source.hush()
             elif suspect:
