@@ -72,12 +72,19 @@ def test_the_rt60_is_the_one_asked_for_and_the_echoes_meet_the_head(name):
     decay = 10 * np.log10(energy / energy[0])
     fitted = np.flatnonzero((decay < -5) & (decay > -35))
     assert -60 / np.polyfit(fitted / 8000, decay[fitted], 1)[0] == pytest.approx(rt60, rel=0.08)
-    # In open air the late sound at the ears would be far more alike.
-    hertz = np.arange(300, 500)
-    left, right = np.fft.rfft(responses[1200:], 8000, axis=0)[hertz].T
+    # The late sound is as alike at the ears as a diffuse field is around a head. Undoing the decay
+    # and joining a few sources leaves little to chance.
+    hertz, late = np.arange(300, 500), np.arange(600, round(0.8 * rt60 * 8000))
+    tails = []
+    for shift in (0, 0.3, 0.6, 0.9):
+        spectra = room.spectra(EARS, source - seat + shift, -seat, head, 8000)
+        level = np.fft.irfft(spectra, axis=0)[late] * 10 ** (3 * late / 8000 / rt60)[:, None]
+        tails.append(np.fft.rfft(level, 8000, axis=0)[hertz])
+    left, right = np.vstack(tails).T
     alike = np.vdot(left, right).real / np.linalg.norm(left) / np.linalg.norm(right)
-    assert alike == pytest.approx(head.diffuse(EARS, EARS, hertz)[:, 0, 1].real.mean(), abs=0.2)
-    assert alike < head.open_air.diffuse(EARS, EARS, hertz)[:, 0, 1].mean() - 0.1
+    around_head = head.diffuse(EARS, EARS, hertz).real.mean(axis=0)
+    assert alike == pytest.approx(around_head[0, 1] / around_head[0, 0], abs=0.15)
+    assert alike < head.open_air.diffuse(EARS, EARS, hertz)[:, 0, 1].mean() - 0.15
 
 
 def test_the_round_trip_delays_the_loudspeakers_and_each_sensor_stands_by_its_source():

@@ -139,7 +139,7 @@ def _lattice(room: ReverberantRoom, source: Point) -> tuple[np.ndarray, np.ndarr
     places = steps * size + np.where(steps % 2, size - source, source)
     metres = np.linalg.norm(places - room.seat, axis=1)
     heard = np.flatnonzero(metres < reach)
-    heard = heard[np.argsort(metres[heard])]
+    heard = heard[np.argsort(metres[heard], kind="stable")]
     return places[heard], metres[heard], np.abs(steps[heard]).sum(axis=1)
 
 
