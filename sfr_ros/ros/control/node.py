@@ -40,7 +40,8 @@ class ControlNode(RigNode):
         self._read_files(rig, names)
         if any(name.startswith("control.") for name in names):
             self._control.supervision.reconfigure(rig, names)
-        if "control.enabled" in names and isinstance(self._control, BroadbandControl):
+        is_switched_on = "control.enabled" in names and rig.control.enabled
+        if is_switched_on and isinstance(self._control, BroadbandControl):
             self._control.trust_every_sensor()
         self.post(self._control.review)
 
