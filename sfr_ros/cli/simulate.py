@@ -10,7 +10,7 @@ import numpy as np
 
 from sfr_ros.cli.inputs import LOG, rig_filter
 from sfr_ros.cli.paths import simulated_paths
-from sfr_ros.core.analysis.attenuation import attenuation, describe_attenuation, power_spectra
+from sfr_ros.core.analysis.attenuation import compare_spectra, describe_attenuation, power_spectra
 from sfr_ros.core.control.broadband.controller import Controller
 from sfr_ros.core.control.broadband.designing import Study
 from sfr_ros.core.errors import SfrError
@@ -73,7 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
     plot_spectra(picture, hertz, (loud, quiet), band)
     if mutes:
         LOG.warning("The guard or the ceiling muted the drive %d times.", mutes)
-    true = attenuation(before, after, rate, band)
+    true = compare_spectra(hertz, loud, quiet, band)
     expected = controller.expected_attenuation_db, controller.expected_attenuation_dba
     if arguments.json:
         report = {
