@@ -3,12 +3,15 @@
 import time
 
 from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from sfr_ros.ros.runtime.control_messages import LEASE_SECONDS
 from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC
 from sfr_ros.ros.runtime.node import RigNode
 
-_DEPTH = 100
+#: A reliable reader that has lost a message holds the later ones back until DDS repairs the loss.
+#: That can take 3 s, which is longer than the lease.
+_BEST_EFFORT = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
 
 
 class SelectionWatch:
@@ -22,7 +25,7 @@ class SelectionWatch:
         self._names: set[str] = set()
         self._last_name = ""
         self._heard_at = 0.0
-        node.create_subscription(DiagnosticArray, "/diagnostics", self._receive, _DEPTH)
+        node.create_subscription(DiagnosticArray, "/diagnostics", self._receive, _BEST_EFFORT)
 
     @property
     def silence(self) -> str:
