@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,11 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError(
             "--fold-gains needs a rig, which has the gains. Name a filter as its filter_file."
         )
-    stored = read_filter_or_controller(arguments.source)
+    with warnings.catch_warnings(record=True) as cautions:
+        warnings.simplefilter("always", UserWarning)
+        stored = read_filter_or_controller(arguments.source)
+    for caution in cautions:
+        LOG.warning("%s", caution.message)
     if isinstance(stored, Controller):
         _export_controller(stored, arguments)
     else:

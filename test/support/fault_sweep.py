@@ -2,7 +2,9 @@
 
 import itertools
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from broadband import Setup, quieter
@@ -12,7 +14,13 @@ from real_sound import babble
 from scipy import signal
 
 import sfr_ros
-from sfr_ros.core.control.broadband.controller import encode_controller
+from sfr_ros.core.archive import pack, unpack
+from sfr_ros.core.control.broadband.controller import (
+    FILE_FILTERS,
+    FILE_POSITIONS,
+    encode_controller,
+)
+from sfr_ros.core.control.broadband.fault_exposure import Exposure
 from sfr_ros.core.levels import a_weighting
 from sfr_ros.core.model.spectra import band_power
 from sfr_ros.core.stream.streaming import convolve
@@ -111,7 +119,13 @@ class Rig:
         known = known * (1 + PATH_ERROR * rng.standard_normal(known.shape[1:]))
         fir = sfr_ros.design(microphones, ears, loudspeakers=speakers, paths=known[:, :count])
         others = (learned[:, count:sensors], known[:, count:]) if upstream else ()
-        self.controller = sfr_ros.design_controller(fir, learned[:, :count], *others, window=window)
+        self.design = partial(
+            sfr_ros.design_controller, fir, learned[:, :count], *others, window=window
+        )
+
+    @cached_property
+    def controller(self):
+        return self.design()
 
     def __str__(self):
         _, loudspeakers, sensors = self.controller.taps.shape
@@ -146,11 +160,21 @@ class Rig:
 
 
 def as_version_1(rig):
-    """The rig's controller, from a file with no ceiling in it."""
-    controller, noise = rig.controller, rig.learned[:, : rig.setup.sensors]
+    """The rig's controller as version 1 had it: with no ceiling, and no regard for faults."""
+    with (
+        mock.patch.object(Exposure, "fault_powers", lambda _: np.zeros(1)),
+        mock.patch.object(Exposure, "safe_gain", lambda *_: 1.0),
+    ):
+        controller = rig.design()
+    noise = rig.learned[:, : rig.setup.sensors]
     drive = convolve(controller.taps, noise).var(axis=0).sum()
     array = band_power(noise[:, : rig.setup.microphones], RATE, controller.band).sum()
-    return decode_controller(encode_controller(replace(controller, howl_ratio=16 * drive / array)))
+    with unpack(encode_controller(controller), "controller", 2) as (header, arrays):
+        header = {name: header[name] for name in ("sample_rate", "band", "limit")}
+        names = *FILE_FILTERS, *FILE_POSITIONS, "expected_attenuation_db"
+        kept = {name: arrays[name] for name in names}
+    header["howl_ratio"] = 16 * drive / array
+    return decode_controller(pack("controller", 1, header, kept))
 
 
 class Fault(NamedTuple):

@@ -1,5 +1,8 @@
 """Reading a broadband controller's file."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 
 from sfr_ros.core import limits
@@ -16,9 +19,11 @@ from sfr_ros.core.control.broadband.controller_filters import (
     ControllerFilters,
     DriveBound,
 )
-from sfr_ros.core.control.broadband.drive_bound import Seat, bound_from_geometry
+from sfr_ros.core.control.broadband.drive_bound import Seat
+from sfr_ros.core.control.broadband.migration import forecast_at_gain, migrate
 from sfr_ros.core.control.broadband.sensor_faults import signature_shape
 from sfr_ros.core.geometry import as_positions
+from sfr_ros.core.levels import decibels
 from sfr_ros.core.settings import ControllerSettings, DesignSettings, parse_band
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.files import naming, read_bytes
@@ -26,6 +31,10 @@ from sfr_ros.io.stored.filter_file import decode_filter
 
 #: With input below ``limits.PRESSURE``, taps below this keep every float32 power finite.
 _LARGEST_TAP = 1e7
+_TURNED_DOWN = (
+    "This controller is from an earlier release, and a loudspeaker's fault could make it too loud. "
+    "Its drive is turned down by {:.1f} dB, and its forecast with it. Design it again."
+)
 
 
 def read_filter_or_controller(path: PathLike) -> Filter | Controller:
@@ -44,42 +53,39 @@ def decode_controller(content: bytes) -> Controller:
         )
         rate = DesignSettings.sample_rate.parse(header["sample_rate"])
         band = parse_band(header["band"], rate)
-        control, feedback, residual_filter, reference = _filters(arrays, len(loudspeakers))
+        filters = _filters(arrays, len(loudspeakers))
+        control, feedback, residual_filter, reference = filters
         count = len(microphones)
         if control.shape[2] < count or len(feedback) < 2:
             raise ValueError("its filters do not fit its microphones")
-        signature = howl_ratio = None
-        if header["version"] == 1:
-            howl_ratio = float(header["howl_ratio"])
-            if not 0 < howl_ratio < _LARGEST_TAP**2:
-                raise ValueError("a value is absurdly large")
-            # The design has left out the microphones that have no taps.
-            working = np.flatnonzero(control[:, :, :count].any(axis=(0, 1))).tolist()
-            seat = Seat(microphones, targets, working or list(range(count)), rate, band)
-            bound = bound_from_geometry(seat, loudspeakers, feedback, howl_ratio)
-        else:
-            bound = _bound(arrays)
-            shape = signature_shape(control.shape[2], rate, band)
-            signature = shaped(arrays["signature"], complex, *shape)
         limit = ControllerSettings.limit.parse(header["limit"])
-        loop = ControllerFilters(control, feedback, residual_filter, reference, count, limit, bound)
-        if not loop.is_consistent:
-            raise ValueError("its filters do not fit one another")
         forecast = shaped(arrays["expected_attenuation_db"], float, len(targets))
         weighted = arrays.get("expected_attenuation_dba", np.full(len(targets), np.nan))
         weighted = shaped(weighted, float, len(targets))
-        return Controller(
-            microphones,
-            targets,
-            loudspeakers,
-            rate,
-            band,
-            forecast,
-            weighted,
-            loop,
-            signature,
-            howl_ratio,
-        )
+        fixed = microphones, targets, loudspeakers, rate, band
+        if header["version"] == 1:
+            # The design has left out the microphones that have no taps.
+            working = np.flatnonzero(control[:, :, :count].any(axis=(0, 1))).tolist()
+            seat = Seat(microphones, targets, working or list(range(count)), rate, band)
+            loop, gain = migrate(seat, loudspeakers, filters, _howl_ratio(header), limit)
+            if gain < 1:
+                forecast = forecast_at_gain(forecast, gain)
+                warnings.warn(_TURNED_DOWN.format(-decibels(gain**2)), stacklevel=4)
+            return Controller(*fixed, forecast, weighted, loop, version_1_file=content)
+        bound = _bound(arrays)
+        loop = ControllerFilters(control, feedback, residual_filter, reference, count, limit, bound)
+        if not loop.is_consistent:
+            raise ValueError("its filters do not fit one another")
+        shape = signature_shape(control.shape[2], rate, band)
+        signature = shaped(arrays["signature"], complex, *shape)
+        return Controller(*fixed, forecast, weighted, loop, signature)
+
+
+def _howl_ratio(header: dict[str, Any]) -> float:
+    ratio = float(header["howl_ratio"])
+    if not 0 < ratio < _LARGEST_TAP**2:
+        raise ValueError("a value is absurdly large")
+    return ratio
 
 
 def _filters(arrays: dict[str, np.ndarray], drives: int) -> list[np.ndarray]:

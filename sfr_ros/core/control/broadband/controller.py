@@ -37,7 +37,7 @@ class Controller:
         expected_attenuation_dba: (P,), A-weighted, up to Nyquist. NaN if the file lacks it.
         loop: internal, what the stream runs.
         signature: internal, the sensors' cross-spectra when the noise was learned, if known.
-        howl_ratio: internal, what a file of version 1 holds in the place of ``loop.bound``.
+        version_1_file: internal, the bytes that it was migrated from, which ``save`` writes.
     """
 
     microphones: np.ndarray
@@ -49,7 +49,7 @@ class Controller:
     expected_attenuation_dba: np.ndarray
     loop: ControllerFilters
     signature: np.ndarray | None = None
-    howl_ratio: float | None = None
+    version_1_file: bytes | None = None
 
     def __post_init__(self) -> None:
         for array in (
@@ -85,6 +85,8 @@ class Controller:
 
 def encode_controller(controller: Controller) -> bytes:
     """Return the bytes of a controller file."""
+    if controller.version_1_file:
+        return controller.version_1_file
     loop = controller.loop
     header = {
         "sample_rate": controller.sample_rate,
@@ -94,8 +96,6 @@ def encode_controller(controller: Controller) -> bytes:
     arrays = {stored: getattr(loop, name) for stored, name in FILE_FILTERS.items()}
     for name in (*FILE_POSITIONS, "expected_attenuation_db"):
         arrays[name] = getattr(controller, name)
-    if controller.howl_ratio is not None:
-        return pack("controller", 1, header | {"howl_ratio": controller.howl_ratio}, arrays)
     arrays |= {**loop.bound._asdict(), "signature": controller.signature}
     if np.isfinite(controller.expected_attenuation_dba).all():
         arrays["expected_attenuation_dba"] = controller.expected_attenuation_dba

@@ -10,6 +10,7 @@ from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
 from sfr_ros.core.control.broadband.drive_bound import Seat, design_bound
 from sfr_ros.core.control.broadband.estimate import Estimate, unfiltered_level
 from sfr_ros.core.control.broadband.fault_detector import FaultDetector, design_fault_detector
+from sfr_ros.core.control.broadband.fault_exposure import Exposure
 from sfr_ros.core.control.broadband.plant import Penalties, Plant, Prediction
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through
 from sfr_ros.core.fft import in_band
@@ -90,17 +91,28 @@ class DesignProblem:
             return self._silent(), NOTHING_TO_GAIN
         taps = self.plant.design(self.heard, self.penalties, self.window, self.near_taps)
         taps *= self.scale > 0
+        detector = design_fault_detector(self.plant, self.heard, taps)
+        if detector is None:
+            return self._silent(), UNGUARDED
+        gain = self._safe_gain(taps, detector)
+        taps *= gain
         forecast = tried
-        if self.has_moved:
+        if self.has_moved or gain < 1:
             # No design does better on new noise than on its own.
             own = self.forecast(self.plant.predict(taps, self.heard))
             forecast = Attenuation(*np.minimum(tried, own))
         if not _is_worth_playing(forecast.db):
             return self._silent(), NOTHING_TO_GAIN
-        detector = design_fault_detector(self.plant, self.heard, taps)
-        if detector is None:
-            return self._silent(), UNGUARDED
         return self._assembled(taps, detector, forecast), ""
+
+    def exposure(self, prediction: Prediction) -> Exposure:
+        """Return what a loudspeaker's fault would act on."""
+        plant, fir = self.plant, self.filter
+        assert fir.loudspeakers is not None
+        seconds = fir.loudspeakers.round_trip / fir.sample_rate
+        return Exposure(
+            plant.hertz, plant.to_targets, prediction.drives, prediction.before, seconds
+        )
 
     def tolerance(self, controller: Controller) -> float:
         """Return the share by which each loudspeaker's gain and phase may be off."""
@@ -109,6 +121,11 @@ class DesignProblem:
     @property
     def _nonzero_scale(self) -> np.ndarray:
         return np.where(self.scale, self.scale, 1)
+
+    def _safe_gain(self, taps: np.ndarray, detector: FaultDetector) -> float:
+        plant = self.plant
+        exposure = self.exposure(plant.predict(taps, plant.heard_above(self.heard)))
+        return exposure.safe_gain(response(detector.taps, plant.length) @ plant.to_sensors)
 
     def _silent(self) -> Controller:
         _, sensors, loudspeakers = self.feedback.shape

@@ -7,10 +7,9 @@ import numpy as np
 from sfr_ros.core.control.broadband.controller_filters import HALVES, MOST_WATCHED, DriveBound
 from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through, wiener
-from sfr_ros.core.design.secondary import Layout, make_loudspeakers
 from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.geometry import distances
-from sfr_ros.core.model.loudspeakers import Paths, longest_path
+from sfr_ros.core.model.loudspeakers import longest_path
 from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.spectra import mean_diagonal
 
@@ -23,8 +22,6 @@ _HARM = 1.6
 _UNRELATED = 2.0
 #: Where the noise is not known, a lone microphone counts as unrelated from this many metres.
 _FAR_METRES = 0.15
-#: A version 1 file holds this many times the drive's usual power, over the array's within the band.
-_HOWL_RATIO_FACTOR = 16.0
 #: The estimate's length, and how late it is, in seconds.
 _WINDOW_SECONDS = 0.006
 _DELAY_SECONDS = 0.002
@@ -65,26 +62,21 @@ def design_bound(
 
 
 def bound_from_geometry(
-    seat: Seat, loudspeakers: np.ndarray, feedback: np.ndarray, howl_ratio: float
+    seat: Seat, to_targets: np.ndarray, sensors: int, need: float
 ) -> DriveBound:
-    """Return the bound of a version 1 file, which holds neither the noise nor G_e.
+    """Return a bound for noise that is not known. It is taken as diffuse, and its level is heard.
 
-    Both are modelled in open air, the noise as a diffuse field. Its level is left to be heard.
+    ``need`` is the drive's usual power for each unit of the noise's.
     """
     air, rate = OpenAir(), seat.sample_rate
     watched = _watched(seat.targets)
-    count, sensors = len(seat.microphones), feedback.shape[1]
     hertz = np.fft.rfftfreq(2 * fast_length(round(_FRAME_SECONDS * rate / 2) + 1), 1 / rate)
-    points = np.vstack([seat.microphones, np.zeros((sensors - count, 3))])
+    points = np.vstack([seat.microphones, np.zeros((sensors - len(seat.microphones), 3))])
     diffuse = Statistics(
         air.diffuse(points, points, hertz),
         air.diffuse(seat.targets, points, hertz),
         np.ones((len(hertz), len(seat.targets))),
     )
-    layout = Layout(seat.microphones[seat.working], seat.targets[watched], air, False, rate)
-    paths = Paths(feedback[:, seat.working])
-    to_targets = make_loudspeakers(loudspeakers, paths, layout, seat.band[1], 0).to_targets
-    need = _HEADROOM * howl_ratio / _HOWL_RATIO_FACTOR * len(seat.working)
     estimate, _ = _estimate(seat, watched, diffuse)
     # A half of one microphone may be no witness at all of a target far from it.
     apart = distances(seat.targets, seat.microphones)
@@ -94,7 +86,8 @@ def bound_from_geometry(
         for target in watched
     ]
     harm = np.where(is_far, _UNRELATED * _HARM, _HARM)
-    return DriveBound(estimate, _secondary(to_targets, rate), harm, np.full(2, need), np.zeros(2))
+    secondary = _secondary(to_targets[:, watched], rate)
+    return DriveBound(estimate, secondary, harm, np.full(2, _HEADROOM * need), np.zeros(2))
 
 
 def _watched(targets: np.ndarray) -> list[int]:

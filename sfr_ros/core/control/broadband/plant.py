@@ -8,9 +8,7 @@ from scipy.ndimage import uniform_filter1d
 
 from sfr_ros.core.control.broadband.solver import weighted_wiener
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through
-from sfr_ros.core.control.loudspeaker_faults import loudspeaker_faults
 from sfr_ros.core.fft import in_band
-from sfr_ros.core.levels import a_weighting
 from sfr_ros.core.model.spectra import adjoint, mean_diagonal
 
 #: The design allows for noise of its own on each sensor, as a share of its mean power in the band.
@@ -184,26 +182,6 @@ class Plant:
         )
         after = np.maximum(before + 2 * shared + added, 0) + path_error
         return Prediction(before, after, added, drives)
-
-    def worst_fault(self, prediction: Prediction) -> float:
-        """Return the most power that a loudspeaker's fault adds at a target, over the noise's.
-
-        It is large where the loudspeakers cancel one another. It is flat or A-weighted, whichever
-        is worse.
-        """
-        weights = np.stack([np.ones(len(self.hertz)), a_weighting(self.hertz)])
-        paths, drives = self.to_targets, prediction.drives
-        faults = loudspeaker_faults(drives.shape[1])
-        worst = 0.0
-        for to_target, before in zip(paths.swapaxes(0, 1), prediction.before.T, strict=True):
-            pairs = (to_target[:, :, None] * to_target[:, None].conj()).reshape(len(paths), -1)
-            for weight in weights:
-                # The sum over the frequencies is taken once, for all the faults.
-                summed = (weight[:, None] * pairs).T @ drives.reshape(len(paths), -1)
-                summed = summed.reshape(2 * drives.shape[1:])
-                added = np.einsum("nai,nbj,abij->n", faults, faults.conj(), summed).real
-                worst = max(worst, added.max() / (weight @ before + 1e-300))
-        return float(worst)
 
     def tolerance(self, taps: np.ndarray) -> float:
         """Return the share by which each loudspeaker's gain and phase may be off in a stable loop.

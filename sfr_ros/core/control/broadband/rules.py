@@ -8,11 +8,11 @@ from sfr_ros.core.control import latch
 
 #: At the start, the filters and the guard's means fill for this many seconds before any drive.
 _WARM_UP_SECONDS = 0.1
-_MUTE_SECONDS = 0.002
+MUTE_SECONDS = 0.002
 #: After a peak that the limit cut, the gain comes back over this many seconds.
 _RECOVERY_SECONDS = 0.5
 #: The guard's means are over this many seconds. A howl grows so fast that it soon fills them.
-_AVERAGING_SECONDS = 0.04
+AVERAGING_SECONDS = 0.04
 #: A pause has silenced the loudspeakers in those means after this many seconds.
 _SETTLING_SECONDS = 0.25
 #: A gain that is off by this much leaves no quiet, as with a delay of a sixth of a period.
@@ -22,7 +22,7 @@ _EXPLAINED = 0.15
 #: A loudspeaker is judged as if it played this share of its wanted power at least, and this share
 #: of all that is played, so that what leaks from the noise does not count.
 TRIAL_FLOOR = 0.06
-_WEAK_FLOOR = 0.02
+WEAK_FLOOR = 0.02
 #: This many trips in a row latch, if each pause took what seemed wrong below this share.
 _STRIKES = 5
 _CALM_SHARE = 0.5
@@ -97,13 +97,13 @@ def rules_at(sample_rate: float) -> Rules:
 
     return Rules(
         fade_in_step=step(latch.FADE_IN_SECONDS),
-        mute_step=step(_MUTE_SECONDS),
+        mute_step=step(MUTE_SECONDS),
         recovery_step=step(_RECOVERY_SECONDS),
-        averaging=step(_AVERAGING_SECONDS),
+        averaging=step(AVERAGING_SECONDS),
         wrong_gain=WRONG_GAIN,
         explained=_EXPLAINED,
         trial_floor=TRIAL_FLOOR,
-        weak_floor=_WEAK_FLOOR,
+        weak_floor=WEAK_FLOOR,
         calm_share=_CALM_SHARE,
         largest_input=limits.PRESSURE,
         drive_step=step(_DRIVE_SECONDS),

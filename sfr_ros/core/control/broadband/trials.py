@@ -99,10 +99,9 @@ class HeldOutAudio:
 
 def _excess(problem: DesignProblem, prediction: Prediction, taps: np.ndarray) -> dict[str, float]:
     """Return how many times too much there is of what each of these ``Penalties`` is on."""
-    plant, fir = problem.plant, problem.filter
-    assert fir.loudspeakers is not None
-    exposed_seconds = fir.loudspeakers.round_trip / fir.sample_rate + _MUTING_SECONDS
-    burst = exposed_seconds * plant.worst_fault(prediction) / _MOST_BURST_SECONDS
+    plant, exposure = problem.plant, problem.exposure(prediction)
+    exposed_seconds = exposure.round_trip + _MUTING_SECONDS
+    burst = exposed_seconds * exposure.fault_powers().max() / _MOST_BURST_SECONDS
     excess = {
         "effort": max((prediction.peak / max(problem.limit, 1e-6)) ** 2, burst),
         "doubt": (_LEAST_TOLERANCE / plant.tolerance(taps)) ** 2,

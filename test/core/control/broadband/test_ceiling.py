@@ -32,6 +32,20 @@ def test_no_fault_on_a_random_rig_passes_the_bounds_and_a_healthy_loop_loses_not
     assert fault_sweep.seconds_to_recover(rig, controller, tmp_path) < 5
 
 
+@pytest.mark.parametrize("seed", [15, 50])
+def test_loudspeakers_that_are_slow_to_show_a_swap_are_turned_down(seed, tmp_path):
+    rig = fault_sweep.Rig(seed)
+    with pytest.warns(UserWarning, match="earlier release.* turned down by"):
+        old = fault_sweep.as_version_1(rig)
+    swapped = fault_sweep.Fault("", "", paths=rig.setup.paths[:, :, ::-1])
+    for controller in (old, rig.controller):
+        loop = CompiledLoop(controller, tmp_path, "-O3")
+        tenth, second = fault_sweep.run_fault(rig, loop, swapped)
+        assert (tenth < 10, second < 3) == (True, True)
+        quiet = fault_sweep.run_healthy(controller, rig.setup, rig.audio[:24000], loop).quiet
+        assert quiet > max(controller.expected_attenuation_db.mean() - 1.5, 2)
+
+
 def test_a_long_controller_in_a_reverberant_room_is_not_muted_by_what_leaks(tmp_path):
     rig = fault_sweep.Rig(1, window=1024)
     assert not CompiledLoop(rig.controller, tmp_path, "-O3").run(rig.setup, rig.audio)[2].any()
