@@ -12,6 +12,7 @@ from sfr_ros.core.analysis.paths import fit_paths
 from sfr_ros.core.analysis.training import Take, train_filter
 from sfr_ros.core.control.broadband.controller import Controller
 from sfr_ros.core.control.broadband.designing import Study
+from sfr_ros.core.control.broadband.range_design import design_for_motion
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import make_problem
 from sfr_ros.core.design.secondary import Layout
@@ -20,6 +21,7 @@ from sfr_ros.core.geometry import as_microphones, as_positions
 from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.scene import Scene
+from sfr_ros.core.poses import parse_motion
 from sfr_ros.core.settings import DesignSettings
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.positions.reading import read_positions as read_positions
@@ -173,6 +175,7 @@ def design_controller(
     upstream_paths: Any = None,
     window: int = 256,
     limit: float = 0.5,
+    motion: tuple[float, float] | None = None,
 ) -> Controller:
     """Design the causal filter from the sensors to the drives that makes the targets quietest.
 
@@ -187,14 +190,19 @@ def design_controller(
         window: W, how many samples of each sensor the controller sees. With 0, it and the
             regularisation are chosen on held-out audio.
         limit: the drive never passes this, in full scale.
+        motion: how many metres the targets may shift together, and how many degrees they may turn
+            about their centre. The controller's stream then follows them, through ``move``.
 
     Raises:
         SfrError: for an argument that cannot be used, with the reason.
     """
+    checked_motion = parse_motion(motion, "motion")
     study = Study(f, recording, upstream, upstream_paths, window, limit)
     trial = study.chosen()
-    controller, silence = trial.problem.controller(trial.forecast)
-    for text in filter(None, [*study.cautions, silence]):
+    controller, silence, caution, _ = design_for_motion(
+        trial.problem, trial.forecast, checked_motion
+    )
+    for text in filter(None, [*study.cautions, silence, caution]):
         warnings.warn(text, stacklevel=2)
     return controller
 

@@ -14,9 +14,10 @@ from sfr_ros.cli.inputs import (
     read_frames,
     rig_filter,
 )
-from sfr_ros.core.analysis.attenuation import describe_attenuation
 from sfr_ros.core.control.broadband.advice import Ranking, advise, rank, round_trip
+from sfr_ros.core.control.broadband.controller import describe_forecast, forecast_values
 from sfr_ros.core.control.broadband.designing import Study
+from sfr_ros.core.control.broadband.range_design import design_for_motion
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.loudspeakers import as_paths
@@ -54,19 +55,17 @@ def run(arguments: argparse.Namespace) -> None:
     settings = rig.control.window, rig.control.limit
     study = Study(fir, heard, frames.upstream_audio, _upstream_paths(rig, fir), *settings)
     trial = study.chosen()
-    controller, silence = trial.problem.controller(trial.forecast)
-    for text in filter(None, [*study.cautions, silence]):
+    controller, silence, caution, _ = design_for_motion(trial.problem, trial.forecast, rig.motion)
+    for text in filter(None, [*study.cautions, silence, caution]):
         LOG.warning("%s", text)
     if arguments.plot:
         plot_forecast(arguments.plot, study, trial)
     ranking, advice = rank(study, trial), advise(study, trial)
     tolerance = None if silence else trial.problem.tolerance(controller)
     controller.save(arguments.output)
-    figures = controller.expected_attenuation_db, controller.expected_attenuation_dba
     if arguments.json:
         report = {
-            "expected_attenuation_db": figures[0].tolist(),
-            "expected_attenuation_dba": figures[1].tolist(),
+            **forecast_values(controller),
             "band": fir.band,
             "window": len(controller.taps),
             "round_trip_ms": 1e3 * round_trip(fir),
@@ -77,13 +76,15 @@ def run(arguments: argparse.Namespace) -> None:
         }
         print(json.dumps(report))
         return
-    print(f"Forecast for each target: {describe_attenuation(*figures, fir.band, fir.sample_rate)}.")
+    print(f"Forecast for each target: {describe_forecast(controller)}.")
     if not study.window:
         print(f"Chose a window of {len(controller.taps)} samples.")
     if tolerance is not None:
         print(_stability(tolerance))
     if len(ranking.order) > 1:
         print(_usefulness(ranking))
+    if advice and controller.tracking:
+        print("This advice was tried on a head that keeps still:")
     for text in advice:
         print(text)
     print(f"Wrote {arguments.output}. 'sfr export' turns it into C.")

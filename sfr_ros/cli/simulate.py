@@ -11,8 +11,9 @@ import numpy as np
 from sfr_ros.cli.inputs import LOG, rig_filter
 from sfr_ros.cli.paths import simulated_paths
 from sfr_ros.core.analysis.attenuation import compare_spectra, describe_attenuation, power_spectra
-from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.controller import Controller, describe_forecast, forecast_values
 from sfr_ros.core.control.broadband.designing import Study
+from sfr_ros.core.control.broadband.range_design import design_for_motion
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import NUMBER, Setting
 from sfr_ros.io.audio import write_wav
@@ -74,21 +75,26 @@ def run(arguments: argparse.Namespace) -> None:
     if mutes:
         LOG.warning("The guard or the ceiling muted the drive %d times.", mutes)
     true = compare_spectra(hertz, loud, quiet, band)
-    expected = controller.expected_attenuation_db, controller.expected_attenuation_dba
+    forecasts = forecast_values(controller)
+    is_tracked = controller.tracking is not None and rig.simulation.tracker_delay >= 0
+    if is_tracked:
+        # The forecast that stands beside the truth is the one for what was simulated.
+        for unit in ("db", "dba"):
+            forecasts[f"expected_untracked_{unit}"] = forecasts[f"expected_attenuation_{unit}"]
+            forecasts[f"expected_attenuation_{unit}"] = forecasts[f"expected_tracked_{unit}"]
     if arguments.json:
         report = {
             "attenuation_db": true.db.tolist(),
             "attenuation_dba": true.dba.tolist(),
-            "expected_attenuation_db": expected[0].tolist(),
-            "expected_attenuation_dba": expected[1].tolist(),
+            **forecasts,
             "band": band,
             "window": len(controller.taps),
         }
         print(json.dumps(report))
         return
-    forecast = describe_attenuation(*expected, band, rate)
-    print(f"Forecast with a window of {len(controller.taps)}: {forecast}.")
-    print(f"At the true targets, which kept still: {describe_attenuation(*true, band, rate)}.")
+    print(f"Forecast with a window of {len(controller.taps)}: {describe_forecast(controller)}.")
+    figures = describe_attenuation(*true, band, rate)
+    print(f"At the true targets, {_describe_head(rig, is_tracked)}: {figures}.")
     print(f"Wrote {', '.join(_OUTPUTS)} in {folder}.")
 
 
@@ -114,13 +120,23 @@ def rehearse(rig: Rig, duration: float) -> Rehearsed:
         settings = rig.control.window, rig.control.limit
         study = Study(fir, array, upstream, paths.to_upstream, *settings)
         trial = study.chosen()
-        controller, silence = trial.problem.controller(trial.forecast)
+        controller, silence, caution, _ = design_for_motion(
+            trial.problem, trial.forecast, rig.motion
+        )
         bar.update(_STEP_SECONDS)
         sound = _collect(rehearsal.play(controller, played), bar, rig.sample_rate)
-    for text in filter(None, [*study.cautions, silence]):
+    for text in filter(None, [*study.cautions, silence, caution]):
         LOG.warning("%s", text)
     before, after = sound[:, -round(duration * rig.sample_rate) :]
     return Rehearsed(take, controller, before, after, rehearsal.status.trips)
+
+
+def _describe_head(rig: Rig, is_tracked: bool) -> str:
+    if not rig.simulation.head:
+        return "which kept still"
+    if is_tracked:
+        return f"which moved, with a tracker {1e3 * rig.simulation.tracker_delay:.0f} ms late"
+    return "which moved, untracked" if rig.motion else "which moved, with no geometry.motion"
 
 
 def _collect(blocks: Iterator[np.ndarray], bar: Any, sample_rate: float) -> np.ndarray:

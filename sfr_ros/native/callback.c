@@ -32,35 +32,33 @@ static float within(float value, float bound)
     return isnan(value) ? 0.0f : value;
 }
 
-static void blend(sfr_fir *fir, const sfr_fir *former, float share)
+/* Take up the newest of the programs that wait, and start its crossfade. */
+static void take_up(sfr_engine *engine)
 {
-    fir->former = share > 0.0f ? former : NULL;
-    fir->former_share = share;
-}
-
-/* Move the crossfade on, and take up the next program once it is over. */
-static void hand_over(sfr_engine *engine)
-{
-    sfr_design *design = &engine->program.design;
-    const sfr_design *former = &engine->former.design;
-    const sfr_program *next = sfr_ring_oldest(&engine->programs);
-    if (engine->crossfade_left) {
-        engine->crossfade_left--;
-    } else if (next) {
-        engine->former = engine->program;
+    const sfr_program *next;
+    engine->former = engine->program;
+    for (int n = 0; n < SFR_WAITING_PROGRAMS && (next = sfr_ring_oldest(&engine->programs)); n++) {
         engine->program = *next;
         sfr_ring_release(&engine->programs);
-        engine->crossfade_left = engine->former.serial ? engine->setup.crossfade : 0;
-        show(engine, SFR_SERIAL, engine->program.serial);
-    } else {
-        return;
     }
-    const float share = (float)engine->crossfade_left / (float)engine->setup.crossfade;
-    blend(&design->feedback, &former->feedback, share);
-    blend(&design->control, &former->control, share);
-    blend(&design->residual_filter, &former->residual_filter, share);
-    blend(&design->reference, &former->reference, share);
-    if (!engine->crossfade_left) show(engine, SFR_OLDEST_SERIAL, engine->program.serial);
+    const int is_next_pose = engine->program.serial == engine->former.serial;
+    engine->crossfade =
+        is_next_pose ? engine->program.design.rules.pose_crossfade : engine->setup.crossfade;
+    engine->crossfade_left = engine->former.serial ? engine->crossfade : 0;
+    show(engine, SFR_SERIAL, engine->program.serial);
+}
+
+/* Move the crossfade on, and take up a waiting program once it is over. */
+static void hand_over(sfr_engine *engine)
+{
+    if (engine->crossfade_left) engine->crossfade_left--;
+    if (!engine->crossfade_left && sfr_ring_oldest(&engine->programs)) take_up(engine);
+    if (!engine->program.serial) return;
+    sfr_blend(&engine->program.design, &engine->former.design,
+              (float)engine->crossfade_left / (float)engine->crossfade);
+    const sfr_program *oldest = engine->crossfade_left ? &engine->former : &engine->program;
+    show(engine, SFR_OLDEST_SERIAL, oldest->serial);
+    show(engine, SFR_OLDEST_REVISION, oldest->revision);
 }
 
 /* Keep the guard paused while there is no permission, and clear its latch if that is asked for. */

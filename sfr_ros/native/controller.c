@@ -78,7 +78,7 @@ typedef struct {
     float wrong_gain, explained, trial_floor, weak_floor, calm_share, largest_input;
     float drive_step, level_step, bass_step, held_step, outgrown_step, forgetting_step;
     float level_margin, most_excess, held, released, outgrown, louder, steady;
-    long warm_up, pause, longest_pause, calm, settling, strikes, listening;
+    long warm_up, pause, longest_pause, calm, settling, strikes, listening, pose_crossfade;
 } sfr_rules;
 
 /* The ceiling watches a few targets through each half of the array, flat and high-passed. */
@@ -155,6 +155,21 @@ static inline float sfr_output(const sfr_fir *fir, long row, const float *window
     const float own = sfr_own_output(fir, row, window, channels);
     if (!fir->former) return own;
     return own + fir->former_share * (sfr_own_output(fir->former, row, window, channels) - own);
+}
+
+static inline void sfr_blend_fir(sfr_fir *fir, const sfr_fir *former, float share)
+{
+    fir->former = share > 0.0f ? former : 0;
+    fir->former_share = share;
+}
+
+/* Give a former design this share of the output. The ceiling's filters change at once. */
+static inline void sfr_blend(sfr_design *design, const sfr_design *former, float share)
+{
+    sfr_blend_fir(&design->feedback, &former->feedback, share);
+    sfr_blend_fir(&design->control, &former->control, share);
+    sfr_blend_fir(&design->residual_filter, &former->residual_filter, share);
+    sfr_blend_fir(&design->reference, &former->reference, share);
 }
 
 static inline float sfr_size_of(float value)

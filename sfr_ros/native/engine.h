@@ -14,6 +14,9 @@
 #include "lowpass.h"
 #include "ring.h"
 
+/* This many programs may wait for the audio thread. */
+enum { SFR_WAITING_PROGRAMS = 8 };
+
 typedef struct {
     long inputs, outputs;       /* the card's channels */
     long sensors, loudspeakers; /* those of every controller */
@@ -28,12 +31,13 @@ typedef struct {
     const sfr_section *sections;
 } sfr_setup;
 
-/* A controller and its wiring. Its arrays must live until `oldest_serial` has passed it. */
+/* A controller at one pose. Its arrays must live until SFR_OLDEST_REVISION has passed it. */
 typedef struct {
     sfr_design design;
     const long *channels; /* the input of each sensor */
     const float *scales;  /* its pascals at full scale */
-    int64_t serial;
+    int64_t serial;       /* counts the controllers */
+    int64_t revision;     /* counts the programs, of which each pose is one */
 } sfr_program;
 
 /* One sample in a ring. Going out, it has the inputs and then the drives. Coming in, the drives. */
@@ -60,6 +64,7 @@ typedef enum {
     SFR_LATE_PERIODS,
     SFR_BUSY_NANOSECONDS,
     SFR_REAL_TIME,
+    SFR_OLDEST_REVISION,
     SFR_STATUS_COUNT
 } sfr_status;
 
@@ -75,7 +80,7 @@ typedef struct {
 
     /* The audio thread's own. */
     int64_t position;
-    long phase, crossfade_left;
+    long phase, crossfade, crossfade_left;
     int flagged;
     sfr_program program, former;
     sfr_running running;

@@ -7,13 +7,13 @@ import weakref
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.control.broadband.controller_filters import running_filters
+from sfr_ros.core.control.broadband.controller_filters import ControllerFilters, running_filters
 from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import longest_path
 from sfr_ros.native.library import CDesign, CFir, CProgram, CRules, CSample, CSetup, library
 from sfr_ros.native.lowpass import design_lowpass
-from sfr_ros.native.types import CROSSFADE_SECONDS, Captured, EngineStatus, Program, Setup
+from sfr_ros.native.types import CROSSFADE_SECONDS, Captured, EngineStatus, Program, Setup, Wiring
 
 #: Audio may wait this many seconds to be collected.
 _RING_SECONDS = 4.0
@@ -21,6 +21,8 @@ _RING_SECONDS = 4.0
 _OFFSET_HZ = 1.0
 #: Above every ordinary thread, and below the kernel's interrupt threads.
 _PRIORITY = 5
+#: A further pose is dropped, so that a new controller always finds room among those that wait.
+_MOST_POSES_IN_USE = 7
 _UNFIT = "The controller does not fit the stream, or is not finite."
 
 
@@ -53,8 +55,10 @@ class Engine:
             raise MemoryError
         weakref.finalize(self, self._library.sfr_close, self.address).atexit = False
         self._offering = threading.Lock()
-        self._serial = 0
-        # The arrays that the audio thread may still read, by their program's serial number.
+        self._program: Program | None = None
+        self._targets: np.ndarray | None = None
+        self._serial = self._revision = 0
+        # The arrays that the audio thread may still read, by their program's revision.
         self._in_use: dict[int, list[np.ndarray]] = {}
 
     @property
@@ -72,16 +76,19 @@ class Engine:
     def offer(self, program: Program) -> bool:
         """Have it fade over to a controller. Return false if too many wait already."""
         with self._offering:
-            oldest = self.status().oldest_serial
-            self._in_use = {key: kept for key, kept in self._in_use.items() if key >= oldest}
-            offered, arrays = _as_c(program, self.setup.sample_rate, self._serial + 1)
-            answer = self._library.sfr_offer(self.address, offered)
-            if answer < 0:
-                raise SfrError(_UNFIT)
-            if answer:
+            is_taken = self._send(program, self._serial + 1)
+            if is_taken:
+                self._program = program
                 self._serial += 1
-                self._in_use[self._serial] = arrays
-            return bool(answer)
+            return is_taken
+
+    def move(self, targets: np.ndarray | None) -> None:
+        """Have it and any later controller follow the (P, 3) targets, or play untracked."""
+        with self._offering:
+            self._targets = targets
+            has_room = self._revision - self.status().oldest_revision < _MOST_POSES_IN_USE
+            if self._program and self._program.tracking and has_room:
+                self._send(self._program, self._serial)
 
     def permit(self, until: int, limit: float) -> None:
         """Let the controller play up to this position, within this limit."""
@@ -117,11 +124,24 @@ class Engine:
         self._library.sfr_read_status(self.address, values)
         return EngineStatus(*values)
 
+    def _send(self, program: Program, serial: int) -> bool:
+        oldest = self.status().oldest_revision
+        self._in_use = {key: kept for key, kept in self._in_use.items() if key >= oldest}
+        offered, arrays = _as_c(program.at(self._targets), program.wiring, self.setup.sample_rate)
+        offered.serial, offered.revision = serial, self._revision + 1
+        answer = self._library.sfr_offer(self.address, offered)
+        if answer < 0:
+            raise SfrError(_UNFIT)
+        if answer:
+            self._revision += 1
+            self._in_use[self._revision] = arrays
+        return bool(answer)
 
-def _as_c(program: Program, sample_rate: float, serial: int) -> tuple[CProgram, list[np.ndarray]]:
-    """Return the program as a structure, and the arrays that it points to."""
-    loop = program.loop
-    wiring = program.wiring
+
+def _as_c(
+    loop: ControllerFilters, wiring: Wiring, sample_rate: float
+) -> tuple[CProgram, list[np.ndarray]]:
+    """Return a program as a structure, and the arrays that it points to."""
     _, loudspeakers, sensors = loop.control.shape
     if not (loop.is_consistent and len(wiring.channels) == len(wiring.scales) == sensors):
         raise SfrError(_UNFIT)
@@ -140,4 +160,4 @@ def _as_c(program: Program, sample_rate: float, serial: int) -> tuple[CProgram, 
         **{name: CFir(fir.delay, fir.lags, fir.rows.ctypes.data) for name, fir in filters.items()},
     )
     arrays = [channels, scales, *(fir.rows for fir in filters.values())]
-    return CProgram(design, channels.ctypes.data, scales.ctypes.data, serial), arrays
+    return CProgram(design, channels.ctypes.data, scales.ctypes.data), arrays

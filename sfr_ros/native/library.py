@@ -57,7 +57,11 @@ class CDesign(ctypes.Structure):
 class CProgram(ctypes.Structure):
     """``sfr_program``."""
 
-    _fields_ = [("design", CDesign), *_fields(c_void_p, "channels", "scales"), ("serial", c_int64)]
+    _fields_ = [
+        ("design", CDesign),
+        *_fields(c_void_p, "channels", "scales"),
+        *_fields(c_int64, "serial", "revision"),
+    ]
 
 
 class CSetup(ctypes.Structure):

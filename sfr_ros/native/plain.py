@@ -20,6 +20,9 @@ class PlainEngine:
         self.setup = setup
         self._stream: LiveStream | None = None
         self._offered: Program | None = None
+        self._program: Program | None = None
+        self._targets: np.ndarray | None = None
+        self._has_moved = False
         self._permission = 0, 0.0
         self._restarts_wanted = 0
         self._status = EngineStatus()
@@ -39,7 +42,9 @@ class PlainEngine:
                 self._status = self._status._replace(restarts=self._restarts_wanted)
             drive = stream.play(frames, drive, first < until, limit)
             self._status = self._status._replace(
-                oldest_serial=self._status.serial - stream.is_crossfading,
+                oldest_serial=self._status.oldest_serial
+                if stream.is_crossfading
+                else self._status.serial,
                 mode_index=MODES.index(stream.mode),
                 **stream.counts()._asdict(),
             )
@@ -53,6 +58,11 @@ class PlainEngine:
             return False
         self._offered = program
         return True
+
+    def move(self, targets: np.ndarray | None) -> None:
+        """Have it and any later controller follow the (P, 3) targets, or play untracked."""
+        self._targets = targets
+        self._has_moved = True
 
     def permit(self, until: int, limit: float) -> None:
         """Let the controller play up to this position, within this limit."""
@@ -79,10 +89,16 @@ class PlainEngine:
         return self._status
 
     def _hand_over(self) -> None:
-        if self._offered is None or (self._stream and self._stream.is_crossfading):
+        if self._stream and self._stream.is_crossfading:
             return
         rate = self.setup.sample_rate
-        loop = self._offered.loop
+        has_moved, self._has_moved = self._has_moved, False
+        if self._offered is None:
+            if has_moved and self._stream and self._program and self._program.tracking:
+                self._stream.fade_to(self._program.at(self._targets), rules_at(rate).pose_crossfade)
+            return
+        self._program = self._offered
+        loop = self._program.at(self._targets)
         if self._stream:
             self._stream.fade_to(loop, max(round(CROSSFADE_SECONDS * rate), 1))
         else:

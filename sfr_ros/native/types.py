@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
+from sfr_ros.core.control.broadband.tracking import Tracking
 from sfr_ros.core.control.latch import Mode
 
 #: One controller gives way to the next over this many seconds.
@@ -47,6 +48,11 @@ class Program(NamedTuple):
 
     loop: ControllerFilters
     wiring: Wiring
+    tracking: Tracking | None = None
+
+    def at(self, targets: np.ndarray | None) -> ControllerFilters:
+        """Return the filters for this pose, or for none."""
+        return self.tracking.filters_at(self.loop, targets) if self.tracking else self.loop
 
 
 class Captured(NamedTuple):
@@ -69,7 +75,7 @@ class EngineStatus(NamedTuple):
 
     Attributes:
         position: the samples that it has run.
-        serial: how many programs it has taken up.
+        serial: how many controllers it has taken up.
         oldest_serial: the oldest of those that it still reads.
         mode_index: of the guard's mode, in ``MODES``.
         sounding: whether the controller's drive is played.
@@ -82,6 +88,7 @@ class EngineStatus(NamedTuple):
         late_periods: those that the card flagged.
         busy_nanoseconds: the time that they took.
         real_time: whether their thread has a real-time priority.
+        oldest_revision: the oldest program that it still reads, where each pose counts as one.
     """
 
     position: int = 0
@@ -98,6 +105,7 @@ class EngineStatus(NamedTuple):
     late_periods: int = 0
     busy_nanoseconds: int = 0
     real_time: int = 0
+    oldest_revision: int = 0
 
     @property
     def mode(self) -> Mode:

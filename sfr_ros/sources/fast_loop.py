@@ -22,6 +22,9 @@ class Callback(Protocol):
     def offer(self, program: Program) -> bool:
         """Fade over to a controller. Return false if that must be asked again."""
 
+    def move(self, targets: np.ndarray | None) -> None:
+        """Follow the (P, 3) targets, or play untracked."""
+
     def permit(self, until: int, limit: float) -> None:
         """Let the controller play up to this sample, within this limit."""
 

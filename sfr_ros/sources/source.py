@@ -73,6 +73,10 @@ class Source(ABC):
         """Return a slow function for the pressure at the targets, if the source knows it."""
         return None
 
+    def tracked(self, sample: int) -> np.ndarray | None:
+        """Return the (P, 3) targets that a tracker of its own reports at this sample, if any."""
+        return None
+
     def report(self) -> dict[str, Any]:
         """Return the source's own values for diagnostics."""
         return {}

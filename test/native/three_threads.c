@@ -84,9 +84,13 @@ static sfr_fir any_fir(const float *taps, unsigned *seed)
     return (sfr_fir){.delay = delay, .lags = LONGEST - delay, .taps = taps};
 }
 
+/* Each controller is offered at this many poses. */
+enum { POSES = 3 };
+
 static sfr_program any_program(float *taps, int64_t serial, unsigned *seed)
 {
-    sfr_program program = {.channels = CHANNELS, .scales = SCALES, .serial = serial};
+    sfr_program program = {.channels = CHANNELS, .scales = SCALES, .revision = serial};
+    program.serial = 1 + serial / POSES;
     sfr_design *design = &program.design;
     for (int k = 0; k < TAPS; k++) taps[k] = noise(seed) / 10;
     *design = (sfr_design){.sensors = SENSORS, .loudspeakers = SPEAKERS, .watched = 1};
@@ -99,6 +103,7 @@ static sfr_program any_program(float *taps, int64_t serial, unsigned *seed)
     design->harm[0] = design->harm[1] = 1e3f;
     design->needs[0] = design->needs[1] = design->learned[0] = design->learned[1] = 1e3f;
     design->rules = RULES;
+    design->rules.pose_crossfade = 10;
     return program;
 }
 
@@ -126,7 +131,7 @@ static void hand_programs_over(float **taps)
         do {
             sfr_read_status(engine, status);
             sfr_permit(engine, serial % 20 ? INT64_MAX : 0, LIMIT);
-            for (; oldest < status[SFR_OLDEST_SERIAL]; oldest++) {
+            for (; oldest < status[SFR_OLDEST_REVISION]; oldest++) {
                 free(taps[oldest]);
                 taps[oldest] = NULL;
             }
@@ -134,7 +139,7 @@ static void hand_programs_over(float **taps)
         } while (!sfr_offer(engine, &program));
         if (serial % 30 == 0) sfr_restart(engine);
     }
-    assert(oldest > PROGRAMS - 10);
+    assert(oldest > PROGRAMS - 3 * SFR_WAITING_PROGRAMS);
 }
 
 int main(int count, char **arguments)

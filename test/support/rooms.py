@@ -1,7 +1,7 @@
 """A machine of three parts around the headrest, in rooms as people have them."""
 
 import numpy as np
-from helpers import ROOT, write_audio
+from helpers import DATA, ROOT, write_audio
 from scipy import signal
 
 from sfr_ros.io.rig.rig import read_rig
@@ -30,6 +30,14 @@ def with_spectrum_of(clip, rig, folder, seconds=60):
     sound = np.fft.irfft(white * np.sqrt(np.interp(np.arange(len(white)) / seconds, hertz, power)))
     path = write_audio(folder / "machine.wav", sound[:, None] / np.abs(sound).max())
     return rig.changed({"simulation.file": str(path)})
+
+
+def with_head(name, rig, folder, start=0):
+    """The rig whose head moves as in a file of real movement, from this many seconds on."""
+    table = np.loadtxt(DATA / "head_motion" / f"{name}.csv", delimiter=",", skiprows=1)
+    np.savetxt(folder / f"{name}.csv", table[table[:, 0] >= start], delimiter=",")
+    values = {"simulation.head": str(folder / f"{name}.csv"), "simulation.tracker_delay": 0.033}
+    return rig.changed({**values, "geometry.motion": (0.05, 45)})
 
 
 def weak_sensors(seed=0, seconds=13):

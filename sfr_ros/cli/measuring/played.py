@@ -28,8 +28,10 @@ def _quiet_source(rig: Rig) -> Source:
     if rig.source.type == "device":
         return SoundCard(rig, time.time_ns)
     # As a user would, switch the simulated noise off. The microphones keep their own.
+    # Whoever sits there keeps still.
     quieter = min(50, rig.simulation.level, rig.simulation.snr_db + 40)
     values = {
+        "simulation.head": "",
         "simulation.level": rig.simulation.level - quieter,
         "simulation.snr_db": rig.simulation.snr_db - quieter,
     }

@@ -67,6 +67,48 @@ class Propagation(ABC):
             total[k] = g @ gains
         return total
 
+    def plane_waves(
+        self,
+        points: np.ndarray,
+        directions: np.ndarray,
+        frequencies: np.ndarray,
+        waves: np.ndarray,
+        references: np.ndarray,
+    ) -> np.ndarray:
+        """Return the (B, F, P) pressure at B sets of (B, P, 3) points, in single precision.
+
+        ``waves`` is (B, F, Q): what comes from each of the (Q, 3) directions, as it would be at the
+        (B, 3) ``references`` in open air.
+        """
+        phases = self._phases(points - references[:, None], directions, frequencies)
+        return (phases @ waves[..., None])[..., 0]
+
+    def shift_with(self, home: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Return the (..., 3) shift of any body when targets at ``home`` go to (..., P, 3)."""
+        return np.zeros((*targets.shape[:-2], 3))
+
+    def following(self, home: np.ndarray, targets: np.ndarray) -> "Propagation":
+        """Return the medium once the targets have gone from ``home`` to these (P, 3) places."""
+        return self
+
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        """Return whether each point lies within a body."""
+        return np.zeros(len(points), bool)
+
+    def clearance(self, points: np.ndarray) -> np.ndarray:
+        """Return the metres from any body to each of the (..., 3) points."""
+        return np.full(points.shape[:-1], np.inf)
+
+    def _phases(
+        self, offsets: np.ndarray, directions: np.ndarray, frequencies: np.ndarray
+    ) -> np.ndarray:
+        """Return the (B, F, P, Q) phasors of plane waves at (B, P, 3) offsets."""
+        leads = (offsets @ directions.T / self.speed_of_sound).astype(np.float32)
+        angles = leads[:, None] * (2 * np.pi * frequencies[:, None, None]).astype(np.float32)
+        phases = np.empty(angles.shape, np.complex64)
+        phases.real, phases.imag = np.cos(angles), np.sin(angles)
+        return phases
+
     def check_outside(self, points: np.ndarray, kind: str, fix: str = "") -> None:  # noqa: B027
         """Refuse, by ``kind`` and number, a point that lies within a body."""
 

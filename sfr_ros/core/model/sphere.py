@@ -10,7 +10,7 @@ h_n overflows at low frequencies, so only its ratios are ever formed.
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from sfr_ros.core.model.special import bessel, bessel_ratios, hankel_ratios, leg
 #: Values of (frequencies, points, sources) worked on at a time.
 _CHUNK = 2**15
 _MOST_ORDERS = 400
+#: A plane wave comes from a source this many metres away.
+FAR_METRES = 1000.0
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,54 @@ class RigidSphere(Propagation):
         """Return that series for r = r′."""
         j, b = self._modes(self._placed(points), frequencies, False)
         return 1 + np.tensordot(2 * np.arange(len(j)) + 1, np.abs(b) ** 2 - j**2, 1)
+
+    def plane_waves(
+        self,
+        points: np.ndarray,
+        directions: np.ndarray,
+        frequencies: np.ndarray,
+        waves: np.ndarray,
+        references: np.ndarray,
+    ) -> np.ndarray:
+        """Add the scattered waves, summed over the directions within each order."""
+        placed = self._placed(points.reshape(-1, 3))
+        total = super().plane_waves(
+            placed.reshape(points.shape), directions, frequencies, waves, references
+        )
+        to_centre = self._phases((self.centre - references)[:, None], directions, frequencies)
+        far = FAR_METRES * np.exp(1j * self._wavenumbers(frequencies) * FAR_METRES)
+        at_centre = waves * to_centre[:, :, 0] * far.astype(np.complex64)
+        sources = self.centre + FAR_METRES * directions
+        for at_points, angle, at_sources in self._scattered(
+            placed, sources, frequencies, rough=True, alike=True
+        ):
+            angles = angle.reshape(*points.shape[:2], -1).swapaxes(1, 2).astype(np.complex64)
+            factors = (at_points * at_sources).reshape(-1, *points.shape[:2]).swapaxes(0, 1)
+            total += factors * (at_centre @ angles)
+        return total
+
+    def is_head_of(self, targets: np.ndarray) -> bool:
+        """Whether the first two targets are the ends of a diameter, so that it moves with them."""
+        if len(targets) < 2:
+            return False
+        off_centre = np.linalg.norm(targets[:2].mean(axis=0) - self.centre)
+        return bool(max(off_centre, *np.abs(self.clearance(targets[:2]))) <= self.tolerance)
+
+    def shift_with(self, home: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Return that of the ears' midpoint if it is a head. Another sphere stays."""
+        return (targets - home)[..., :2, :].mean(axis=-2) * self.is_head_of(home)
+
+    def following(self, home: np.ndarray, targets: np.ndarray) -> "RigidSphere":
+        """Return the head between the new ears, if it is a head."""
+        if not self.is_head_of(home):
+            return self
+        x, y, z = (self.centre + self.shift_with(home, targets)).tolist()
+        then, now = (float(np.linalg.norm(ears[0] - ears[1])) for ears in (home, targets))
+        return replace(self, centre=(x, y, z), radius=self.radius + (now - then) / 2)
+
+    def clearance(self, points: np.ndarray) -> np.ndarray:
+        """Return the distance from the surface, which is negative within."""
+        return np.linalg.norm(points - self.centre, axis=-1) - self.radius
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         """Return whether each point lies deeper than the tolerance."""

@@ -5,8 +5,7 @@ import re
 
 import numpy as np
 
-from sfr_ros.core.analysis.attenuation import describe_attenuation
-from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.controller import Controller, describe_forecast
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.filter import Filter
 
@@ -36,13 +35,11 @@ def assumptions(fir: Filter, origin: str, folded: bool) -> list[str]:
 def controller_assumptions(controller: Controller, origin: str) -> list[str]:
     """Return the same for a controller."""
     count = len(controller.microphones)
-    figures = controller.expected_attenuation_db, controller.expected_attenuation_dba
-    forecast = describe_attenuation(*figures, controller.band, controller.sample_rate)
     return [
         _made_from(origin),
         f"Rate: {controller.sample_rate:g} Hz. The controller is wrong at any other.",
         "The round trip from an output to the inputs must be that of the measured paths.",
-        f"Forecast for each target: {forecast}.",
+        f"Forecast for each target: {describe_forecast(controller)}.",
         "Units: pascals in, full scale out. Apply channels, sensitivity and gains first.",
         f"No output passes {controller.loop.limit:g}.",
         "Channel order, counting from 0, with positions in metres:",
@@ -52,6 +49,11 @@ def controller_assumptions(controller: Controller, origin: str) -> list[str]:
             for k in range(count, controller.taps.shape[2])
         ),
         *_listed("output", "loudspeaker", controller.loudspeakers),
+        *(
+            _listed("middle of the range", "target", controller.targets)
+            if controller.tracking
+            else []
+        ),
     ]
 
 

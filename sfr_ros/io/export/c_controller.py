@@ -5,11 +5,13 @@ from string import Template
 import numpy as np
 
 from sfr_ros.core.control.broadband.controller import Controller
-from sfr_ros.core.control.broadband.controller_filters import running_filters
+from sfr_ros.core.control.broadband.controller_filters import CROSSFADED, running_filters
 from sfr_ros.core.control.broadband.rules import rules_at
-from sfr_ros.io.export.c_source import comment, floats, literal, native_source
+from sfr_ros.io.export.c_source import comment, floats, initialiser, literal, native_source
+from sfr_ros.io.export.c_tracking import c_tracking, lags_that_move, slot_taps
 
 _FLOAT_BYTES = 4
+_SLOTS = 3
 _HEADER = Template("""\
 /*
 $about
@@ -30,24 +32,25 @@ $tables
 static const ${name}_design ${name}_exported = {
 $design};
 
-typedef struct {
+${tracking}typedef struct {
     ${name}_running now;
     ${name}_means means[${NAME}_OUTPUTS];
     float noise[2 * $noise], played[2 * $played], wanted[2 * $wanted], frame[${NAME}_INPUTS];
-} ${name}_state;
+$slots} ${name}_state;
 
 static inline void ${name}_reset(${name}_state *state)
 {
     ${name}_clear(state, sizeof *state);
 }
 
-/* in and out must not overlap. */
+$move/* in and out must not overlap. */
 static inline void ${name}_step(${name}_state *state, const float *in, float *out)
 {
     const ${name}_memory memory = {
         state->noise, state->played, state->wanted, state->frame, state->means,
         $noise, $played, $wanted};
-    ${name}_control(&${name}_exported, &state->now, &memory, in, out);
+    ${name}_control($playing,
+        &state->now, &memory, in, out);
 }
 
 #endif
@@ -58,7 +61,11 @@ def c_controller(controller: Controller, name: str, about: list[str]) -> str:
     """Return the header, whose names all start with ``name``."""
     loop = controller.loop
     _, loudspeakers, sensors = loop.control.shape
-    filters = running_filters(loop)
+    tracking = controller.tracking
+    filters = running_filters(loop, lags_that_move(tracking) if tracking else {})
+    moving = {"tracking": "", "slots": "", "move": "", "playing": f"&{name}_exported"}
+    if tracking:
+        moving = c_tracking(tracking, filters, name)
     fields = {
         "sensors": sensors,
         "loudspeakers": loudspeakers,
@@ -80,16 +87,21 @@ def c_controller(controller: Controller, name: str, about: list[str]) -> str:
         "played": (len(loop.feedback) - 1) * loudspeakers,
         "wanted": max(map(len, loop.on_wanted)) * loudspeakers,
     }
+    products = sum(fir.rows.size for fir in filters.values())
+    floats_kept = 2 * sum(pasts.values())
+    if tracking:
+        products += sum(filters[part].rows.size for part in CROSSFADED)
+        floats_kept += _SLOTS * slot_taps(filters)
     return _HEADER.substitute(
-        pasts,
+        pasts | moving,
         name=name,
         NAME=name.upper(),
         about=comment(about),
         inputs=sensors,
         outputs=loudspeakers,
-        products=sum(fir.rows.size for fir in filters.values()),
-        bytes=2 * _FLOAT_BYTES * sum(pasts.values()),
+        products=products,
+        bytes=_FLOAT_BYTES * floats_kept,
         source=native_source(name, loops_only=False),
         tables="".join(floats(f"{name}_{part}_taps", fir.rows) for part, fir in filters.items()),
-        design="".join(f"    .{field} = {value},\n" for field, value in fields.items()),
+        design=initialiser(fields),
     )

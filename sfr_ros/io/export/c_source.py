@@ -2,21 +2,26 @@
 
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 
-_SOURCE = Path(__file__).parents[2] / "native" / "controller.c"
+_NATIVE = Path(__file__).parents[2] / "native"
 _LOOPS = "/* The loops */"
 _CONTROLLER = "/* The controller */"
 
 
 def native_source(name: str, loops_only: bool) -> str:
     """Return the shared C, with every name under the prefix ``name``."""
-    text = _SOURCE.read_text("ascii").partition(_LOOPS)[2]
-    if loops_only:
-        text = text.partition(_CONTROLLER)[0]
+    return native_part("controller.c", name, _LOOPS, _CONTROLLER if loops_only else "")
+
+
+def native_part(file: str, name: str, after: str, before: str = "") -> str:
+    """Return the same for the part of a file between two lines."""
+    text = (_NATIVE / file).read_text("ascii").partition(after)[2]
+    if before:
+        text = text.partition(before)[0]
     return re.sub(
         r"\b(sfr|SFR)_", lambda prefix: f"{name if prefix[1] == 'sfr' else name.upper()}_", text
     ).strip()
@@ -25,6 +30,11 @@ def native_source(name: str, loops_only: bool) -> str:
 def comment(lines: list[str]) -> str:
     """Return lines for the inside of a block comment."""
     return "\n".join(f" * {line}" for line in lines)
+
+
+def initialiser(fields: Mapping[str, object]) -> str:
+    """Return the lines within the braces that give a structure its values."""
+    return "".join(f"    .{field} = {value},\n" for field, value in fields.items())
 
 
 def literal(value: float) -> str:

@@ -15,6 +15,7 @@ from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.model.sphere import propagation_for
+from sfr_ros.core.poses import Motion, parse_motion
 from sfr_ros.core.settings import DESIGN_SETTINGS, NUMBERS, PATH, POSITIONS, TABLE, Setting
 from sfr_ros.io.files import naming
 from sfr_ros.io.positions.reading import Geometry, is_inline, read_geometry
@@ -55,6 +56,7 @@ class Rig(RigSettings):
             parsed[name] = value
         if rig.rig_version > RIG_VERSION:
             raise SfrError(f"rig_version is {rig.rig_version}. Update sfr_ros to read this rig.")
+        parse_motion(rig.geometry.motion)
         return rig
 
     @property
@@ -119,6 +121,11 @@ class Rig(RigSettings):
         return propagation_for(
             self.geometry.body, self.speed_of_sound, self.targets if needed else None
         )
+
+    @property
+    def motion(self) -> Motion | None:
+        """The range of the targets' poses, unless they keep still."""
+        return parse_motion(self.geometry.motion)
 
     @property
     def awaits_targets(self) -> bool:

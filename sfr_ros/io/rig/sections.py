@@ -108,7 +108,8 @@ def rig_values(sections: Sections, path: object) -> dict[str, Any]:
         driver = {name: value for name, value in driver.items() if name not in FOLLOWED}
     # The frames' own frame_id is the one that selection goes by.
     frame = {name: driver[name] for name in ("frame_id",) if name in driver}
-    control = {k: v for k, v in views.pop("control").items() if k.startswith("control.")}
+    own = "control.", "geometry.motion"
+    control = {k: v for k, v in views.pop("control").items() if k.startswith(own)}
     return {
         k: v
         for view in (control, *views.values(), driver, designer, frame)

@@ -34,6 +34,10 @@ class _Geometry(Settings):
     body = Setting(
         "geometry.body", TEXT, "",
         "`rigid_sphere(radius, center)`, or `head`: the sphere between the first two targets.")
+    motion = Setting(
+        "geometry.motion", NUMBERS, "",
+        "`[metres, degrees]`: how far the targets may shift together, and turn about their centre. "
+        "A broadband controller is designed for that whole range.")
 
 
 class _Shared(Settings):
@@ -130,6 +134,12 @@ class _Simulation(Settings):
         "simulation.round_trip", NUMBER, 0.0,
         "Delay of the card and the loudspeakers. 0 is 16 samples, which is 2 ms at 8 kHz.",
         "s", (0, 0.25))
+    head = Setting(
+        "simulation.head", PATH, "",
+        "A table of the time and of each target's x, y and z. The true targets follow it.")
+    tracker_delay = Setting(
+        "simulation.tracker_delay", NUMBER, 0.03,
+        "How late a simulated tracker reports that head. Negative is no tracker.", "s", (-10, 10))
     level = Setting(
         "simulation.level", NUMBER, 74.0, "Level at the microphones.", "dB SPL", (0, 160))
     snr_db = Setting(
@@ -202,8 +212,11 @@ NODE_SETTINGS = {
     "mic_array": [
         *defined_in(_Shared),
         *("sample_rate", "band", "speed_of_sound", "incident", "filter_file"),
-        "control.broadband",
+        *("control.broadband", "target_frames"),
         *defined_in(_MicArray),
     ],
-    "control": ["rig_version", "filter_file", "paths", *defined_in(_Control)],
+    "control": [
+        *("rig_version", "geometry.targets", "geometry.motion", "filter_file", "paths"),
+        *defined_in(_Control),
+    ],
 }

@@ -1,6 +1,7 @@
 """Reading a broadband controller's file."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from sfr_ros.core.archive import kind_of, shaped, unpack
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.control.broadband.controller import (
     FILE_FILTERS,
+    FILE_POSE_LENGTHS,
     FILE_POSITIONS,
+    FILE_TRACKED_FORECASTS,
     FILE_VERSION,
     Controller,
 )
@@ -21,7 +24,9 @@ from sfr_ros.core.control.broadband.controller_filters import (
 )
 from sfr_ros.core.control.broadband.drive_bound import Seat
 from sfr_ros.core.control.broadband.migration import forecast_at_gain, migrate
+from sfr_ros.core.control.broadband.pose_map import COORDINATES, MOST_DEGREE, MOST_TERMS, PoseMap
 from sfr_ros.core.control.broadband.sensor_faults import signature_shape
+from sfr_ros.core.control.broadband.tracking import Tracking, untracked_parts
 from sfr_ros.core.geometry import as_positions
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.settings import ControllerSettings, DesignSettings, parse_band
@@ -67,7 +72,8 @@ def decode_controller(content: bytes) -> Controller:
             # The design has left out the microphones that have no taps.
             working = np.flatnonzero(control[:, :, :count].any(axis=(0, 1))).tolist()
             seat = Seat(microphones, targets, working or list(range(count)), rate, band)
-            loop, gain = migrate(seat, loudspeakers, filters, _howl_ratio(header), limit)
+            left = 10 ** (-max(forecast.min(), 0) / 10)
+            loop, gain = migrate(seat, loudspeakers, filters, _howl_ratio(header), limit, left)
             if gain < 1:
                 forecast = forecast_at_gain(forecast, gain)
                 warnings.warn(_TURNED_DOWN.format(-decibels(gain**2)), stacklevel=4)
@@ -78,7 +84,46 @@ def decode_controller(content: bytes) -> Controller:
             raise ValueError("its filters do not fit one another")
         shape = signature_shape(control.shape[2], rate, band)
         signature = shaped(arrays["signature"], complex, *shape)
-        return Controller(*fixed, forecast, weighted, loop, signature)
+        controller = Controller(*fixed, forecast, weighted, loop, signature)
+        if header["version"] == 2:
+            return controller
+        db, dba = (shaped(arrays[name], float, len(targets)) for name in FILE_TRACKED_FORECASTS)
+        tracking = _tracking(_poses(header, arrays, targets), arrays, loop)
+        return replace(
+            controller, tracking=tracking, expected_tracked_db=db, expected_tracked_dba=dba
+        )
+
+
+def _poses(header: dict[str, Any], arrays: dict[str, np.ndarray], home: np.ndarray) -> PoseMap:
+    factors = shaped(arrays["factors"], int, len(arrays["factors"]), MOST_DEGREE)
+    radius, fade = (float(header[name]) for name in FILE_POSE_LENGTHS)
+    poses = PoseMap(
+        home,
+        shaped(arrays["to_coordinates"], float, COORDINATES, home.size),
+        factors,
+        shaped(arrays["places"], float, len(factors), *home.shape),
+        as_positions(arrays["obstacles"], "obstacles"),
+        radius,
+        fade,
+    )
+    has_terms = len(factors) <= MOST_TERMS and 0 <= factors.min() <= factors.max() <= COORDINATES
+    largest = max(np.abs(poses.to_coordinates).max(), np.abs(poses.places).max(), radius, fade)
+    if not (has_terms and radius >= 0 and fade > 0 and largest <= _LARGEST_TAP):
+        raise ValueError("its range of poses is absurd")
+    return poses
+
+
+def _tracking(poses: PoseMap, arrays: dict[str, np.ndarray], loop: ControllerFilters) -> Tracking:
+    changes = {}
+    for name, fixed in untracked_parts(loop).items():
+        stored = arrays[f"{name}_changes"]
+        shape = len(poses.factors), min(stored.shape[1], len(fixed)), *fixed.shape[1:]
+        changes[name] = shaped(stored, np.float32, *shape)
+        # No term is larger than 1, so this bounds every pose's taps.
+        largest = np.abs(changes[name]).sum(axis=0, dtype=float).max() + np.abs(fixed).max()
+        if largest > (_LARGEST_TAP if fixed.ndim == 3 else _LARGEST_TAP**2):
+            raise ValueError("a value is absurdly large")
+    return Tracking(poses, **changes)
 
 
 def _howl_ratio(header: dict[str, Any]) -> float:

@@ -18,6 +18,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import Paths, same_paths
 from sfr_ros.core.stream.filter import Filter, loudspeaker_count
 from sfr_ros.io.messages.clouds import CloudDecoder
+from sfr_ros.ros.control.home_filter import HomeFilter
 from sfr_ros.ros.control.reasons import decoded
 from sfr_ros.ros.control.recent_filters import RecentFilters
 from sfr_ros.ros.control.redesigning import Redesigning, Wanted
@@ -70,6 +71,8 @@ class BroadbandControl:
         # What keeps a controller from being designed at all, as a sentence.
         self._obstacle = ""
         self._name = ""
+        self._home = HomeFilter()
+        supervision.on_status = self._note_pose
         self._selection = SelectionWatch(node)
         self._publisher = node.create_publisher(UInt8MultiArray, CONTROLLER_TOPIC, LATCHED)
         self._input = AdaptiveSubscription(node, PointCloud2, "mic_frames", self._receive)
@@ -85,7 +88,9 @@ class BroadbandControl:
             self._paths = None
             self._obstacle = str(error)
         if self._paths and self._hears_frames:
-            wanted = Wanted(self._paths, settings.window, settings.limit)
+            wanted = Wanted(
+                self._paths, settings.window, settings.limit, motion=self._node.rig.motion
+            )
             self._redesigning.review(wanted, self._seconds)
         self._command()
 
@@ -109,8 +114,7 @@ class BroadbandControl:
             values["round_trip_ms"] = 1e3 * round_trip(self._paths.with_measured_delay().filter)
         if designs.plan and is_live and not designs.is_outdated:
             values["band_hz"] = designs.plan.paths.filter.band
-            values |= _figures("expected_attenuation", designs.plan.forecast)
-            values |= _figures("attenuation", designs.quiet) if designs.quiet else {}
+            values |= self._attenuations(designs.plan)
         state = "listening" if is_live else "waiting"
         return {
             "state": state if reason else "cancelling",
@@ -139,6 +143,21 @@ class BroadbandControl:
         frame = self._frame
         return frame.end / frame.sample_rate if frame else 0.0
 
+    def _attenuations(self, plan: DesignedController) -> dict[str, Any]:
+        designs = self._redesigning
+        values = _figures("expected_attenuation", plan.forecast)
+        values |= _figures("expected_tracked", plan.tracked) if plan.tracked else {}
+        if designs.awaits_range:
+            # The estimate would be for a still head, and this one is known to move.
+            return values | {"range": "being designed"}
+        values |= {"range": "in force"} if plan.moving else {}
+        quiet = designs.monitor.quiet
+        return values | (_figures("attenuation", quiet) if quiet else {})
+
+    def _note_pose(self, status: Status) -> None:
+        pose = np.reshape(status.pose, (-1, 3)) if status.pose else None
+        self._redesigning.monitor.note_pose(self._seconds, pose)
+
     def _receive(self, raw: bytes) -> None:
         frame = decoded(self._decoder, raw, self._node.health)
         if frame is None or not self._monitor.admit(frame, self._node.now()):
@@ -152,7 +171,10 @@ class BroadbandControl:
         fir, frame, status = self._filters.newest, self._frame, self.supervision.status
         if not (fir and fir.loudspeakers and frame and status and status.runs_controllers):
             return None
-        to_upstream = _upstream_paths(fir, frame.upstream, self._node.rig.loaded_paths)
+        rig = self._node.rig
+        if rig.motion and not fir.acoustics.measured:
+            fir = self._home.of(fir, rig.targets if rig.geometry.targets else None)
+        to_upstream = _upstream_paths(fir, frame.upstream, rig.loaded_paths)
         paths = SecondaryPaths(fir, to_upstream, tuple(status.delays))
         if loudspeaker_count(fir) != len(paths.delays) or not paths.fits(frame):
             raise SfrError("mic_frames does not fit the filter. Give all the nodes the same rig.")

@@ -28,7 +28,7 @@ class ControlNode(RigNode):
         super().__init__("control")
         keep_no_large_arrays()
         self._filters = RecentFilters()
-        self._read_files(self.rig, ["filter_file", "paths"])
+        self._read_files(self.rig, ["filter_file", "paths", "geometry.targets"])
         kind = BroadbandControl if self.rig.control.broadband else ToneControl
         keeper = FilterFollower(self, self._on_filter).keeper
         self._control = kind(self, self._filters, Supervision(self, keeper))
@@ -69,6 +69,8 @@ class ControlNode(RigNode):
     def _read_files(self, rig: Rig, names: list[str]) -> None:
         if "paths" in names and rig.control.broadband:
             rig.loaded_paths  # noqa: B018
+        if "geometry.targets" in names and rig.geometry.targets and rig.motion:
+            rig.targets  # noqa: B018
         if "filter_file" in names and rig.filter_file:
             self._filters.keep_only(read_filter(rig.filter_file))
 

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.analysis.attenuation import Attenuation
 from sfr_ros.core.control.broadband.noise_model import DesignedController, NoiseModel, holds_for
-from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths, estimated_quiet
+from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
 from sfr_ros.core.control.broadband.sensor_faults import JUDGED_SECONDS, SensorMonitor
+from sfr_ros.core.poses import Motion
 from sfr_ros.core.stream.recent_frames import RecentFrames
+from sfr_ros.ros.control import quiet_monitor
+from sfr_ros.ros.control.quiet_monitor import QuietMonitor, QuietVerdict
 from sfr_ros.ros.runtime.worker import Worker
 
 #: The noise is learned from between these many seconds of it.
@@ -22,18 +24,7 @@ _MOST_SECONDS = 6.0
 _SOON_SECONDS = 4.0
 _AFTER_MOVE_SECONDS = 10.0
 _LATEST_SECONDS = 30.0
-#: The quiet holds its forecast while it is under this many dB short, in a mean with this step.
-_HOLDS_DB = 1.5
-_USUAL_STEP = 0.1
-#: The quiet is estimated over this many seconds.
-_JUDGED_SECONDS = 1.0
-#: The noise has changed if the quiet is this many dB under the forecast for this many seconds.
-_SHORTFALL_DB = 4.0
-_SHORTFALL_SECONDS = 2.0
-#: A controller that makes a target this many dB louder, for this many seconds, is dropped.
-_HARM_DB = 1.0
-_HARM_SECONDS = 0.4
-#: It has also changed if the ceiling keeps the drive muted for this many seconds. A shorter pause
+#: The noise has changed if the ceiling keeps the drive muted for this many seconds. A shorter pause
 #: is for a voice or a bang, which must not be learned.
 _PAUSED_SECONDS = 1.5
 #: A controller's figures are outdated once it has waited this many seconds for its successor.
@@ -52,6 +43,7 @@ class Wanted(NamedTuple):
     window: int
     limit: float
     left_out: frozenset[int] = frozenset()
+    motion: Motion | None = None
 
 
 class _Learned(NamedTuple):
@@ -85,24 +77,23 @@ class Redesigning:
         #: A sentence, if the latest design has failed.
         self.trouble = ""
         self.sensors = SensorMonitor(0)
-        #: The quiet that the drive is estimated to give, while there is a plan.
-        self.quiet: Attenuation | None = None
+        self.monitor = QuietMonitor(self.recent)
         self._learner = learner
         self._planner = planner
         self._announce = announce
         self._wanted: Wanted | None = None
         self._model: NoiseModel | None = None
+        # Whether it was learned from enough audio to be worth the design of a range.
+        self._is_model_final = False
         self._learned = _Learned()
-        self._is_learning = False
+        self._is_learning = self._is_designing_range = False
         self._now = 0.0
-        self._usual_shortfall = 0.0
         self._was_paused = False
         self._short_pause_since: float | None = None
         # When the planner was first asked for what it has not yet given.
         self._asked_at = math.inf
         self._sensors_judged_at = -math.inf
         self._changed_sensor = _Named("", -math.inf)
-        self._fell_short_at = self._harmed_at = math.inf
         # The planner's process starts now, and not when it is first waited for.
         planner.submit("ready", (), lambda *_: None)
 
@@ -113,7 +104,14 @@ class Redesigning:
         texts = [f"{sensors.describe(each)} It is left out." for each in sorted(sensors.failed)]
         texts.append(changed.text if self._now < changed.until else "")
         texts.append(self._model.caution if self._model else "")
+        texts.append(self.plan.caution if self.plan else "")
         return " ".join(filter(None, texts))
+
+    @property
+    def awaits_range(self) -> bool:
+        """Whether the controller for a still head stands in, while the range is being designed."""
+        plan, wanted = self.plan, self._wanted
+        return bool(plan and wanted and wanted.motion and not (plan.moving or plan.caution))
 
     @property
     def is_outdated(self) -> bool:
@@ -144,33 +142,19 @@ class Redesigning:
         if abs(now - self._learned.at) >= self._rest(wanted):
             self._is_learning = True
             self._learned = _Learned(now, seconds < _MOST_SECONDS, wanted)
-            job = wanted.paths, self.recent.last_sound(_MOST_SECONDS), *wanted[1:]
+            frames = self.recent.last_sound(_MOST_SECONDS)
+            job = wanted.paths, frames, wanted.window, wanted.limit, wanted.left_out
             self._learner.submit("learn", job, self._on_model)
 
     def judge(self, now: float, sounding: bool, paused: bool) -> None:
         """Estimate the quiet, and act if the noise is no longer the one that was learned."""
-        plan = self.plan
-        self._follow_pause(now, paused and plan is not None)
-        self.quiet = None
-        if plan:
-            seconds = _JUDGED_SECONDS + len(plan.paths.to_sensors) / plan.paths.filter.sample_rate
-            frames = self.recent.last_sound(seconds)
-            if frames and self.recent.seconds >= seconds and plan.paths.fits(frames):
-                self.quiet = estimated_quiet(plan.paths, plan.estimate, frames)
-        if plan is None or self.quiet is None or not sounding:
-            self._fell_short_at = self._harmed_at = math.inf
-            return
-        harms = self.quiet.db.min() < -_HARM_DB
-        shortfall = float(np.mean(plan.forecast.db - self.quiet.db))
-        self._usual_shortfall += _USUAL_STEP * (shortfall - self._usual_shortfall)
-        falls_short = shortfall > _SHORTFALL_DB
-        self._harmed_at = min(self._harmed_at, now) if harms else math.inf
-        self._fell_short_at = min(self._fell_short_at, now) if falls_short else math.inf
-        if now - self._harmed_at >= _HARM_SECONDS:
-            self.recent.keep_only(_JUDGED_SECONDS)
+        self._follow_pause(now, paused and self.plan is not None)
+        verdict = self.monitor.judge(self.plan, now, sounding)
+        if verdict is QuietVerdict.HARMS:
+            self.recent.keep_only(quiet_monitor.JUDGED_SECONDS)
             self._forget(_HARMFUL)
-        elif now - self._fell_short_at >= _SHORTFALL_SECONDS and not self._learned.short:
-            self.recent.keep_only(_SHORTFALL_SECONDS)
+        elif verdict is QuietVerdict.FALLS_SHORT and not self._learned.short:
+            self.recent.keep_only(quiet_monitor.SHORTFALL_SECONDS)
             self._learned = _Learned(short=True)
 
     def trust_every_sensor(self) -> None:
@@ -221,19 +205,19 @@ class Redesigning:
         earlier = self._learned.wanted
         if (
             earlier is None
-            or earlier[1:] != wanted[1:]
+            or earlier._replace(motion=wanted.motion)[1:] != wanted[1:]
             or not holds_for(earlier.paths, wanted.paths)
         ):
             return 0.0
         if self.plan is None or self._learned.short:
             return _SOON_SECONDS
         is_sounding = not self._was_paused
-        if is_sounding and self._usual_shortfall < _HOLDS_DB:
+        if self._is_designing_range or (is_sounding and self.monitor.holds_forecast):
             return math.inf
         return _LATEST_SECONDS if _same(earlier, wanted) else _AFTER_MOVE_SECONDS
 
     def _forget(self, reason: str) -> None:
-        self._model = self.plan = self.quiet = None
+        self._model = self.plan = self.monitor.quiet = None
         self._learned = _Learned()
         self._asked_at = math.inf
         self.reason = reason
@@ -246,25 +230,51 @@ class Redesigning:
             self.trouble = f"Cannot learn the noise. {error}"
         elif self._learned.wanted and self._wanted and holds_for(model.paths, self._wanted.paths):
             self._model = model
+            self._is_model_final = not self._learned.short
             self.trouble = ""
             # A failed sensor is held against how it sounded before.
             if not self.sensors.failed or self.sensors.signature is None:
                 self.sensors.signature = model.problem.signature
-            self._ask_for_plan()
+            if self.plan and self.plan.moving and self._is_model_final:
+                self._ask_for_range()
+            else:
+                self._ask_for_plan()
 
     def _ask_for_plan(self) -> None:
         model, wanted = self._model, self._wanted
         if model and wanted:
             self._asked_at = min(self._asked_at, self._now)
-            done = partial(self._on_plan, model)
-            self._planner.submit("plan", (model, wanted.paths, wanted.limit), done)
+            done = partial(self._on_plan, model, wanted)
+            job = model, wanted.paths, wanted.limit
+            self._planner.submit("plan", job, done, urgent=self._is_designing_range)
+            self._is_designing_range = False
+
+    def _ask_for_range(self) -> None:
+        model, wanted = self._model, self._wanted
+        if model and wanted and wanted.motion and self._is_model_final:
+            job = model, wanted.paths, wanted.limit, wanted.motion
+            done = partial(self._on_range, model, wanted)
+            self._planner.submit("plan", job, done, urgent=self._is_designing_range)
+            self._is_designing_range = True
+
+    def _on_range(
+        self, model: NoiseModel, wanted: Wanted, plan: DesignedController | None, error: str | None
+    ) -> None:
+        if model is self._model and self._wanted and _same(wanted, self._wanted):
+            self._is_designing_range = False
+            self._take_plan(plan, error)
 
     def _on_plan(
-        self, model: NoiseModel, plan: DesignedController | None, error: str | None
+        self, model: NoiseModel, wanted: Wanted, plan: DesignedController | None, error: str | None
     ) -> None:
-        if model is not self._model:
-            return
-        self._asked_at = math.inf
+        if model is self._model:
+            self._asked_at = math.inf
+            self._take_plan(plan, error)
+            # A later request may wait, and must not be displaced.
+            if self.plan and self._wanted and _same(wanted, self._wanted):
+                self._ask_for_range()
+
+    def _take_plan(self, plan: DesignedController | None, error: str | None) -> None:
         self.reason = plan.silence if plan else ""
         self.trouble = f"Cannot design a controller. {error}" if error else ""
         self.plan = None if self.reason else plan

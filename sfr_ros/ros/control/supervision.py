@@ -1,6 +1,7 @@
 """What decides whether ``control`` may drive at all, whether it cancels tones or all the noise."""
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 from sfr_ros.core.control.latch import Latch
@@ -33,6 +34,8 @@ class Supervision:
         self.latch = Latch()
         #: The latest status of ``mic_array``, which may be stale.
         self.last_status: Status | None = None
+        #: Is called with each live status.
+        self.on_status: Callable[[Status], object] = lambda _: None
         self._node = node
         self._keeper = keeper
         # What holds the drive back outlives a respawn, whatever the rig file says by then.
@@ -125,6 +128,7 @@ class Supervision:
         if status is None:
             return
         self.last_status = status
+        self.on_status(status)
         if status.check == self.check and status.state == PathCheckState.FAILED.value:
             self._hold(status.cause)
         elif status.check == self.check and status.latched:

@@ -10,6 +10,7 @@ from sensor_msgs.msg import PointCloud2
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.messages.clouds import CloudEncoder
+from sfr_ros.ros.mic_array.simulated_tracker import SimulatedTracker
 from sfr_ros.ros.mic_array.truth import TruthPublisher
 from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.node import RigNode
@@ -52,6 +53,7 @@ class Capture:
         self._pacer = Pacer(node.now)
         self._publisher = node.create_publisher(PointCloud2, "mic_frames", STREAM_DEPTH)
         self._truth = TruthPublisher(node) if source.knows_truth else None
+        self._tracker = SimulatedTracker(node)
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -116,6 +118,7 @@ class Capture:
         if self._hear:
             self._hear(frame.without_upstream())
         self._publisher.publish(self._encoder.encode(frame))
+        self._tracker.report(frame, self._source.tracked(frame.end))
         self._monitor.admit(played, self._node.now())
         if self._state is not State.RUNNING:
             self._state = State.RUNNING

@@ -7,6 +7,7 @@ import numpy as np
 
 from sfr_ros.core.block import same_rate
 from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.pose_map import PoseMap
 from sfr_ros.core.control.latch import Mode
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.stored.controller_file import decode_controller
@@ -70,6 +71,12 @@ class ControllerLoader:
         self._told = _Told(source.openings, interlock.command.check)
         # The engine's counts, as far as they have been dealt with.
         self._seen = EngineStatus()
+
+    @property
+    def poses(self) -> PoseMap | None:
+        """The range of the newest controller that was loaded, if it follows a head."""
+        tracking = self._told.loaded[-1].controller.tracking if self._told.loaded else None
+        return tracking.poses if tracking else None
 
     def receive(self, content: bytes) -> None:
         """Keep a controller. It is not even read until a command names it."""
@@ -167,7 +174,9 @@ class ControllerLoader:
             controller = self._read[1]
             self._refusal = self._misfit(controller)
             self._refused = name if self._refusal else ""
-            if not self._refusal and self._callback.offer(Program(controller.loop, wiring)):
+            if not self._refusal and self._callback.offer(
+                Program(controller.loop, wiring, controller.tracking)
+            ):
                 self._told.offers += 1
                 self._told.loaded.append(_Loaded(name, controller, wiring, self._told.offers))
         except SfrError as error:
@@ -182,6 +191,9 @@ class ControllerLoader:
             return _OTHER_RIG
         if not loop.fits_callback(setup.sample_rate):
             return _TOO_LONG
+        if controller.tracking:
+            # The checked paths are those of one pose.
+            loop = controller.tracking.filters_at(loop, self._interlock.targets)
         to_microphones = loop.feedback[:, : loop.microphones]
         return "" if self._interlock.matches(to_microphones, delayed_now=True) else _OTHER_PATHS
 

@@ -118,6 +118,11 @@ class OutputInterlock:
         fir = self._filter
         return fir.loudspeakers.to_microphones if fir and fir.loudspeakers else None
 
+    @property
+    def targets(self) -> np.ndarray | None:
+        """Where the targets are for those paths."""
+        return self._filter.targets if self._filter else None
+
     def matches(self, paths: np.ndarray, delayed_now: bool = False) -> bool:
         """Whether these are the paths that are checked, as measured or else with their delays."""
         fir = self._filter

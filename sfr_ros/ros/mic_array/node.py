@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sfr_ros.core import limits
+from sfr_ros.core.control.broadband.posing import only_moved
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import parse_band
 from sfr_ros.core.stream.filter import Filter
@@ -64,6 +65,8 @@ class MicArrayNode(RigNode):
         _check_calibration(rig, self._capture.source_channels)
         _check_frames(rig)
         self._source.reconfigure(rig)
+        if "target_frames" in changed and self._player and self._player.tracking:
+            self._player.tracking.forget()
         if "filter_file" in names:
             self._give_paths(rig)
 
@@ -94,8 +97,12 @@ class MicArrayNode(RigNode):
         rig = _following(self.rig, fir, self._source.knows_truth)
         _check_frames(rig)
         self._source.reconfigure(rig)
-        self._filter = fir
-        if not self.rig.filter_file:
+        earlier, self._filter = self._filter, fir
+        if self._player and self._player.tracking:
+            self._player.tracking.see_filter(fir.targets)
+        # Within geometry.motion the controller has each pose's paths, so the checked ones stay.
+        is_only_a_pose = self.rig.motion and earlier and only_moved(earlier, fir)
+        if not (self.rig.filter_file or is_only_a_pose):
             self._give_paths(self.rig)
         # Targets may move many times a second, and selection's parameter has them.
         names = [name for name in (*FOLLOWED, "channels") if name != "geometry.targets"]
@@ -114,7 +121,7 @@ def _following(rig: Rig, fir: Filter | None, targets: bool) -> Rig:
     values.update(sample_rate=fir.sample_rate, band=fir.band)
     if not np.array_equal(fir.microphones, rig.microphones):
         values["geometry.microphones"] = fir.microphones.ravel()
-    if targets:
+    if targets and not rig.simulation.head:
         values["geometry.targets"] = fir.targets.ravel()
     return rig.changed(values)
 

@@ -13,11 +13,13 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.io.children import keep_no_large_arrays
 from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.ros.mic_array.controller_loader import ControllerLoader
+from sfr_ros.ros.mic_array.head_tracking import HeadTracking
 from sfr_ros.ros.mic_array.interlock import OutputInterlock
 from sfr_ros.ros.runtime.control_messages import CONTROLLER_TOPIC, Command, Status
 from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.heartbeat import Heartbeat
 from sfr_ros.ros.runtime.node import RigNode
+from sfr_ros.ros.runtime.pose_input import LatestFrame
 from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
 from sfr_ros.sources.source import Source
 
@@ -52,6 +54,9 @@ class Player:
         self._loader = (
             ControllerLoader(source, source.callback, self.interlock) if source.callback else None
         )
+        self.tracking = (
+            HeadTracking(node, source.callback, self._latest_frame) if source.callback else None
+        )
         if self._loader:
             node.create_subscription(
                 UInt8MultiArray, CONTROLLER_TOPIC, self._on_controller, LATCHED
@@ -80,6 +85,7 @@ class Player:
         }
         if self._loader:
             values |= self._loader.report()
+            values |= self.tracking.report(self._loader.poses) if self.tracking else {}
             refusal = self._status().refusal if self.interlock.command.controller else ""
             health.condition("controller", refusal and f"Refused a controller. {refusal}")
             # A simulation gives its engine pascals, and has no full scale.
@@ -90,11 +96,23 @@ class Player:
     def close(self) -> None:
         """Stop listening."""
         self._subscription.close()
+        if self.tracking:
+            self.tracking.close()
+
+    def _latest_frame(self) -> LatestFrame:
+        frame = self.interlock.latest
+        return (
+            LatestFrame(frame.frame_id, frame.stamp)
+            if frame
+            else LatestFrame(self._node.rig.frame_id, 0)
+        )
 
     def _review(self) -> None:
         is_commanded = self._heartbeat.current is not None
         if not is_commanded:
             self.interlock.lapse()
+        if self.tracking:
+            self.tracking.review()
         self.interlock.review()
         if self._loader:
             self._loader.review()
@@ -103,7 +121,12 @@ class Player:
 
     def _status(self) -> Status:
         status = self.interlock.status()._replace(rival=_RIVALS if self._has_rival() else "")
-        return self._loader.describe(status) if self._loader else status
+        if not (self._loader and self.tracking):
+            return status
+        pose = self.tracking.pose if self._loader.poses else None
+        return self._loader.describe(status)._replace(
+            pose=[] if pose is None else pose.ravel().tolist()
+        )
 
     def _on_controller(self, message: UInt8MultiArray) -> None:
         if self._loader:

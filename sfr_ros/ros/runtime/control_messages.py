@@ -67,6 +67,7 @@ class Status(NamedTuple):
         refusal: why the commanded controller must not play, if it must not.
         limited: whether the limit has just cut the drive.
         late_periods: how many the card has flagged.
+        pose: x, y and z of each target that the controller follows, or nothing if it is untracked.
     """
 
     obeys: str = ""
@@ -83,6 +84,7 @@ class Status(NamedTuple):
     refusal: str = ""
     limited: bool = False
     late_periods: int = 0
+    pose: list[float] = []
 
 
 def controller_name(content: bytes) -> str:

@@ -29,6 +29,7 @@ class InputMonitor:
 
     def __init__(self) -> None:
         self.frame_id = ""
+        self.stamp = 0
         self._watch = ChannelWatch()
         self._decoder = CloudDecoder()
         self._continuity = Continuity()
@@ -62,7 +63,7 @@ class InputMonitor:
                 self._recent.clear()
                 self._layout = layout
                 self._taken = 0
-            self.frame_id = block.frame_id
+            self.frame_id, self.stamp = block.frame_id, block.stamp
             self._recent.add(Block(noise, block.sample_rate, block.first_sample))
 
     def failed(self, microphones: int) -> tuple[int, ...]:

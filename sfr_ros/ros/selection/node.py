@@ -2,10 +2,11 @@
 
 import array
 import hashlib
+import math
+import time
 from typing import Any
 
 import numpy as np
-from geometry_msgs.msg import PoseArray
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.task import Future
 from sensor_msgs.msg import PointCloud2
@@ -22,18 +23,18 @@ from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC
 from sfr_ros.ros.runtime.keeper import Keeper, Kept
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.overrides import Restoring
+from sfr_ros.ros.runtime.pose_input import LatestFrame, PoseInput
 from sfr_ros.ros.runtime.replay_filter import OwnIds
 from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
 from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.adapting import Adapting
 from sfr_ros.ros.selection.designing import Designing
-from sfr_ros.ros.selection.following import Following
 from sfr_ros.ros.selection.input_monitor import InputMonitor
-from sfr_ros.ros.selection.transforms import Transforms
 
-#: How often to look for failed channels and fresh audio, and how often to look up tf frames.
+#: How often to look for failed channels and fresh audio.
 _LISTEN_SECONDS = 0.1
-_TF_SECONDS = 0.01
+#: With geometry.motion no loop waits for the filter, so it follows only this often, in seconds.
+_UNHURRIED_SECONDS = 0.3
 _JOBS = "sfr_ros.ros.selection.jobs"
 
 
@@ -43,17 +44,19 @@ class SelectionNode(RigNode):
     def __init__(self) -> None:
         super().__init__("selection")
         health = self.health
-        self._transforms = Transforms(self)
+        self._listening = InputMonitor()
+        self._poses = PoseInput(self, self._latest_frame, self._offer)
+        # A pose that waits for its turn, and when the last one had that.
+        self._offered: np.ndarray | None = None
+        self._moved_at = -math.inf
         self._problem = self._checked(self.rig, None)
         self._failed: tuple[int, ...] = ()
         self._moving = False
         designer = Worker(self.post, _JOBS)
         learner = Worker(self.post, _JOBS)
         self._workers = designer, learner
-        self._listening = InputMonitor()
         self._designing = Designing(designer, health, self._publish, self.get_logger().info)
         self._adapting = Adapting(learner, health, self._listening, self._adopt)
-        self._following = Following(health, self._transforms, self._move)
         self._restoring = Restoring(
             _digest(self.rig), health, lambda values: self.set_settings(values).successful
         )
@@ -62,12 +65,8 @@ class SelectionNode(RigNode):
         self._ids = OwnIds(self, self._publisher)
         group = ReentrantCallbackGroup()
         self.create_service(Trigger, "~/recompute", self._on_recompute, callback_group=group)
-        self._inputs = (
-            AdaptiveSubscription(self, PointCloud2, "mic_frames", self._listening.hear),
-            AdaptiveSubscription(self, PoseArray, "targets", self._on_poses, stream=False),
-        )
+        self._input = AdaptiveSubscription(self, PointCloud2, "mic_frames", self._listening.hear)
         self.every(_LISTEN_SECONDS, self._listen)
-        self._tf_timer = self.every(_TF_SECONDS, self._follow_tf)
         self._adapting.follow(self.rig)
         self._design()
         keeper = Keeper(self)
@@ -78,8 +77,8 @@ class SelectionNode(RigNode):
         """Check the whole design, then start it."""
         self._problem = self._checked(rig, self._adapting.scene_for(rig))
         if not self._moving and {"geometry.targets", "target_frames"} & set(names):
-            self._following.forget()
-        self._tf_timer.reset()
+            self._poses.forget()
+            self._offered = None
         if len(rig.microphones) != len(self.rig.microphones) or not rig.drop_failed:
             self._failed = ()
         self._adapting.follow(rig)
@@ -91,6 +90,8 @@ class SelectionNode(RigNode):
         """Describe the filter and the work in hand."""
         failed = f"Designed without {name_channels(self._failed)}: dead, non-finite or noisy."
         self.health.condition("failed", failed if self._failed else None)
+        fault = self._poses.fault
+        self.health.condition("tracker", fault and f"Keeping the last targets. {fault}")
         values = {"model": self._model(), "failed_channels": self._failed}
         if (problem := self._problem) and problem.paths:
             measured = problem.paths.measured_at(
@@ -103,8 +104,8 @@ class SelectionNode(RigNode):
         """End the workers and stop listening."""
         for worker in self._workers:
             worker.close()
-        for subscription in self._inputs:
-            subscription.close()
+        self._input.close()
+        self._poses.close()
 
     def _model(self) -> str:
         if self._adapting.scene:
@@ -113,7 +114,7 @@ class SelectionNode(RigNode):
 
     def _checked(self, rig: Rig, scene: Scene | None) -> Problem | None:
         if rig.target_frames:
-            self._transforms.start()
+            self._poses.transforms.start()
         return None if rig.awaits_targets else rig.problem(scene)
 
     def _design(self, urgent: bool = False) -> None:
@@ -130,12 +131,29 @@ class SelectionNode(RigNode):
         self._problem = self.rig.problem(scene)
         self._design()
 
-    def _move(self, targets: np.ndarray) -> None:
+    def _offer(self, targets: np.ndarray) -> None:
+        self._offered = targets
+        self._follow_pose()
+
+    def _follow_pose(self) -> None:
+        """Take the offered pose as the targets, if its turn has come and it has moved enough."""
+        rig, targets = self.rig, self._offered
+        if targets is None or (
+            rig.motion and time.monotonic() < self._moved_at + _UNHURRIED_SECONDS
+        ):
+            return
+        self._offered = None
+        if not rig.awaits_targets and targets.shape == rig.targets.shape:
+            moved = np.linalg.norm(targets - rig.targets, axis=1).max()
+            if moved == 0 or moved < rig.target_tolerance - 1e-9:
+                return
+        self._moved_at = time.monotonic()
         self._moving = True
-        self.set_settings({"geometry.targets": targets.ravel().tolist() or ""})
+        self.set_settings({"geometry.targets": targets.ravel().tolist()})
         self._moving = False
 
     def _listen(self) -> None:
+        self._follow_pose()
         if self._problem is None:
             return
         count = len(self._problem.microphones)
@@ -162,19 +180,8 @@ class SelectionNode(RigNode):
         response.success, response.message = await future
         return response
 
-    def _on_poses(self, message: PoseArray) -> None:
-        points = np.array([(p.position.x, p.position.y, p.position.z) for p in message.poses])
-        self._following.offer(points, message.header.frame_id, self._frame_id(), self.rig)
-        self._tf_timer.reset()
-
-    def _follow_tf(self) -> None:
-        if self._following.follows_tf(self.rig):
-            self._following.poll(self._frame_id(), self.rig)
-        else:
-            self._tf_timer.cancel()
-
-    def _frame_id(self) -> str:
-        return self._listening.frame_id or self.rig.frame_id
+    def _latest_frame(self) -> LatestFrame:
+        return LatestFrame(self._listening.frame_id or self.rig.frame_id, self._listening.stamp)
 
     def _restore(self, kept: Kept) -> None:
         self._restoring.offer(kept.selection, lambda name, _: name in NODE_SETTINGS["selection"])

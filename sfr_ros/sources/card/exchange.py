@@ -149,6 +149,7 @@ class EngineExchange:
             "advance": self._loop.advance,
             "offset": self._set_offset,
             "offer": self._engine.offer,
+            "move": self._engine.move,
             "permit": self._permit,
             "restart": self._engine.restart,
         }

@@ -46,11 +46,13 @@ class _ChildEngine:
         self._order = order
         self.latest = EngineStatus()
         self._offered = 0
+        self._targets: np.ndarray | None = None
 
     def opened_anew(self, setup: Setup) -> None:
         self.setup = setup
         self.latest = EngineStatus()
         self._offered = 0
+        self.move(self._targets)
 
     def offer(self, program: Program) -> bool:
         # One at a time, so that the child never has to turn one down.
@@ -59,6 +61,10 @@ class _ChildEngine:
         self._offered += 1
         self._order("offer", program)
         return True
+
+    def move(self, targets: np.ndarray | None) -> None:
+        self._targets = targets
+        self._order("move", targets)
 
     def permit(self, until: int, limit: float) -> None:
         self._order("permit", until, limit)

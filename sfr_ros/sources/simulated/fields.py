@@ -68,6 +68,10 @@ class Field:
         paths *= self._shape[:, None, None]
         return paths.astype(np.complex64, copy=False)
 
+    def shaped(self, spectra: np.ndarray) -> np.ndarray:
+        """Return the same for the (F, points, sources) spectra of responses of ``length``."""
+        return (spectra[self._bins] * self._shape[:, None, None]).astype(np.complex64)
+
     def level(self, transfer: np.ndarray) -> float:
         """Return the expected RMS pressure over the points of ``transfer``."""
         gain = np.mean(np.sum(np.abs(transfer) ** 2, axis=2), axis=1)

@@ -30,12 +30,18 @@ def loudspeaker_responses(
     lags = 2 * min(
         round((seconds * sample_rate + max(latency - LATENCY, 0)) / 2), limits.WINDOW // 2
     )
-    cycles = np.fft.rfftfreq(lags)
+    hertz = np.fft.rfftfreq(lags) * sample_rate
+    spectra = np.stack([transfer(source, hertz).T for source in positions], axis=1)
+    return np.ascontiguousarray(np.moveaxis(through_converter(spectra, latency), 2, 0))
+
+
+def through_converter(spectra: np.ndarray, latency: float) -> np.ndarray:
+    """Return the impulse responses from the drive, given a ``Transfer`` along the last axis."""
+    cycles = np.linspace(0, 0.5, spectra.shape[-1])
     # The roll-off toward Nyquist keeps a fractional delay short.
     shape = np.cos(np.pi / 2 * np.clip(cycles / 0.25 - 1, 0, 1)) ** 2
     converter = 4 * np.pi * _PASCALS * shape * np.exp(-2j * np.pi * cycles * latency)
-    spectra = np.stack([transfer(source, cycles * sample_rate) for source in positions], axis=2)
-    return np.fft.irfft(spectra * converter[:, None, None], lags, axis=0)
+    return np.fft.irfft(spectra * converter)
 
 
 class Playing:

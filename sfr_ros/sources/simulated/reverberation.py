@@ -14,7 +14,8 @@ from sfr_ros.core.calls import Point
 from sfr_ros.core.fft import fast_length
 from sfr_ros.core.geometry import fibonacci_sphere
 from sfr_ros.core.model.propagation import Propagation
-from sfr_ros.sources.simulated.room import check_within, image_high_pass
+from sfr_ros.core.model.sphere import FAR_METRES
+from sfr_ros.sources.simulated.room import Images, check_within, image_high_pass
 
 _NEAR_IMAGES = 150
 _DIRECTIONS = 160
@@ -25,19 +26,9 @@ _SPARE_SECONDS = 0.05
 #: The decay is fitted between these levels of Schroeder's curve, in dB, as for a T30.
 _FITTED_DB = (-35.0, -5.0)
 _BIN_SECONDS = 0.002
-#: A plane wave comes from a source this many metres away.
-_FAR_METRES = 1000.0
 #: A fractional delay rings for this many samples before it arrives, given this roll-off in cycles.
 _RINGING = 32
 _ROLL_OFF = (0.4, 0.5)
-
-
-class _Images(NamedTuple):
-    """The (N, 3) places and (N,) gains of the near ones, and the rest as (directions, lags)."""
-
-    places: np.ndarray
-    gains: np.ndarray
-    trains: np.ndarray
 
 
 class ReverberantRoom(NamedTuple):
@@ -65,6 +56,11 @@ class ReverberantRoom(NamedTuple):
         crossing = float(np.linalg.norm(self.size)) / self.speed
         return _HEARD_SHARE * self.rt60 + _SPARE_SECONDS + crossing
 
+    def images(self, source: np.ndarray) -> Images:
+        """Return those of a source at this place from the corner."""
+        x, y, z = source.tolist()
+        return _images(self, (x, y, z))
+
     def spectra(
         self,
         points: np.ndarray,
@@ -79,8 +75,7 @@ class ReverberantRoom(NamedTuple):
         at 1 m in open air.
         """
         check_within(points - corner, source - corner, self.size)
-        x, y, z = (source - corner).tolist()
-        images = _images(self, (x, y, z))
+        images = self.images(source - corner)
         seat = corner + self.seat
         responses = self._near(points, images, corner, air)
         far = self._far(points, images.trains, seat, air)
@@ -91,7 +86,7 @@ class ReverberantRoom(NamedTuple):
         return np.fft.rfft(far[:length], length, axis=0) * filtered[:, None]
 
     def _near(
-        self, points: np.ndarray, images: _Images, corner: np.ndarray, air: Propagation
+        self, points: np.ndarray, images: Images, corner: np.ndarray, air: Propagation
     ) -> np.ndarray:
         furthest = np.linalg.norm(images.places - self.seat, axis=1).max()
         lags = self._lags(furthest + np.linalg.norm(self.size))
@@ -104,9 +99,9 @@ class ReverberantRoom(NamedTuple):
     ) -> np.ndarray:
         lags = self._lags(2 * np.linalg.norm(points - seat, axis=1).max())
         hertz = np.fft.rfftfreq(lags, 1 / self.sample_rate)
-        places = seat + _FAR_METRES * fibonacci_sphere(_DIRECTIONS)
+        places = seat + FAR_METRES * fibonacci_sphere(_DIRECTIONS)
         waves = air.spectra(points, places, hertz, complex, rough=False)
-        at_seat = _FAR_METRES * np.exp(2j * np.pi * hertz * _FAR_METRES / self.speed)
+        at_seat = FAR_METRES * np.exp(2j * np.pi * hertz * FAR_METRES / self.speed)
         centred = at_seat * _band_limit(lags, lags // 2)
         short = np.fft.irfft(waves * centred[:, None, None], lags, axis=0)
         length = fast_length(trains.shape[1] + lags)
@@ -119,6 +114,30 @@ class ReverberantRoom(NamedTuple):
         return 2 * fast_length(
             round(float(metres) / self.speed * self.sample_rate / 2) + 2 * _RINGING
         )
+
+
+def plane_waves(
+    images: list[Images],
+    sources: np.ndarray,
+    seat: np.ndarray,
+    sample_rate: float,
+    speed: float,
+    length: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (Q, 3) directions, and the (F, Q, sources) spectrum that arrives from each.
+
+    Every image counts as a plane wave at the seat. The direct sound keeps its own direction.
+    """
+    direct = (sources - seat) / np.linalg.norm(sources - seat, axis=1, keepdims=True)
+    directions = np.vstack([fibonacci_sphere(_DIRECTIONS), direct])
+    spectra = []
+    for places, gains, far in images:
+        trains = _trains(places - seat, gains, directions, sample_rate / speed, length)
+        trains[: far.shape[0], : far.shape[1]] += far[:, :length]
+        spectra.append(np.fft.rfft(trains))
+    hertz = np.fft.rfftfreq(length, 1 / sample_rate)
+    filtered = _band_limit(length, 0) * image_high_pass(hertz, sample_rate)
+    return directions, (np.array(spectra) * filtered).T
 
 
 def _band_limit(lags: int, delay: int) -> np.ndarray:
@@ -164,19 +183,28 @@ def _reflection(room: ReverberantRoom) -> float:
 
 
 @functools.lru_cache(maxsize=16)
-def _images(room: ReverberantRoom, source: Point) -> _Images:
+def _images(room: ReverberantRoom, source: Point) -> Images:
     places, metres, orders = _lattice(room, source)
     gains = _reflection(room) ** orders / (4 * np.pi)
     far = slice(_NEAR_IMAGES, None)
-    directions = fibonacci_sphere(_DIRECTIONS).T.astype(np.float32)
-    parts = np.array_split((places[far] - room.seat).astype(np.float32), len(places) // 2**14 + 1)
-    nearest = np.concatenate([np.argmax(part @ directions, axis=1) for part in parts])
     lags = round(room.seconds * room.sample_rate) + 1
-    arrivals = np.rint(metres[far] / room.speed * room.sample_rate).astype(int)
     # Thousands of echoes of one sign would add up to a thump that no real room has.
-    signs = np.random.default_rng(0).choice([-1, 1], len(arrivals))
-    trains = np.bincount(
-        nearest * lags + arrivals, signs * gains[far] / metres[far], _DIRECTIONS * lags
-    )
+    signs = np.random.default_rng(0).choice([-1, 1], len(gains[far]))
+    directions = fibonacci_sphere(_DIRECTIONS)
+    rate = room.sample_rate / room.speed
+    trains = _trains(places[far] - room.seat, signs * gains[far], directions, rate, lags)
     near = slice(_NEAR_IMAGES)
-    return _Images(places[near], gains[near], trains.reshape(_DIRECTIONS, lags))
+    return Images(places[near], gains[near], trains)
+
+
+def _trains(
+    offsets: np.ndarray, gains: np.ndarray, directions: np.ndarray, per_metre: float, lags: int
+) -> np.ndarray:
+    """Return the (directions, lags) arrivals of images, given the samples ``per_metre``."""
+    metres, ways = np.linalg.norm(offsets, axis=1), directions.T.astype(np.float32)
+    parts = np.array_split(offsets.astype(np.float32), len(offsets) // 2**14 + 1)
+    nearest = np.concatenate([np.argmax(part @ ways, axis=1) for part in parts])
+    arrivals = np.rint(metres * per_metre).astype(int)
+    heard = arrivals < lags
+    slots = (nearest * lags + arrivals)[heard]
+    return np.bincount(slots, (gains / metres)[heard], len(directions) * lags).reshape(-1, lags)

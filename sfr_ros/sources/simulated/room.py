@@ -1,6 +1,7 @@
 """A shoebox room, by image sources."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,14 @@ ARRAY_IN_ROOM = (1.5, 1.3, 1.2)
 ROOM_SECONDS = 0.128
 #: With a body, images of up to this many reflections count. The rest hold under 0.1% of the power.
 _BODY_ORDER = 7
+
+
+class Images(NamedTuple):
+    """The (N, 3) places from the corner and (N,) gains, and any far ones as (directions, lags)."""
+
+    places: np.ndarray
+    gains: np.ndarray
+    trains: np.ndarray
 
 
 def room_responses(
@@ -52,12 +61,18 @@ def room_transfer(
     image's wave once.
     """
     check_within(points - corner, source - corner, size)
+    places, gains, _ = dry_images(source - corner, np.array(size))
+    spectra = propagation.summed(points, corner + places, gains, frequencies)
+    return spectra * image_high_pass(frequencies, sample_rate)[:, None]
+
+
+def dry_images(source: np.ndarray, size: np.ndarray) -> Images:
+    """Return the images of a source in walls that reflect ``ROOM_REFLECTION``."""
     steps = np.array(list(itertools.product(range(-_BODY_ORDER, _BODY_ORDER + 1), repeat=3)))
     steps = steps[np.abs(steps).sum(axis=1) <= _BODY_ORDER]
-    within = np.where(steps % 2, size - (source - corner), source - corner)
+    within = np.where(steps % 2, size - source, source)
     gains = ROOM_REFLECTION ** np.abs(steps).sum(axis=1) / (4 * np.pi)
-    spectra = propagation.summed(points, corner + steps * size + within, gains, frequencies)
-    return spectra * image_high_pass(frequencies, sample_rate)[:, None]
+    return Images(steps * size + within, gains, np.zeros((0, 0)))
 
 
 def image_high_pass(frequencies: np.ndarray, sample_rate: float) -> np.ndarray:

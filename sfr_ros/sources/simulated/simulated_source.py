@@ -19,7 +19,8 @@ from sfr_ros.native.types import Setup
 from sfr_ros.sources.fast_loop import FastLoop, sensor_count
 from sfr_ros.sources.playout import Playout
 from sfr_ros.sources.simulated.loudspeakers import Playing
-from sfr_ros.sources.simulated.simulation import Listener, Simulation
+from sfr_ros.sources.simulated.moving_head import simulate
+from sfr_ros.sources.simulated.simulation import Hearing, Simulation
 from sfr_ros.sources.source import HUSH_SECONDS, Source
 
 _LONGEST_REST_SECONDS = 0.1
@@ -33,6 +34,15 @@ class _Setup(NamedTuple):
     targets: np.ndarray | None
 
 
+class _AtTargets(NamedTuple):
+    """The sound of a simulation at the rig's targets."""
+
+    simulation: Simulation
+    targets: np.ndarray
+    noise: Hearing
+    playing: Playing | None
+
+
 class SimulatedSource(Source):
     """The microphones of a simulation, which knows the true pressure at the targets too."""
 
@@ -44,7 +54,7 @@ class SimulatedSource(Source):
     def __init__(self, rig: Rig) -> None:
         super().__init__(rig)
         self._wanted = self._in_use = _set_up(rig, None)
-        self._at_targets: tuple[Simulation, Listener, Playing | None] | None = None
+        self._at_targets: _AtTargets | None = None
         self._loop = FastLoop(_engine(rig)) if rig.runs_broadband else None
         self._playout = self._loop.playout if self._loop else Playout(len(rig.loudspeakers))
         self.callback = self._loop.engine if self._loop else None
@@ -108,6 +118,14 @@ class SimulatedSource(Source):
         played = self._played[: len(self._played) - (self._next - frame.end)]
         return partial(self._render, simulation, targets, frame, played)
 
+    def tracked(self, sample: int) -> np.ndarray | None:
+        """Return what the simulated tracker reports at this sample, if there is one."""
+        rig, simulation, _ = self._in_use
+        if not rig.simulation.head or rig.simulation.tracker_delay < 0:
+            return None
+        then = sample - rig.simulation.tracker_delay * rig.sample_rate
+        return simulation.targets_at(then, rig.targets)
+
     def _play_queued(self, simulation: Simulation, count: int) -> Block:
         drive = None
         if self._playout.channels:
@@ -143,13 +161,16 @@ class SimulatedSource(Source):
         size = len(targets) * len(frame.audio)
         limits.require_at_most(size, limits.CLOUD_VALUES, "Its size", "Lower block_size.")
         held = self._at_targets
-        if not held or held[0] is not simulation or not np.array_equal(held[1].points, targets):
-            playing = simulation.playing(targets) if played.size else None
-            held = self._at_targets = simulation, simulation.listener(targets), playing
-        audio = held[1].hear(frame.first_sample, len(frame.audio))
-        if held[2]:
-            audio = audio + held[2].hear(frame.first_sample, len(frame.audio), played)
-        return frame._replace(audio=audio, positions=targets, loudspeakers=0)
+        is_current = held and held.simulation is simulation
+        if not (held and is_current and np.array_equal(held.targets, targets)):
+            held = self._at_targets = _AtTargets(
+                simulation, targets, *simulation.at_targets(targets)
+            )
+        audio = held.noise.hear(frame.first_sample, len(frame.audio))
+        if held.playing:
+            audio = audio + held.playing.hear(frame.first_sample, len(frame.audio), played)
+        positions = simulation.targets_at(frame.end, targets)
+        return frame._replace(audio=audio, positions=positions, loudspeakers=0)
 
 
 def _engine(rig: Rig) -> Engine | PlainEngine:
@@ -166,5 +187,5 @@ def _engine(rig: Rig) -> Engine | PlainEngine:
 
 def _set_up(rig: Rig, simulation: Simulation | None) -> _Setup:
     if simulation is None or simulation.key != Simulation.key_of(rig):
-        simulation = Simulation(rig)
+        simulation = simulate(rig)
     return _Setup(rig, simulation, rig.targets if rig.geometry.targets else None)

@@ -1,6 +1,7 @@
 """A rig in a simulated field: its noisy microphones, and the truth at any point."""
 
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
@@ -23,6 +24,13 @@ from sfr_ros.sources.simulated.room import ROOM_SECONDS, room_responses, room_tr
 _UPSTREAM_METRES = 0.3
 _UPSTREAM_SPACING = 0.05
 _MOST_SOURCES = 16
+
+
+class Hearing(Protocol):
+    """The clean pressure at some points."""
+
+    def hear(self, first: int, count: int) -> np.ndarray:
+        """Return (count, points) in pascals."""
 
 
 class Listener:
@@ -77,17 +85,19 @@ class Simulation:
     def key_of(rig: Rig) -> list[object]:
         """Return the values that determine the simulation. Targets count only through a head."""
         names = [name for name in rig.values if name.startswith("simulation.")]
+        names.remove("simulation.tracker_delay")
         names += ["sample_rate", "band", "incident"]
         return [
             rig.microphones.tobytes(),
             rig.propagation,
             rig.loudspeakers.tobytes(),
+            rig.targets.tobytes() if rig.simulation.head else None,
             *(rig.values[name] for name in names),
         ]
 
     def noise(self, first: int, count: int) -> np.ndarray:
         """Return what the microphones and any upstream ones hear with the loudspeakers silent."""
-        audio = self._sensors.hear(first, count)
+        audio = self._at_sensors(first, count)
         # Seeded by the time, so that a simulation that takes over does not repeat the noise.
         rng = np.random.default_rng([self._seed, 3, first])
         return audio + self._noise * rng.standard_normal(audio.shape)
@@ -147,6 +157,17 @@ class Simulation:
         """Return the true pressure at ``points``."""
         return Listener(self._field, points, self._at_targets, self._sensors.gain)
 
+    def targets_at(self, sample: float, targets: np.ndarray) -> np.ndarray:
+        """Return where the rig's ``targets`` truly are at this sample."""
+        return targets
+
+    def at_targets(self, targets: np.ndarray) -> tuple[Hearing, Playing | None]:
+        """Return the noise at the rig's ``targets``, and the sound of any loudspeakers there."""
+        return self.listener(targets), self.playing(targets) if self._playing else None
+
+    def _at_sensors(self, first: int, count: int) -> np.ndarray:
+        return self._sensors.hear(first, count)
+
 
 def _latency(rig: Rig) -> float:
     samples = rig.simulation.round_trip * rig.sample_rate or LATENCY
@@ -158,7 +179,7 @@ def _latency(rig: Rig) -> float:
     return samples
 
 
-def _sources(rig: Rig) -> np.ndarray:
+def source_places(rig: Rig) -> np.ndarray:
     """Return the (S, 3) sources, from the room's corner."""
     numbers = rig.simulation.source
     if not numbers or len(numbers) % 3:
@@ -176,7 +197,7 @@ def _reverberant_room(rig: Rig) -> ReverberantRoom | None:
     if settings.field != "room":
         raise SfrError("simulation.rt60 needs a room. Set simulation.field to 'room'.")
     size, seat, source = (
-        (x, y, z) for x, y, z in (settings.room, settings.array, _sources(rig)[0].tolist())
+        (x, y, z) for x, y, z in (settings.room, settings.array, source_places(rig)[0].tolist())
     )
     return ReverberantRoom(size, settings.rt60, seat, source, rig.speed_of_sound, rig.sample_rate)
 
@@ -188,7 +209,7 @@ def _upstream(rig: Rig) -> np.ndarray:
         return np.zeros((0, 3))
     if rig.simulation.field != "room":
         raise SfrError("Upstream sensors need a source. Set simulation.field to 'room'.")
-    sources = _sources(rig)
+    sources = source_places(rig)
     rounds, own = np.divmod(np.arange(count), len(sources))
     to_source = sources[own] - rig.simulation.array
     metres = _UPSTREAM_METRES + _UPSTREAM_SPACING * rounds
@@ -201,7 +222,7 @@ def _upstream(rig: Rig) -> np.ndarray:
 def _room_field(rig: Rig, sound: Sound, room: ReverberantRoom | None) -> Field:
     rate, size = rig.sample_rate, rig.simulation.room
     corner = rig.microphones.mean(axis=0) - rig.simulation.array
-    sources = _sources(rig)
+    sources = source_places(rig)
 
     def in_open_air(points: np.ndarray) -> np.ndarray:
         responses = partial(room_responses, sample_rate=rate, size=size, speed=rig.speed_of_sound)

@@ -23,7 +23,7 @@ JUDGED_EVERY = 333 * STEP
 class AtOnce:
     """A worker whose jobs take no time."""
 
-    def submit(self, name, arguments, done):
+    def submit(self, name, arguments, done, urgent=False):
         done(getattr(Jobs(), name)(*arguments), None)
 
 

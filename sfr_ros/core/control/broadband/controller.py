@@ -11,8 +11,11 @@ from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
 from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.core.control.broadband.sensor_faults import SensorWarnings
 from sfr_ros.core.control.broadband.stream import ControllerStream
+from sfr_ros.core.control.broadband.tracking import CHANGES, Tracking
 
-FILE_VERSION = 2
+FILE_VERSION = 3
+#: A controller for a still head needs no later one.
+_STILL_VERSION = 2
 #: The name in a file of each of the ``ControllerFilters``.
 FILE_FILTERS = {
     "control": "control",
@@ -21,6 +24,8 @@ FILE_FILTERS = {
     "reference": "reference",
 }
 FILE_POSITIONS = ("microphones", "targets", "loudspeakers")
+FILE_POSE_LENGTHS = ("head_radius", "fade_metres")
+FILE_TRACKED_FORECASTS = ("expected_tracked_db", "expected_tracked_dba")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +40,10 @@ class Controller:
         band: where it cancels, in Hz.
         expected_attenuation_db: (P,), within the band. It is positive where it gets quieter.
         expected_attenuation_dba: (P,), A-weighted, up to Nyquist. NaN if the file lacks it.
+        expected_tracked_db: (P,), with ``motion`` and a prompt tracker, or else None. The two
+            figures above are then for no tracker. All are means over the range.
+        expected_tracked_dba: (P,), the same A-weighted.
+        tracking: internal, how the filters follow a pose.
         loop: internal, what the stream runs.
         signature: internal, the sensors' cross-spectra when the noise was learned, if known.
         version_1_file: internal, the bytes that it was migrated from, which ``save`` writes.
@@ -50,6 +59,9 @@ class Controller:
     loop: ControllerFilters
     signature: np.ndarray | None = None
     version_1_file: bytes | None = None
+    tracking: Tracking | None = None
+    expected_tracked_db: np.ndarray | None = None
+    expected_tracked_dba: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         for array in (
@@ -69,18 +81,42 @@ class Controller:
 
     @property
     def taps(self) -> np.ndarray:
-        """(W, L, M + R): u[n, l] = Σ taps[w, l, k] z[n − w, k], for the noise z at the sensors."""
+        """(W, L, M + R): u[n, l] = Σ taps[w, l, k] z[n − w, k], for the noise z at the sensors.
+
+        With ``motion``, it is the one filter that does best over the whole range.
+        """
         return self.loop.control
 
     def stream(self) -> ControllerStream:
         """Return a new stream, which fades in from silence. It warns of a failed sensor."""
         sensors = SensorWarnings(self.loop.microphones, self.signature, self.sample_rate, self.band)
-        return ControllerStream(self.loop, rules_at(self.sample_rate), sensors)
+        return ControllerStream(self.loop, rules_at(self.sample_rate), sensors, self.tracking)
 
     def save(self, path: PathLike) -> None:
         """Write the controller to ``path``. An earlier file is replaced whole or not at all."""
         with replacing(path) as scratch:
             scratch.write_bytes(encode_controller(self))
+
+
+def describe_forecast(controller: Controller) -> str:
+    """Return the forecast for each target in words, with and without a tracker if it has both."""
+    form = controller.band, controller.sample_rate
+    text = describe_attenuation(
+        controller.expected_attenuation_db, controller.expected_attenuation_dba, *form
+    )
+    if controller.expected_tracked_db is None or controller.expected_tracked_dba is None:
+        return text
+    tracked = describe_attenuation(
+        controller.expected_tracked_db, controller.expected_tracked_dba, *form
+    )
+    return f"with a prompt tracker, {tracked}. With none, {text}"
+
+
+def forecast_values(controller: Controller) -> dict[str, list[float]]:
+    """Return each forecast that it has, by its attribute's name."""
+    names = "expected_attenuation_db", "expected_attenuation_dba", *FILE_TRACKED_FORECASTS
+    found = {name: getattr(controller, name) for name in names}
+    return {name: values.tolist() for name, values in found.items() if values is not None}
 
 
 def encode_controller(controller: Controller) -> bytes:
@@ -99,4 +135,11 @@ def encode_controller(controller: Controller) -> bytes:
     arrays |= {**loop.bound._asdict(), "signature": controller.signature}
     if np.isfinite(controller.expected_attenuation_dba).all():
         arrays["expected_attenuation_dba"] = controller.expected_attenuation_dba
+    if controller.tracking is None:
+        return pack("controller", _STILL_VERSION, header, arrays)
+    poses = controller.tracking.poses._asdict()
+    header |= {name: poses.pop(name) for name in FILE_POSE_LENGTHS}
+    arrays |= {name: poses[name] for name in poses if name != "home"}
+    arrays |= {f"{name}_changes": getattr(controller.tracking, name) for name in CHANGES}
+    arrays |= {name: getattr(controller, name) for name in FILE_TRACKED_FORECASTS}
     return pack("controller", FILE_VERSION, header, arrays)

@@ -1,5 +1,6 @@
 """The filters of a broadband controller, as they are stored and as they run."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from sfr_ros.core.stream.streaming import as_weights
 MOST_WATCHED = 4
 HALVES = 2
 WEIGHTINGS = 2
+#: The filters that fade from one design to the next. Those of the ceiling change at once.
+CROSSFADED = ("feedback", "control", "residual_filter", "reference")
 
 
 class DriveBound(NamedTuple):
@@ -88,10 +91,12 @@ class ControllerFilters(NamedTuple):
 
 
 class Fir:
-    """A filter as one row an output, less its leading silence."""
+    """A filter as one row an output, less the leading silence that any ``changes`` share."""
 
-    def __init__(self, taps: np.ndarray) -> None:
+    def __init__(self, taps: np.ndarray, changes: np.ndarray | None = None) -> None:
         self.delay = leading_silence(taps)
+        if changes is not None and changes.any():
+            self.delay = min(self.delay, leading_silence(np.abs(changes).max(axis=0)))
         self.lags = len(taps) - self.delay
         self.rows = np.ascontiguousarray(as_weights(taps[self.delay :])[1], np.float32)
         self._span = slice(self.delay * taps.shape[2], len(taps) * taps.shape[2])
@@ -118,16 +123,19 @@ class Fir:
         return own + self._former_shares.pop() * (self._former.output(window) - own)
 
 
-def running_filters(loop: ControllerFilters) -> dict[str, Fir]:
+def running_filters(
+    loop: ControllerFilters, changes: Mapping[str, np.ndarray] | None = None
+) -> dict[str, Fir]:
     """Return the loop's filters as they run, in the order of ``sfr_design`` in the C."""
-    return {
-        "feedback": Fir(loop.feedback[1:]),
-        "control": Fir(loop.control),
-        "residual_filter": Fir(loop.residual_filter),
-        "reference": Fir(loop.reference),
-        "estimate": Fir(loop.bound.estimate),
-        "secondary": Fir(loop.bound.secondary),
+    all_taps = {
+        "feedback": loop.feedback[1:],
+        "control": loop.control,
+        "residual_filter": loop.residual_filter,
+        "reference": loop.reference,
+        "estimate": loop.bound.estimate,
+        "secondary": loop.bound.secondary,
     }
+    return {name: Fir(taps, (changes or {}).get(name)) for name, taps in all_taps.items()}
 
 
 class Past:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sfr_ros.core.analysis.attenuation import Attenuation, compare_spectra
 from sfr_ros.core.control.broadband.controller import Controller
-from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
+from sfr_ros.core.control.broadband.controller_filters import ControllerFilters, DriveBound
 from sfr_ros.core.control.broadband.drive_bound import Seat, design_bound
 from sfr_ros.core.control.broadband.estimate import Estimate, unfiltered_level
 from sfr_ros.core.control.broadband.fault_detector import FaultDetector, design_fault_detector
@@ -60,10 +60,9 @@ class DesignProblem:
     near_taps: np.ndarray | None = None
     has_moved: bool = False
 
-    def moved(self, fir: Filter, feedback: np.ndarray) -> "DesignProblem":
+    def moved(self, fir: Filter, feedback: np.ndarray, estimate: Estimate) -> "DesignProblem":
         """Return the problem for the same noise at other targets, with no need of the recording."""
         length = self.plant.length
-        estimate = self.estimate.moved(fir)
         from_sensors = estimate.response(length, len(self.scale)) / self._nonzero_scale
         among = self.heard.among_sensors
         heard = Statistics(among, from_sensors @ among, through(from_sensors, among))
@@ -85,63 +84,70 @@ class DesignProblem:
         """Return how much quieter each target gets, counting the estimate's error."""
         return compare_spectra(self.plant.hertz, *self.spectra(prediction), self.plant.band)
 
+    def solved(self) -> np.ndarray:
+        """Return the levelled (W, L, K) taps."""
+        taps = self.plant.design(self.heard, self.penalties, self.window, self.near_taps)
+        return taps * (self.scale > 0)
+
     def controller(self, tried: Attenuation) -> tuple[Controller, str]:
         """Return the controller, and why it is silent if it is. ``tried`` is a trial's forecast."""
-        if not _is_worth_playing(tried.db):
-            return self._silent(), NOTHING_TO_GAIN
-        taps = self.plant.design(self.heard, self.penalties, self.window, self.near_taps)
-        taps *= self.scale > 0
+        if not is_worth_playing(tried.db):
+            return self.silent()
+        taps = self.solved()
         detector = design_fault_detector(self.plant, self.heard, taps)
         if detector is None:
-            return self._silent(), UNGUARDED
-        gain = self._safe_gain(taps, detector)
+            return self.silent(UNGUARDED)
+        gain = self.safe_gain(taps, detector)
         taps *= gain
         forecast = tried
         if self.has_moved or gain < 1:
             # No design does better on new noise than on its own.
             own = self.forecast(self.plant.predict(taps, self.heard))
             forecast = Attenuation(*np.minimum(tried, own))
-        if not _is_worth_playing(forecast.db):
-            return self._silent(), NOTHING_TO_GAIN
-        return self._assembled(taps, detector, forecast), ""
+        if not is_worth_playing(forecast.db):
+            return self.silent()
+        return self.assembled(taps, detector, forecast), ""
 
     def exposure(self, prediction: Prediction) -> Exposure:
         """Return what a loudspeaker's fault would act on."""
         plant, fir = self.plant, self.filter
         assert fir.loudspeakers is not None
         seconds = fir.loudspeakers.round_trip / fir.sample_rate
-        return Exposure(
-            plant.hertz, plant.to_targets, prediction.drives, prediction.before, seconds
-        )
+        before, after, _, drives = prediction
+        left = float(np.max(after.sum(axis=0) / (before.sum(axis=0) + 1e-300)))
+        return Exposure(plant.hertz, plant.to_targets, drives, before, left, seconds)
 
     def tolerance(self, controller: Controller) -> float:
         """Return the share by which each loudspeaker's gain and phase may be off."""
         return self.plant.tolerance(controller.taps / self._nonzero_scale)
 
-    @property
-    def _nonzero_scale(self) -> np.ndarray:
-        return np.where(self.scale, self.scale, 1)
-
-    def _safe_gain(self, taps: np.ndarray, detector: FaultDetector) -> float:
+    def safe_gain(self, taps: np.ndarray, detector: FaultDetector) -> float:
+        """Return the gain, up to 1, at which these taps bear every fault of a loudspeaker."""
         plant = self.plant
         exposure = self.exposure(plant.predict(taps, plant.heard_above(self.heard)))
         return exposure.safe_gain(response(detector.taps, plant.length) @ plant.to_sensors)
 
-    def _silent(self) -> Controller:
+    def bound(self, taps: np.ndarray) -> DriveBound:
+        """Return what the ceiling needs to know of these levelled taps."""
+        fir = self.filter
+        working = np.flatnonzero(self.scale[: len(fir.microphones)]).tolist()
+        seat = Seat(fir.microphones, fir.targets, working, fir.sample_rate, fir.band)
+        return design_bound(seat, fir.secondary_paths, self.heard, taps)
+
+    def silent(self, reason: str = NOTHING_TO_GAIN) -> tuple[Controller, str]:
+        """Return a controller that plays nothing, and the reason."""
         _, sensors, loudspeakers = self.feedback.shape
         taps = np.zeros((self.window, loudspeakers, sensors))
         detector = FaultDetector(taps[:1], np.zeros((1, loudspeakers, loudspeakers)))
-        return self._assembled(
-            taps, detector, Attenuation(*np.zeros((2, len(self.filter.targets))))
-        )
+        nothing = Attenuation(*np.zeros((2, len(self.filter.targets))))
+        return self.assembled(taps, detector, nothing), reason
 
-    def _assembled(
+    def assembled(
         self, taps: np.ndarray, detector: FaultDetector, forecast: Attenuation
     ) -> Controller:
+        """Return the controller with these levelled taps."""
         fir = self.filter
         assert fir.loudspeakers is not None
-        working = np.flatnonzero(self.scale[: len(fir.microphones)]).tolist()
-        seat = Seat(fir.microphones, fir.targets, working, fir.sample_rate, fir.band)
         loop = ControllerFilters(
             control=taps * self.scale,
             feedback=self.feedback,
@@ -149,10 +155,14 @@ class DesignProblem:
             reference=detector.reference,
             microphones=len(fir.microphones),
             limit=self.limit,
-            bound=design_bound(seat, fir.loudspeakers.to_targets, self.heard, taps),
+            bound=self.bound(taps),
         )
         points = fir.microphones, fir.targets, fir.loudspeakers.positions
         return Controller(*points, fir.sample_rate, fir.band, *forecast, loop, self.signature)
+
+    @property
+    def _nonzero_scale(self) -> np.ndarray:
+        return np.where(self.scale, self.scale, 1)
 
 
 def make_plant(fir: Filter, feedback: np.ndarray, scale: np.ndarray, length: int) -> Plant:
@@ -187,5 +197,6 @@ def whole_spectra(
     return before, np.maximum(before + change, 0)
 
 
-def _is_worth_playing(forecast: np.ndarray) -> bool:
+def is_worth_playing(forecast: np.ndarray) -> bool:
+    """Whether the (P,) dB are a gain on the whole, and a loss for no target."""
     return bool(forecast.mean() >= _LEAST_GAIN_DB and forecast.min() >= -_MOST_LOSS_DB)

@@ -30,22 +30,35 @@ class FaultDetector(NamedTuple):
 
 
 def design_fault_detector(
-    plant: Plant, heard: Statistics, control: np.ndarray
+    plant: Plant, heard: Statistics, control: np.ndarray, *at_other_poses: np.ndarray
 ) -> FaultDetector | None:
     """Return the guard's filters, or None if the sensors cannot tell a fault from the noise."""
-    to_drive = response(control, plant.length)
     among = heard.among_sensors
-    drive = through(to_drive, among)
+    drive = through(response(control, plant.length), among)
+    detector = None
     for share in _WRONG_SHARES:
         taps = _estimator(plant, among, share * drive)
         residual = response(taps, plant.length)
         own = np.einsum("flk,fkl->fl", residual, plant.to_sensors)
-        leaked = np.einsum("flk,flk->l", residual @ among, (own[:, :, None] * to_drive).conj()).real
-        bias = np.abs(leaked) / (np.sum(np.abs(own) ** 2 * drive, axis=0) + 1e-300)
+        with_noise = residual @ among
         # At the gain a of a fade-in the guard sees bias · a / (a² + floor), which peaks here.
-        if bias.max() / (2 * np.sqrt(TRIAL_FLOOR)) < _LEAK_ALLOWED * WRONG_GAIN:
-            return FaultDetector(taps, _reference(own))
-    return None
+        allowed = 2 * np.sqrt(TRIAL_FLOOR) * _LEAK_ALLOWED * WRONG_GAIN
+        if _bias(with_noise, own, among, control) < allowed:
+            detector = FaultDetector(taps, _reference(own))
+            # The guard learns the leak before a fade-in, so at other poses only full gain counts.
+            if all(
+                _bias(with_noise, own, among, each) < _LEAK_ALLOWED * WRONG_GAIN
+                for each in at_other_poses
+            ):
+                break
+    return detector
+
+
+def _bias(with_noise: np.ndarray, own: np.ndarray, among: np.ndarray, control: np.ndarray) -> float:
+    """Return the largest wrong gain that the noise fakes. ``with_noise`` is E residual zᴴ."""
+    to_reference = own[:, :, None] * response(control, 2 * (len(own) - 1))
+    leaked = np.einsum("flk,flk->l", with_noise, to_reference.conj()).real
+    return float(np.max(np.abs(leaked) / (through(to_reference, among).sum(axis=0) + 1e-300)))
 
 
 def _estimator(plant: Plant, among: np.ndarray, wrong: np.ndarray) -> np.ndarray:

@@ -11,9 +11,19 @@ from sfr_ros.core.levels import a_weighting
 #: Until it is muted, a fault may add the energy of this many seconds of the noise.
 _MOST_ADDED_SECONDS = 0.7
 #: One that the guard does not see counts for this many seconds.
-_UNSEEN_SECONDS = 1.0
-#: The guard is counted on for this share of the wrong gain that measured spectra foretell.
-_SEEN_SHARE = 0.75
+_UNSEEN_SECONDS = 1.5
+#: A higher gain than this is within the error of the sums, and would cost a good controller much.
+_NEARLY_SAFE = 0.88
+
+
+class Trust(NamedTuple):
+    """The share of a foretold wrong gain that the guard sees, and how many times slower it is."""
+
+    seen_share: float = 0.75
+    slowness: float = 1.0
+
+
+_ON_MEASURED_SPECTRA = Trust()
 
 
 class Exposure(NamedTuple):
@@ -24,6 +34,7 @@ class Exposure(NamedTuple):
         to_targets: G_e, (F, P, L).
         drives: (F, L, L), the cross-spectra of u.
         noise: (F, P), the power at the targets with no control.
+        left: the largest share of that which control leaves.
         round_trip: in seconds.
     """
 
@@ -31,16 +42,17 @@ class Exposure(NamedTuple):
     to_targets: np.ndarray
     drives: np.ndarray
     noise: np.ndarray
+    left: float
     round_trip: float
 
     def fault_powers(self) -> np.ndarray:
-        """Return the most power that each of ``loudspeaker_faults`` adds at a target.
+        """Return the most power that each fault adds at a target.
 
         It is a multiple of the noise's, flat or A-weighted, whichever is worse. It is large where
         the loudspeakers cancel one another.
         """
         weights = np.stack([np.ones(len(self.hertz)), a_weighting(self.hertz)])
-        faults = loudspeaker_faults(self.drives.shape[1])
+        faults = _faults(self.drives.shape[1])
         worst = np.zeros(len(faults))
         for to_target, noise in zip(self.to_targets.swapaxes(0, 1), self.noise.T, strict=True):
             for weight in weights:
@@ -48,20 +60,25 @@ class Exposure(NamedTuple):
                 worst = np.maximum(worst, added / (weight @ noise + 1e-300))
         return worst
 
-    def safe_gain(self, to_residual: np.ndarray, seen_share: float = _SEEN_SHARE) -> float:
+    def safe_gain(self, to_residual: np.ndarray, trust: Trust = _ON_MEASURED_SPECTRA) -> float:
         """Return the largest gain, up to 1, at which no fault adds too much before it is muted.
 
         ``to_residual`` is the (F, L, L) response from the loudspeakers to the guard's residuals.
         """
-        wrong_gains = seen_share * self._wrong_gains(to_residual)
-        seconds = self.round_trip + rules.MUTE_SECONDS + _seconds_to_trip(wrong_gains)
-        # A fault that only undoes the quiet does no harm, hence the 1.
-        allowed = 1 + _MOST_ADDED_SECONDS / seconds
-        return float(np.sqrt(np.min(allowed / np.maximum(self.fault_powers(), allowed))))
+        wrong_gains = trust.seen_share * self._wrong_gains(to_residual)
+        is_seen = wrong_gains > rules.WRONG_GAIN
+        # The guard's running means pass its threshold after this long.
+        to_trip = -rules.AVERAGING_SECONDS * np.log(1 - rules.WRONG_GAIN / wrong_gains[is_seen])
+        seconds = np.full(len(wrong_gains), _UNSEEN_SECONDS)
+        seconds[is_seen] = trust.slowness * (to_trip + rules.MUTE_SECONDS + self.round_trip)
+        # A fault that only undoes the quiet does no harm.
+        allowed = max(1 - self.left, 0) + _MOST_ADDED_SECONDS / seconds
+        gain = float(np.sqrt(np.min(allowed / np.maximum(self.fault_powers(), allowed))))
+        return gain if gain < _NEARLY_SAFE else 1.0
 
     def _wrong_gains(self, to_residual: np.ndarray) -> np.ndarray:
         """Return the largest wrong gain that the guard comes to see, for each fault."""
-        faults = loudspeaker_faults(self.drives.shape[1])
+        faults = _faults(self.drives.shape[1])
         own = np.einsum("fll->fl", to_residual)
         played = np.einsum("fl,fll->l", np.abs(own) ** 2, self.drives).real
         floor = rules.TRIAL_FLOOR * played + rules.WEAK_FLOOR * played.sum()
@@ -71,13 +88,15 @@ class Exposure(NamedTuple):
         return np.max(shared / (played + floor + 1e-300), axis=1)
 
 
-def _seconds_to_trip(wrong_gains: np.ndarray) -> np.ndarray:
-    """Return how long the guard's running means take to pass its threshold."""
-    is_seen = wrong_gains > rules.WRONG_GAIN
-    seconds = np.full(len(wrong_gains), _UNSEEN_SECONDS)
-    left = 1 - rules.WRONG_GAIN / wrong_gains[is_seen]
-    seconds[is_seen] = -rules.AVERAGING_SECONDS * np.log(left)
-    return seconds
+def _faults(loudspeakers: int) -> np.ndarray:
+    """Return the real ``loudspeaker_faults``, and every plug moved along by a socket, either way.
+
+    The others turn the phase of a tone, which no fault does to a whole band.
+    """
+    healthy = np.eye(loudspeakers)
+    moved_along = [np.roll(healthy, step, axis=0) - healthy for step in (1, -1)]
+    faults = loudspeaker_faults(loudspeakers)
+    return np.vstack([faults[~faults.imag.any(axis=(1, 2))].real, moved_along])
 
 
 def _through_faults(path: np.ndarray, faults: np.ndarray, drives: np.ndarray) -> np.ndarray:
@@ -85,4 +104,4 @@ def _through_faults(path: np.ndarray, faults: np.ndarray, drives: np.ndarray) ->
     pairs = (path[:, :, None] * path[:, None].conj()).reshape(len(path), -1)
     # The sum over the frequencies is taken once, for all the faults.
     summed = (pairs.T @ drives.reshape(len(path), -1)).reshape(2 * drives.shape[1:])
-    return np.einsum("nai,nbj,abij->n", faults, faults.conj(), summed).real
+    return np.einsum("nai,nbj,abij->n", faults, faults, summed).real

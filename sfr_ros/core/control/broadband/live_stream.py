@@ -10,14 +10,10 @@ import numpy as np
 from sfr_ros.core.control.broadband.controller_filters import (
     ControllerFilters,
     Past,
-    running_filters,
 )
 from sfr_ros.core.control.broadband.rules import Rules
 from sfr_ros.core.control.broadband.stream import ControllerStream
 from sfr_ros.core.control.latch import Mode
-
-#: The filters that fade from one controller to the next. Those of the ceiling change at once.
-_CROSSFADED = ("feedback", "control", "residual_filter", "reference")
 
 
 class Counts(NamedTuple):
@@ -43,23 +39,9 @@ class LiveStream(ControllerStream):
         self._trips = 0
         self._limited_samples = 0
 
-    @property
-    def is_crossfading(self) -> bool:
-        """Whether a former controller is still heard."""
-        return self._filters["control"].is_taking_over
-
     def counts(self) -> Counts:
         """Return what there is to tell."""
         return Counts(self._fade > 0, self._trips, self._guard.strikes, self._limited_samples)
-
-    def fade_to(self, loop: ControllerFilters, samples: int) -> None:
-        """Give way to another controller for the same sensors and loudspeakers."""
-        filters = running_filters(loop)
-        for name in _CROSSFADED:
-            filters[name].take_over(self._filters[name], samples)
-        self._filters = filters
-        self._loop = loop
-        self._ceiling.use(loop.bound)
 
     def restart(self) -> None:
         """Clear the guard's latch and its strikes."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
 from sfr_ros.core.control.broadband.drive_bound import Seat, bound_from_geometry
-from sfr_ros.core.control.broadband.fault_exposure import Exposure
-from sfr_ros.core.control.broadband.wiener import response
+from sfr_ros.core.control.broadband.fault_exposure import Exposure, Trust
+from sfr_ros.core.control.broadband.wiener import response, through
 from sfr_ros.core.design.secondary import Layout, make_loudspeakers
 from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.levels import decibels
@@ -20,15 +20,23 @@ from sfr_ros.core.model.spectra import adjoint
 _HOWL_RATIO_FACTOR = 16.0
 #: The noise is taken as flat within the band, and then as falling from this many Hz.
 _CORNERS_HZ = (np.inf, 300.0)
-#: With spectra that are only modelled, the guard is counted on for this share of a wrong gain.
-_SEEN_SHARE = 0.65
+#: With spectra that are only modelled, the guard is counted on for less.
+_TRUST = Trust(seen_share=0.65, slowness=2.0)
 _FRAME_SECONDS = 0.256
 
 
 def migrate(
-    seat: Seat, loudspeakers: np.ndarray, filters: list[np.ndarray], howl_ratio: float, limit: float
+    seat: Seat,
+    loudspeakers: np.ndarray,
+    filters: list[np.ndarray],
+    howl_ratio: float,
+    limit: float,
+    left: float,
 ) -> tuple[ControllerFilters, float]:
-    """Return the filters with a ceiling, and the gain to which their drive is turned down."""
+    """Return the filters with a ceiling, and the gain to which their drive is turned down.
+
+    ``left`` is the share of the noise's power that the file's forecast leaves.
+    """
     control, feedback, residual_filter, reference = filters
     rate = seat.sample_rate
     layout = Layout(seat.microphones[seat.working], seat.targets, OpenAir(), False, rate)
@@ -40,13 +48,15 @@ def migrate(
     hertz = np.fft.rfftfreq(length, 1 / rate)
     to_targets = response(speakers.to_targets, length)
     to_residual = response(residual_filter, length) @ response(feedback, length)
+    seconds = speakers.round_trip / rate
     gain = 1.0
     for corner in _CORNERS_HZ:
         spectrum = in_band(hertz, seat.band) / (1 + (hertz / corner) ** 2)
         drives = need * spectrum.sum() * _unit_drive(seat, response(control, length), spectrum)
-        noise = np.outer(spectrum, np.ones(len(seat.targets)))
-        exposure = Exposure(hertz, to_targets, drives, noise, speakers.round_trip / rate)
-        gain = min(gain, exposure.safe_gain(to_residual, _SEEN_SHARE))
+        # A controller that works adds no more sound than there is noise.
+        noise = np.maximum(spectrum[:, None], through(to_targets, drives))
+        exposure = Exposure(hertz, to_targets, drives, noise, left, seconds)
+        gain = min(gain, exposure.safe_gain(to_residual, _TRUST))
 
     bound = bound_from_geometry(seat, speakers.to_targets, control.shape[2], gain**2 * need)
     count = len(seat.microphones)

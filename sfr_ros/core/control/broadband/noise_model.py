@@ -11,8 +11,11 @@ from sfr_ros.core.control.broadband.controller import encode_controller
 from sfr_ros.core.control.broadband.design_problem import DesignProblem
 from sfr_ros.core.control.broadband.designing import Study
 from sfr_ros.core.control.broadband.estimate import Estimate
+from sfr_ros.core.control.broadband.moving_targets import MovingTargets
+from sfr_ros.core.control.broadband.range_design import design_for_motion
 from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
 from sfr_ros.core.model.loudspeakers import same_paths
+from sfr_ros.core.poses import Motion
 from sfr_ros.core.stream.filter import digest
 
 #: What was learned of the noise serves targets that have moved up to this many metres since.
@@ -29,13 +32,19 @@ class NoiseModel(NamedTuple):
 
 
 class DesignedController(NamedTuple):
-    """A controller's file, and how to judge it. ``silence`` says why it is not worth playing."""
+    """A controller's file, and how to judge it. ``silence`` says why it is not worth playing.
+
+    One that follows a head also has a forecast when ``tracked``, and ``moving`` targets.
+    """
 
     content: bytes
     forecast: Attenuation
     silence: str
     paths: SecondaryPaths
     estimate: Estimate
+    caution: str = ""
+    tracked: Attenuation | None = None
+    moving: MovingTargets | None = None
 
 
 def holds_for(earlier: SecondaryPaths, paths: SecondaryPaths) -> bool:
@@ -68,14 +77,19 @@ def learn(
     return NoiseModel(paths, trial.problem, trial.forecast, " ".join(study.cautions))
 
 
-def plan(model: NoiseModel, paths: SecondaryPaths, limit: float) -> DesignedController:
+def plan(
+    model: NoiseModel, paths: SecondaryPaths, limit: float, motion: Motion | None = None
+) -> DesignedController:
     """Design the controller for the targets of ``paths``, on the noise of the model."""
     problem = replace(model.problem, limit=limit)
     if digest(model.paths.filter) != digest(paths.filter):
         met = paths.with_measured_delay()
-        problem = problem.moved(met.filter, met.to_sensors)
-    controller, silence = problem.controller(model.forecast)
+        problem = problem.moved(met.filter, met.to_sensors, problem.estimate.moved(met.filter))
+    controller, silence, caution, moving = design_for_motion(problem, model.forecast, motion)
     forecast = Attenuation(controller.expected_attenuation_db, controller.expected_attenuation_dba)
+    db, dba = controller.expected_tracked_db, controller.expected_tracked_dba
+    tracked = None if db is None or dba is None else Attenuation(db, dba)
+    content = encode_controller(controller)
     return DesignedController(
-        encode_controller(controller), forecast, silence, paths, problem.estimate
+        content, forecast, silence, paths, problem.estimate, caution, tracked, moving
     )

@@ -44,6 +44,19 @@ class Penalties(NamedTuple):
     ridge: float = 0.0
 
 
+class Equations(NamedTuple):
+    """The normal equations A C S = B, as ``weighted_wiener`` takes them."""
+
+    cost: np.ndarray
+    among: np.ndarray
+    wanted: np.ndarray
+    power: float
+
+    def solve(self, window: int, start: np.ndarray | None = None) -> np.ndarray:
+        """Return the (W, L, K) taps."""
+        return weighted_wiener(self.cost, self.among, self.wanted, window, self.power, start)
+
+
 class Prediction(NamedTuple):
     """What a controller does to some audio. Each is a power in each bin.
 
@@ -137,6 +150,10 @@ class Plant:
         self, heard: Statistics, penalties: Penalties, window: int, start: np.ndarray | None = None
     ) -> np.ndarray:
         """Return the (W, L, K) taps that minimise |d̂ + G_e C z|² in the band, with penalties."""
+        return self.equations(heard, penalties).solve(window, start)
+
+    def equations(self, heard: Statistics, penalties: Penalties) -> Equations:
+        """Return the normal equations of that design."""
         weights = np.select([self.below, self.above], [penalties.below, penalties.above], 1.0)
         effort = penalties.effort * self.gain * np.where(self.inside, 1, _EFFORT_OUTSIDE * weights)
         cost = weights[:, None, None] * (adjoint(self.to_targets) @ self.to_targets)
@@ -160,7 +177,7 @@ class Plant:
             * ~(self.below | self.above)[:, None, None]
         )
         power = float(heard.at_targets[~(self.below | self.above)].sum())
-        return weighted_wiener(cost, among, wanted, window, power, start)
+        return Equations(cost, among, wanted, power)
 
     def predict(self, taps: np.ndarray, heard: Statistics) -> Prediction:
         """Return what these taps would do to audio with these spectra."""

@@ -9,6 +9,8 @@ from sfr_ros.core.control import latch
 #: At the start, the filters and the guard's means fill for this many seconds before any drive.
 _WARM_UP_SECONDS = 0.1
 MUTE_SECONDS = 0.002
+#: One pose's filters give way to the next one's over this many seconds.
+_POSE_CROSSFADE_SECONDS = 0.012
 #: After a peak that the limit cut, the gain comes back over this many seconds.
 _RECOVERY_SECONDS = 0.5
 #: The guard's means are over this many seconds. A howl grows so fast that it soon fills them.
@@ -87,6 +89,7 @@ class Rules(NamedTuple):
     settling: int
     strikes: int
     listening: int
+    pose_crossfade: int
 
 
 def rules_at(sample_rate: float) -> Rules:
@@ -126,4 +129,5 @@ def rules_at(sample_rate: float) -> Rules:
         settling=round(_SETTLING_SECONDS * sample_rate),
         strikes=_STRIKES,
         listening=round(_LISTENING_SECONDS * sample_rate),
+        pose_crossfade=max(round(_POSE_CROSSFADE_SECONDS * sample_rate), 1),
     )

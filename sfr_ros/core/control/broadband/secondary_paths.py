@@ -68,15 +68,32 @@ class SecondaryPaths(NamedTuple):
         return noise[len(paths) :]
 
 
-def estimated_quiet(paths: SecondaryPaths, estimate: Estimate, frames: Block) -> Attenuation:
-    """Return how much quieter the drive in these frames made each target."""
-    fir = paths.filter
-    array = paths.noise(frames)[:, : len(fir.microphones)]
-    noise = estimate.audio(array)
-    added = convolve(paths.loudspeakers.to_targets, frames.split()[1])[-len(noise) :]
+def estimated_quiet(states: list[tuple[SecondaryPaths, Estimate]], frames: Block) -> Attenuation:
+    """Return how much quieter the drive made each target. Each state holds for an equal stretch."""
+    paths, estimate = states[-1]
+    fir, lead_in = paths.filter, len(paths.to_sensors)
+    # The estimate looks a little way back and ahead.
+    margin = min(
+        estimate.filter.window + abs(estimate.filter.horizon), (len(frames.audio) - lead_in) // 4
+    )
+    edges = np.linspace(margin, len(frames.audio) - lead_in - margin, len(states) + 1).astype(int)
+    parts = []
+    for state, start, stop in zip(states, edges, edges[1:], strict=False):
+        stretch = frames.part(start - margin, stop + lead_in + margin)
+        parts.append(_sounds(*state, stretch)[margin:-margin])
+    array, noise, added = np.hsplit(
+        np.vstack(parts), np.cumsum([len(fir.microphones), len(fir.targets)])
+    )
     length = 2 * fast_length(round(_FRAME_SECONDS * fir.sample_rate / 2))
     heard = statistics(array, np.hstack([noise, noise + added]), length)
     before, after = np.hsplit(heard.at_targets, 2)
     hertz = np.fft.rfftfreq(length, 1 / fir.sample_rate)
     spectra = whole_spectra(fir, estimate, hertz, heard.among_sensors, before, after - before)
     return compare_spectra(hertz, *spectra, fir.band)
+
+
+def _sounds(paths: SecondaryPaths, estimate: Estimate, frames: Block) -> np.ndarray:
+    """Return the noise at the microphones and at the targets, and what the drive adds there."""
+    array = paths.noise(frames)[:, : len(paths.filter.microphones)]
+    added = convolve(paths.loudspeakers.to_targets, frames.split()[1])[-len(array) :]
+    return np.hstack([array, estimate.audio(array), added])

@@ -6,12 +6,14 @@ that out from the machine's noise, and the guard mutes when it goes with the dri
 bounds the drive whatever else has failed.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from sfr_ros.core.control.broadband.ceiling import Ceiling
 from sfr_ros.core.control.broadband.controller_filters import (
+    CROSSFADED,
     ControllerFilters,
     Past,
     running_filters,
@@ -19,6 +21,7 @@ from sfr_ros.core.control.broadband.controller_filters import (
 from sfr_ros.core.control.broadband.guard import Guard
 from sfr_ros.core.control.broadband.rules import Rules
 from sfr_ros.core.control.broadband.sensor_faults import SensorWarnings
+from sfr_ros.core.control.broadband.tracking import Tracking
 from sfr_ros.core.control.latch import Mode
 from sfr_ros.core.errors import SfrError
 
@@ -27,10 +30,18 @@ class ControllerStream:
     """The whole controller: it takes the loudspeakers' sound out, fades in, limits and guards."""
 
     def __init__(
-        self, loop: ControllerFilters, rules: Rules, monitor: SensorWarnings | None = None
+        self,
+        loop: ControllerFilters,
+        rules: Rules,
+        monitor: SensorWarnings | None = None,
+        tracking: Tracking | None = None,
     ) -> None:
         _, loudspeakers, sensors = loop.control.shape
-        self._loop = loop
+        self._loop = self._untracked = loop
+        self._tracking = tracking
+        # The filters of a pose that waits for the crossfade to end, and what was last said of one.
+        self._waiting: ControllerFilters | None = None
+        self._caution = ""
         self._rules = rules
         self._monitor = monitor
         self._ceiling = Ceiling(loop.bound, rules)
@@ -49,6 +60,39 @@ class ControllerStream:
         """Whether the guard allows the drive."""
         return self._guard.mode
 
+    @property
+    def is_crossfading(self) -> bool:
+        """Whether former filters are still heard."""
+        return self._filters["control"].is_taking_over
+
+    def move(self, targets: Any) -> None:
+        """Follow the (P, 3) targets from the next sample on. With None, play ``Controller.taps``.
+
+        Zeros or NaN, as from a tracker that has lost its markers, count as None. They give a
+        ``UserWarning``, and so does a pose for which the drive is turned down.
+        """
+        if self._tracking is None:
+            if targets is not None:
+                raise SfrError("This controller is for a still head. Design it with motion.")
+            return
+        caution = ""
+        if targets is not None:
+            targets = self._tracking.poses.checked(targets)
+            caution = self._tracking.poses.describe(targets)
+        if caution and caution != self._caution:
+            warnings.warn(caution, stacklevel=2)
+        self._caution = caution
+        self._waiting = self._tracking.filters_at(self._untracked, targets)
+
+    def fade_to(self, loop: ControllerFilters, samples: int) -> None:
+        """Give way to other filters for the same sensors and loudspeakers."""
+        filters = running_filters(loop)
+        for name in CROSSFADED:
+            filters[name].take_over(self._filters[name], samples)
+        self._filters = filters
+        self._loop = loop
+        self._ceiling.use(loop.bound)
+
     def process(self, block: Any, upstream: Any = None) -> np.ndarray:
         """Return the (N, L) drive for (N, M) microphones and (N, R) upstream sensors, as heard.
 
@@ -61,6 +105,9 @@ class ControllerStream:
         drive = np.empty((len(heard), self._loop.control.shape[1]), np.float32)
         noise = heard.copy()
         for n, frame in enumerate(noise):
+            if self._waiting and not self.is_crossfading:
+                self.fade_to(self._waiting, self._rules.pose_crossfade)
+                self._waiting = None
             frame -= self._filters["feedback"].output(self._played.window)
             drive[n] = self._step(frame * sound[n] if corrupt[n] else frame, corrupt[n])
         if self._monitor:

@@ -7,11 +7,7 @@ from rclpy.time import Time
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import require
-
-#: A transform older than this many seconds is stale, unless it is static.
-_STALE_SECONDS = 1.0
-#: Some publishers date theirs a little ahead. One that is further ahead is from another time.
-_AHEAD_SECONDS = 1.0
+from sfr_ros.core.tracker import STALE_SECONDS
 
 
 class Transforms:
@@ -48,12 +44,12 @@ class Transforms:
             raise SfrError("Check that both are in one tf tree.") from None
         stamp = Time.from_msg(found.header.stamp).nanoseconds
         age = (self._node.now() - stamp) / 1e9 if stamp else 0.0
-        if age < -_AHEAD_SECONDS:
+        if age < -STALE_SECONDS:
             # Time has jumped back, as when a bag loops. The buffer would go on giving this one,
             # and only some distributions clear it themselves. Static transforms stay.
             buffer.clear()
             raise SfrError("The latest one is in the future. Check its clock, and use_sim_time.")
-        if age > _STALE_SECONDS:
+        if age > STALE_SECONDS:
             raise SfrError("The latest one is stale. Check its publisher, and use_sim_time.")
         shift = found.transform.translation
         return _rotated(points, found.transform.rotation) + (shift.x, shift.y, shift.z)

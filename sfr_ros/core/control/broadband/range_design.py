@@ -1,0 +1,199 @@
+"""Designing one controller for a range of poses.
+
+A controller is designed at each of some dozens of poses, and a polynomial in the pose is fitted to
+them. The untracked controller solves the mean of their normal equations.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sfr_ros.core.analysis.attenuation import Attenuation, compare_spectra
+from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.design_problem import DesignProblem, is_worth_playing
+from sfr_ros.core.control.broadband.fault_detector import FaultDetector, design_fault_detector
+from sfr_ros.core.control.broadband.moving_targets import MovingTargets
+from sfr_ros.core.control.broadband.plant import Equations
+from sfr_ros.core.control.broadband.pose_map import PoseMap, make_pose_map
+from sfr_ros.core.control.broadband.posing import Posing
+from sfr_ros.core.control.broadband.tracking import CHANGES, Tracking
+from sfr_ros.core.control.broadband.wrong_poses import Controllers
+from sfr_ros.core.levels import decibels
+from sfr_ros.core.poses import Motion, random_poses
+from sfr_ros.core.stream.streaming import padded_alike
+
+#: The weights in the fit of the middle pose and of those at the edge, against the inner ones'.
+_HOME_WEIGHT = 2.0
+_EDGE_WEIGHT = 0.4
+#: The poses are the best of this many draws.
+_DRAWS = 12
+#: A tracker may be wrong by this many metres anywhere. It may say anything while the head is within
+#: the second share of the range.
+_TRACKER_ERROR_METRES = 0.04
+_USUAL_SHARE = 0.4
+#: The change in the paths to the sensors is cut where this share of its energy is left.
+_NEGLIGIBLE = 0.01
+
+_TRAINED = (
+    "A filter that was trained at fixed targets cannot follow them, so the controller is for a "
+    "still head. Design the filter with a body, or remove geometry.motion."
+)
+_TOUCHES = (
+    "Within geometry.motion the targets can come too near to a microphone or a loudspeaker, where "
+    "the controller does less. Move those further out, or narrow the range."
+)
+
+
+class Designed(NamedTuple):
+    """A controller, why it is silent if it is, and a sentence on its range if one is due."""
+
+    controller: Controller
+    silence: str
+    caution: str = ""
+    moving: MovingTargets | None = None
+
+
+def design_for_motion(home: DesignProblem, tried: Attenuation, motion: Motion | None) -> Designed:
+    """Return the controller. ``tried`` is the forecast of a trial for a still head."""
+    still = Designed(*home.controller(tried))
+    if motion is None or still.silence:
+        return still
+    if home.filter.acoustics.measured:
+        return still._replace(caution=_TRAINED)
+    return _Range(home, motion).design(tried)
+
+
+class _Range:
+    """The poses of a design. The first is the middle, the inner ones follow, and then the edge."""
+
+    def __init__(self, home: DesignProblem, motion: Motion) -> None:
+        fir, posing = home.filter, Posing(home.filter)
+        self._home = home
+        self._map = make_pose_map(
+            fir.targets, motion, fir.acoustics.propagation, posing.obstacles, fir.band[1]
+        )
+        self._poses, self._fit = _choose_poses(self._map, motion)
+        self._inner = range(1, 1 + len(self._poses) // 2)
+        clear = [posing.nearest_clear(pose) for pose in self._poses]
+        self._touches = not np.allclose(clear, self._poses)
+        self._posed = [posing.posed(home, pose) for pose in clear]
+
+    def design(self, tried: Attenuation) -> Designed:
+        untracked, tracked = self._solve()
+        home = self._home
+        detector = design_fault_detector(home.plant, home.heard, *tracked, untracked)
+        assert detector is not None
+        untracked, tracked = self._made_safe(untracked, tracked, detector)
+        forecasts = self._forecasts(untracked, tracked, tried)
+        if not is_worth_playing(forecasts[1].db):
+            return Designed(*home.silent())
+        controller = home.assembled(untracked, detector, forecasts[0])
+        controller = self._with_tracking(controller, tracked)
+        controller = replace(
+            controller, expected_tracked_db=forecasts[1].db, expected_tracked_dba=forecasts[1].dba
+        )
+        return Designed(controller, "", _TOUCHES * self._touches, self._moving_targets())
+
+    def _problem(self, index: int) -> DesignProblem:
+        return self._posed[index].problem(self._home)
+
+    def _solve(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return the levelled taps that do best over the range, and those of each pose."""
+        home, tracked = self._home, []
+        sums: list[Any] = [0.0] * len(Equations._fields)
+        start = home.near_taps
+        for index in range(len(self._poses)):
+            problem = self._problem(index)
+            equations = problem.plant.equations(problem.heard, home.penalties)
+            tracked.append(equations.solve(home.window, start) * (home.scale > 0))
+            # Poses come in opposite pairs, so the second of a pair is nearly foretold.
+            start = 2 * tracked[0] - tracked[-1] if index % 2 else tracked[0]
+            if index in self._inner:
+                sums = [total + part for total, part in zip(sums, equations, strict=True)]
+        mean = Equations(*(total / len(self._inner) for total in sums))
+        return mean.solve(home.window, tracked[0]) * (home.scale > 0), tracked
+
+    def _made_safe(
+        self, untracked: np.ndarray, tracked: list[np.ndarray], detector: FaultDetector
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Turn each down as far as a wrong pose or a loudspeaker's fault asks."""
+        poses = self._poses
+        controllers = Controllers(self._home, [*tracked, untracked])
+        apart = np.linalg.norm(poses[:, None] - poses, axis=3).max(axis=2)
+        is_usual = apart[0] <= _USUAL_SHARE * apart[0].max()
+        gains = np.ones(len(poses) + 1)
+        for true in range(len(poses)):
+            problem = self._problem(true)
+            may_play = np.r_[is_usual[true] | (apart[true] <= _TRACKER_ERROR_METRES), True]
+            gains = np.minimum(gains, np.where(may_play, controllers.harmless_gains(problem), 1))
+            gains[true] = min(gains[true], problem.safe_gain(tracked[true], detector))
+        gains[-1] = min(gains[-1], self._home.safe_gain(untracked, detector))
+        scaled = [gain * taps for gain, taps in zip(gains, tracked, strict=False)]
+        # From here on they are what the polynomial gives.
+        terms = np.array([self._map.terms(pose) for pose in poses])
+        return gains[-1] * untracked, list(np.tensordot(terms @ self._fit, scaled, 1))
+
+    def _forecasts(
+        self, untracked: np.ndarray, tracked: list[np.ndarray], tried: Attenuation
+    ) -> list[Attenuation]:
+        """Return the mean over the inner poses, untracked and tracked, on audio not yet heard."""
+        home = self._home
+        plant, spectra = home.plant, np.zeros((2, 2, *home.heard.at_targets.shape))
+        for index in self._inner:
+            problem = self._problem(index)
+            for total, taps in zip(spectra, (untracked, tracked[index]), strict=True):
+                total += problem.spectra(problem.plant.predict(taps, problem.heard))
+        own = np.array(home.forecast(plant.predict(home.solved(), home.heard)))
+        overfit = np.maximum(10 ** (-np.array(tried) / 10) - 10 ** (-own / 10), 0)
+        found = (np.array(compare_spectra(plant.hertz, b, a, plant.band)) for b, a in spectra)
+        return [Attenuation(*-decibels(10 ** (-each / 10) + overfit)) for each in found]
+
+    def _with_tracking(self, controller: Controller, tracked: list[np.ndarray]) -> Controller:
+        loop = controller.loop
+        bounds = [self._problem(index).bound(taps) for index, taps in enumerate(tracked)]
+        secondary, *secondaries = padded_alike(loop.bound.secondary, *(b.secondary for b in bounds))
+        harm = np.max([bound.harm for bound in (loop.bound, *bounds)], axis=0)
+        fixed = loop.bound._replace(secondary=secondary, harm=harm)
+        feedback = self._changes(loop.feedback, [posed.feedback for posed in self._posed])
+        changes = {
+            "control": self._changes(loop.control, [taps * self._home.scale for taps in tracked]),
+            "feedback": _without_tail(feedback),
+            "secondary": self._changes(secondary, secondaries),
+        }
+        for name in set(CHANGES) - set(changes):
+            changes[name] = self._changes(getattr(fixed, name), [getattr(b, name) for b in bounds])
+        tracking = Tracking(self._map, **changes)
+        return replace(controller, loop=loop._replace(bound=fixed), tracking=tracking)
+
+    def _moving_targets(self) -> MovingTargets:
+        speakers = [posed.filter.loudspeakers for posed in self._posed]
+        parts = [[posed.estimate.filter.weights for posed in self._posed]]
+        parts += [[getattr(each, name) for each in speakers] for name in MovingTargets._fields[2:]]
+        return MovingTargets(self._map, *(self._changes(part[0], part) for part in parts))
+
+    def _changes(self, fixed: np.ndarray, at_poses: list[np.ndarray]) -> np.ndarray:
+        """Return what each term adds to ``fixed``."""
+        return np.tensordot(self._fit, np.array(at_poses) - fixed, 1).astype(np.float32)
+
+
+def _choose_poses(poses: PoseMap, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
+    """Return (N, P, 3) poses, and the (J, N) least-squares fit of the terms to values at those."""
+    count = 2 * (len(poses.factors) // 2 + 1)
+    weights = np.r_[_HOME_WEIGHT, np.ones(count), np.full(count, _EDGE_WEIGHT)]
+    draws = []
+    for seed in range(_DRAWS):
+        inner = random_poses(poses.home, motion, count, seed=seed)
+        edge = random_poses(poses.home, motion, count, at_edge=True, seed=_DRAWS + seed)
+        drawn = np.vstack([[poses.home], inner, edge])
+        terms = np.array([poses.terms(pose) for pose in drawn])
+        draws.append((drawn, terms, np.linalg.pinv(weights[:, None] * terms) * weights))
+    everywhere = np.vstack([terms for _, terms, _ in draws])
+    # The best draw is the one that magnifies an error in its values least.
+    drawn, _, fit = min(draws, key=lambda draw: np.sum((everywhere @ draw[2]) ** 2, axis=1).max())
+    return drawn, fit
+
+
+def _without_tail(changes: np.ndarray) -> np.ndarray:
+    energy = np.cumsum(np.sum(changes**2, axis=(0, 2, 3), dtype=float))
+    return changes[:, : np.searchsorted(energy, (1 - _NEGLIGIBLE) * energy[-1]) + 1].copy()

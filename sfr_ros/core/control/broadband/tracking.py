@@ -1,0 +1,64 @@
+"""A controller's filters as polynomials in the pose, so that a pose costs one small sum."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
+from sfr_ros.core.control.broadband.pose_map import PoseMap, is_pose
+
+
+class Tracking(NamedTuple):
+    """What each of J terms adds to the untracked controller. A filter's change may be shorter.
+
+    Attributes:
+        poses: from the targets to the terms.
+        control: (J, W, L, K).
+        feedback: (J, lags, K, L).
+        estimate: (J, lags, 2 P, K), of the ceiling.
+        secondary: (J, lags, P, L), of the ceiling.
+        needs: (J, 2), of the ceiling.
+        learned: (J, 2), of the ceiling.
+    """
+
+    poses: PoseMap
+    control: np.ndarray
+    feedback: np.ndarray
+    estimate: np.ndarray
+    secondary: np.ndarray
+    needs: np.ndarray
+    learned: np.ndarray
+
+    def filters_at(self, loop: ControllerFilters, targets: np.ndarray | None) -> ControllerFilters:
+        """Return the filters for these (P, 3) targets. With no pose, they are ``loop`` itself."""
+        if targets is None or targets.shape != self.poses.home.shape or not is_pose(targets):
+            return loop
+        placed = self.poses.place(targets)
+        terms, bound = placed.terms, loop.bound
+        return loop._replace(
+            control=self.poses.gain(placed) * at_pose(loop.control, self.control, terms),
+            feedback=at_pose(loop.feedback, self.feedback, terms),
+            bound=bound._replace(
+                estimate=at_pose(bound.estimate, self.estimate, terms),
+                secondary=at_pose(bound.secondary, self.secondary, terms),
+                needs=np.maximum(at_pose(bound.needs, self.needs, terms), 0),
+                learned=np.maximum(at_pose(bound.learned, self.learned, terms), 0),
+            ),
+        )
+
+
+#: The fields of ``Tracking`` that are changes.
+CHANGES = Tracking._fields[1:]
+
+
+def at_pose(fixed: np.ndarray, changes: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Return ``fixed`` with the sum of the changes added to its first rows, in single precision."""
+    total = fixed.astype(np.float32)
+    total[: changes.shape[1]] += np.tensordot(terms.astype(np.float32), changes, 1)
+    return total
+
+
+def untracked_parts(loop: ControllerFilters) -> dict[str, np.ndarray]:
+    """Return what each of ``CHANGES`` is added to."""
+    parts = loop._asdict() | loop.bound._asdict()
+    return {name: parts[name] for name in CHANGES}

@@ -1,0 +1,101 @@
+"""The part of a controller's header that follows poses."""
+
+from string import Template
+
+import numpy as np
+
+from sfr_ros.core.control.broadband.controller_filters import Fir
+from sfr_ros.core.control.broadband.pose_map import NEAR_METRES
+from sfr_ros.core.control.broadband.tracking import Tracking
+from sfr_ros.io.export.c_source import floats, initialiser, literal, native_part, table
+
+_MOVING_FILTERS = ("feedback", "control", "estimate", "secondary")
+_DEFINITIONS = Template("""\
+#define ${NAME}_TARGETS $targets
+
+$source
+
+$tables
+static const ${name}_tracking ${name}_poses = {
+$fields};
+
+""")
+_STATE = Template("""\
+    ${name}_turns turns;
+    ${name}_design slots[${NAME}_SLOTS];
+    float slot_taps[${NAME}_SLOTS][$taps];
+""")
+_MOVE = Template("""\
+/*
+ * Say where the targets are now: x, y and z of each in turn, in metres. With a null pointer, zeros
+ * or NaN, the controller for the whole range plays, as it does at first. Call it from one place,
+ * which ${name}_step may interrupt on the same core. It takes $products multiplications.
+ */
+static inline void ${name}_move(${name}_state *state, const void *targets)
+{
+    const int slot = ${name}_vacant_slot(&state->turns);
+    ${name}_write_slot(&${name}_exported, &${name}_poses, (const float *)targets,
+        state->slots + slot - 1, state->slot_taps[slot - 1]);
+    state->turns.waiting = slot;
+}
+
+""")
+
+
+def lags_that_move(tracking: Tracking) -> dict[str, np.ndarray]:
+    """Return the (J, lags, outputs, inputs) changes of each running filter that has any."""
+    changes = {part: getattr(tracking, part) for part in _MOVING_FILTERS}
+    return changes | {"feedback": tracking.feedback[:, 1:]}
+
+
+def slot_taps(filters: dict[str, Fir]) -> int:
+    """Return how many taps a pose's design has of its own."""
+    return sum(filters[part].rows.size for part in _MOVING_FILTERS)
+
+
+def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str) -> dict[str, str]:
+    """Return the text for the places in the header's template."""
+    poses = tracking.poses
+    moving = {
+        part: changes[:, filters[part].delay :]
+        for part, changes in lags_that_move(tracking).items()
+    }
+    # The terms of each value lie side by side.
+    values = {
+        "home": poses.home,
+        "to_coordinates": poses.to_coordinates,
+        "places": np.moveaxis(poses.places, 0, 2),
+        "obstacle_places": poses.obstacles,
+        "needs": tracking.needs.T,
+        "learned": tracking.learned.T,
+    }
+    tables = [floats(f"{name}_{part}", each) for part, each in values.items()]
+    tables.append(table("unsigned char", f"{name}_factors", map(str, poses.factors.ravel())))
+    for part, changes in moving.items():
+        # C has no empty array.
+        tables.append(floats(f"{name}_{part}_changes", np.append(changes.transpose(2, 1, 3, 0), 0)))
+    fields = {
+        "targets": len(poses.home),
+        "terms": len(poses.factors),
+        "obstacles": len(poses.obstacles),
+        **{part: f"{name}_{part}" for part in ("home", "to_coordinates", "factors", "places")},
+        "obstacle_places": f"{name}_obstacle_places",
+        "head_radius": literal(poses.head_radius),
+        "near_metres": literal(NEAR_METRES),
+        "fade_metres": literal(poses.fade_metres),
+        **{part: f"{{{each.shape[1]}, {name}_{part}_changes}}" for part, each in moving.items()},
+        **{part: f"{name}_{part}" for part in ("needs", "learned")},
+    }
+    names = {"name": name, "NAME": name.upper()}
+    return {
+        "tracking": _DEFINITIONS.substitute(
+            names,
+            targets=len(poses.home),
+            source=native_part("tracking.c", name, "/* The poses */"),
+            tables="".join(tables),
+            fields=initialiser(fields),
+        ),
+        "slots": _STATE.substitute(names, taps=slot_taps(filters)),
+        "move": _MOVE.substitute(names, products=sum(each.size for each in moving.values())),
+        "playing": f"{name}_take_turn(&state->turns, state->slots, &{name}_exported)",
+    }
