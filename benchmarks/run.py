@@ -30,6 +30,7 @@ SECTIONS = (
     "broadband",
     "rooms",
     "faults",
+    "heads",
     "callback",
     "periods",
 )

@@ -59,14 +59,18 @@ def run(arguments: argparse.Namespace) -> None:
     keep_dds_local(os.environ.get("ROS_DOMAIN_ID", ""))
     require_ros()
     if arguments.anc:
-        from sfr_ros.cli.demo_anc import run_anc, wav_beside
+        from sfr_ros.cli.demo_anc import describe_scene, run_anc, wav_beside
 
         if rig.control.broadband:
             refuse_overwrite([wav_beside(arguments.plot)], [path, arguments.plot, *rig.files])
         result = run_anc(rig, duration, arguments.plot, log)
         figures = [result["attenuation_db"]], [result["attenuation_dba"]]
         text = describe_attenuation(*figures, result["band"], rig.sample_rate)
-        print(json.dumps(result) if arguments.json else f"At the true ears: {text}.")
+        print(
+            json.dumps(result)
+            if arguments.json
+            else f"At the true ears, {describe_scene(rig)}: {text}."
+        )
         return
     from sfr_ros.ros.demo import running
 
@@ -99,7 +103,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _default_rig(arguments: argparse.Namespace) -> str:
     if arguments.anc:
-        return "broadband.yaml" if arguments.broadband else "anc.yaml"
+        return "seat.yaml" if arguments.broadband else "anc.yaml"
     return "fan.yaml" if arguments.fan else "ring.yaml"
 
 

@@ -17,9 +17,10 @@ from sfr_ros.core.model.spectra import analyse
 from sfr_ros.core.stream.scoring import Score
 from sfr_ros.io.audio import write_wav
 from sfr_ros.io.rig.rig import Rig
+from sfr_ros.plots.attenuation import plot_run
 from sfr_ros.plots.quiet_zone import plane_around, plot_quiet_zone
 from sfr_ros.ros.demo import Demo, running
-from sfr_ros.sources.simulated.simulation import Simulation
+from sfr_ros.sources.simulated.moving_head import simulate
 
 _LEAST_SECONDS = 5
 _OFF_SECONDS = 2
@@ -48,7 +49,11 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
         raise SfrError(
             f"--anc needs a rig with geometry.loudspeakers, and {_LEAST_SECONDS} s or more."
         )
-    moved = rig.changed({"geometry.targets": (rig.targets + _MOVE).ravel()})
+    moved = (
+        rig
+        if rig.simulation.head
+        else rig.changed({"geometry.targets": (rig.targets + _MOVE).ravel()})
+    )
     print("Measuring the loudspeakers' paths in the simulated room.", file=log, flush=True)
     with simulated_paths(rig) as measured:
         print("Starting four nodes, with control off.", file=log, flush=True)
@@ -60,20 +65,23 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
     seconds = _SCORED_SECONDS
     if rig.control.broadband:
         seconds = min(heard.since_move - 1, _MOST_SCORED_SECONDS)
-    simulation = Simulation(moved)
+    simulation = simulate(moved)
     end = heard.truth[-1].end
     after = _ending(heard.truth, end, round(seconds * rig.sample_rate)).audio
     stretch = end - len(after), len(after)
-    before = simulation.listener(moved.targets).hear(*stretch)
-    _, played = _ending(heard.frames, end, len(after) + limits.WINDOW).split()
-    points = plane_around(moved)
-    noise = simulation.listener(points).hear(*stretch)
-    added = simulation.playing(points).hear(*stretch, played)
+    before = simulation.at_targets(moved.targets)[0].hear(*stretch)
     (hertz, loud), (_, quiet) = (power_spectra(each, rig.sample_rate) for each in (before, after))
     band = rig.band[0], rig.band[1]
     gained = compare_spectra(hertz, loud.sum(axis=1), quiet.sum(axis=1), band)
-    zone = decibels(_power(noise, rig) / _power(noise + added, rig))
-    plot_quiet_zone(plot, moved, (before, after), points, zone)
+    if rig.simulation.head:
+        plot_run(plot, (before, after), rig.sample_rate, band)
+    else:
+        _, played = _ending(heard.frames, end, len(after) + limits.WINDOW).split()
+        points = plane_around(moved)
+        noise = simulation.listener(points).hear(*stretch)
+        added = simulation.playing(points).hear(*stretch, played)
+        zone = decibels(_power(noise, rig) / _power(noise + added, rig))
+        plot_quiet_zone(plot, moved, (before, after), points, zone)
     print(f"Saved the picture as {plot}.", file=log)
     if rig.control.broadband:
         both = np.vstack([before, after])
@@ -84,6 +92,14 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
     errors = _errors(demo.score, Block(before, rig.sample_rate, stretch[0]))
     figures = {"attenuation_db": float(gained.db), "attenuation_dba": float(gained.dba)}
     return {**figures, "band": band, **demo.result(), **errors}
+
+
+def describe_scene(rig: Rig) -> str:
+    """Return the room and the head's movement in words."""
+    settings = rig.simulation
+    room = f"in a room with an RT60 of {settings.rt60:g} s" if settings.rt60 else "in a dry room"
+    room = room if settings.field == "room" else "in a diffuse field"
+    return f"{room}, " + ("with a moving head" if settings.head else "after a step of 3 cm")
 
 
 def wav_beside(plot: str) -> Path:
@@ -99,8 +115,15 @@ def _watch(demo: Demo, rig: Rig, moved: Rig, duration: int, log: TextIO) -> _Hea
     if moved.control.broadband:
         print("Listening to the noise, and designing a controller.", file=log, flush=True)
         demo.await_controller(rig.targets)
+        if rig.motion:
+            print(
+                "Designing it for every pose of the head. That takes a while.", file=log, flush=True
+            )
+            demo.await_controller(rig.targets, tracking=True)
         start = demo.seconds
     moves_at = max(int(duration * _MOVES_AFTER), _OFF_SECONDS + 1)
+    if rig.simulation.head:
+        moves_at = _OFF_SECONDS
     for second in range(1, duration + 1):
         demo.run_until(start + second)
         demo.catch_up()
@@ -114,12 +137,12 @@ def _watch(demo: Demo, rig: Rig, moved: Rig, duration: int, log: TextIO) -> _Hea
             demo.set("control", "control.enabled", True)
             _await_control(demo, log)
             start = demo.seconds - second
-        if second == moves_at:
+        if second == moves_at and not rig.simulation.head:
             print("Moving the head 3 cm forward.", file=log, flush=True)
             demo.set("selection", "geometry.targets", moved.targets.ravel().tolist())
             # On a busy machine the new designs take long, and those seconds are not counted.
             demo.await_estimate(moved.targets)
-            if moved.control.broadband:
+            if moved.control.broadband and not rig.motion:
                 demo.await_controller(moved.targets)
             _await_control(demo, log)
             start = demo.seconds - second

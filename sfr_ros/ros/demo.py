@@ -35,6 +35,7 @@ from sfr_ros.ros.runtime.subscriptions import LATCHED, STREAM_DEPTH
 
 _NODES = ("selection", "reconstruction", "mic_array")
 _PATIENCE_SECONDS = 60.0
+_RANGE_PATIENCE_SECONDS = 900.0
 #: Control will not begin if it gives the same reason, other than these, for this many seconds.
 _PASSING_REASONS = ("Listening", "Waiting", "Handing", "mic_array is checking", "The guard")
 _STUCK_SECONDS = 8.0
@@ -58,10 +59,10 @@ class Demo(Node):
     """Scores ``pressure`` against ``true_pressure``, from when both are flowing."""
 
     def __init__(
-        self, namespace: str, children: dict[str, subprocess.Popen[bytes]], horizon: int
+        self, namespace: str, children: dict[str, subprocess.Popen[bytes]], rig: Rig
     ) -> None:
         super().__init__("demo", namespace=namespace)
-        self.score = Score(horizon)
+        self.score = Score(rig.horizon, always_move=bool(rig.simulation.head))
         #: Estimates received, those that never came, and the seconds that both cover.
         self.frames = self.lost_frames = 0
         self.seconds = 0.0
@@ -98,12 +99,14 @@ class Demo(Node):
 
         self.wait(is_scored, "estimate for the new targets")
 
-    def await_controller(self, targets: np.ndarray) -> None:
-        """Watch until ``control`` has designed a broadband controller for these targets."""
+    def await_controller(self, targets: np.ndarray, tracking: bool = False) -> None:
+        """Watch until ``control`` has a controller for these targets, or one ``tracking`` them."""
         designed_for: list[np.ndarray] = []
 
         def take(message: UInt8MultiArray) -> None:
-            designed_for.append(decode_controller(bytes(message.data)).targets)
+            controller = decode_controller(bytes(message.data))
+            if controller.tracking or not tracking:
+                designed_for.append(controller.targets)
 
         subscription = self.create_subscription(UInt8MultiArray, CONTROLLER_TOPIC, take, LATCHED)
 
@@ -112,7 +115,9 @@ class Demo(Node):
                 raise SfrError(f"control has no controller to play. {obstacle}")
             return any(np.allclose(each, targets) for each in designed_for)
 
-        self.wait(has_come, "controller")
+        self.wait(
+            has_come, "controller", _RANGE_PATIENCE_SECONDS if tracking else _PATIENCE_SECONDS
+        )
         self.destroy_subscription(subscription)
 
     def await_control(self) -> str:
@@ -157,9 +162,11 @@ class Demo(Node):
         self._spinner.shutdown()
         self.destroy_node()
 
-    def wait(self, condition: Callable[[], bool], what: str) -> None:
+    def wait(
+        self, condition: Callable[[], bool], what: str, seconds: float = _PATIENCE_SECONDS
+    ) -> None:
         """Watch until the condition holds. ``what`` names what it waits for."""
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + seconds
         while not condition():
             self._spinner.spin_once(0.1)
             for name, child in self._children.items():
@@ -225,7 +232,7 @@ def running(rig: Rig, quiet: bool, control: bool = False) -> Iterator[Demo]:
                 start_new_session=True,
             )
         rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
-        demo = Demo(namespace, children, rig.horizon)
+        demo = Demo(namespace, children, rig)
         try:
             yield demo
         finally:

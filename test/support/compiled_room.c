@@ -18,6 +18,7 @@ enum { SPEAKERS = 2, EARS = 2, MOST_SENSORS = 32, LOGGED = 2 * EARS + SPEAKERS }
 
 static volatile struct {
     long scene, noise_is_on, position, overruns, dead_sensors; /* one bit a sensor */
+    long pose_frames; /* if not 0, the paths after the first take turns, each for so many frames */
 } *state;
 static long sensors, lags, noise_frames, logged_frames, past_at;
 static const float *paths, *noise;
@@ -44,10 +45,11 @@ static int process(jack_nframes_t frames, void *unused)
         const float drive[SPEAKERS] = {in[0][n], in[1][n]};
         const float *played = sfr_push(past, &past_at, size, drive, SPEAKERS);
         const float *alone = noise + (scene * noise_frames + position % noise_frames) * points;
+        const long pose = state->pose_frames ? 1 + position % noise_frames / state->pose_frames : scene;
         float *log = logged + position % logged_frames * LOGGED;
         for (long k = 0; k < points; k++) {
             const float before = state->noise_is_on ? alone[k] : 0.0f;
-            const float after = before + sfr_dot(paths + (scene * points + k) * size, played, size);
+            const float after = before + sfr_dot(paths + (pose * points + k) * size, played, size);
             if (k < sensors) {
                 out[k][n] = state->dead_sensors >> k & 1 ? 0.0f : after;
             } else {

@@ -20,7 +20,7 @@ LAGS = 320
 LOGGED_SECONDS = 120
 #: It keeps the upstream microphone below full scale.
 LEVEL = 0.2
-SCENE, NOISE_IS_ON, POSITION, OVERRUNS, DEAD_SENSORS = range(5)
+SCENE, NOISE_IS_ON, POSITION, OVERRUNS, DEAD_SENSORS, POSE_FRAMES = range(6)
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
 RIG |= {"geometry__loudspeakers": SPEAKERS, "upstream_channels": [8], "paths": "paths.npz"}
 RIG |= {"source__type": "device", "source__device": "room", "control__broadband": True}
@@ -60,14 +60,19 @@ def scene(seed, sound, shift=0.0):
     return setup.paths, LEVEL * twice[len(sound) :]
 
 
+def looped(noise, count):
+    """The first ``count`` samples, into whose start the 400 after them fade."""
+    angles = np.linspace(0, np.pi / 2, 400)[:, None]
+    start = noise[:400] * np.sin(angles) + noise[count:] * np.cos(angles)
+    return np.vstack([start, noise[400:count]])
+
+
 def simulated_scene(rig, seconds):
     """The same from a rig's simulation."""
     simulation, count = Simulation(rig), 8000 * seconds
     noise = np.c_[simulation.noise(0, count + 400), simulation.listener(EARS).hear(0, count + 400)]
-    angles = np.linspace(0, np.pi / 2, 400)[:, None]
-    noise[:400] = noise[:400] * np.sin(angles) + noise[count:] * np.cos(angles)
     paths = np.hstack([simulation._playing.responses, simulation.playing(EARS).responses])
-    return paths, LEVEL * noise[:count]
+    return paths, LEVEL * looped(noise, count)
 
 
 class CompiledRoom:
@@ -76,12 +81,14 @@ class CompiledRoom:
     def __init__(self, ros, folder, rate, scenes, seconds=110, lags=LAGS):
         self.ros, self.folder, self.rate, self.seconds = ros, folder, rate, seconds
         factor = self.factor = rate // 8000
-        paths = np.array([resample(p[:lags], factor * lags) / factor for p, _ in scenes])
+        # A moving head has one scene, with the paths of many poses.
+        paths = [each for p, _ in scenes for each in (p if p.ndim == 4 else [p])]
+        paths = np.array([resample(p[:lags], factor * lags).astype("f4") / factor for p in paths])
         noise = np.array([resample(n, factor * len(n)) for _, n in scenes])
         paths.swapaxes(1, 2).astype("f4", order="C").tofile(folder / "paths")
         noise.astype("f4").tofile(folder / "noise")
         self.noise_seconds = noise.shape[1] / rate
-        self.state = np.memmap(folder / "state", "i8", "w+", shape=5)
+        self.state = np.memmap(folder / "state", "i8", "w+", shape=6)
         self.log = np.memmap(folder / "log", "f4", "w+", shape=(LOGGED_SECONDS * rate, 6))
         self.log[:] = 0
         sizes = noise.shape[2] - 2, factor * lags, noise.shape[1], len(self.log)

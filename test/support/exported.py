@@ -58,6 +58,8 @@ def run_fconvolver(folder, audio):
     return read_audio(output)
 
 
+#: The samples from one pose of a moving head to the next.
+POSE_STEP = 128
 _LOOP = """
 #include <stdio.h>
 #include <stdlib.h>
@@ -69,10 +71,12 @@ static float *read_floats(long count) {
     return values;
 }
 int main(void) {
-    float *sizes = read_floats(4), drive[SFR_OUTPUTS] = {0};
+    float *sizes = read_floats(7), drive[SFR_OUTPUTS] = {0};
     const long samples = sizes[0], points = sizes[1], size = sizes[2], start = sizes[3];
     float *paths = read_floats(2 * points * size), *sound = read_floats(samples * points);
     float *gains = read_floats(SFR_INPUTS), *past = calloc(2 * size, sizeof(float));
+    const long poses = sizes[4], step = sizes[5], change_size = sizes[6];
+    float *changes = read_floats(2 * poses * points * change_size), *reported = read_floats(6 * poses);
     long at = 0;
     sfr_reset(&state);
     for (long n = 0; n < samples; n++) {
@@ -80,6 +84,15 @@ int main(void) {
         float *now = sound + n * points, mode;
         for (long p = 0; p < points; p++)
             now[p] += sfr_dot(paths + ((n >= start) * points + p) * size, played, size);
+        for (long p = 0; poses && p < points; p++) {
+            const float *change = changes + (((n >= start) * poses + n / step) * points + p) * change_size;
+            const float share = (float)(n % step) / step;
+            now[p] += (1 - share) * sfr_dot(change, played, change_size);
+            now[p] += share * sfr_dot(change + points * change_size, played, change_size);
+        }
+#ifdef SFR_TARGETS
+        if (poses && n % step == 0) sfr_move(&state, reported + 6 * (n / step));
+#endif
         for (long k = 0; n >= start && k < SFR_INPUTS; k++) now[k] *= gains[k];
         sfr_step(&state, now, drive);
         mode = state.now.mode == SFR_LATCHED ? 2 : state.now.mode == SFR_PAUSED && state.now.pause;
@@ -87,7 +100,7 @@ int main(void) {
         fwrite(drive, sizeof(float), SFR_OUTPUTS, stdout);
         fwrite(&mode, sizeof(float), 1, stdout);
     }
-    free(sizes), free(paths), free(sound), free(gains), free(past);
+    free(sizes), free(paths), free(sound), free(gains), free(past), free(changes), free(reported);
     return 0;
 }
 """
@@ -102,16 +115,25 @@ class CompiledLoop:
         compile_c(folder, *flags, "loop.c", "-o", "loop", compiler=compiler)
         self._command = [*runner, folder / "loop"]
 
-    def run(self, setup, audio, broken=None, start=0, gains=None):
+    def run(self, setup, audio, broken=None, start=0, gains=None, head=None):
         """Return the ears, the drive, and 1 where it has tripped or 2 where latched.
 
-        From ``start`` on the paths are ``broken``, and the sensors have these ``gains``.
+        From ``start`` on the paths are ``broken``, or become what that function makes of them, and
+        the sensors have these ``gains``. ``head`` is a ``moving_sweep.Head``.
         """
-        both = padded_alike(setup.paths, setup.paths if broken is None else broken)
-        rows = np.array([as_weights(paths[1:])[1] for paths in both])
-        sizes = len(audio), *rows.shape[1:], start
+        act = broken if callable(broken) else lambda paths: paths
+        broken = act(setup.paths) if broken is None or callable(broken) else broken
+        rows = np.array([as_weights(paths[1:])[1] for paths in padded_alike(setup.paths, broken)])
         gains = np.ones(setup.sensors) if gains is None else gains
-        given = np.concatenate([sizes, rows.ravel(), audio.ravel(), gains])
+        moving, head_sizes = [], (0, 1, 0)
+        if head:
+            poses, lags, _, drives = head.changes.shape
+            changes = head.changes.swapaxes(0, 1).reshape(lags, -1, drives)
+            moving = [as_weights(each[1:])[1].ravel() for each in (changes, act(changes))]
+            moving.append(head.reported.ravel())
+            head_sizes = poses, POSE_STEP, (lags - 1) * drives
+        sizes = len(audio), *rows.shape[1:], start, *head_sizes
+        given = np.concatenate([sizes, rows.ravel(), audio.ravel(), gains, *moving])
         done = subprocess.run(
             self._command, input=given.astype("f4").tobytes(), capture_output=True, timeout=100
         )

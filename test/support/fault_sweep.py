@@ -1,6 +1,7 @@
 """Seeded broadband loops on random rigs in reverberant rooms, with every fault in turn."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -178,14 +179,18 @@ def as_version_1(rig):
 
 
 class Fault(NamedTuple):
-    """From ``start`` on: what is added to the sound, the true paths, and each sensor's gain."""
+    """From ``start`` on: what is added to the sound, what becomes of the paths, and each gain.
+
+    ``reported`` is what a tracker says throughout.
+    """
 
     kind: str
     detail: str
     added: np.ndarray | None = None
-    paths: np.ndarray | None = None
+    paths: Callable[[np.ndarray], np.ndarray] | None = None
     gains: np.ndarray | None = None
     start: int = FAULT_AT
+    reported: np.ndarray | None = None
 
 
 def sensor_faults(rig):
@@ -197,22 +202,26 @@ def sensor_faults(rig):
 
 
 def loudspeaker_faults(rig):
-    paths = rig.setup.paths
-    count = paths.shape[2]
+    count = rig.setup.paths.shape[2]
     for chosen in np.unique([np.arange(count) == rig.rng.integers(count), [True] * count], axis=0):
-        late = np.where(chosen, delayed_long(paths, rig.rng.uniform(4, 40)), paths)
-        broken = {"inverted": -1, "unplugged": 0, "12 dB louder": 4}
-        broken = {name: paths * np.where(chosen, gain, 1) for name, gain in broken.items()}
+        late = partial(delayed_long, chosen=chosen, samples=rig.rng.uniform(4, 40))
+        gains = {"inverted": -1, "unplugged": 0, "12 dB louder": 4}
+        broken = {name: partial(np.multiply, np.where(chosen, g, 1)) for name, g in gains.items()}
         for name, wrong in (*broken.items(), ("late", late)):
             start = FAULT_AT * (rig.rng.random() > 0.2)
             yield Fault("a loudspeaker's fault", f"{name}, {chosen}", paths=wrong, start=start)
     if count > 1:
-        yield Fault("a loudspeaker's fault", "swapped", paths=np.roll(paths, 1, axis=2))
+        yield Fault("a loudspeaker's fault", "swapped", paths=swapped)
 
 
-def delayed_long(paths, samples):
+def swapped(paths):
+    return np.roll(paths, 1, axis=2)
+
+
+def delayed_long(paths, chosen, samples):
     head = delayed(paths[:512], samples % 1)[:512]
-    return np.pad(np.vstack([head, paths[512:]]), ((int(samples), 0), (0, 0), (0, 0)))[: len(paths)]
+    late = np.pad(np.vstack([head, paths[512:]]), ((int(samples), 0), (0, 0), (0, 0)))
+    return np.where(chosen, late[: len(paths)], paths)
 
 
 def other_sounds(rig):

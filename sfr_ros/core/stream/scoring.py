@@ -34,15 +34,17 @@ class Score:
     """Pairs blocks by their counters, ``horizon`` samples apart. Both streams run forward.
 
     While targets move, the two streams briefly differ in them, and those blocks are left out.
+    If they ``always_move``, the estimate is scored wherever it was for.
     """
 
-    def __init__(self, horizon: int = 0) -> None:
+    def __init__(self, horizon: int = 0, always_move: bool = False) -> None:
         self.estimates: deque[Block] = deque()
         self.truths: deque[Block] = deque()
         #: The latest scored (estimate, true audio) pairs.
         self.recent: deque[tuple[Block, np.ndarray]] = deque(maxlen=_KEPT_BLOCKS)
         self.blocks = 0
         self._horizon = horizon
+        self._always_move = always_move
         self._total = _Energies()
 
     @property
@@ -83,7 +85,7 @@ class Score:
         blocks = iter(self.truths)
         while start < stop:
             block = next(blocks)
-            if block.first_sample > start or not block.same_points(estimate):
+            if block.first_sample > start or not (self._always_move or block.same_points(estimate)):
                 return None
             parts.append(block.audio[start - block.first_sample : stop - block.first_sample])
             start = block.end

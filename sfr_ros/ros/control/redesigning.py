@@ -87,6 +87,7 @@ class Redesigning:
         self._is_model_final = False
         self._learned = _Learned()
         self._is_learning = self._is_designing_range = False
+        self._range_failed_for: Wanted | None = None
         self._now = 0.0
         self._was_paused = False
         self._short_pause_since: float | None = None
@@ -168,6 +169,12 @@ class Redesigning:
         self._learner.close()
         self._planner.close()
 
+    @property
+    def _range_failed_for_wanted(self) -> bool:
+        """If so, no controller for a still head stands in while the range is tried again."""
+        failed, wanted = self._range_failed_for, self._wanted
+        return bool(failed and wanted and _same(failed, wanted))
+
     def _follow_pause(self, now: float, paused: bool) -> None:
         if paused and not self._was_paused:
             self._short_pause_since = now
@@ -209,7 +216,7 @@ class Redesigning:
             or not holds_for(earlier.paths, wanted.paths)
         ):
             return 0.0
-        if self.plan is None or self._learned.short:
+        if self._learned.short or (self.plan is None and not self._is_designing_range):
             return _SOON_SECONDS
         is_sounding = not self._was_paused
         if self._is_designing_range or (is_sounding and self.monitor.holds_forecast):
@@ -235,7 +242,8 @@ class Redesigning:
             # A failed sensor is held against how it sounded before.
             if not self.sensors.failed or self.sensors.signature is None:
                 self.sensors.signature = model.problem.signature
-            if self.plan and self.plan.moving and self._is_model_final:
+            follows_head = self.plan and self.plan.moving
+            if (follows_head and self._is_model_final) or self._range_failed_for_wanted:
                 self._ask_for_range()
             else:
                 self._ask_for_plan()
@@ -263,6 +271,7 @@ class Redesigning:
         if model is self._model and self._wanted and _same(wanted, self._wanted):
             self._is_designing_range = False
             self._take_plan(plan, error)
+            self._range_failed_for = None if self.plan else wanted
 
     def _on_plan(
         self, model: NoiseModel, wanted: Wanted, plan: DesignedController | None, error: str | None

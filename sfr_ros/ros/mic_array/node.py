@@ -98,10 +98,11 @@ class MicArrayNode(RigNode):
         _check_frames(rig)
         self._source.reconfigure(rig)
         earlier, self._filter = self._filter, fir
-        if self._player and self._player.tracking:
-            self._player.tracking.see_filter(fir.targets)
+        tracking = self._player.tracking if self._player else None
+        if tracking:
+            tracking.see_filter(fir.targets)
         # Within geometry.motion the controller has each pose's paths, so the checked ones stay.
-        is_only_a_pose = self.rig.motion and earlier and only_moved(earlier, fir)
+        is_only_a_pose = tracking and earlier and only_moved(earlier, fir)
         if not (self.rig.filter_file or is_only_a_pose):
             self._give_paths(self.rig)
         # Targets may move many times a second, and selection's parameter has them.

@@ -54,9 +54,9 @@ class Player:
         self._loader = (
             ControllerLoader(source, source.callback, self.interlock) if source.callback else None
         )
-        self.tracking = (
-            HeadTracking(node, source.callback, self._latest_frame) if source.callback else None
-        )
+        #: It starts with geometry.motion, or else with the first controller that follows a head.
+        self.tracking: HeadTracking | None = None
+        self._track()
         if self._loader:
             node.create_subscription(
                 UInt8MultiArray, CONTROLLER_TOPIC, self._on_controller, LATCHED
@@ -99,6 +99,13 @@ class Player:
         if self.tracking:
             self.tracking.close()
 
+    def _track(self) -> None:
+        callback, loader = self._source.callback, self._loader
+        if self.tracking:
+            self.tracking.review()
+        elif callback and loader and (self._node.rig.motion or loader.poses):
+            self.tracking = HeadTracking(self._node, callback, self._latest_frame)
+
     def _latest_frame(self) -> LatestFrame:
         frame = self.interlock.latest
         return (
@@ -111,8 +118,7 @@ class Player:
         is_commanded = self._heartbeat.current is not None
         if not is_commanded:
             self.interlock.lapse()
-        if self.tracking:
-            self.tracking.review()
+        self._track()
         self.interlock.review()
         if self._loader:
             self._loader.review()
@@ -121,12 +127,11 @@ class Player:
 
     def _status(self) -> Status:
         status = self.interlock.status()._replace(rival=_RIVALS if self._has_rival() else "")
-        if not (self._loader and self.tracking):
+        if self._loader is None:
             return status
-        pose = self.tracking.pose if self._loader.poses else None
-        return self._loader.describe(status)._replace(
-            pose=[] if pose is None else pose.ravel().tolist()
-        )
+        pose = self.tracking.pose if self.tracking and self._loader.poses else None
+        values = [] if pose is None else pose.ravel().tolist()
+        return self._loader.describe(status)._replace(pose=values)
 
     def _on_controller(self, message: UInt8MultiArray) -> None:
         if self._loader:

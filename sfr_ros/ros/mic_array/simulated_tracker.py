@@ -1,5 +1,7 @@
 """The simulation's tracker, which publishes ``targets`` as a real one would."""
 
+from typing import Any
+
 import numpy as np
 from geometry_msgs.msg import Point, Pose, PoseArray
 
@@ -16,7 +18,7 @@ class SimulatedTracker:
 
     def __init__(self, node: RigNode) -> None:
         self._node = node
-        self._publisher = None
+        self._publisher: Any = None
         self._reported_at = 0
 
     def report(self, frame: Block, targets: np.ndarray | None) -> None:
@@ -29,6 +31,6 @@ class SimulatedTracker:
         message = PoseArray(poses=poses)
         message.header.frame_id = frame.frame_id
         message.header.stamp.sec, message.header.stamp.nanosec = divmod(self._node.now(), 10**9)
-        publisher = self._publisher or self._node.create_publisher(PoseArray, TARGETS_TOPIC, 1)
-        self._publisher = publisher
-        publisher.publish(message)
+        if self._publisher is None:
+            self._publisher = self._node.create_publisher(PoseArray, TARGETS_TOPIC, 1)
+        self._publisher.publish(message)

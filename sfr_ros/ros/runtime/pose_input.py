@@ -1,5 +1,6 @@
 """Where the targets are now: poses from the topic ``targets``, or the origins of tf frames."""
 
+import contextlib
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -117,8 +118,9 @@ class PoseInput:
 
     def _judge(self, points: np.ndarray, age: float) -> bool:
         rig, last = self._node.rig, self._last_good
-        if last is None and rig.geometry.targets:
-            last = rig.targets
+        if last is None:
+            with contextlib.suppress(SfrError):
+                last = rig.targets
         fault = find_fault(points, last, age)
         self._monitor.hear(fault, time.monotonic())
         return not fault

@@ -1,8 +1,11 @@
 """Following the scene, the targets and the health of the microphones, live."""
 
+import time
+
 import numpy as np
 import pytest
 import reference
+from bodies import EARS
 from helpers import RING, ROOT, TARGETS, diffuse, nmse, wait, write_rig
 
 import sfr_ros
@@ -32,6 +35,31 @@ def test_the_newest_pose_wins_and_another_frame_is_refused(ros, tmp_path):
     ros.status("selection", lambda s: "'map'" in s["message"] and "'head_rest'" in s["message"])
     assert output[-1].positions == pytest.approx(ears)
     assert unbroken(output[start:])
+
+
+def test_a_faulty_tracker_is_named_and_the_last_targets_are_kept(ros, tmp_path):
+    filters, publisher = ros.filters(), ros.node.create_publisher(PoseArray, "targets", 10)
+    ros.start("selection", write_rig(tmp_path, geometry__targets=EARS))
+    wait(lambda: filters and publisher.get_subscription_count())
+    old = poses(EARS + 0.01, "")
+    old.header.stamp.sec = int(time.time()) - 60
+
+    def says(message, words):
+        def is_said(status):
+            publisher.publish(message)
+            return words in status["message"] and status["level"]
+
+        return ros.status("selection", is_said)
+
+    says(poses(0 * EARS, ""), "all zeros")
+    says(poses(100 * EARS, ""), "centimetres")
+    says(PoseArray(), "no poses")
+    says(old, "s old")
+    assert len(filters) == 1
+    for step in range(1, 7):
+        publisher.publish(poses(EARS + step / 100, ""))
+        wait(lambda n=step: np.allclose(filters[-1].targets, EARS + n / 100))
+    ros.status("selection", lambda s: "tracker has stopped" in s["message"] and s["level"])
 
 
 @pytest.mark.parametrize("value", [0.0, np.nan])

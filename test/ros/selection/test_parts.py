@@ -2,11 +2,9 @@
 
 import queue
 
-import numpy as np
 import pytest
 from helpers import RING, TARGETS, write_rig
 
-from sfr_ros import SfrError
 from sfr_ros.core.block import Block
 from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.io.rig.rig import read_rig
@@ -16,7 +14,6 @@ from sfr_ros.ros.runtime.overrides import ParameterOverrides, Restoring
 from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.adapting import Adapting
 from sfr_ros.ros.selection.designing import Designing
-from sfr_ros.ros.selection.following import Following
 from sfr_ros.ros.selection.input_monitor import InputMonitor
 from sfr_ros.study.runs import room_run
 
@@ -64,25 +61,6 @@ def test_a_scene_is_adopted_only_while_it_holds(worker, health, tmp_path, change
     worker.finish()
     assert (len(scenes), adapting.scene is not None) == (adopted, adopted)
     assert adapting.scene_for(rig.changed({"speed_of_sound": 300})) is None
-
-
-def test_targets_are_followed_only_when_they_move_and_in_a_known_frame(health, tmp_path):
-    rig, moves, offsets = read_rig(write_rig(tmp_path)), [], {}
-
-    def transform(points, frame, wanted):
-        if frame not in offsets:
-            raise SfrError("Missing.")
-        return points + offsets[frame]
-
-    following = Following(health, transform, moves.append)
-    for points, frame in ((TARGETS + 2e-4, "array"), (TARGETS + 2, "/array"), (TARGETS, "map")):
-        following.offer(points, frame, "array", rig)
-    assert np.array_equal(moves, [TARGETS + 2])
-    assert health.status()[2] == {"refused_poses": 1}
-    offsets["map"] = 1
-    following.poll("array", rig), following.poll("array", rig)
-    assert np.array_equal(moves, [TARGETS + 2, TARGETS + 1])
-    assert health.status()[1] == "OK"
 
 
 def test_changes_are_restored_only_to_the_same_rig_and_never_over_newer_ones(health):

@@ -37,7 +37,7 @@ def test_loudspeakers_that_are_slow_to_show_a_swap_are_turned_down(seed, tmp_pat
     rig = fault_sweep.Rig(seed)
     with pytest.warns(UserWarning, match="earlier release.* turned down by"):
         old = fault_sweep.as_version_1(rig)
-    swapped = fault_sweep.Fault("", "", paths=rig.setup.paths[:, :, ::-1])
+    swapped = fault_sweep.Fault("", "", paths=fault_sweep.swapped)
     for controller in (old, rig.controller):
         loop = CompiledLoop(controller, tmp_path, "-O3")
         tenth, second = fault_sweep.run_fault(rig, loop, swapped)

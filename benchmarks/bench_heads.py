@@ -1,0 +1,148 @@
+"""Heads that move as people's do: the quiet, its safety on random rigs, and what a pose costs."""
+
+import contextlib
+import io
+import logging
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from multiprocessing import Pool
+from pathlib import Path
+
+import moving_sweep
+import numpy as np
+import rooms
+from exported import CompiledLoop
+from fault_sweep import Fault, louder
+from helpers import DATA
+from real_sound import machine_clips
+from timing import Row, seconds, span
+
+from sfr_ros.cli.simulate import rehearse
+from sfr_ros.core.analysis.attenuation import attenuation
+from sfr_ros.core.control.broadband.controller import Controller, encode_controller
+from sfr_ros.core.control.broadband.trials import together
+from sfr_ros.io.rig.rig import Rig
+from sfr_ros.sources.simulated.rehearsal import Rehearsal
+
+_FIRST_SEED = 50
+_MOVEMENTS = ("calm", "lively")
+_SCORED_SECONDS = 12
+_MOST_LOSS_DB = 2.5
+#: The trackers' delays that are tried on each controller, in seconds.
+_TRACKERS = {"33 ms late": 0.033, "100 ms late": 0.1, "200 ms late": 0.2, "no tracker": -1}
+_FOUR_LOUDSPEAKERS = [[-0.14, y, z] for y in (0.17, -0.17) for z in (0.08, -0.08)]
+_SWEPT_SEEDS = range(200, 236)
+
+
+def _score(before: np.ndarray, after: np.ndarray) -> list[float]:
+    """Return the dB, the dB(A) and the worst 100 ms."""
+    return [*map(together, attenuation(before, after, 8000, (70, 1000))), louder(after, before)[0]]
+
+
+def _played(rig: Rig, controller: Controller, delay: float) -> list[float]:
+    rehearsal = Rehearsal(rig.changed({"simulation.tracker_delay": delay}))
+    blocks = list(rehearsal.play(controller, 1 + _SCORED_SECONDS))
+    return [*_score(*np.concatenate(blocks, axis=1)[:, 8000:]), rehearsal.status.trips]
+
+
+def _rehearsed(room: str, clip: int, trackers: list[str], has_four: bool) -> dict[str, list[float]]:
+    """The noise is learned while the head moves as in one file. It is scored on the other too."""
+    logging.disable()
+    with tempfile.TemporaryDirectory() as name, contextlib.redirect_stderr(io.StringIO()):
+        folder, rig = Path(name), rooms.room_rig(room, _FIRST_SEED + clip)
+        if has_four:
+            rig = rig.changed({"geometry.loudspeakers": np.ravel(_FOUR_LOUDSPEAKERS)})
+        rig = rooms.with_spectrum_of(list(machine_clips().values())[clip], rig, folder, 90)
+        still = rehearse(rig, 4)
+        heads = [rooms.with_head(each, rig, folder, 11 * clip) for each in _MOVEMENTS]
+        controller = rehearse(heads[clip % 2], 1).controller
+        # The sound that was learned from is not heard again.
+        sound = list(machine_clips().values())[clip]
+        rooms.with_spectrum_of(sound, rig.changed({"simulation.seed": 999}), folder, 90)
+        found = {"still": [*_score(still.before, still.after), still.mutes]}
+        for tracker in trackers:
+            runs = np.array([_played(head, controller, _TRACKERS[tracker]) for head in heads])
+            found[tracker] = [*runs[:, :2].mean(axis=0), *runs[:, 2:].max(axis=0)]
+    return found
+
+
+def _quiet(room: str, clips: range, trackers: list[str], has_four: bool = False) -> Iterator[Row]:
+    with Pool(2) as pool:
+        runs = pool.starmap(_rehearsed, [(room, clip, trackers, has_four) for clip in clips], 1)
+    still = np.median([run["still"][0] for run in runs])
+    for case in ("still", *trackers):
+        db, dba, worst, mutes = np.array([run[case] for run in runs]).T
+        result = (
+            f"{np.median(db):.1f} dB, {np.median(dba):.1f} dB(A); the worst 100 ms "
+            f"{worst.max():+.1f} dB; {mutes.sum():.0f} mutes"
+        )
+        work = f"The {room}{', four loudspeakers' * has_four}, {len(runs)} machines, {case}"
+        if (room, case, has_four) == ("living room", "33 ms late", False):
+            holds = bool(still - np.median(db) <= _MOST_LOSS_DB and worst.max() < 3)
+            yield Row(work, result, f"within {_MOST_LOSS_DB} dB of still; +3 dB", holds)
+        else:
+            yield Row(work, result)
+
+
+def _sweep(seed: int) -> list[tuple[str, float, float, float]]:
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        rig = moving_sweep.random_rig(seed, moving_sweep.OWN_MOVEMENT)
+        start = 5 * (seed % 20)
+        moving = moving_sweep.MovingRig(rooms.with_head(_MOVEMENTS[seed % 2], rig, folder, start))
+        if not moving.controller.tracking:
+            return []
+        loop = CompiledLoop(moving.controller, folder, "-O3", "-march=native")
+        faults = [Fault("no fault", ""), *moving_sweep.all_faults(moving)]
+        return [(fault.kind, *moving_sweep.run_fault(moving, loop, fault)) for fault in faults]
+
+
+def _safety() -> Iterator[Row]:
+    with Pool(2) as pool:
+        rigs = list(filter(None, pool.imap(_sweep, _SWEPT_SEEDS)))
+    runs = [run for rig in rigs for run in rig]
+    for kind in dict.fromkeys(run[0] for run in runs):
+        tenth, second, muted = np.array([run[1:] for run in runs if run[0] == kind]).T
+        work = f"{len(rigs)} random rigs, {kind}, {len(tenth)} runs: the worst 100 ms and second"
+        result = f"{tenth.max():+.1f} and {second.max():+.1f} dB; {np.count_nonzero(muted)} mute"
+        yield Row(work, result, "+10 and +3 dB", bool(tenth.max() <= 10 and second.max() <= 3))
+
+
+def _cost(window: int) -> Iterator[Row]:
+    rig = rooms.room_rig("living room", _FIRST_SEED)
+    rig = rig.changed({"simulation.head": str(moving_sweep.OWN_MOVEMENT)})
+    moving, still = (moving_sweep.MovingRig(rig, motion, window) for motion in ((0.05, 45), (0, 0)))
+    times = []
+    for each in (still, moving):
+        start = time.perf_counter()
+        controller = each.controller
+        times.append(time.perf_counter() - start)
+    size = len(encode_controller(controller)) / 2**20
+    result = (
+        f"{times[1] / times[0]:.0f}× ({times[1]:.1f} s against {times[0]:.1f} s), {size:.1f} MiB"
+    )
+    yield Row(f"W = {window}: the design of the range against a still head's; its file", result)
+    stream, pose = controller.stream(), moving.head.reported[0]
+
+    def take_pose() -> None:
+        stream.move(pose)
+        stream.fade_to(stream._waiting, 1)
+
+    [cost] = seconds(take_pose, rounds=9, calls=20)
+    result = f"1/{times[0] / cost:.0f} ({span(cost)})"
+    yield Row("A pose against a still head's design", result, "1/100", cost < times[0] / 100)
+
+
+def rows() -> Iterator[Row]:
+    """Yield the rows."""
+    yield from _cost(256)
+    yield from _cost(2048)
+    if DATA.is_dir():
+        count = len(machine_clips())
+        yield from _quiet("living room", range(count), list(_TRACKERS))
+        yield from _quiet("workshop", range(1, count, 3), ["33 ms late", "no tracker"])
+        yield from _quiet("living room", range(1, count, 3), ["no tracker"], has_four=True)
+        yield from _safety()

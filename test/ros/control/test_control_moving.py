@@ -1,0 +1,47 @@
+"""A head that moves, through PortAudio on a JACK server whose compiled client plays the room."""
+
+import numpy as np
+import pytest
+from helpers import ROOT, wait
+
+from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.native.library import is_compiled
+
+pytest.importorskip("rclpy")
+from moving_room import MovingRoom  # noqa: E402
+
+
+@pytest.mark.skipif(not is_compiled(), reason="sfr_ros was installed with no compiler")
+@pytest.mark.timeout(400)
+def test_poses_reach_the_callback_and_a_failed_tracker_is_named(ros, jack_server, tmp_path):
+    jack_server(16000, 16, "--no-realtime", "--sync", seconds=390)
+    rig = read_rig(ROOT / "config" / "broadband.yaml")
+    with MovingRoom(ros, tmp_path, rig, ROOT / "config" / "head_movement.csv", 4, 390) as room:
+        room.measure_paths(block_size=256, geometry__motion=[0.05, 45.0], control__window=128)
+        filters = ros.filters()
+        room.start_nodes()
+        ros.status("control", lambda s: s["range"] == "being designed", 120)
+        ros.status("mic_array", lambda s: s["tracking"] == "tracked", 240)
+        tracked = room.quieter_over_a_turn()
+        status = ros.status("control", lambda s: "attenuation_db" in s)
+        estimated = np.array(status["attenuation_db"].split(", "), float).mean()
+        assert (tracked > 10, estimated > 8) == (True, True), (tracked, status)
+        assert len({fir.targets.tobytes() for fir in filters}) > 3
+
+        room.tracker = lambda targets: 0 * targets
+        for node in ("mic_array", "selection"):
+            ros.status(node, lambda s: "all zeros" in s["message"] and s["level"])
+        ros.status("mic_array", lambda s: s["tracking"] == "untracked")
+        assert 3 < room.quieter_over_a_turn() < tracked - 2
+
+        room.tracker = lambda targets: targets + (0.2, 0, 0)
+        ros.status("mic_array", lambda s: "beyond the range" in s["message"])
+        wait(lambda: abs(room.quieter(room.now, room.now + 0.5)) < 0.1, "silence")
+
+        room.tracker = lambda targets: targets
+        room.await_quiet(10)
+        room.tracker = None
+        ros.status(
+            "mic_array", lambda s: "stopped" in s["message"] and s["tracking"] == "untracked"
+        )
+        assert ros.status("mic_array")["guard_trips"] == "0"

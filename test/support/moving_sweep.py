@@ -1,0 +1,142 @@
+"""The sweep of faults with a head that moves, and with a tracker that fails."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import fault_sweep
+import numpy as np
+from bodies import EARS
+from broadband import Setup
+from exported import POSE_STEP
+from fault_sweep import FAULT_AT, LEARNED, PATH_ERROR, PATH_LAGS, PLAYED, Fault
+from helpers import ROOT
+from random_rigs import direction
+
+import sfr_ros
+from sfr_ros.core.poses import Motion, random_poses
+from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.sources.simulated.moving_head import MovingSimulation
+
+#: How many poses late the tracker is.
+TRACKER_LAG = 2
+_CHANGE_LAGS = 224
+OWN_MOVEMENT = ROOT / "config" / "head_movement.csv"
+
+
+class Head(NamedTuple):
+    """For each pose: what it adds to the (lags, points, L) paths, and what the tracker says."""
+
+    changes: np.ndarray
+    reported: np.ndarray
+
+
+def moving_paths(simulation, rig, poses):
+    """The paths to the sensors and the ears at home, and what each of these poses adds to them."""
+    paths = np.hstack([simulation._playing.responses, simulation.playing(rig.targets).responses])
+    changes = np.array([simulation._changes(pose // 8)[pose % 8] for pose in poses])
+    count = len(rig.microphones)
+    changes = np.insert(changes, [count] * len(rig.upstream_channels), 0, axis=1)
+    changes = np.pad(np.moveaxis(changes, 3, 1), ((0, 0), (simulation.soonest, 0), (0, 0), (0, 0)))
+    return paths, changes
+
+
+def moving_noise(simulation, rig, samples):
+    ears = simulation.at_targets(rig.targets)[0]
+    return np.c_[simulation.noise(0, samples), ears.hear(0, samples)]
+
+
+def random_rig(seed, movement):
+    """2 to 12 microphones and 1 to 4 loudspeakers around a head, which can reach some of them."""
+    rng = np.random.default_rng([seed, 30])
+
+    def near_ears(count, nearest, furthest):
+        places = []
+        while len(places) < count:
+            place = EARS[len(places) % 2] + direction(rng, 1)[0] * rng.uniform(nearest, furthest)
+            if np.linalg.norm(place) > 0.12:
+                places.append(place)
+        return np.array(places)
+
+    microphones = near_ears((2, 3, 4, 6, 8, 12)[seed % 6], 0.04, 0.13)
+    count = rng.integers(1, 5)
+    speakers = near_ears(count, 0.1, 0.3)
+    while np.linalg.norm(speakers[:, None] - microphones, axis=2).min() < 0.05:
+        speakers = near_ears(count, 0.1, 0.3)
+    size, upstream = rng.uniform((4, 3.5, 2.4), (7, 5.5, 3)), (seed // 2) % 4
+    machine = size * rng.uniform((0.75, 0.2, 0.25), (0.85, 0.8, 0.7))
+    simulation = {
+        "room": size,
+        "rt60": rng.uniform(0.1, 0.6),
+        "array": size * rng.uniform((0.2, 0.3, 0.4), (0.3, 0.7, 0.5)),
+        "source": (machine + rng.uniform(-0.2, 0.2, (max(upstream, 1), 3))).ravel(),
+        "round_trip": rng.uniform(0.001, 0.009),
+        "signal": rng.choice(["noise", "machine", "fan"]).item(),
+        "seed": seed,
+        "head": str(movement),
+    }
+    values = {f"simulation.{name}": value for name, value in simulation.items()}
+    values |= {"geometry.microphones": microphones.ravel(), "paths": ""}
+    values |= {"geometry.loudspeakers": speakers.ravel()}
+    values["upstream_channels"] = len(microphones) + np.arange(upstream)
+    return read_rig(ROOT / "config" / "living_room.yaml").changed(values)
+
+
+class MovingRig:
+    """As ``fault_sweep.Rig``. The head moves while the noise is learned, too."""
+
+    def __init__(self, rig, motion=(0.05, 45), window=256):
+        self.rng = np.random.default_rng([rig.simulation.seed, 31])
+        self.rig, self.motion, self._window = rig, Motion(*motion), window
+        simulation = MovingSimulation(rig)
+        poses = LEARNED // POSE_STEP + np.arange(PLAYED // POSE_STEP + 2)
+        paths, changes = moving_paths(simulation, rig, poses)
+        changes = np.pad(changes, ((0, 0), (0, _CHANGE_LAGS), (0, 0), (0, 0)))[:, :_CHANGE_LAGS]
+        reported = simulation.targets_at((poses - TRACKER_LAG) * POSE_STEP, rig.targets)
+        self.head = Head(changes, reported)
+        self.setup = Setup(None, paths[:PATH_LAGS], len(rig.microphones), 2)
+        audio = moving_noise(simulation, rig, LEARNED + PLAYED)
+        self.learned, self.audio = np.split(audio, [LEARNED])
+
+    @cached_property
+    def controller(self):
+        rig, count, sensors = self.rig, self.setup.microphones, self.setup.sensors
+        known = self.setup.paths[: PATH_LAGS // 2, :sensors]
+        known = known * (1 + PATH_ERROR * self.rng.standard_normal(known.shape[1:]))
+        given = {"body": "head", "loudspeakers": rig.loudspeakers, "paths": known[:, :count]}
+        fir = sfr_ros.design(rig.microphones, rig.targets, **given)
+        others = (self.learned[:, count:sensors], known[:, count:]) if sensors > count else ()
+        return sfr_ros.design_controller(
+            fir, self.learned[:, :count], *others, window=self._window, motion=self.motion
+        )
+
+
+def tracker_faults(rig):
+    rng, good = rig.rng, rig.head.reported
+    start = FAULT_AT // POSE_STEP
+    is_late = (np.arange(len(good)) >= start)[:, None, None]
+    edge = random_poses(rig.rig.targets, rig.motion, 4, at_edge=True, seed=rng.integers(1000))
+    furthest = good[np.linalg.norm(good - good.mean(axis=0), axis=2).max(axis=1).argmax()]
+    faults = {
+        "freezes": [np.where(is_late, pose, good) for pose in (good[start], furthest)],
+        "jumps": [np.where(is_late, pose, good) for pose in edge[::2]],
+        "is 3 cm off": [good + 0.03 * way for way in direction(rng, 3)],
+        "is lost": [np.where(is_late, 0, good), np.nan * good],
+    }
+    is_glitch = rng.random((len(good), 1, 1)) < 0.2
+    faults["jumps"].append(np.where(is_glitch, edge[rng.integers(4, size=len(good))], good))
+    for name, runs in faults.items():
+        for index, reported in enumerate(runs):
+            yield Fault(f"the tracker {name}", str(index), reported=reported)
+
+
+def all_faults(rig):
+    sensors, loudspeakers = fault_sweep.sensor_faults(rig), fault_sweep.loudspeaker_faults(rig)
+    some = [fault._replace(kind="a sensor fails") for fault in sensors][rig.rng.integers(3) :: 3]
+    return [*tracker_faults(rig), *some, *loudspeakers]
+
+
+def run_fault(rig, loop, fault):
+    """Return what ``fault_sweep.louder`` does, and the share of the time that it was muted."""
+    head = rig.head if fault.reported is None else rig.head._replace(reported=fault.reported)
+    ears, _, mode = loop.run(rig.setup, rig.audio, fault.paths, fault.start, fault.gains, head)
+    return *fault_sweep.louder(ears, rig.audio[:, rig.setup.sensors :]), np.mean(mode > 0)
