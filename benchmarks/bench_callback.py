@@ -5,6 +5,7 @@ half of its clip until the ears are quiet. It is then scored on the second, whic
 """
 
 import contextlib
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from fault_sweep import louder
 from harness import LATCHED
 from jack_servers import jack_servers
 from live import bench
+from moving_room import MovingRoom
 from real_sound import machine_clips
 from std_msgs.msg import UInt8MultiArray
 from timing import Row
@@ -26,15 +28,12 @@ from sfr_ros.io.stored.controller_file import decode_controller
 
 _FIRST_SEED = 40
 _CLIP_SAMPLES = 80_000
-_LEARNED, _NEW, _MOVED = range(3)
-_MOVE = 0.03
+_NEW = 1
 _QUIET_DB = 12
-_NEAR_DB = 3
 _START_SECONDS = 20
-#: After a move, the quiet is judged over stretches of this many seconds, from these times on.
-_STRETCH_SECONDS = 0.25
-_TIMES = np.arange(0, 2, 0.05)
-_SETTLED_SECONDS = 1.0
+_TIMED_POSES = 12
+_HALF_CROSSFADE = 0.006
+_MOVING_LAGS = 800
 _LONG_SECONDS = 60
 _LONG_LAGS = 1280
 _LOAD_SECONDS = 20
@@ -47,25 +46,13 @@ class Start(NamedTuple):
     seconds: float
 
 
-class Move(NamedTuple):
-    """The seconds until the quiet was near its old level, near its new one, and after the return.
-
-    ``cost`` is the dB between the two levels.
-    """
-
-    to_old: float
-    to_new: float
-    after_return: float
-    cost: float
-
-
 @contextlib.contextmanager
 def machine_room(clip: int, rate: int, period: int, seconds: float = 200) -> Iterator[CompiledRoom]:
     """Yield the room with its paths measured. The server is real-time where this user may."""
     sound = list(machine_clips().values())[clip][:_CLIP_SAMPLES]
     first, second = np.array_split(sound[: len(sound) // 2 * 2], 2)
     seed = _FIRST_SEED + clip
-    scenes = [scene(seed, first), scene(seed, second), scene(seed, first, _MOVE)]
+    scenes = [scene(seed, first), scene(seed, second)]
     with bench() as ros, jack_servers(ros, "sfr_ros_benchmark") as start_server:
         start_server(rate, period, "--realtime", seconds=seconds)
         room = CompiledRoom(ros, ros.folder, rate, scenes, seconds)
@@ -82,41 +69,6 @@ def _start(room: CompiledRoom) -> Start:
     return Start(room.worst(start + 0.1, now), now - start)
 
 
-def _put_head(room: CompiledRoom, shown: int, forward: float) -> None:
-    room.show(shown)
-    assert room.ros.set("selection", geometry__targets=EARS + (forward, 0, 0)).successful
-
-
-def _move(room: CompiledRoom) -> Move:
-    """Move the head and back. The same stretch of the noise serves before each move and after."""
-    turn = room.noise_seconds
-    room.until(room.now + turn)
-    start = room.now
-    _put_head(room, _MOVED, _MOVE)
-    room.until(start + 2 * turn)
-    _put_head(room, _LEARNED, 0)
-    before, moved, returned = (_quiet_from(room, start + turns * turn) for turns in (-1, 0, 2))
-    cost = float(np.median((before - moved)[_TIMES >= _SETTLED_SECONDS]))
-    return Move(
-        to_old=_first_time(before - moved < _NEAR_DB),
-        to_new=_first_time(before - moved < cost + _NEAR_DB),
-        after_return=_first_time(before - returned < _NEAR_DB),
-        cost=cost,
-    )
-
-
-def _quiet_from(room: CompiledRoom, start: float) -> np.ndarray:
-    return np.array([room.quieter(at, at + _STRETCH_SECONDS) for at in start + _TIMES])
-
-
-def _first_time(holds: np.ndarray) -> float:
-    """Return when the first stretch ended of which this holds, as it does of most later ones."""
-    for index in np.flatnonzero(holds):
-        if holds[index:].mean() > 0.5:
-            return float(_TIMES[index]) + _STRETCH_SECONDS
-    return np.inf
-
-
 def _quiet_on_new_noise(room: CompiledRoom) -> float:
     room.until(room.now + 1)
     room.show(_NEW)
@@ -127,8 +79,8 @@ def _machines(rate: int, period: int) -> Iterator[Row]:
     runs = []
     for clip in range(len(machine_clips())):
         with machine_room(clip, rate, period) as room:
-            runs.append([*_start(room), *_move(room), _quiet_on_new_noise(room)])
-    worst, seconds, to_old, to_new, after_return, cost, quiet = np.array(runs).T
+            runs.append([*_start(room), _quiet_on_new_noise(room)])
+    worst, seconds, quiet = np.array(runs).T
     card = f"{rate // 1000} kHz, {period} frames"
     result = f"{np.median(quiet):.1f} dB, at worst {quiet.min():.1f} dB"
     yield Row(f"{card}: quieter", result, f"{_QUIET_DB} dB", bool(np.median(quiet) >= _QUIET_DB))
@@ -137,15 +89,6 @@ def _machines(rate: int, period: int) -> Iterator[Row]:
     yield Row(f"{_QUIET_DB} dB quieter after", result, f"{_START_SECONDS} s", in_time)
     result = f"{worst.max():+.1f} dB"
     yield Row("The start's worst quarter second", result, "+3 dB", bool(worst.max() <= 3))
-    result = f"{np.median(cost):.1f} dB, at worst {cost.max():.1f} dB"
-    yield Row("The head moves 3 cm away from the microphones, which costs", result)
-    for work, times in (
-        ("Within 3 dB of the old quiet after", to_old),
-        ("Within 3 dB of the new place's quiet after", to_new),
-        ("The head moves back: within 3 dB of the old quiet after", after_return),
-    ):
-        result = f"{np.median(times):.2f} s, and {np.sum(times <= 1)} of {len(runs)} in 1 s"
-        yield Row(work, result)
 
 
 def _faults() -> Iterator[Row]:
@@ -209,9 +152,66 @@ def _living_room() -> Iterator[Row]:
     yield Row("The callback's share of its period", f"{load:.0%}", "25%", load < 0.25)
 
 
+def _pose_delays(room: MovingRoom) -> list[float]:
+    """Return the seconds from a pose that silences the drive to when half of it is gone."""
+    delays = []
+    for _ in range(_TIMED_POSES):
+        room.tracker = lambda targets: targets
+        room.until(room.now + 1.5)
+        sent: list[float] = []
+
+        def far_away(targets: np.ndarray, sent: list[float] = sent) -> np.ndarray:
+            sent.append(room.now)
+            return targets + 0.3
+
+        room.tracker = far_away
+        room.until(room.now + 0.5)
+        drive = np.abs(room.heard(sent[0], sent[0] + 0.4)[2]).max(axis=1)
+        # Its last trace is at the end of the crossfade, of which half is taken off.
+        delays.append(np.flatnonzero(drive > 0.01 * drive.max())[-1] / 8000 - _HALF_CROSSFADE)
+    return delays
+
+
+def _moving_head(movement: str) -> Iterator[Row]:
+    """The head moves from the launch on. The same noise and room then serve a still head."""
+    quiet = {}
+    for name in ("moving", "still"):
+        with bench() as ros, jack_servers(ros, "sfr_ros_benchmark") as start_server:
+            rig = rooms.room_rig("living room", _FIRST_SEED)
+            rig = rooms.with_spectrum_of(machine_clips()["jet"], rig, ros.folder, 3 * _LONG_SECONDS)
+            table = rooms.with_head(movement, rig, ros.folder, 30).simulation.head
+            settings = {"upstream_channels": [8, 9, 10], "block_size": 256}
+            if name == "moving":
+                settings["geometry__motion"] = [0.05, 45.0]
+            else:
+                np.savetxt(table, [[second, *EARS.ravel()] for second in range(20)], delimiter=",")
+            start_server(16000, 16, "--no-realtime", "--sync", seconds=400)
+            with MovingRoom(ros, ros.folder, rig, table, 10, 400, _MOVING_LAGS) as room:
+                room.measure_paths(**settings)
+                launch = time.monotonic()
+                room.start_nodes()
+                if name == "still":
+                    room.tracker = None
+                    ros.status("control", lambda status: int(status["controllers"]) >= 2, 200)
+                    quiet[name] = room.quieter_over_a_turn()
+                    continue
+                ros.status("mic_array", lambda status: status["tracking"] == "tracked", 200)
+                in_force = time.monotonic() - launch
+                quiet[name] = room.quieter_over_a_turn()
+                delays = 1e3 * np.array(_pose_delays(room))
+    result = "{moving:.1f} dB, and {still:.1f} dB still".format(**quiet)
+    holds = bool(quiet["still"] - quiet["moving"] <= 4)
+    yield Row(f"The living room, W = 256, a {movement} head: quieter", result, "within 4 dB", holds)
+    yield Row("Tracking is in force after", f"{in_force:.0f} s", "45 s", in_force <= 45)
+    result = f"{np.median(delays):.0f} ms, at worst {delays.max():.0f} ms"
+    yield Row("A pose is heard after", result, "40 ms", bool(np.median(delays) <= 40))
+
+
 def rows() -> Iterator[Row]:
     """Yield the rows."""
     yield from _faults()
     yield from _living_room()
+    yield from _moving_head("calm")
+    yield from _moving_head("lively")
     yield from _machines(16000, 16)
     yield from _machines(48000, 64)

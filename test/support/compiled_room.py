@@ -53,9 +53,9 @@ def compile_room(folder):
     return folder / "room"
 
 
-def scene(seed, sound, shift=0.0):
+def scene(seed, sound):
     """The paths, and a machine that plays this sound again and again with no seam."""
-    setup = headrest(seed, shift=shift)
+    setup = headrest(seed)
     twice = setup.play(np.r_[sound, sound])
     return setup.paths, LEVEL * twice[len(sound) :]
 

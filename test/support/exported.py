@@ -76,7 +76,8 @@ int main(void) {
     float *paths = read_floats(2 * points * size), *sound = read_floats(samples * points);
     float *gains = read_floats(SFR_INPUTS), *past = calloc(2 * size, sizeof(float));
     const long poses = sizes[4], step = sizes[5], change_size = sizes[6];
-    float *changes = read_floats(2 * poses * points * change_size), *reported = read_floats(6 * poses);
+    float *changes = read_floats(2 * poses * points * change_size);
+    float *reported = read_floats(6 * poses);
     long at = 0;
     sfr_reset(&state);
     for (long n = 0; n < samples; n++) {
@@ -85,7 +86,8 @@ int main(void) {
         for (long p = 0; p < points; p++)
             now[p] += sfr_dot(paths + ((n >= start) * points + p) * size, played, size);
         for (long p = 0; poses && p < points; p++) {
-            const float *change = changes + (((n >= start) * poses + n / step) * points + p) * change_size;
+            const long pose = (n >= start) * poses + n / step;
+            const float *change = changes + (pose * points + p) * change_size;
             const float share = (float)(n % step) / step;
             now[p] += (1 - share) * sfr_dot(change, played, change_size);
             now[p] += share * sfr_dot(change + points * change_size, played, change_size);

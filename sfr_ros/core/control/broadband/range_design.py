@@ -26,8 +26,12 @@ from sfr_ros.core.stream.streaming import padded_alike
 #: The weights in the fit of the middle pose and of those at the edge, against the inner ones'.
 _HOME_WEIGHT = 2.0
 _EDGE_WEIGHT = 0.4
-#: The poses are the best of this many draws.
-_DRAWS = 12
+#: For each term of the polynomial there are these many inner poses, and poses at the edge.
+_INNER_A_TERM = 0.65
+_EDGE_A_TERM = 0.75
+#: Those at the edge are picked from this many of each kind.
+_EDGE_CANDIDATES = 200
+_LEAST_POSES = 4
 #: A tracker may be wrong by this many metres anywhere. It may say anything while the head is within
 #: the second share of the range.
 _TRACKER_ERROR_METRES = 0.04
@@ -73,8 +77,7 @@ class _Range:
         self._map = make_pose_map(
             fir.targets, motion, fir.acoustics.propagation, posing.obstacles, fir.band[1]
         )
-        self._poses, self._fit = _choose_poses(self._map, motion)
-        self._inner = range(1, 1 + len(self._poses) // 2)
+        self._poses, self._fit, self._inner = _choose_poses(self._map, motion)
         clear = [posing.nearest_clear(pose) for pose in self._poses]
         self._touches = not np.allclose(clear, self._poses)
         self._posed = [posing.posed(home, pose) for pose in clear]
@@ -107,8 +110,10 @@ class _Range:
             problem = self._problem(index)
             equations = problem.plant.equations(problem.heard, home.penalties)
             tracked.append(equations.solve(home.window, start) * (home.scale > 0))
-            # Poses come in opposite pairs, so the second of a pair is nearly foretold.
-            start = 2 * tracked[0] - tracked[-1] if index % 2 else tracked[0]
+            # Inner poses come in opposite pairs, so the second of a pair is nearly foretold.
+            start = (
+                2 * tracked[0] - tracked[-1] if index % 2 and index in self._inner else tracked[0]
+            )
             if index in self._inner:
                 sums = [total + part for total, part in zip(sums, equations, strict=True)]
         mean = Equations(*(total / len(self._inner) for total in sums))
@@ -177,21 +182,30 @@ class _Range:
         return np.tensordot(self._fit, np.array(at_poses) - fixed, 1).astype(np.float32)
 
 
-def _choose_poses(poses: PoseMap, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
-    """Return (N, P, 3) poses, and the (J, N) least-squares fit of the terms to values at those."""
-    count = 2 * (len(poses.factors) // 2 + 1)
-    weights = np.r_[_HOME_WEIGHT, np.ones(count), np.full(count, _EDGE_WEIGHT)]
-    draws = []
-    for seed in range(_DRAWS):
-        inner = random_poses(poses.home, motion, count, seed=seed)
-        edge = random_poses(poses.home, motion, count, at_edge=True, seed=_DRAWS + seed)
-        drawn = np.vstack([[poses.home], inner, edge])
-        terms = np.array([poses.terms(pose) for pose in drawn])
-        draws.append((drawn, terms, np.linalg.pinv(weights[:, None] * terms) * weights))
-    everywhere = np.vstack([terms for _, terms, _ in draws])
-    # The best draw is the one that magnifies an error in its values least.
-    drawn, _, fit = min(draws, key=lambda draw: np.sum((everywhere @ draw[2]) ** 2, axis=1).max())
-    return drawn, fit
+def _choose_poses(poses: PoseMap, motion: Motion) -> tuple[np.ndarray, np.ndarray, range]:
+    """Return (N, P, 3) poses, the (J, N) least-squares fit to values at those, and the inner ones.
+
+    Each pose at the edge is the one at which the fit so far is least certain.
+    """
+    count = len(poses.factors)
+    inner = max(2 * round(_INNER_A_TERM * count / 2), _LEAST_POSES)
+    chosen = [poses.home, *random_poses(poses.home, motion, inner)]
+    # The shift is at its edge, or the turn, or both.
+    ranges = motion, motion._replace(metres=0), motion._replace(degrees=0)
+    candidates = np.vstack(
+        [random_poses(poses.home, each, _EDGE_CANDIDATES, True) for each in ranges]
+    )
+    terms, others = (
+        np.array([poses.terms(pose) for pose in some]) for some in (chosen, candidates)
+    )
+    for _ in range(max(round(_EDGE_A_TERM * count), _LEAST_POSES)):
+        uncertainty = np.linalg.inv(terms.T @ terms + 1e-6 * np.eye(count))
+        best = np.sum(others @ uncertainty * others, axis=1).argmax()
+        chosen.append(candidates[best])
+        terms = np.vstack([terms, others[best]])
+    weights = np.r_[_HOME_WEIGHT, np.ones(inner), np.full(len(chosen) - 1 - inner, _EDGE_WEIGHT)]
+    fit = np.linalg.pinv(weights[:, None] * terms) * weights
+    return np.array(chosen), fit, range(1, 1 + inner)
 
 
 def _without_tail(changes: np.ndarray) -> np.ndarray:

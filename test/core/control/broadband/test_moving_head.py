@@ -70,7 +70,7 @@ def test_no_fault_of_a_tracker_a_sensor_or_a_loudspeaker_passes_the_bounds(movin
 @pytest.mark.timeout(200)
 def test_a_random_rig_whose_microphones_the_head_can_touch_is_safe(tmp_path):
     moving = moving_sweep.MovingRig(
-        moving_sweep.random_rig(2, moving_sweep.OWN_MOVEMENT), window=64
+        moving_sweep.random_rig(1, moving_sweep.OWN_MOVEMENT), window=64
     )
     with pytest.warns(UserWarning, match="too near to a microphone"):
         loop = CompiledLoop(moving.controller, tmp_path, "-O3")
@@ -111,8 +111,9 @@ def test_the_header_and_both_engines_follow_the_stream(moving, loop):
 def test_a_jump_makes_no_click(moving):
     edge = random_poses(EARS, Motion(0.05, 45), 2, at_edge=True)
     loop = moving.controller.loop
-    # With no paths back, the drive is the filter's output alone.
+    # With no paths back, no guard and no ceiling, the drive is the filter's output alone.
     deaf = loop._replace(feedback=0 * loop.feedback, residual_filter=0 * loop.residual_filter)
+    deaf = deaf._replace(bound=loop.bound._replace(needs=np.full(2, 1e9), harm=np.full(4, 1e6)))
     tracking = moving.controller.tracking
     controller = replace(
         moving.controller, loop=deaf, tracking=tracking._replace(feedback=0 * tracking.feedback)
