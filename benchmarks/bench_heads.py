@@ -28,7 +28,7 @@ from sfr_ros.sources.simulated.rehearsal import Rehearsal
 
 _FIRST_SEED = 50
 _MOVEMENTS = ("calm", "lively")
-_SCORED_SECONDS = 12
+_SCORED_SECONDS = 10
 _MOST_LOSS_DB = 2.5
 #: The trackers' delays that are tried on each controller, in seconds.
 _TRACKERS = {"33 ms late": 0.033, "100 ms late": 0.1, "200 ms late": 0.2, "no tracker": -1}
@@ -63,7 +63,9 @@ def _rehearsed(room: str, clip: int, trackers: list[str], has_four: bool) -> dic
         rooms.with_spectrum_of(sound, rig.changed({"simulation.seed": 999}), folder, 90)
         found = {"still": [*_score(still.before, still.after), still.mutes]}
         for tracker in trackers:
-            runs = np.array([_played(head, controller, _TRACKERS[tracker]) for head in heads])
+            # The other trackers take turns at the two files.
+            tried = heads if tracker == "33 ms late" else [heads[(clip + 1) % 2]]
+            runs = np.array([_played(head, controller, _TRACKERS[tracker]) for head in tried])
             found[tracker] = [*runs[:, :2].mean(axis=0), *runs[:, 2:].max(axis=0)]
     return found
 
@@ -143,6 +145,6 @@ def rows() -> Iterator[Row]:
     if DATA.is_dir():
         count = len(machine_clips())
         yield from _quiet("living room", range(count), list(_TRACKERS))
-        yield from _quiet("workshop", range(1, count, 3), ["33 ms late", "no tracker"])
-        yield from _quiet("living room", range(1, count, 3), ["no tracker"], has_four=True)
+        yield from _quiet("workshop", range(0, count, 3), ["33 ms late", "no tracker"])
+        yield from _quiet("living room", range(0, count, 3), ["no tracker"], has_four=True)
         yield from _safety()

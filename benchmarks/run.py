@@ -31,6 +31,7 @@ SECTIONS = (
     "rooms",
     "faults",
     "heads",
+    "placement",
     "callback",
     "periods",
 )

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         learn_scene,
         load,
         measure_paths,
+        place,
         read_positions,
         train,
     )
@@ -32,6 +33,7 @@ __all__ = [
     "learn_scene",
     "load",
     "measure_paths",
+    "place",
     "read_positions",
     "train",
 ]

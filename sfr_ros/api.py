@@ -21,6 +21,7 @@ from sfr_ros.core.geometry import as_microphones, as_positions
 from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.scene import Scene
+from sfr_ros.core.placement.microphones import MicrophonePlacement
 from sfr_ros.core.poses import parse_motion
 from sfr_ros.core.settings import DesignSettings
 from sfr_ros.core.stream.filter import Filter
@@ -80,14 +81,10 @@ def design(
     Raises:
         SfrError: for an argument that cannot be used, with the reason.
     """
-    if isinstance(scene, (str, os.PathLike)):
-        scene = read_scene(scene)
-    if scene is not None and not isinstance(scene, Scene):
-        raise SfrError(f"scene must come from learn_scene or be a file, not {excerpt(scene)}.")
     problem = make_problem(
         microphones,
         targets,
-        scene,
+        _loaded_scene(scene),
         body,
         loudspeakers,
         _loaded(paths),
@@ -105,6 +102,52 @@ def design(
         quadrature_points=quadrature_points,
     )
     return _designer.design(problem)
+
+
+def place(
+    candidates: Any,
+    targets: Any,
+    count: int,
+    motion: tuple[float, float] | None = None,
+    *,
+    sample_rate: float = 8000,
+    window: int = 10,
+    band: tuple[float, float] = (70, 1000),
+    snr_db: float = 20,
+    body: str | None = None,
+    scene: Scene | str | os.PathLike[str] | None = None,
+    speed_of_sound: float = 343.0,
+    incident: bool = False,
+) -> np.ndarray:
+    """Return the (count,) ascending indices of the candidates at which microphones do best.
+
+    The criterion is the posterior variance at the targets, for microphones whose gains and places
+    are slightly off. No place is chosen that lies inside a body, or that a moving head would touch.
+    The keywords are those of ``design``.
+
+    Args:
+        candidates: (N, 3), the places that are allowed, in metres.
+        targets: (P, 3) in metres.
+        count: how many microphones.
+        motion: the targets' range in metres and degrees, as for ``design_controller``.
+
+    Raises:
+        SfrError: for an argument that cannot be used, with the reason.
+    """
+    return MicrophonePlacement(
+        candidates,
+        targets,
+        count,
+        parse_motion(motion, "motion"),
+        sample_rate=sample_rate,
+        window=window,
+        band=band,
+        snr_db=snr_db,
+        body=body,
+        scene=_loaded_scene(scene),
+        speed_of_sound=speed_of_sound,
+        incident=incident,
+    ).chosen
 
 
 def train(
@@ -210,6 +253,14 @@ def design_controller(
 def load(path: str | os.PathLike[str]) -> Filter | Controller:
     """Read a filter or a controller that its ``save`` or a command wrote."""
     return read_filter_or_controller(path)
+
+
+def _loaded_scene(scene: Any) -> Scene | None:
+    if isinstance(scene, (str, os.PathLike)):
+        return read_scene(scene)
+    if scene is not None and not isinstance(scene, Scene):
+        raise SfrError(f"scene must come from learn_scene or be a file, not {excerpt(scene)}.")
+    return scene
 
 
 def _loaded(paths: Any) -> Any:

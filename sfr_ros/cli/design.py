@@ -1,9 +1,11 @@
 """``sfr design``."""
 
 import argparse
+import os
 
 import numpy as np
 
+from sfr_ros.cli.inputs import LOG
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.filter import describe, largest_gain_outside_band
@@ -25,6 +27,13 @@ def run(arguments: argparse.Namespace) -> None:
     rig = read_rig(arguments.rig)
     inputs = [path for path in rig.files if path != rig.filter_file]
     refuse_overwrite([arguments.output, arguments.plot], [arguments.rig, *inputs])
+    if rig.paths and not os.path.lexists(rig.paths):
+        LOG.warning(
+            "%s does not exist yet, so this filter knows nothing of the loudspeakers. "
+            "Run 'sfr paths' before they play.",
+            rig.paths,
+        )
+        rig = rig.changed({"paths": ""})
     problem = rig.problem()
     fir = Designer().design(problem)
     best, worst = decibels(fir.variance.min()), decibels(fir.variance.max())
@@ -41,5 +50,5 @@ def run(arguments: argparse.Namespace) -> None:
         fir.save(arguments.output)
         print(f"Wrote {arguments.output}")
     if arguments.plot:
-        plot_design(arguments.plot, problem, fir)
+        plot_design(arguments.plot, problem, fir, rig.loudspeakers)
         print(f"Wrote {arguments.plot}")

@@ -25,6 +25,8 @@ WORKING_VALUES = 2**26
 CONTROL_PAIRS = 128
 CONTROL_TAPS = 2**16
 CONTROL_TARGETS = 32
+#: Microphones, or loudspeakers, whose places are chosen at once.
+PLACED = 64
 QUADRATURE_POINTS = 64_000
 #: Pascals. Ten atmospheres is no sound, and below it float32 sums cannot overflow.
 PRESSURE = 1e6

@@ -42,8 +42,13 @@ static void take_up(sfr_engine *engine)
         sfr_ring_release(&engine->programs);
     }
     const int is_next_pose = engine->program.serial == engine->former.serial;
-    engine->crossfade =
-        is_next_pose ? engine->program.design.rules.pose_crossfade : engine->setup.crossfade;
+    sfr_design *design = &engine->program.design;
+    /* Another controller shares no taps with the former one. */
+    if (!is_next_pose) {
+        design->feedback.fixed_lags = design->control.fixed_lags = 0;
+        design->residual_filter.fixed_lags = design->reference.fixed_lags = 0;
+    }
+    engine->crossfade = is_next_pose ? design->rules.pose_crossfade : engine->setup.crossfade;
     engine->crossfade_left = engine->former.serial ? engine->crossfade : 0;
     show(engine, SFR_SERIAL, engine->program.serial);
 }

@@ -63,13 +63,15 @@ static inline void sfr_clear(void *memory, unsigned long bytes)
 
 /*
  * A filter: a row of `lags` frames for each output, after `delay` frames that it skips. While it
- * takes over from a `former` one, that one has a share of the output.
+ * takes over from a `former` one, that one has a share of the output. The last `fixed_lags` are
+ * the same at every pose, which spares those of a former pose.
  */
 typedef struct sfr_fir {
     long delay, lags;
     const float *taps;
     const struct sfr_fir *former;
     float former_share;
+    long fixed_lags;
 } sfr_fir;
 
 /* The rules of the guard and the ceiling. rules.py gives each its reason. Times are in samples. */
@@ -144,17 +146,27 @@ typedef struct {
     long noise_size, played_size, wanted_size;
 } sfr_memory;
 
-static inline float sfr_own_output(const sfr_fir *fir, long row, const float *window, long channels)
+/* Return what the first `lags` of a row give. */
+static inline float sfr_own_output(const sfr_fir *fir, long row, const float *window, long channels,
+                                   long lags)
 {
-    const long count = fir->lags * channels;
-    return sfr_dot(fir->taps + row * count, window + fir->delay * channels, count);
+    const float *taps = fir->taps + row * fir->lags * channels;
+    return sfr_dot(taps, window + fir->delay * channels, lags * channels);
 }
 
 static inline float sfr_output(const sfr_fir *fir, long row, const float *window, long channels)
 {
-    const float own = sfr_own_output(fir, row, window, channels);
-    if (!fir->former) return own;
-    return own + fir->former_share * (sfr_own_output(fir->former, row, window, channels) - own);
+    const sfr_fir *former = fir->former;
+    const float own = sfr_own_output(fir, row, window, channels, fir->lags);
+    const long moving = fir->lags - fir->fixed_lags;
+    float change;
+    if (!former) return own;
+    if (2 * moving < fir->lags && former->lags == fir->lags && former->delay == fir->delay)
+        change = sfr_own_output(former, row, window, channels, moving) -
+                 sfr_own_output(fir, row, window, channels, moving);
+    else
+        change = sfr_own_output(former, row, window, channels, former->lags) - own;
+    return own + fir->former_share * change;
 }
 
 static inline void sfr_blend_fir(sfr_fir *fir, const sfr_fir *former, float share)

@@ -88,7 +88,8 @@ static int are_sound(const float *values, long count)
 static int fir_fits(const sfr_fir *fir, long longest, long pairs)
 {
     const int reaches = fir->delay >= 0 && fir->lags >= 0 && fir->delay + fir->lags <= longest;
-    return reaches && !fir->former && are_sound(fir->taps, fir->lags * pairs);
+    const int shares = fir->fixed_lags >= 0 && fir->fixed_lags <= fir->lags;
+    return reaches && shares && !fir->former && are_sound(fir->taps, fir->lags * pairs);
 }
 
 static int program_fits(const sfr_setup *setup, const sfr_program *program)

@@ -7,13 +7,13 @@ import weakref
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.control.broadband.controller_filters import ControllerFilters, running_filters
+from sfr_ros.core.control.broadband.controller_filters import running_filters
 from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import longest_path
 from sfr_ros.native.library import CDesign, CFir, CProgram, CRules, CSample, CSetup, library
 from sfr_ros.native.lowpass import design_lowpass
-from sfr_ros.native.types import CROSSFADE_SECONDS, Captured, EngineStatus, Program, Setup, Wiring
+from sfr_ros.native.types import CROSSFADE_SECONDS, Captured, EngineStatus, Program, Setup
 
 #: Audio may wait this many seconds to be collected.
 _RING_SECONDS = 4.0
@@ -127,7 +127,7 @@ class Engine:
     def _send(self, program: Program, serial: int) -> bool:
         oldest = self.status().oldest_revision
         self._in_use = {key: kept for key, kept in self._in_use.items() if key >= oldest}
-        offered, arrays = _as_c(program.at(self._targets), program.wiring, self.setup.sample_rate)
+        offered, arrays = _as_c(program, self._targets, self.setup.sample_rate)
         offered.serial, offered.revision = serial, self._revision + 1
         answer = self._library.sfr_offer(self.address, offered)
         if answer < 0:
@@ -139,13 +139,15 @@ class Engine:
 
 
 def _as_c(
-    loop: ControllerFilters, wiring: Wiring, sample_rate: float
+    program: Program, targets: np.ndarray | None, sample_rate: float
 ) -> tuple[CProgram, list[np.ndarray]]:
-    """Return a program as a structure, and the arrays that it points to."""
+    """Return the program at a pose as a structure, and the arrays that it points to."""
+    loop, wiring = program.at(targets), program.wiring
     _, loudspeakers, sensors = loop.control.shape
     if not (loop.is_consistent and len(wiring.channels) == len(wiring.scales) == sensors):
         raise SfrError(_UNFIT)
     filters = running_filters(loop)
+    fixed = program.tracking.fixed_lags(filters) if program.tracking else {}
     channels = np.array(wiring.channels, ctypes.c_long)
     scales = np.array(wiring.scales, np.float32)
     design = CDesign(
@@ -157,7 +159,10 @@ def _as_c(
         needs=tuple(loop.bound.needs),
         learned=tuple(loop.bound.learned),
         rules=CRules(*rules_at(sample_rate)),
-        **{name: CFir(fir.delay, fir.lags, fir.rows.ctypes.data) for name, fir in filters.items()},
+        **{
+            name: CFir(fir.delay, fir.lags, fir.rows.ctypes.data, fixed_lags=fixed.get(name, 0))
+            for name, fir in filters.items()
+        },
     )
     arrays = [channels, scales, *(fir.rows for fir in filters.values())]
     return CProgram(design, channels.ctypes.data, scales.ctypes.data), arrays

@@ -29,6 +29,7 @@ class CFir(ctypes.Structure):
         *_fields(c_long, "delay", "lags"),
         *_fields(c_void_p, "taps", "former"),
         ("former_share", c_float),
+        ("fixed_lags", c_long),
     ]
 
 

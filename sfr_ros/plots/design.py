@@ -11,13 +11,14 @@ from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.sphere import RigidSphere
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.plots.figure import draw_body, draw_selection, figure, label_plane, widest_axes
+from sfr_ros.plots.layout import Parts, draw_layout
 
 _GRID = 41
 
 
-def plot_design(path: PathLike, problem: Problem, fir: Filter) -> None:
+def plot_design(path: PathLike, problem: Problem, fir: Filter, loudspeakers: np.ndarray) -> None:
     """Draw the error that the chosen samples would give anywhere in the rig's plane."""
-    rig = np.vstack([fir.microphones, fir.targets])
+    rig = np.vstack([fir.microphones, fir.targets, loudspeakers])
     plane, half = widest_axes(rig), max(0.7 * np.ptp(rig, axis=0).max(), 0.05)
     middle, steps = (rig.max(axis=0) + rig.min(axis=0)) / 2, np.linspace(-half, half, _GRID)
     u, v = np.meshgrid(middle[plane[0]] + steps, middle[plane[1]] + steps)
@@ -30,10 +31,9 @@ def plot_design(path: PathLike, problem: Problem, fir: Filter) -> None:
         error[body.inside(points).reshape(u.shape)] = np.nan
     with figure(path, 13.5, 4.2) as drawing:
         geometry, chosen, around = drawing.subplots(1, 3)
-        geometry.plot(*fir.targets[:, plane].T, ".", color="tab:red", label="targets")
-        geometry.plot(*fir.microphones[:, plane].T, "ko", label="microphones")
-        for index, point in enumerate(fir.microphones[:64, plane]):
-            geometry.annotate(str(index), point, xytext=(4, 4), textcoords="offset points")
+        draw_layout(
+            geometry, Parts(fir.microphones, loudspeakers, fir.targets, body), plane, 2 * half
+        )
         geometry.set(title="Geometry", xlim=(u.min(), u.max()), ylim=(v.min(), v.max()))
         geometry.legend(fontsize=8)
         draw_selection(chosen, fir.samples, fir.window, len(fir.microphones), "tab:blue")
@@ -41,6 +41,5 @@ def plot_design(path: PathLike, problem: Problem, fir: Filter) -> None:
         drawing.colorbar(around.contourf(u, v, error, 12), ax=around, label="predicted error (dB)")
         around.plot(*fir.microphones[:, plane].T, "wo", markeredgecolor="k")
         around.set_title("Predicted error around the array")
-        for axes in (geometry, around):
-            draw_body(axes, body, plane)
-            label_plane(axes, plane)
+        draw_body(around, body, plane)
+        label_plane(around, plane)

@@ -157,11 +157,13 @@ class Covariance:
 class WindowCovariance:
     """K_yy of a window of samples, held as its 2W − 1 distinct blocks.
 
-    Sample i is microphone i mod M at lag i div M.
+    Sample i is microphone i mod M at lag i div M. Each microphone's ``mismatch`` is an error of its
+    own, with this share of the sound's power.
     """
 
-    def __init__(self, covariance: Covariance, window: int) -> None:
+    def __init__(self, covariance: Covariance, window: int, mismatch: float = 0.0) -> None:
         blocks = covariance.among_microphones(np.arange(1 - window, window))
+        np.einsum("lmm->lm", blocks)[:] *= 1 + mismatch
         self.blocks = blocks
         self.window, self.microphones = window, blocks.shape[1]
         self.size = window * self.microphones

@@ -5,7 +5,7 @@ from string import Template
 import numpy as np
 
 from sfr_ros.core.control.broadband.controller import Controller
-from sfr_ros.core.control.broadband.controller_filters import CROSSFADED, running_filters
+from sfr_ros.core.control.broadband.controller_filters import running_filters
 from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.io.export.c_source import comment, floats, initialiser, literal, native_source
 from sfr_ros.io.export.c_tracking import c_tracking, lags_that_move, slot_taps
@@ -63,6 +63,7 @@ def c_controller(controller: Controller, name: str, about: list[str]) -> str:
     _, loudspeakers, sensors = loop.control.shape
     tracking = controller.tracking
     filters = running_filters(loop, lags_that_move(tracking) if tracking else {})
+    fixed = tracking.fixed_lags(filters) if tracking else {}
     moving = {"tracking": "", "slots": "", "move": "", "playing": f"&{name}_exported"}
     if tracking:
         moving = c_tracking(tracking, filters, name)
@@ -71,7 +72,8 @@ def c_controller(controller: Controller, name: str, about: list[str]) -> str:
         "loudspeakers": loudspeakers,
         "watched": loop.bound.secondary.shape[1],
         **{
-            part: f"{{.delay = {fir.delay}, .lags = {fir.lags}, .taps = {name}_{part}_taps}}"
+            part: f"{{.delay = {fir.delay}, .lags = {fir.lags}, .taps = {name}_{part}_taps, "
+            f".fixed_lags = {fixed.get(part, 0)}}}"
             for part, fir in filters.items()
         },
         "limit": literal(float(np.float32(loop.limit))),
@@ -90,7 +92,9 @@ def c_controller(controller: Controller, name: str, about: list[str]) -> str:
     products = sum(fir.rows.size for fir in filters.values())
     floats_kept = 2 * sum(pasts.values())
     if tracking:
-        products += sum(filters[part].rows.size for part in CROSSFADED)
+        feedback = filters["feedback"]
+        products += filters["control"].rows.size
+        products += 2 * (feedback.lags - fixed["feedback"]) * sensors * loudspeakers
         floats_kept += _SLOTS * slot_taps(filters)
     return _HEADER.substitute(
         pasts | moving,

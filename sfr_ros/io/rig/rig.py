@@ -51,7 +51,7 @@ class Rig(RigSettings):
         rig.values = parsed = dict(self.values)
         for name, raw in values.items():
             value = SETTINGS[name].parse(raw)
-            if _names_file(SETTINGS[name], value):
+            if names_file(SETTINGS[name], value):
                 value = os.path.abspath(os.path.join(folder, os.path.expanduser(value)))
             parsed[name] = value
         if rig.rig_version > RIG_VERSION:
@@ -62,7 +62,7 @@ class Rig(RigSettings):
     @property
     def files(self) -> list[str]:
         """The files that the settings name."""
-        return [value for name, value in self.values.items() if _names_file(SETTINGS[name], value)]
+        return [value for name, value in self.values.items() if names_file(SETTINGS[name], value)]
 
     @property
     def microphones(self) -> np.ndarray:
@@ -164,7 +164,8 @@ class Rig(RigSettings):
             return read_geometry(value)
 
 
-def _names_file(setting: Setting[Any], value: Any) -> bool:
+def names_file(setting: Setting[Any], value: Any) -> bool:
+    """Whether this value of the setting is a path."""
     if setting.kind in (POSITIONS, TABLE):
         return isinstance(value, str) and not is_inline(value)
     return setting.kind is PATH and bool(value)

@@ -9,7 +9,7 @@ from sfr_ros.core.stream.streaming import Stream, dense_stream
 from sfr_ros.sources.simulated.room import ROOM_SECONDS
 
 #: A loudspeaker gives this many pascals at 1 m at full scale.
-_PASCALS = 0.5
+PASCALS = 0.5
 #: The samples of the round trip, unless another is set.
 LATENCY = 16
 #: Next to nothing is heard more than this many samples before the round trip is over.
@@ -40,7 +40,7 @@ def through_converter(spectra: np.ndarray, latency: float) -> np.ndarray:
     cycles = np.linspace(0, 0.5, spectra.shape[-1])
     # The roll-off toward Nyquist keeps a fractional delay short.
     shape = np.cos(np.pi / 2 * np.clip(cycles / 0.25 - 1, 0, 1)) ** 2
-    converter = 4 * np.pi * _PASCALS * shape * np.exp(-2j * np.pi * cycles * latency)
+    converter = 4 * np.pi * PASCALS * shape * np.exp(-2j * np.pi * cycles * latency)
     return np.fft.irfft(spectra * converter)
 
 

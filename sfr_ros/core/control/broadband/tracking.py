@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
+from sfr_ros.core.control.broadband.controller_filters import ControllerFilters, Fir
 from sfr_ros.core.control.broadband.pose_map import PoseMap, is_pose
 
 
@@ -28,6 +28,13 @@ class Tracking(NamedTuple):
     secondary: np.ndarray
     needs: np.ndarray
     learned: np.ndarray
+
+    def fixed_lags(self, filters: dict[str, Fir]) -> dict[str, int]:
+        """Return how many of the last lags of some ``running_filters`` no pose changes."""
+        feedback = filters["feedback"]
+        moving = max(self.feedback.shape[1] - 1 - feedback.delay, 0)
+        unmoved = {name: filters[name].lags for name in ("residual_filter", "reference")}
+        return unmoved | {"feedback": feedback.lags - moving}
 
     def filters_at(self, loop: ControllerFilters, targets: np.ndarray | None) -> ControllerFilters:
         """Return the filters for these (P, 3) targets. With no pose, they are ``loop`` itself."""
