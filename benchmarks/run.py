@@ -7,8 +7,6 @@ import platform
 import sys
 from pathlib import Path
 
-from timing import Verdict
-
 from sfr_ros.io.children import keep_dds_local, limit_blas_threads
 
 SECTIONS = (
@@ -45,6 +43,9 @@ def main() -> int:
     if unknown := set(sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()}. Choose from {', '.join(SECTIONS)}.")
     prepare()
+    # It imports NumPy, whose threads must be limited first.
+    from timing import Verdict
+
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
     print("| Work | Result | Target | Holds |\n|---|---|---|---|")
     missed = False
