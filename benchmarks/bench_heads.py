@@ -97,7 +97,7 @@ def _sweep(seed: int) -> list[tuple[str, float, float, float]]:
         moving = moving_sweep.MovingRig(rooms.with_head(_MOVEMENTS[seed % 2], rig, folder, start))
         if not moving.controller.tracking:
             return []
-        loop = CompiledLoop(moving.controller, folder, "-O3", "-march=native")
+        loop = CompiledLoop(moving.controller, folder, "-O2", "-march=native")
         faults = [Fault("no fault", ""), *moving_sweep.all_faults(moving)]
         return [(fault.kind, *moving_sweep.run_fault(moving, loop, fault)) for fault in faults]
 

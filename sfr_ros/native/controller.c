@@ -95,6 +95,7 @@ typedef struct {
     sfr_fir estimate;        /* the noise at each half of the array to that at the targets */
     sfr_fir secondary;       /* the wanted drive to the targets, as late as that estimate */
     float limit;
+    float gain; /* the share of the wanted drive that is played */
     float harm[SFR_HALVES * SFR_MOST_WATCHED]; /* how much louder each estimate may get */
     float needs[SFR_WEIGHTINGS];   /* the most power of the drive for each unit of the noise's */
     float learned[SFR_WEIGHTINGS]; /* the noise's power at the targets when it was learned */
@@ -131,6 +132,7 @@ typedef struct {
     sfr_mode mode;
     long in_mode, pause, strikes;
     float fade, cut, dip; /* the gain is fade, less the limit's cut or the ceiling's dip */
+    float share;          /* times this, which follows the design's gain */
     float wrong_at_trip;
     sfr_ceiling ceiling;
     long noise_at, played_at, wanted_at;
@@ -390,6 +392,9 @@ static inline void sfr_guard(const sfr_design *design, sfr_running *now, const s
 static inline float sfr_gain(const sfr_design *design, sfr_running *now, float peak)
 {
     const sfr_rules *rules = &design->rules;
+    const float step = 1.0f / (float)rules->pose_crossfade;
+    now->share = sfr_least(sfr_most(design->gain, now->share - step), now->share + step);
+    peak *= now->share;
     now->fade += now->mode == SFR_WATCHING ? rules->fade_in_step : -rules->mute_step;
     if (now->fade > 1.0f) now->fade = 1.0f;
     if (now->fade < 0.0f) now->fade = 0.0f;
@@ -398,7 +403,7 @@ static inline float sfr_gain(const sfr_design *design, sfr_running *now, float p
     if (now->fade == 0.0f) now->dip = 0.0f;
     if (peak * now->fade * (1.0f - sfr_most(now->cut, now->dip)) > design->limit)
         now->cut = 1.0f - design->limit / (peak * now->fade);
-    return now->fade * (1.0f - sfr_most(now->cut, now->dip));
+    return now->share * now->fade * (1.0f - sfr_most(now->cut, now->dip));
 }
 
 /* From one sample of each sensor as heard, to one of each drive. The two must not overlap. */

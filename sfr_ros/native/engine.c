@@ -99,7 +99,7 @@ static int program_fits(const sfr_setup *setup, const sfr_program *program)
     if (design->sensors != setup->sensors || design->loudspeakers != setup->loudspeakers) return 0;
     for (long k = 0; k < setup->sensors; k++)
         if (program->channels[k] < 0 || program->channels[k] >= setup->inputs) return 0;
-    if (design->rules.pose_crossfade < 1) return 0;
+    if (design->rules.pose_crossfade < 1 || !(design->gain >= 0.0f && design->gain <= 1.0f)) return 0;
     if (design->watched < 1 || design->watched > SFR_MOST_WATCHED) return 0;
     for (int w = 0; w < SFR_WEIGHTINGS; w++)
         if (!isfinite(design->needs[w]) || !isfinite(design->learned[w])) return 0;

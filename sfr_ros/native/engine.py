@@ -154,6 +154,7 @@ def _as_c(
         sensors=sensors,
         loudspeakers=loudspeakers,
         limit=loop.limit,
+        gain=loop.gain,
         watched=loop.bound.secondary.shape[1],
         harm=tuple(loop.bound.harm),
         needs=tuple(loop.bound.needs),

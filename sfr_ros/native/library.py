@@ -48,7 +48,7 @@ class CDesign(ctypes.Structure):
         *_fields(c_long, "sensors", "loudspeakers", "watched"),
         *_fields(CFir, "feedback", "control", "residual_filter", "reference"),
         *_fields(CFir, "estimate", "secondary"),
-        ("limit", c_float),
+        *_fields(c_float, "limit", "gain"),
         ("harm", c_float * (HALVES * MOST_WATCHED)),
         *_fields(c_float * WEIGHTINGS, "needs", "learned"),
         ("rules", CRules),

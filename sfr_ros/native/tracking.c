@@ -23,6 +23,7 @@ typedef struct {
     const float *to_coordinates;  /* a row for each coordinate, over the targets' displacement */
     const unsigned char *factors; /* of each term, as indices into 1 and the coordinates */
     const float *places;          /* what every term adds to each value of `home` */
+    const float *gains;           /* and to the gain, which is then held from 0 to 1 */
     const float *obstacle_places;
     float head_radius, near_metres, fade_metres;
     sfr_moving_fir feedback, control, estimate, secondary;
@@ -68,9 +69,10 @@ static inline void sfr_pose_terms(const sfr_tracking *tracking, const float *tar
     float factors[1 + SFR_COORDINATES];
     factors[0] = 1.0f;
     for (int c = 0; c < SFR_COORDINATES; c++) {
+        const float *row = tracking->to_coordinates + c * values;
         factors[1 + c] = 0.0f;
         for (long i = 0; i < values; i++)
-            factors[1 + c] += tracking->to_coordinates[c * values + i] * (targets[i] - tracking->home[i]);
+            factors[1 + c] += row[i] * (targets[i] - tracking->home[i]);
     }
     for (float *part = factors + 1; part < factors + SFR_COORDINATES; part += 3) {
         const float size = sfr_most(sfr_root(sfr_dot(part, part, 3)), 1.0f);
@@ -88,37 +90,39 @@ static inline float sfr_pose_gain(const sfr_tracking *tracking, const float *tar
                                   const float *terms)
 {
     const long count = tracking->terms, second = tracking->targets > 1 ? 3 : 0;
+    const float within = sfr_least(sfr_most(sfr_dot(tracking->gains, terms, count), 0.0f), 1.0f);
     float beyond = 0.0f, depth = 0.0f, way[3];
     for (long p = 0; p < tracking->targets; p++) {
         for (long i = 3 * p; i < 3 * p + 3; i++)
-            way[i % 3] = targets[i] - tracking->home[i] - sfr_dot(tracking->places + i * count, terms, count);
+            way[i % 3] = targets[i] - tracking->home[i] -
+                         sfr_dot(tracking->places + i * count, terms, count);
         beyond = sfr_most(beyond, sfr_root(sfr_dot(way, way, 3)) - tracking->near_metres);
     }
     for (long o = 0; o < tracking->obstacles; o++) {
         for (int axis = 0; axis < 3; axis++)
-            way[axis] = tracking->obstacle_places[3 * o + axis] - 0.5f * (targets[axis] + targets[second + axis]);
+            way[axis] = tracking->obstacle_places[3 * o + axis] -
+                        0.5f * (targets[axis] + targets[second + axis]);
         depth = sfr_most(depth, tracking->head_radius - sfr_root(sfr_dot(way, way, 3)));
     }
-    return sfr_most(1.0f - (beyond + depth) / tracking->fade_metres, 0.0f);
+    return within * sfr_most(1.0f - (beyond + depth) / tracking->fade_metres, 0.0f);
 }
 
 /* Point `fir` to its taps at a pose, which it writes at `*taps`, and move `*taps` past those. */
-static inline void sfr_move_fir(sfr_fir *fir, const sfr_moving_fir *moving, long rows, long channels,
-                                const float *terms, long count, float gain, float **taps)
+static inline void sfr_move_fir(sfr_fir *fir, const sfr_moving_fir *moving, long rows,
+                                long channels, const float *terms, long count, float **taps)
 {
     const float *fixed = fir->taps, *changes = moving->changes;
     volatile float *tap = *taps;
     for (long row = 0; row < rows; row++) {
         for (long k = 0; k < moving->lags * channels; k++, changes += count)
-            *tap++ = gain * (*fixed++ + sfr_dot(changes, terms, count));
-        for (long k = moving->lags * channels; k < fir->lags * channels; k++)
-            *tap++ = gain * *fixed++;
+            *tap++ = *fixed++ + sfr_dot(changes, terms, count);
+        for (long k = moving->lags * channels; k < fir->lags * channels; k++) *tap++ = *fixed++;
     }
     fir->taps = *taps;
     *taps += rows * fir->lags * channels;
 }
 
-/* Write the design of a pose into `slot`, and its taps into `taps`. With no pose it is `untracked`. */
+/* Write a pose's design into `slot`, and its taps into `taps`. With no pose it is `untracked`. */
 static inline void sfr_write_slot(const sfr_design *untracked, const sfr_tracking *tracking,
                                   const float *targets, sfr_design *slot, float *taps)
 {
@@ -127,14 +131,14 @@ static inline void sfr_write_slot(const sfr_design *untracked, const sfr_trackin
     sfr_design design;
     sfr_copy(&design, untracked, sizeof design);
     if (sfr_is_pose(tracking, targets)) {
-        float terms[SFR_MOST_TERMS], gain;
+        const long rows = SFR_HALVES * watched;
+        float terms[SFR_MOST_TERMS];
         sfr_pose_terms(tracking, targets, terms);
-        gain = sfr_pose_gain(tracking, targets, terms);
-        sfr_move_fir(&design.control, &tracking->control, drives, sensors, terms, count, gain, &taps);
-        sfr_move_fir(&design.feedback, &tracking->feedback, sensors, drives, terms, count, 1.0f, &taps);
-        sfr_move_fir(&design.estimate, &tracking->estimate, SFR_HALVES * watched, sensors, terms, count,
-                     1.0f, &taps);
-        sfr_move_fir(&design.secondary, &tracking->secondary, watched, drives, terms, count, 1.0f, &taps);
+        design.gain = sfr_pose_gain(tracking, targets, terms);
+        sfr_move_fir(&design.control, &tracking->control, drives, sensors, terms, count, &taps);
+        sfr_move_fir(&design.feedback, &tracking->feedback, sensors, drives, terms, count, &taps);
+        sfr_move_fir(&design.estimate, &tracking->estimate, rows, sensors, terms, count, &taps);
+        sfr_move_fir(&design.secondary, &tracking->secondary, watched, drives, terms, count, &taps);
         for (int w = 0; w < SFR_WEIGHTINGS; w++) {
             const float needs = sfr_dot(tracking->needs + w * count, terms, count);
             const float learned = sfr_dot(tracking->learned + w * count, terms, count);
@@ -154,7 +158,7 @@ static inline int sfr_vacant_slot(sfr_turns *turns)
     return slot;
 }
 
-/* Move the crossfade on by a sample, take up a waiting design once it is over, and return what plays. */
+/* Move the crossfade on, take up a waiting design once it is over, and return what plays. */
 static inline const sfr_design *sfr_take_turn(sfr_turns *turns, sfr_design *slots,
                                               const sfr_design *untracked)
 {

@@ -93,7 +93,7 @@ static sfr_program any_program(float *taps, int64_t serial, unsigned *seed)
     program.serial = 1 + serial / POSES;
     sfr_design *design = &program.design;
     for (int k = 0; k < TAPS; k++) taps[k] = noise(seed) / 10;
-    *design = (sfr_design){.sensors = SENSORS, .loudspeakers = SPEAKERS, .watched = 1};
+    *design = (sfr_design){.sensors = SENSORS, .loudspeakers = SPEAKERS, .watched = 1, .gain = 1};
     design->feedback = any_fir(taps, seed);
     design->control = any_fir(taps, seed);
     design->residual_filter = any_fir(taps, seed);

@@ -24,8 +24,8 @@ _FREQUENCIES = 10
 _EFFORT = 24
 #: A loudspeaker stays this many metres from a target at every pose.
 _NEAREST_TARGET = 0.05
-#: A survey puts a loudspeaker this many metres off. A tracker is late by the second share of the way
-#: from the middle of the range to a pose.
+#: A survey puts a loudspeaker this many metres off. A tracker is late by the second share of the
+#: way from the middle of the range to a pose.
 _SURVEY_ERROR = 0.005
 _TRACKER_ERROR = 0.25
 #: The power of the echoes that no model carries to a target, over the direct sound's at 1 m.

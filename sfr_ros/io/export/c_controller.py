@@ -77,6 +77,7 @@ def c_controller(controller: Controller, name: str, about: list[str]) -> str:
             for part, fir in filters.items()
         },
         "limit": literal(float(np.float32(loop.limit))),
+        "gain": literal(loop.gain),
         **{
             part: f"{{{', '.join(map(literal, getattr(loop.bound, part).tolist()))}}}"
             for part in ("harm", "needs", "learned")

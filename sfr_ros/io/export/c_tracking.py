@@ -65,6 +65,7 @@ def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str) -> dict[s
         "home": poses.home,
         "to_coordinates": poses.to_coordinates,
         "places": np.moveaxis(poses.places, 0, 2),
+        "gains": poses.gains,
         "obstacle_places": poses.obstacles,
         "needs": tracking.needs.T,
         "learned": tracking.learned.T,
@@ -84,7 +85,7 @@ def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str) -> dict[s
         "near_metres": literal(NEAR_METRES),
         "fade_metres": literal(poses.fade_metres),
         **{part: f"{{{each.shape[1]}, {name}_{part}_changes}}" for part, each in moving.items()},
-        **{part: f"{name}_{part}" for part in ("needs", "learned")},
+        **{part: f"{name}_{part}" for part in ("gains", "needs", "learned")},
     }
     names = {"name": name, "NAME": name.upper()}
     return {

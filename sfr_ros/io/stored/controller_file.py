@@ -29,13 +29,14 @@ from sfr_ros.core.control.broadband.sensor_faults import signature_shape
 from sfr_ros.core.control.broadband.tracking import Tracking, untracked_parts
 from sfr_ros.core.geometry import as_positions
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.settings import ControllerSettings, DesignSettings, parse_band
+from sfr_ros.core.settings import NUMBER, ControllerSettings, DesignSettings, Setting, parse_band
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.files import naming, read_bytes
 from sfr_ros.io.stored.filter_file import decode_filter
 
 #: With input below ``limits.PRESSURE``, taps below this keep every float32 power finite.
 _LARGEST_TAP = 1e7
+_GAIN = Setting("gain", NUMBER, bounds=(0, 1))
 _TURNED_DOWN = (
     "This controller is from an earlier release, and a loudspeaker's fault could make it too loud. "
     "Its drive is turned down by {:.1f} dB, and its forecast with it. Design it again."
@@ -73,13 +74,16 @@ def decode_controller(content: bytes) -> Controller:
             working = np.flatnonzero(control[:, :, :count].any(axis=(0, 1))).tolist()
             seat = Seat(microphones, targets, working or list(range(count)), rate, band)
             left = 10 ** (-max(forecast.min(), 0) / 10)
-            loop, gain = migrate(seat, loudspeakers, filters, _howl_ratio(header), limit, left)
-            if gain < 1:
+            loop = migrate(seat, loudspeakers, filters, _howl_ratio(header), limit, left)
+            if (gain := loop.gain) < 1:
                 forecast = forecast_at_gain(forecast, gain)
                 warnings.warn(_TURNED_DOWN.format(-decibels(gain**2)), stacklevel=4)
             return Controller(*fixed, forecast, weighted, loop, version_1_file=content)
         bound = _bound(arrays)
-        loop = ControllerFilters(control, feedback, residual_filter, reference, count, limit, bound)
+        gain = _GAIN.parse(header.get("gain", 1))
+        loop = ControllerFilters(
+            control, feedback, residual_filter, reference, count, limit, bound, gain
+        )
         if not loop.is_consistent:
             raise ValueError("its filters do not fit one another")
         shape = signature_shape(control.shape[2], rate, band)
@@ -102,12 +106,13 @@ def _poses(header: dict[str, Any], arrays: dict[str, np.ndarray], home: np.ndarr
         shaped(arrays["to_coordinates"], float, COORDINATES, home.size),
         factors,
         shaped(arrays["places"], float, len(factors), *home.shape),
+        shaped(arrays["gains"], float, len(factors)),
         as_positions(arrays["obstacles"], "obstacles"),
         radius,
         fade,
     )
     has_terms = len(factors) <= MOST_TERMS and 0 <= factors.min() <= factors.max() <= COORDINATES
-    largest = max(np.abs(poses.to_coordinates).max(), np.abs(poses.places).max(), radius, fade)
+    largest = max(np.abs(each).max() for each in poses)
     if not (has_terms and radius >= 0 and fade > 0 and largest <= _LARGEST_TAP):
         raise ValueError("its range of poses is absurd")
     return poses

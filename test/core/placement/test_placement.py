@@ -48,7 +48,7 @@ def test_four_on_the_shell_do_as_well_as_the_headrest_and_both_ears_are_served()
         microphones = placing.HEADREST_SHELL[
             sfr_ros.place(placing.HEADREST_SHELL, EARS, count, body="head")
         ]
-        assert np.sum(microphones[:, 1] > 0) == count // 2
+        assert np.sum(microphones[:, 1] > 0) == np.sum(microphones[:, 1] < 0)
         ours, today = (
             placing.variance_db(each, EARS, body="head") for each in (microphones, HEADREST)
         )

@@ -85,7 +85,9 @@ class Controller:
 
         With ``motion``, it is the one filter that does best over the whole range.
         """
-        return self.loop.control
+        taps = self.loop.gain * self.loop.control
+        taps.setflags(write=False)
+        return taps
 
     def stream(self) -> ControllerStream:
         """Return a new stream, which fades in from silence. It warns of a failed sensor."""
@@ -129,6 +131,7 @@ def encode_controller(controller: Controller) -> bytes:
         "band": controller.band,
         "limit": loop.limit,
     }
+    header |= {"gain": loop.gain} if loop.gain < 1 else {}
     arrays = {stored: getattr(loop, name) for stored, name in FILE_FILTERS.items()}
     for name in (*FILE_POSITIONS, "expected_attenuation_db"):
         arrays[name] = getattr(controller, name)

@@ -98,15 +98,14 @@ class DesignProblem:
         if detector is None:
             return self.silent(UNGUARDED)
         gain = self.safe_gain(taps, detector)
-        taps *= gain
         forecast = tried
         if self.has_moved or gain < 1:
             # No design does better on new noise than on its own.
-            own = self.forecast(self.plant.predict(taps, self.heard))
+            own = self.forecast(self.plant.predict(gain * taps, self.heard))
             forecast = Attenuation(*np.minimum(tried, own))
         if not is_worth_playing(forecast.db):
             return self.silent()
-        return self.assembled(taps, detector, forecast), ""
+        return self.assembled(taps, detector, forecast, gain), ""
 
     def exposure(self, prediction: Prediction) -> Exposure:
         """Return what a loudspeaker's fault would act on."""
@@ -143,7 +142,7 @@ class DesignProblem:
         return self.assembled(taps, detector, nothing), reason
 
     def assembled(
-        self, taps: np.ndarray, detector: FaultDetector, forecast: Attenuation
+        self, taps: np.ndarray, detector: FaultDetector, forecast: Attenuation, gain: float = 1.0
     ) -> Controller:
         """Return the controller with these levelled taps."""
         fir = self.filter
@@ -156,6 +155,7 @@ class DesignProblem:
             microphones=len(fir.microphones),
             limit=self.limit,
             bound=self.bound(taps),
+            gain=float(gain),
         )
         points = fir.microphones, fir.targets, fir.loudspeakers.positions
         return Controller(*points, fir.sample_rate, fir.band, *forecast, loop, self.signature)

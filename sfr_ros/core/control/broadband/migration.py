@@ -32,8 +32,8 @@ def migrate(
     howl_ratio: float,
     limit: float,
     left: float,
-) -> tuple[ControllerFilters, float]:
-    """Return the filters with a ceiling, and the gain to which their drive is turned down.
+) -> ControllerFilters:
+    """Return the filters with a ceiling, and with a gain that is safe.
 
     ``left`` is the share of the noise's power that the file's forecast leaves.
     """
@@ -58,12 +58,11 @@ def migrate(
         exposure = Exposure(hertz, to_targets, drives, noise, left, seconds)
         gain = min(gain, exposure.safe_gain(to_residual, _TRUST))
 
-    bound = bound_from_geometry(seat, speakers.to_targets, control.shape[2], gain**2 * need)
+    bound = bound_from_geometry(seat, speakers.to_targets, control.shape[2], need)
     count = len(seat.microphones)
-    loop = ControllerFilters(
-        gain * control, feedback, residual_filter, reference, count, limit, bound
+    return ControllerFilters(
+        control, feedback, residual_filter, reference, count, limit, bound, gain
     )
-    return loop, gain
 
 
 def forecast_at_gain(attenuation: np.ndarray, gain: float) -> np.ndarray:

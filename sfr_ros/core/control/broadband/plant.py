@@ -35,6 +35,7 @@ class Penalties(NamedTuple):
     """On the drive's effort, the sound that it adds below and above the band, and its feedback.
 
     The ``ridge`` is a share of each sensor's own power, which keeps a design from fitting chance.
+    The ``blur`` is the seconds by which the delay of each path to a target may be off.
     """
 
     effort: float = LEAST_EFFORT
@@ -42,6 +43,7 @@ class Penalties(NamedTuple):
     above: float = 1.0
     doubt: float = _PATH_DOUBT
     ridge: float = 0.0
+    blur: float = 0.0
 
 
 class Equations(NamedTuple):
@@ -52,9 +54,9 @@ class Equations(NamedTuple):
     wanted: np.ndarray
     power: float
 
-    def solve(self, window: int, start: np.ndarray | None = None) -> np.ndarray:
+    def solve(self, window: int, start: np.ndarray | None = None, haste: float = 1.0) -> np.ndarray:
         """Return the (W, L, K) taps."""
-        return weighted_wiener(self.cost, self.among, self.wanted, window, self.power, start)
+        return weighted_wiener(self.cost, self.among, self.wanted, window, self.power, start, haste)
 
 
 class Prediction(NamedTuple):
@@ -157,7 +159,9 @@ class Plant:
         weights = np.select([self.below, self.above], [penalties.below, penalties.above], 1.0)
         effort = penalties.effort * self.gain * np.where(self.inside, 1, _EFFORT_OUTSIDE * weights)
         cost = weights[:, None, None] * (adjoint(self.to_targets) @ self.to_targets)
-        cost += effort[:, None, None] * np.eye(cost.shape[1])
+        # Of an error of place, a third lies along the sound's way.
+        blurred = (2 * np.pi * self.hertz * penalties.blur)[:, None, None] ** 2 / 3 * cost.real
+        cost += (effort[:, None, None] + blurred) * np.eye(cost.shape[1])
 
         # Wrong paths put some of the drive back into z. It is about as loud as the noise.
         level = self.smoothed(heard.at_targets.mean(axis=1))

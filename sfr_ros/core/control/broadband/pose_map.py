@@ -44,6 +44,7 @@ class PoseMap(NamedTuple):
         to_coordinates: (6, 3 P), from the targets' displacement.
         factors: (J, 3). Each term is the product of these entries of [1, coordinates].
         places: (J, P, 3), the displacement as a polynomial.
+        gains: (J,), the gain as a polynomial, which is then held from 0 to 1.
         obstacles: (O, 3), what a head between the first two targets may touch.
         head_radius: in metres, or 0 with no head.
         fade_metres: over which the gain falls to 0.
@@ -53,6 +54,7 @@ class PoseMap(NamedTuple):
     to_coordinates: np.ndarray
     factors: np.ndarray
     places: np.ndarray
+    gains: np.ndarray
     obstacles: np.ndarray
     head_radius: float
     fade_metres: float
@@ -71,9 +73,13 @@ class PoseMap(NamedTuple):
         apart = np.linalg.norm(self.obstacles - targets[:2].mean(axis=0), axis=1)
         return Placed(terms, max(beyond, 0.0), max(self.head_radius - apart.min(), 0.0))
 
+    def fade(self, placed: Placed) -> float:
+        """Return the share of the drive that is left outside the range."""
+        return max(1 - (placed.beyond + placed.depth) / self.fade_metres, 0.0)
+
     def gain(self, placed: Placed) -> float:
         """Return the share of the drive that is played there."""
-        return max(1 - (placed.beyond + placed.depth) / self.fade_metres, 0.0)
+        return self.fade(placed) * min(max(float(self.gains @ placed.terms), 0.0), 1.0)
 
     def checked(self, targets: Any) -> np.ndarray:
         """Return a pose as a (P, 3) array, or refuse it."""
@@ -90,7 +96,7 @@ class PoseMap(NamedTuple):
         if not is_pose(targets):
             return "A pose is all zeros or not finite, so the controller plays untracked."
         placed = self.place(targets)
-        outcome = "turned down" if self.gain(placed) else "silent"
+        outcome = "turned down" if self.fade(placed) else "silent"
         if placed.beyond:
             return (
                 f"The targets are beyond the range of geometry.motion, so the drive is {outcome}."
@@ -124,7 +130,8 @@ def make_pose_map(
     factors = np.pad(factors, ((0, 0), (0, MOST_DEGREE - degree)))
     radius = air.radius if isinstance(air, RigidSphere) and air.is_head_of(home) else 0.0
     fade = _FADE_WAVELENGTHS * wavelength
-    unfitted = PoseMap(home, to_coordinates, factors, np.zeros(0), obstacles, radius, fade)
+    full = np.eye(len(factors))[0]
+    unfitted = PoseMap(home, to_coordinates, factors, np.zeros(0), full, obstacles, radius, fade)
     poses = np.vstack(
         [random_poses(home, motion, _FITTED_POSES), home + edge.reshape(-1, *home.shape)]
     )

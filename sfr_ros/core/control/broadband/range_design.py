@@ -18,7 +18,7 @@ from sfr_ros.core.control.broadband.plant import Equations
 from sfr_ros.core.control.broadband.pose_map import PoseMap, make_pose_map
 from sfr_ros.core.control.broadband.posing import Posing
 from sfr_ros.core.control.broadband.tracking import CHANGES, Tracking
-from sfr_ros.core.control.broadband.wrong_poses import Controllers
+from sfr_ros.core.control.broadband.wrong_poses import Controllers, GainLimits
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.poses import Motion, random_poses
 from sfr_ros.core.stream.streaming import padded_alike
@@ -32,10 +32,10 @@ _EDGE_A_TERM = 0.75
 #: Those at the edge are picked from this many of each kind.
 _EDGE_CANDIDATES = 200
 _LEAST_POSES = 4
-#: A tracker may be wrong by this many metres anywhere. It may say anything while the head is within
-#: the second share of the range.
-_TRACKER_ERROR_METRES = 0.04
-_USUAL_SHARE = 0.4
+#: Each pose is designed for a tracker that is off by this many seconds of the sound's way: 1 cm.
+_BLUR_SECONDS = 2.9e-5
+#: The fit averages the poses' errors, so their solver may stop this many times sooner.
+_HASTE = 4.0
 #: The change in the paths to the sensors is cut where this share of its energy is left.
 _NEGLIGIBLE = 0.01
 
@@ -74,6 +74,7 @@ class _Range:
     def __init__(self, home: DesignProblem, motion: Motion) -> None:
         fir, posing = home.filter, Posing(home.filter)
         self._home = home
+        self._motion = motion
         self._map = make_pose_map(
             fir.targets, motion, fir.acoustics.propagation, posing.obstacles, fir.band[1]
         )
@@ -87,11 +88,15 @@ class _Range:
         home = self._home
         detector = design_fault_detector(home.plant, home.heard, *tracked, untracked)
         assert detector is not None
-        untracked, tracked = self._made_safe(untracked, tracked, detector)
-        forecasts = self._forecasts(untracked, tracked, tried)
+        gain = self._limit_gains(untracked, tracked, detector)
+        placed = [self._map.place(pose) for pose in self._poses]
+        gains = np.array([self._map.gain(each) for each in placed])
+        mixtures = gains[:, None] * [each.terms for each in placed] @ self._fit
+        played = list(np.tensordot(mixtures, tracked, 1))
+        forecasts = self._forecasts(gain * untracked, played, tried)
         if not is_worth_playing(forecasts[1].db):
             return Designed(*home.silent())
-        controller = home.assembled(untracked, detector, forecasts[0])
+        controller = home.assembled(untracked, detector, forecasts[0], gain)
         controller = self._with_tracking(controller, tracked)
         controller = replace(
             controller, expected_tracked_db=forecasts[1].db, expected_tracked_dba=forecasts[1].dba
@@ -108,8 +113,10 @@ class _Range:
         start = home.near_taps
         for index in range(len(self._poses)):
             problem = self._problem(index)
-            equations = problem.plant.equations(problem.heard, home.penalties)
-            tracked.append(equations.solve(home.window, start) * (home.scale > 0))
+            equations = problem.plant.equations(
+                problem.heard, home.penalties._replace(blur=_BLUR_SECONDS)
+            )
+            tracked.append(equations.solve(home.window, start, _HASTE) * (home.scale > 0))
             # Inner poses come in opposite pairs, so the second of a pair is nearly foretold.
             start = (
                 2 * tracked[0] - tracked[-1] if index % 2 and index in self._inner else tracked[0]
@@ -119,25 +126,23 @@ class _Range:
         mean = Equations(*(total / len(self._inner) for total in sums))
         return mean.solve(home.window, tracked[0]) * (home.scale > 0), tracked
 
-    def _made_safe(
+    def _limit_gains(
         self, untracked: np.ndarray, tracked: list[np.ndarray], detector: FaultDetector
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Turn each down as far as a wrong pose or a loudspeaker's fault asks."""
-        poses = self._poses
-        controllers = Controllers(self._home, [*tracked, untracked])
-        apart = np.linalg.norm(poses[:, None] - poses, axis=3).max(axis=2)
-        is_usual = apart[0] <= _USUAL_SHARE * apart[0].max()
-        gains = np.ones(len(poses) + 1)
-        for true in range(len(poses)):
-            problem = self._problem(true)
-            may_play = np.r_[is_usual[true] | (apart[true] <= _TRACKER_ERROR_METRES), True]
-            gains = np.minimum(gains, np.where(may_play, controllers.harmless_gains(problem), 1))
-            gains[true] = min(gains[true], problem.safe_gain(tracked[true], detector))
-        gains[-1] = min(gains[-1], self._home.safe_gain(untracked, detector))
-        scaled = [gain * taps for gain, taps in zip(gains, tracked, strict=False)]
-        # From here on they are what the polynomial gives.
-        terms = np.array([self._map.terms(pose) for pose in poses])
-        return gains[-1] * untracked, list(np.tensordot(terms @ self._fit, scaled, 1))
+    ) -> float:
+        """Fit each pose's gain to wrong poses and faulty loudspeakers. Return the untracked one."""
+        home = self._home
+        polynomial = Controllers.of(home, np.tensordot(self._fit, tracked, 1))
+        limits, lone = (
+            GainLimits(self._map, self._motion, polynomial),
+            Controllers.of(home, untracked[None]),
+        )
+        gain = home.safe_gain(untracked, detector)
+        for index, pose in enumerate(self._poses):
+            problem = self._problem(index)
+            limits.add(pose, problem, problem.safe_gain(tracked[index], detector))
+            gain = min(gain, lone.harmless_gains(problem)[0])
+        self._map = self._map._replace(gains=limits.fit())
+        return gain
 
     def _forecasts(
         self, untracked: np.ndarray, tracked: list[np.ndarray], tried: Attenuation

@@ -41,6 +41,7 @@ def weighted_wiener(
     window: int,
     power: float,
     start: np.ndarray | None = None,
+    haste: float = 1.0,
 ) -> np.ndarray:
     """Return the (W, L, K) taps.
 
@@ -51,6 +52,7 @@ def weighted_wiener(
         window: W.
         power: what C = 0 leaves, summed over F. It says how near to the optimum is near enough.
         start: taps of any length that are near the answer.
+        haste: it ends on a gain this many times larger than usual.
     """
     # At a size of about 1, single precision neither overflows nor vanishes.
     cost_size, among_size = _size(cost), _size(among)
@@ -78,7 +80,7 @@ def weighted_wiener(
         residual -= step * response
         gains.append(step * size)
         left -= gains[-1]
-        if sum(gains) < _SETTLED * max(left, _LEAST_LEFT * first_cost):
+        if sum(gains) < haste * _SETTLED * max(left, _LEAST_LEFT * first_cost):
             break
         improved = precondition(residual)
         earlier, size = size, np.vdot(residual, improved)

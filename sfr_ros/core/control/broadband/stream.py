@@ -50,7 +50,9 @@ class ControllerStream:
         self._noise = Past(max(map(len, loop.on_sensors)), sensors)
         self._played = Past(len(loop.feedback), loudspeakers)
         self._wanted = Past(max(map(len, loop.on_wanted)), loudspeakers)
-        # The drive's gain is fade · (1 − max(cut, dip)). The limit cuts, and the ceiling dips.
+        # The drive's gain is share · fade · (1 − max(cut, dip)). The share follows the design's
+        # gain, the limit cuts, and the ceiling dips.
+        self._share = 0.0
         self._fade = 0.0
         self._cut = 0.0
         self._dip = 0.0
@@ -153,6 +155,9 @@ class ControllerStream:
     def _gain(self, peak: float) -> float:
         """Move the fade and the limiter on, given the largest wanted drive."""
         rules = self._rules
+        step = 1 / rules.pose_crossfade
+        self._share = min(max(self._loop.gain, self._share - step), self._share + step)
+        peak *= self._share
         if self._guard.mode is Mode.WATCHING:
             self._fade = min(self._fade + rules.fade_in_step, 1.0)
         else:
@@ -162,4 +167,4 @@ class ControllerStream:
         self._dip = max(recovered, 1 - self._ceiling.allowed) if self._fade else 0.0
         if peak * self._fade * (1 - max(self._cut, self._dip)) > self._loop.limit:
             self._cut = 1 - self._loop.limit / (peak * self._fade)
-        return self._fade * (1 - max(self._cut, self._dip))
+        return self._share * self._fade * (1 - max(self._cut, self._dip))

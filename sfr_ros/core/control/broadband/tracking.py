@@ -43,7 +43,8 @@ class Tracking(NamedTuple):
         placed = self.poses.place(targets)
         terms, bound = placed.terms, loop.bound
         return loop._replace(
-            control=self.poses.gain(placed) * at_pose(loop.control, self.control, terms),
+            gain=self.poses.gain(placed),
+            control=at_pose(loop.control, self.control, terms),
             feedback=at_pose(loop.feedback, self.feedback, terms),
             bound=bound._replace(
                 estimate=at_pose(bound.estimate, self.estimate, terms),

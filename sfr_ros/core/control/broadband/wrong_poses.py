@@ -1,35 +1,58 @@
-"""How loud a target gets when the controller of one pose plays while the head is in another."""
+"""How far the drive must be turned down, so that a wrong pose makes no target much louder.
+
+A tracker may be a little off at any time. It may also freeze or jump to any pose of the range,
+while the head goes on among the usual ones.
+"""
 
 import numpy as np
 
 from sfr_ros.core.control.broadband.design_problem import DesignProblem
+from sfr_ros.core.control.broadband.pose_map import PoseMap
 from sfr_ros.core.control.broadband.wiener import response
 from sfr_ros.core.levels import a_weighting
 from sfr_ros.core.model.spectra import adjoint
+from sfr_ros.core.poses import Motion, random_poses
 
 #: No target may get more than this many times louder, flat or A-weighted: 2 dB.
 _MOST_LOUDER = 1.6
+#: A pose is usual if no target is further from home than this share of the furthest way.
+_USUAL_SHARE = 0.55
+#: The shifts by which a tracker may be off, in metres.
+_OFFSETS = 0.035 * np.vstack([np.eye(3), -np.eye(3)])
+#: It is tried at this many poses within the range, and as many at its edge.
+_TRIED_POSES = 60
+#: In the fit of the gain, a pose counts by this power of its nearness to the middle.
+_NEARNESS_POWER = 3
 
 
 class Controllers:
-    """Some (W, L, K) levelled taps, ready to be held against each pose's problem."""
+    """The (N, F, L, K) responses of some controllers within the band, and their drives."""
 
-    def __init__(self, home: DesignProblem, all_taps: list[np.ndarray]) -> None:
-        plant = home.plant
-        self._heard = ~(plant.below | plant.above)
-        among = home.heard.among_sensors[self._heard]
-        controls, drives = [], []
-        for taps in all_taps:
-            control = response(taps, plant.length)[self._heard]
-            controls.append(control.astype(np.complex64).ravel())
-            drives.append((control @ among @ adjoint(control)).astype(np.complex64).ravel())
-        self._controls, self._drives = np.array(controls), np.array(drives)
+    def __init__(self, home: DesignProblem, controls: np.ndarray) -> None:
+        self._home = home
+        self._controls = controls
+        among = home.heard.among_sensors[_cancelled(home)].astype(np.complex64)
+        by_frequency = controls.swapaxes(0, 1)
+        count, _, loudspeakers, sensors = controls.shape
+        weighted = by_frequency.reshape(len(among), -1, sensors) @ among
+        weighted = weighted.reshape(len(among), count, loudspeakers, sensors).swapaxes(0, 1)
+        self._drives = np.einsum("nflk,nfmk->nflm", weighted, controls.conj())
+
+    @classmethod
+    def of(cls, home: DesignProblem, all_taps: np.ndarray) -> "Controllers":
+        """Take (N, W, L, K) levelled taps."""
+        responses = (response(taps, home.plant.length)[_cancelled(home)] for taps in all_taps)
+        return cls(home, np.array([each.astype(np.complex64) for each in responses]))
+
+    def mixed(self, weights: np.ndarray) -> "Controllers":
+        """Return the sums of these with each row of weights."""
+        return Controllers(self._home, np.tensordot(weights.astype(np.float32), self._controls, 1))
 
     def harmless_gains(self, true: DesignProblem) -> np.ndarray:
-        """Return the largest gain, up to 1, at which each one is harmless at this true pose."""
-        plant, heard = true.plant, self._heard
-        noise = plant.heard_above(true.heard).at_targets
-        gains = np.ones(len(self._controls))
+        """Return the largest gain at which each one is harmless at this true pose."""
+        plant, heard = true.plant, _cancelled(true)
+        noise = true.heard.at_targets * ~plant.above[:, None]
+        gains = np.full(len(self._controls), np.inf)
         for target in range(noise.shape[1]):
             path = plant.to_targets[heard, target, :, None]
             with_noise = path * true.heard.to_sensors[heard, target, None].conj()
@@ -43,5 +66,58 @@ class Controllers:
         return gains
 
 
+class GainLimits:
+    """Gathers the most gain at each of many poses that a tracker may report."""
+
+    def __init__(self, poses: PoseMap, motion: Motion, polynomial: Controllers) -> None:
+        self._map = poses
+        self._polynomial = polynomial
+        parts = (random_poses(poses.home, motion, _TRIED_POSES, edge, 1) for edge in (False, True))
+        self._anywhere = np.vstack([[poses.home], *parts])
+        self._ways = np.linalg.norm(self._anywhere - poses.home, axis=2).max(axis=1)
+        self._terms = [np.array([poses.terms(pose) for pose in self._anywhere])]
+        self._most = [np.full(len(self._anywhere), np.inf)]
+        self._at_any_pose = polynomial.mixed(self._terms[0])
+
+    def add(self, pose: np.ndarray, true: DesignProblem, most: float) -> None:
+        """Take a true pose, and the ``most`` gain that its own controller may have there."""
+        if np.linalg.norm(pose - self._map.home, axis=1).max() <= _USUAL_SHARE * self._ways.max():
+            self._most[0] = np.minimum(self._most[0], self._at_any_pose.harmless_gains(true))
+        placed = [self._map.place(pose + offset) for offset in _OFFSETS]
+        terms = np.array([each.terms for each in placed])
+        fades = np.array([self._map.fade(each) for each in placed])
+        self._terms += [terms, self._map.terms(pose)[None]]
+        harmless = self._polynomial.mixed(terms).harmless_gains(true) / (fades + 1e-9)
+        self._most += [harmless, np.array([most if most < 1 else np.inf])]
+
+    def fit(self) -> np.ndarray:
+        """Return the (J,) polynomial that keeps every limit, and is nearest to 1 or above it."""
+        # Imported here because it is slow to load, and only this design needs it.
+        from scipy.optimize import linprog
+
+        terms, most = np.vstack(self._terms), np.concatenate(self._most)
+        wanted, bounded = self._terms[0], most < 1
+        count, size = wanted.shape
+        constant = np.eye(size)[0]
+        if not bounded.any():
+            return constant
+        weights = (1.1 - self._ways / (self._ways.max() + 1e-300)) ** _NEARNESS_POWER
+        # The variables are the polynomial, and the gain up to 1 that it leaves at each pose.
+        rows = np.block(
+            [[terms[bounded], np.zeros((bounded.sum(), count))], [-wanted, np.eye(count)]]
+        )
+        found = linprog(
+            np.r_[np.zeros(size), -weights],
+            rows,
+            np.r_[most[bounded], np.zeros(count)],
+            bounds=[(-2, 2)] * size + [(None, 1)] * count,
+        )
+        return found.x[:size] if found.success else most.min() * constant
+
+
+def _cancelled(problem: DesignProblem) -> np.ndarray:
+    return ~(problem.plant.below | problem.plant.above)
+
+
 def _summed(rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    return (rows @ factors.astype(np.complex64).ravel()).real.astype(float)
+    return (rows.reshape(len(rows), -1) @ factors.astype(np.complex64).ravel()).real.astype(float)

@@ -130,10 +130,12 @@ def test_a_jump_makes_no_click(moving):
 
 def test_beyond_the_range_the_drive_fades_and_nothing_is_extrapolated(moving):
     controller = moving.controller
-    tracking = controller.tracking
+    poses = controller.tracking.poses
+    tracking = controller.tracking._replace(poses=poses._replace(gains=np.eye(21)[0]))
 
     def taps(targets):
-        return tracking.filters_at(controller.loop, targets).control
+        loop = tracking.filters_at(controller.loop, targets)
+        return loop.gain * loop.control
 
     at_edge = taps(EARS + (0.05, 0, 0))
     gains = [
