@@ -20,7 +20,10 @@ SIGNATURES = {
     "budget=None, selection='best', horizon=0, scene=None, speed_of_sound=343.0, "
     "source_radius=None, quadrature_points=None, body=None, incident=False, loudspeakers=None, "
     "paths=None, target_paths=None",
-    "design_controller": "f, recording, upstream=None, upstream_paths=None, window=256, limit=0.5",
+    "design_controller": "f, recording, upstream=None, upstream_paths=None, window=256, limit=0.5, "
+    "motion=None",
+    "place": "candidates, targets, count, motion=None, *, sample_rate=8000, window=10, "
+    "band=(70, 1000), snr_db=20, body=None, scene=None, speed_of_sound=343.0, incident=False",
     "calibrate": "recording, microphones, sample_rate=8000, *, band=(70, 1000), "
     "speed_of_sound=343.0, body=None",
     "learn_scene": "recording, microphones, sample_rate=8000, band=(70, 1000), *, "
@@ -46,6 +49,7 @@ COMMANDS = {
     "controller": "RIG INPUT --topic --seconds -o --output --plot --json",
     "export": "RIG_OR_FILTER --format c jconvolver -o --output --name --fold-gains",
     "simulate": "RIG -o --output --duration --json",
+    "place": "RIG --microphones --among --loudspeakers --loudspeakers-among -o --plot --json",
     "paper": "--out --quick --data --spacing --seed",
 }
 EVALUATE_KEYS = """
@@ -55,7 +59,12 @@ EVALUATE_KEYS = """
 """
 SHARED = {"rig_version": 1, "geometry.microphones": "", "geometry.targets": ""}
 SHARED |= {"frame_id": "mic_array", "sample_rate": 8000, "band": (70, 1000), "speed_of_sound": 343}
-SHARED |= {"geometry.loudspeakers": "", "geometry.body": "", "incident": False}
+SHARED |= {
+    "geometry.loudspeakers": "",
+    "geometry.body": "",
+    "geometry.motion": "",
+    "incident": False,
+}
 # fmt: off
 DEFAULTS = {
     "selection": SHARED | {
@@ -74,7 +83,8 @@ DEFAULTS = {
         "simulation.source": (2.4, 3.1, 1.5), "simulation.level": 74, "simulation.snr_db": 20,
         "simulation.file": "", "loudspeaker_channels": "", "reference_channels": "",
         "remove_dc": False, "upstream_channels": "", "filter_file": "",
-        "control.broadband": False, "source.latency": 0.002},
+        "control.broadband": False, "source.latency": 0.002, "simulation.head": "",
+        "simulation.tracker_delay": 0.03},
     "control": {
         "rig_version": 1, "filter_file": "", "control.lead": 128, "control.limit": 0.5,
         "control.enabled": True, "control.window": 256, "control.broadband": False, "paths": ""},

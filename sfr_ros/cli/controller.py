@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 
 import numpy as np
 
@@ -55,6 +56,8 @@ def run(arguments: argparse.Namespace) -> None:
     settings = rig.control.window, rig.control.limit
     study = Study(fir, heard, frames.upstream_audio, _upstream_paths(rig, fir), *settings)
     trial = study.chosen()
+    if rig.motion:
+        print("Designing for every pose, which takes some tens of designs.", file=sys.stderr)
     controller, silence, caution, _ = design_for_motion(trial.problem, trial.forecast, rig.motion)
     for text in filter(None, [*study.cautions, silence, caution]):
         LOG.warning("%s", text)

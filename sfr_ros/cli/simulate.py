@@ -18,6 +18,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import NUMBER, Setting
 from sfr_ros.io.audio import write_wav
 from sfr_ros.io.files import refuse_overwrite
+from sfr_ros.io.head_movement import read_head_movement
 from sfr_ros.io.progress import progress
 from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.plots.attenuation import plot_spectra
@@ -106,6 +107,8 @@ def rehearse(rig: Rig, duration: float) -> Rehearsed:
     unused = "paths", "filter_file", "loudspeaker_channels", "reference_channels", "target_frames"
     rig = rig.changed({**dict.fromkeys(unused, ""), "source.type": "simulation"})
     rig.problem()
+    if rig.simulation.head:
+        read_head_movement(rig.simulation.head, rig.targets)
     learned = max(_LEARNED_SECONDS, _LEARNED_WINDOWS * rig.control.window / rig.sample_rate)
     played = _SETTLING_SECONDS + duration
     _warn_of_a_short_file(rig, learned + played)

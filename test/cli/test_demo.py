@@ -57,7 +57,14 @@ def test_the_demo_of_noise_control_gets_quieter(ros, tmp_path):
 
 @pytest.mark.timeout(240)
 def test_the_broadband_demo_gets_quieter_and_saves_what_the_ears_hear(ros, tmp_path):
-    child = demo(ros, tmp_path, "--anc", "--broadband", "--duration", 14, "--json", seconds=230)
+    # The seat's own design takes minutes, so the headrest serves, with the seat's moving head.
+    text = (ROOT / "config" / "broadband.yaml").read_text().replace("window: 0", "window: 128")
+    text = text.replace("body: head", "body: head\n      motion: [0.05, 45.0]")
+    (tmp_path / "rig.yaml").write_text(
+        f"{text}      head: {ROOT / 'config' / 'head_movement.csv'}\n"
+    )
+    options = "--anc", "--broadband", "--duration", 8, "--json"
+    child = demo(ros, tmp_path, tmp_path / "rig.yaml", *options, seconds=230)
     assert child.ended(230) == 0, child.log
     result = json.loads(next(line for line in child.log.splitlines() if line.startswith("{")))
     assert result["attenuation_db"] > 10, child.log

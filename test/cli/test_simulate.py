@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from bodies import EARS, HEADREST
 from headrest import SPEAKERS
-from helpers import read_audio, write_rig
+from helpers import nmse, read_audio, write_rig
 from rooms import ROOMS, room_rig
 
 from sfr_ros.core.analysis.attenuation import attenuation
 from sfr_ros.core.model.sphere import propagation_for
+from sfr_ros.io.head_movement import read_head_movement
+from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.sources.simulated.moving_head import MovingSimulation
 from sfr_ros.sources.simulated.reverberation import ReverberantRoom
 from sfr_ros.sources.simulated.simulation import Simulation
 
@@ -95,3 +98,41 @@ def test_the_round_trip_delays_the_loudspeakers_and_each_sensor_stands_by_its_so
     sources = np.reshape(rig.simulation.source, (3, 3)) - rig.simulation.array
     sensors = usual._sensors.points[8:] - rig.microphones.mean(axis=0)
     assert np.linalg.norm(sensors - sources, axis=1) == pytest.approx([0.3] * 3)
+
+
+def test_a_head_that_a_table_holds_at_a_pose_sounds_as_a_still_one_there(tmp_path):
+    pose = EARS + (0.03, 0.01, 0)
+    np.savetxt(tmp_path / "head.csv", [[time, *pose.ravel()] for time in (0, 1)])
+    rig = read_rig(write_rig(tmp_path, **RIG, simulation__snr_db=100))
+    moving = MovingSimulation(rig.changed({"simulation.head": str(tmp_path / "head.csv")}))
+    there = Simulation(rig.changed({"geometry.targets": pose.ravel()}))
+    (noise, playing), (true_noise, true_playing) = moving.at_targets(EARS), there.at_targets(pose)
+    drive = np.repeat(np.random.default_rng(0).standard_normal((3000, 2)), 4, axis=0)
+    assert nmse(noise.hear(500, 4000), true_noise.hear(500, 4000)) < -14
+    assert nmse(playing.hear(0, 4000, drive), true_playing.hear(0, 4000, drive)) < -25
+    assert nmse(*(each.feedback.hear(0, 4000, drive) for each in (moving, there))) < -30
+
+
+def test_a_table_runs_backward_at_its_end(tmp_path):
+    (tmp_path / "head.csv").write_text("# A note\ntime,x,y,z\n5,0,0,0\n7,0.1,0,0\n")
+    movement = read_head_movement(tmp_path / "head.csv", np.zeros((1, 3)))
+    assert movement.at(np.array([-1, 1, 2, 3.5, 4.5]))[:, 0, 0] == pytest.approx(
+        [0, 0.05, 0.1, 0.025, 0.025]
+    )
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        ("0,0,0.09,0\n1,0,0.09,0", "Line 1 must hold 7 numbers"),
+        ("0,0,0.09,0,0,-0.09,0\n1,0,0.09,0,0,oops,0", "Line 2"),
+        ("0,0,0.09,0,0,-0.09,0\n0,0,0.09,0,0,-0.09,0", "a time that rises"),
+        ("time\n", "two rows or more"),
+        ("0,0,9,0,0,-9,0\n1,0,9,0,0,-9,0", "Give metres"),
+    ],
+)
+def test_a_bad_table_of_the_head_is_refused(sfr, tmp_path, table, words):
+    (tmp_path / "head.csv").write_text(table)
+    rig = write_rig(tmp_path, **RIG, simulation__head="head.csv")
+    status, _, err = sfr("simulate", rig, "-o", tmp_path / "out")
+    assert (status, words in err) == (1, True), err

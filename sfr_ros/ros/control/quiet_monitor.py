@@ -21,6 +21,8 @@ _USUAL_STEP = 0.1
 #: The noise has changed if the quiet is this many dB under the forecast for this many seconds.
 _SHORTFALL_DB = 4.0
 SHORTFALL_SECONDS = 2.0
+#: With a target over this many metres from the middle of its range, less quiet is no news.
+_USUAL_METRES = 0.04
 #: A controller harms if it makes a target this many dB louder, for this many seconds.
 _HARM_DB = 1.0
 _HARM_SECONDS = 0.4
@@ -66,6 +68,9 @@ class QuietMonitor:
             # The estimate is for the middle of the range, and the head may be anywhere in it.
             self.quiet = Attenuation(*np.minimum(self.quiet, forecast))
         shortfall = float(np.mean(forecast.db - self.quiet.db))
+        home = plan.paths.filter.targets
+        if any(np.linalg.norm(pose - home, axis=1).max() > _USUAL_METRES for pose in poses):
+            shortfall = self._usual_shortfall
         self._usual_shortfall += _USUAL_STEP * (shortfall - self._usual_shortfall)
         harms, falls_short = self.quiet.db.min() < -_HARM_DB, shortfall > _SHORTFALL_DB
         self._harmed_at = min(self._harmed_at, now) if harms else math.inf
@@ -92,7 +97,7 @@ class QuietMonitor:
             return None
         states = [(plan.paths, plan.estimate)]
         if poses and plan.moving:
-            if not plan.moving.plays_in_full(poses):
+            if not plan.moving.are_in_range(poses):
                 return None
             states = [plan.moving.at(plan.paths, plan.estimate, pose) for pose in poses]
         return estimated_quiet(states, frames)

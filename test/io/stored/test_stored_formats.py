@@ -220,7 +220,37 @@ def test_version_4_files_open():
     assert nmse(drive, expected[:, 4:]) < -60
 
 
-@pytest.mark.parametrize(("folder", "number"), [("version_3", 1), ("version_4", 2)])
+def test_version_5_files_open():
+    """A controller for a range of poses, and a run with a pose every 100 samples."""
+    folder = ROOT / "test" / "version_5"
+    stream, expected = (
+        sfr_ros.load(folder / "controller.npz").stream(),
+        np.load(folder / "controller_run.npy"),
+    )
+    drive = []
+    for block in np.split(expected, len(expected) // 100):
+        stream.move(block[0, 5:])
+        drive.append(stream.process(block[:, :3], block[:, 3:4]))
+    assert nmse(np.vstack(drive), expected[:, 4:5]) < -60
+
+
+def test_a_damaged_range_of_poses_is_refused(tmp_path):
+    arrays = dict(np.load(ROOT / "test" / "version_5" / "controller.npz"))
+    for name, value in (
+        ("factors", arrays["factors"] + 5),
+        ("control_changes", 1e12 * arrays["control_changes"]),
+        ("feedback_changes", arrays["feedback_changes"][1:]),
+        ("needs_changes", arrays["needs_changes"][:, 0]),
+        ("gains", arrays["gains"][1:]),
+    ):
+        np.savez(tmp_path / "c.npz", **arrays | {name: value})
+        with pytest.raises(sfr_ros.SfrError, match="it is corrupt"):
+            sfr_ros.load(tmp_path / "c.npz")
+
+
+@pytest.mark.parametrize(
+    ("folder", "number"), [("version_3", 1), ("version_4", 2), ("version_5", 3)]
+)
 def test_a_controller_is_saved_again_in_its_own_version(folder, number, tmp_path):
     stored = ROOT / "test" / folder / "controller.npz"
     sfr_ros.load(stored).save(tmp_path / "c.npz")

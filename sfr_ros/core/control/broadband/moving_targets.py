@@ -13,14 +13,15 @@ from sfr_ros.core.stream.fractional_delay import delayed
 
 
 class MovingTargets(NamedTuple):
-    """What each term adds to the estimate's weights, and to G_m and G_e."""
+    """What each term adds to the estimate's weights and its error, and to G_m and G_e."""
 
     poses: PoseMap
     weights: np.ndarray
+    model_error: np.ndarray
     to_microphones: np.ndarray
     to_targets: np.ndarray
 
-    def plays_in_full(self, poses: list[np.ndarray]) -> bool:
+    def are_in_range(self, poses: list[np.ndarray]) -> bool:
         """Whether all these poses lie within the range."""
         home = self.poses.home
         return all(pose.shape == home.shape and not self.poses.describe(pose) for pose in poses)
@@ -40,4 +41,5 @@ class MovingTargets(NamedTuple):
         fir = replace(paths.filter, loudspeakers=replace(speakers, **moved))
         weights = at_pose(estimate.filter.weights, self.weights, terms)
         estimator = replace(estimate.filter, targets=pose, weights=weights)
-        return paths._replace(filter=fir), estimate._replace(filter=estimator)
+        error = np.maximum(at_pose(estimate.model_error, self.model_error, terms), 0)
+        return paths._replace(filter=fir), estimate._replace(filter=estimator, model_error=error)

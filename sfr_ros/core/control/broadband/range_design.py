@@ -179,7 +179,10 @@ class _Range:
     def _moving_targets(self) -> MovingTargets:
         speakers = [posed.filter.loudspeakers for posed in self._posed]
         parts = [[posed.estimate.filter.weights for posed in self._posed]]
-        parts += [[getattr(each, name) for each in speakers] for name in MovingTargets._fields[2:]]
+        parts += [[posed.estimate.model_error for posed in self._posed]]
+        parts += [
+            [getattr(each, name) for each in speakers] for name in ("to_microphones", "to_targets")
+        ]
         return MovingTargets(self._map, *(self._changes(part[0], part) for part in parts))
 
     def _changes(self, fixed: np.ndarray, at_poses: list[np.ndarray]) -> np.ndarray:
