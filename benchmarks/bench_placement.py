@@ -170,8 +170,8 @@ def _mismatched(rig: Rig, rng: np.random.Generator) -> np.ndarray:
     return np.concatenate(list(rehearsal.play(replace(controller, loop=loop), 5)), axis=1)[:, 8000:]
 
 
-def _medians(changes: dict[str, object], is_mismatched: bool = False) -> np.ndarray:
-    jobs = [(changes, clip, is_mismatched) for clip in range(len(machine_clips()))]
+def _medians(changes: dict[str, object], is_mismatched: bool = False, every: int = 1) -> np.ndarray:
+    jobs = [(changes, clip, is_mismatched) for clip in range(0, len(machine_clips()), every)]
     with Pool(2) as pool:
         return np.median(pool.starmap(_in_living_room, jobs, 1), axis=0)
 
@@ -207,7 +207,7 @@ def _seat() -> Iterator[Row]:
     seat = read_rig(ROOT / "config" / "seat.yaml")
     names = "microphones", "loudspeakers", "motion"
     names = *(f"geometry.{name}" for name in names), "upstream_channels", "band", "control.window"
-    db, dba = _medians({name: seat.values[name] for name in names})
+    db, dba = _medians({name: seat.values[name] for name in names}, every=3)
     work = "config/seat.yaml, to {1:g} Hz, real movement, a tracker 33 ms late".format(*seat.band)
     yield Row(work, f"{db:.1f} dB, {dba:.1f} dB(A)")
 

@@ -111,6 +111,7 @@ class GainLimits:
             rows,
             np.r_[most[bounded], np.zeros(count)],
             bounds=[(-2, 2)] * size + [(None, 1)] * count,
+            method="highs",
         )
         return found.x[:size] if found.success else most.min() * constant
 
