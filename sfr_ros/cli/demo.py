@@ -18,6 +18,8 @@ from sfr_ros.plots.demo import plot_field
 from sfr_ros.ros.runtime.process import require_ros
 
 _DURATION = Setting("--duration", NUMBER, 10, "", "s", (0.5, 86_400))
+#: The seat's own window gives more quiet, but its range of poses takes minutes to design.
+_SEAT_WINDOW = 256
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -47,6 +49,8 @@ def run(arguments: argparse.Namespace) -> None:
     rig = read_rig(path)
     if arguments.broadband:
         rig = rig.changed({"control.broadband": True})
+    if arguments.broadband and not arguments.rig:
+        rig = rig.changed({"control.window": _SEAT_WINDOW})
     if arguments.audio:
         rig = rig.changed({"simulation.file": arguments.audio, "simulation.field": "room"})
     rig = rig.changed({"source.type": "simulation", "target_frames": ""})

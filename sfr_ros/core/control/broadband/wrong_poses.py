@@ -4,6 +4,8 @@ A tracker may be a little off at any time. It may also freeze or jump to any pos
 while the head goes on among the usual ones.
 """
 
+from itertools import product
+
 import numpy as np
 
 from sfr_ros.core.control.broadband.design_problem import DesignProblem
@@ -13,12 +15,14 @@ from sfr_ros.core.levels import a_weighting
 from sfr_ros.core.model.spectra import adjoint
 from sfr_ros.core.poses import Motion, random_poses
 
-#: No target may get more than this many times louder, flat or A-weighted: 2 dB.
-_MOST_LOUDER = 1.6
+#: No target may get more than this many times louder, flat or A-weighted: 1.5 dB.
+#: That is a mean over time, and a single second can be louder.
+_MOST_LOUDER = 1.4
 #: A pose is usual if no target is further from home than this share of the furthest way.
 _USUAL_SHARE = 0.55
-#: The shifts by which a tracker may be off, in metres.
-_OFFSETS = 0.035 * np.vstack([np.eye(3), -np.eye(3)])
+#: The shifts by which a tracker may be off, in metres: along each axis and each diagonal.
+_DIAGONALS = np.array(list(product((-1, 1), repeat=3))) / np.sqrt(3)
+_OFFSETS = 0.035 * np.vstack([np.eye(3), -np.eye(3), _DIAGONALS])
 #: It is tried at this many poses within the range, and as many at its edge.
 _TRIED_POSES = 60
 #: In the fit of the gain, a pose counts by this power of its nearness to the middle.
