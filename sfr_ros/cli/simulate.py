@@ -18,7 +18,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import NUMBER, Setting
 from sfr_ros.io.audio import write_wav
 from sfr_ros.io.files import refuse_overwrite
-from sfr_ros.io.head_movement import read_head_movement
+from sfr_ros.io.positions.head_movement import read_head_movement
 from sfr_ros.io.progress import progress
 from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.plots.attenuation import plot_spectra

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.fft import fast_length, irfft, rfft
 from sfr_ros.core.geometry import distances
-from sfr_ros.io.head_movement import read_head_movement
+from sfr_ros.io.positions.head_movement import read_head_movement
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.simulated.loudspeakers import Playing, through_converter
 from sfr_ros.sources.simulated.reverberation import plane_waves

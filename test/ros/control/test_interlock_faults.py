@@ -161,7 +161,8 @@ def test_too_many_lags_are_refused_and_the_card_runs_on(ros, jack_server, tmp_pa
     loop = stored.loop
     lags = longest_path(8000) + 1
     reference = np.pad(loop.reference, ((0, lags - len(loop.reference)), (0, 0), (0, 0)), "edge")
-    content = encode_controller(replace(stored, loop=loop._replace(reference=reference)))
+    longer = replace(stored, loop=loop._replace(reference=reference), version_1_file=None)
+    content = encode_controller(longer)
     geometry = {"microphones": stored.microphones, "targets": stored.targets}
     geometry |= {"loudspeakers": stored.loudspeakers, "body": ""}
     settings = RIG | {f"geometry__{name}": value for name, value in geometry.items()}

@@ -98,14 +98,16 @@ class DesignProblem:
         if detector is None:
             return self.silent(UNGUARDED)
         gain = self.safe_gain(taps, detector)
+        # A gain within the taps leaves the guard as quick as it is at full drive.
+        taps = gain * taps
         forecast = tried
         if self.has_moved or gain < 1:
             # No design does better on new noise than on its own.
-            own = self.forecast(self.plant.predict(gain * taps, self.heard))
+            own = self.forecast(self.plant.predict(taps, self.heard))
             forecast = Attenuation(*np.minimum(tried, own))
         if not is_worth_playing(forecast.db):
             return self.silent()
-        return self.assembled(taps, detector, forecast, gain), ""
+        return self.assembled(taps, detector, forecast), ""
 
     def exposure(self, prediction: Prediction) -> Exposure:
         """Return what a loudspeaker's fault would act on."""

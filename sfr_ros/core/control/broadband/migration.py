@@ -32,8 +32,8 @@ def migrate(
     howl_ratio: float,
     limit: float,
     left: float,
-) -> ControllerFilters:
-    """Return the filters with a ceiling, and with a gain that is safe.
+) -> tuple[ControllerFilters, float]:
+    """Return the filters with a ceiling, and the gain to which their drive is turned down.
 
     ``left`` is the share of the noise's power that the file's forecast leaves.
     """
@@ -58,11 +58,12 @@ def migrate(
         exposure = Exposure(hertz, to_targets, drives, noise, left, seconds)
         gain = min(gain, exposure.safe_gain(to_residual, _TRUST))
 
-    bound = bound_from_geometry(seat, speakers.to_targets, control.shape[2], need)
+    bound = bound_from_geometry(seat, speakers.to_targets, control.shape[2], gain**2 * need)
     count = len(seat.microphones)
-    return ControllerFilters(
-        control, feedback, residual_filter, reference, count, limit, bound, gain
+    loop = ControllerFilters(
+        gain * control, feedback, residual_filter, reference, count, limit, bound
     )
+    return loop, gain
 
 
 def forecast_at_gain(attenuation: np.ndarray, gain: float) -> np.ndarray:

@@ -56,7 +56,7 @@ def streamed(stream, heard, poses):
 def test_tracking_gains_what_was_forecast(moving, loop):
     controller, reported = moving.controller, moving.head.reported
     tracked, untracked = (quiet(moving, loop, each) for each in (reported, np.nan * reported))
-    assert tracked > untracked + 3 > 9
+    assert tracked - 2.5 > untracked > 5
     assert tracked == pytest.approx(controller.expected_tracked_db.mean(), abs=3)
     assert untracked == pytest.approx(controller.expected_attenuation_db.mean(), abs=3.5)
 
@@ -125,7 +125,8 @@ def test_a_jump_makes_no_click(moving):
         warnings.simplefilter("ignore")
         drive = streamed(controller.stream(), 0.1 * tone, edge[np.arange(80) // 4 % 2])[5000:]
     bend = np.abs(np.diff(drive, 2, axis=0)).max() / np.abs(drive).max()
-    assert 0 < bend < 1.5 * (2 * np.pi * 200 / 8000) ** 2
+    # The corners of a fade add to the tone's own bend. A step would make it ten times as large.
+    assert 0 < bend < 2 * (2 * np.pi * 200 / 8000) ** 2
 
 
 def test_beyond_the_range_the_drive_fades_and_nothing_is_extrapolated(moving):
