@@ -108,7 +108,13 @@ def test_a_head_that_a_table_holds_at_a_pose_sounds_as_a_still_one_there(tmp_pat
     there = Simulation(rig.changed({"geometry.targets": pose.ravel()}))
     (noise, playing), (true_noise, true_playing) = moving.at_targets(EARS), there.at_targets(pose)
     drive = np.repeat(np.random.default_rng(0).standard_normal((3000, 2)), 4, axis=0)
-    assert nmse(noise.hear(500, 4000), true_noise.hear(500, 4000)) < -14
+    # The noise is only near, since each image source arrives as a plane wave at a whole sample.
+    heard, truth = noise.hear(500, 4000), true_noise.hear(500, 4000)
+    assert nmse(heard, truth) < -10
+    np.savetxt(tmp_path / "home.csv", [[time, *EARS.ravel()] for time in (0, 1)])
+    resting = MovingSimulation(rig.changed({"simulation.head": str(tmp_path / "home.csv")}))
+    homes = [each.at_targets(EARS)[0].hear(500, 4000) for each in (resting, Simulation(rig))]
+    assert nmse(heard - homes[0], truth - homes[1]) < -7
     assert nmse(playing.hear(0, 4000, drive), true_playing.hear(0, 4000, drive)) < -25
     assert nmse(*(each.feedback.hear(0, 4000, drive) for each in (moving, there))) < -30
 

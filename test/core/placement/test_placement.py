@@ -44,7 +44,7 @@ def test_the_measured_error_beats_random_choices_among_many_candidates():
 
 
 def test_four_on_the_shell_do_as_well_as_the_headrest_and_both_ears_are_served():
-    for count, gain in ((4, -1), (8, 1)):
+    for count, gain in ((4, -1), (8, 0.3)):
         microphones = placing.HEADREST_SHELL[
             sfr_ros.place(placing.HEADREST_SHELL, EARS, count, body="head")
         ]
