@@ -70,7 +70,7 @@ def test_no_fault_of_a_tracker_a_sensor_or_a_loudspeaker_passes_the_bounds(movin
 @pytest.mark.timeout(200)
 def test_a_random_rig_whose_microphones_the_head_can_touch_is_safe(tmp_path):
     moving = moving_sweep.MovingRig(
-        moving_sweep.random_rig(1, moving_sweep.OWN_MOVEMENT), window=64
+        moving_sweep.random_rig(19, moving_sweep.OWN_MOVEMENT), window=64
     )
     with pytest.warns(UserWarning, match="too near to a microphone"):
         loop = CompiledLoop(moving.controller, tmp_path, "-O3")
