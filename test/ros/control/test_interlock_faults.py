@@ -157,12 +157,11 @@ def test_too_many_lags_are_refused_and_the_card_runs_on(ros, jack_server, tmp_pa
 
     jack_server(16000, 64, "--no-realtime", "--sync", seconds=110)
     CompiledRoom(ros, tmp_path, 16000, [scene(3, machine(0))])
-    stored = decode_controller((ROOT / "test" / "version_3" / "controller.npz").read_bytes())
+    stored = decode_controller((ROOT / "test" / "version_4" / "controller.npz").read_bytes())
     loop = stored.loop
     lags = longest_path(8000) + 1
     reference = np.pad(loop.reference, ((0, lags - len(loop.reference)), (0, 0), (0, 0)), "edge")
-    longer = replace(stored, loop=loop._replace(reference=reference), version_1_file=None)
-    content = encode_controller(longer)
+    content = encode_controller(replace(stored, loop=loop._replace(reference=reference)))
     geometry = {"microphones": stored.microphones, "targets": stored.targets}
     geometry |= {"loudspeakers": stored.loudspeakers, "body": ""}
     settings = RIG | {f"geometry__{name}": value for name, value in geometry.items()}
