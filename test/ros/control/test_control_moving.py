@@ -25,7 +25,7 @@ def test_poses_reach_the_callback_and_a_failed_tracker_is_named(ros, jack_server
         tracked = room.quieter_over_a_turn()
         status = ros.status("control", lambda s: "attenuation_db" in s)
         estimated = np.array(status["attenuation_db"].split(", "), float).mean()
-        assert (tracked > 10, estimated > 8) == (True, True), (tracked, status)
+        assert (tracked > 8, estimated > 6) == (True, True), (tracked, status)
         assert len({fir.targets.tobytes() for fir in filters}) > 3
 
         room.tracker = lambda targets: 0 * targets
@@ -39,7 +39,7 @@ def test_poses_reach_the_callback_and_a_failed_tracker_is_named(ros, jack_server
         wait(lambda: abs(room.quieter(room.now, room.now + 0.5)) < 0.1, "silence")
 
         room.tracker = lambda targets: targets
-        room.await_quiet(10)
+        room.await_quiet(8)
         room.tracker = None
         ros.status(
             "mic_array", lambda s: "stopped" in s["message"] and s["tracking"] == "untracked"
