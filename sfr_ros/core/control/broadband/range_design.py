@@ -44,8 +44,9 @@ _TRAINED = (
     "still head. Design the filter with a body, or remove geometry.motion."
 )
 _TOUCHES = (
-    "Within geometry.motion the targets can come too near to a microphone or a loudspeaker, where "
-    "the controller does less. Move those further out, or narrow the range."
+    "Within geometry.motion the targets can come too near to a microphone or a loudspeaker. There "
+    "the controller does less, and with no good tracker it can make an ear louder. Move those "
+    "further out, or narrow the range."
 )
 
 
