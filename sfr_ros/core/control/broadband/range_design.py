@@ -18,7 +18,7 @@ from sfr_ros.core.control.broadband.plant import Equations
 from sfr_ros.core.control.broadband.pose_map import PoseMap, make_pose_map
 from sfr_ros.core.control.broadband.posing import Posing
 from sfr_ros.core.control.broadband.tracking import CHANGES, Tracking
-from sfr_ros.core.control.broadband.wrong_poses import Controllers, GainLimits
+from sfr_ros.core.control.broadband.wrong_poses import Controllers, GainLimits, margin_near
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.poses import Motion, random_poses
 from sfr_ros.core.stream.streaming import padded_alike
@@ -75,6 +75,7 @@ class _Range:
     def __init__(self, home: DesignProblem, motion: Motion) -> None:
         fir, posing = home.filter, Posing(home.filter)
         self._home = home
+        self._posing = posing
         self._motion = motion
         self._map = make_pose_map(
             fir.targets, motion, fir.acoustics.propagation, posing.obstacles, fir.band[1]
@@ -142,6 +143,13 @@ class _Range:
             problem = self._problem(index)
             limits.add(pose, problem, problem.safe_gain(tracked[index], detector))
             gain = min(gain, lone.harmless_gains(problem)[0])
+        assert home.filter.loudspeakers is not None
+        speakers = home.filter.loudspeakers.positions
+        for pose in limits.nearest_poses(speakers):
+            problem = self._posing.posed(home, self._posing.nearest_clear(pose)).problem(home)
+            margin = margin_near(problem.filter.targets, speakers)
+            limits.add(pose, problem, margin=margin)
+            gain = min(gain, lone.harmless_gains(problem)[0] / margin)
         self._map = self._map._replace(gains=limits.fit())
         return gain
 

@@ -1,7 +1,8 @@
 """How far the drive must be turned down, so that a wrong pose makes no target much louder.
 
 A tracker may be a little off at any time. It may also freeze or jump to any pose of the range,
-while the head goes on among the usual ones.
+while the head goes on among the usual ones. A wrong pose does most harm where an ear is near a
+loudspeaker, so those poses are always tried.
 """
 
 from itertools import product
@@ -11,6 +12,7 @@ import numpy as np
 from sfr_ros.core.control.broadband.design_problem import DesignProblem
 from sfr_ros.core.control.broadband.pose_map import PoseMap
 from sfr_ros.core.control.broadband.wiener import response
+from sfr_ros.core.geometry import distances
 from sfr_ros.core.levels import a_weighting
 from sfr_ros.core.model.spectra import adjoint
 from sfr_ros.core.poses import Motion, random_poses
@@ -25,6 +27,10 @@ _DIAGONALS = np.array(list(product((-1, 1), repeat=3))) / np.sqrt(3)
 _OFFSETS = 0.035 * np.vstack([np.eye(3), -np.eye(3), _DIAGONALS])
 #: It is tried at this many poses within the range, and as many at its edge.
 _TRIED_POSES = 60
+#: The poses nearest to each loudspeaker are picked from this many at the edge.
+_EDGE_POSES = 400
+#: There an ear may be this many metres nearer than the model has it, which makes the drive louder.
+_PLACE_ERROR_METRES = 0.01
 #: In the fit of the gain, a pose counts by this power of its nearness to the middle.
 _NEARNESS_POWER = 3
 
@@ -75,23 +81,43 @@ class GainLimits:
 
     def __init__(self, poses: PoseMap, motion: Motion, polynomial: Controllers) -> None:
         self._map = poses
+        self._motion = motion
         self._polynomial = polynomial
         parts = (random_poses(poses.home, motion, _TRIED_POSES, edge, 1) for edge in (False, True))
         self._anywhere = np.vstack([[poses.home], *parts])
         self._ways = np.linalg.norm(self._anywhere - poses.home, axis=2).max(axis=1)
+        self._usual_way = _USUAL_SHARE * self._ways.max()
         self._terms = [np.array([poses.terms(pose) for pose in self._anywhere])]
         self._most = [np.full(len(self._anywhere), np.inf)]
         self._at_any_pose = polynomial.mixed(self._terms[0])
 
-    def add(self, pose: np.ndarray, true: DesignProblem, most: float) -> None:
-        """Take a true pose, and the ``most`` gain that its own controller may have there."""
-        if np.linalg.norm(pose - self._map.home, axis=1).max() <= _USUAL_SHARE * self._ways.max():
-            self._most[0] = np.minimum(self._most[0], self._at_any_pose.harmless_gains(true))
+    def nearest_poses(self, loudspeakers: np.ndarray) -> list[np.ndarray]:
+        """Return the poses, usual and at the edge, that bring a target nearest to each of these."""
+        home = self._map.home
+        edge = random_poses(home, self._motion, _EDGE_POSES, at_edge=True)
+        ways = np.linalg.norm(edge - home, axis=2).max(axis=1)[:, None, None]
+        usual = home + (edge - home) * np.minimum(0.99 * self._usual_way / (ways + 1e-300), 1)
+        nearest = []
+        for poses in (usual, edge):
+            gaps = np.array([distances(pose, loudspeakers).min(axis=0) for pose in poses])
+            nearest += list(poses[np.unique(gaps.argmin(axis=0))])
+        return nearest
+
+    def add(
+        self, pose: np.ndarray, true: DesignProblem, most: float = 1.0, margin: float = 1.0
+    ) -> None:
+        """Take a true pose, and the ``most`` gain that its own controller may have there.
+
+        A wrong pose's gain stays ``margin`` times under what is harmless.
+        """
+        if np.linalg.norm(pose - self._map.home, axis=1).max() <= self._usual_way:
+            harmless = self._at_any_pose.harmless_gains(true) / margin
+            self._most[0] = np.minimum(self._most[0], harmless)
         placed = [self._map.place(pose + offset) for offset in _OFFSETS]
         terms = np.array([each.terms for each in placed])
         fades = np.array([self._map.fade(each) for each in placed])
         self._terms += [terms, self._map.terms(pose)[None]]
-        harmless = self._polynomial.mixed(terms).harmless_gains(true) / (fades + 1e-9)
+        harmless = self._polynomial.mixed(terms).harmless_gains(true) / (margin * fades + 1e-9)
         self._most += [harmless, np.array([most if most < 1 else np.inf])]
 
     def fit(self) -> np.ndarray:
@@ -118,6 +144,11 @@ class GainLimits:
             method="highs",
         )
         return found.x[:size] if found.success else most.min() * constant
+
+
+def margin_near(targets: np.ndarray, loudspeakers: np.ndarray) -> float:
+    """Return by what factor the nearest loudspeaker may be louder than the model says."""
+    return 1 + _PLACE_ERROR_METRES / float(distances(targets, loudspeakers).min())
 
 
 def _cancelled(problem: DesignProblem) -> np.ndarray:
