@@ -30,6 +30,7 @@ SECTIONS = (
     "faults",
     "heads",
     "placement",
+    "board",
     "callback",
     "periods",
 )

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,10 +19,12 @@ from sfr_ros.cli.inputs import (
 from sfr_ros.core.control.broadband.advice import Ranking, advise, rank, round_trip
 from sfr_ros.core.control.broadband.controller import describe_forecast, forecast_values
 from sfr_ros.core.control.broadband.designing import Study
+from sfr_ros.core.control.broadband.lowpass import codec_factor, through_resamplers
 from sfr_ros.core.control.broadband.range_design import design_for_motion
+from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.model.loudspeakers import as_paths
+from sfr_ros.core.model.loudspeakers import Origin, as_paths
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.plots.controller import plot_forecast
@@ -54,7 +57,11 @@ def run(arguments: argparse.Namespace) -> None:
     if drive.std(axis=0).max(initial=0) > _PLAYING:
         raise SfrError("The loudspeakers play in this input. Record the noise with them silent.")
     settings = rig.control.window, rig.control.limit
-    study = Study(fir, heard, frames.upstream_audio, _upstream_paths(rig, fir), *settings)
+    to_upstream = _upstream_paths(rig, fir)
+    origin = rig.loaded_paths.origin if rig.loaded_paths else Origin()
+    if origin.codec_rate and fir.loudspeakers:
+        fir, to_upstream = _with_resamplers(fir, to_upstream, origin.codec_rate)
+    study = Study(fir, heard, frames.upstream_audio, to_upstream, *settings)
     trial = study.chosen()
     if rig.motion:
         print("Designing for every pose, which takes some tens of designs.", file=sys.stderr)
@@ -65,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
         plot_forecast(arguments.plot, study, trial)
     ranking, advice = rank(study, trial), advise(study, trial)
     tolerance = None if silence else trial.problem.tolerance(controller)
-    controller.save(arguments.output)
+    replace(controller, origin=origin).save(arguments.output)
     if arguments.json:
         report = {
             **forecast_values(controller),
@@ -90,7 +97,11 @@ def run(arguments: argparse.Namespace) -> None:
         print("This advice was tried on a head that keeps still:")
     for text in advice:
         print(text)
-    print(f"Wrote {arguments.output}. 'sfr export' turns it into C.")
+    export = "sfr export"
+    if origin.codec_rate:
+        print(f"The paths were recorded at {origin.codec_rate:g} Hz, so it counts the resamplers.")
+        export += f" --rate {origin.codec_rate:g}"
+    print(f"Wrote {arguments.output}. '{export}' turns it into C.")
 
 
 def _usefulness(ranking: Ranking) -> str:
@@ -108,6 +119,16 @@ def _stability(tolerance: float) -> str:
         f"It is stable while each loudspeaker's gain is within {gain:.1f} dB of the paths, or its "
         f"phase within {phase:.0f}°. The guard mutes it if a loudspeaker is far off."
     )
+
+
+def _with_resamplers(
+    fir: Filter, to_upstream: np.ndarray | None, codec_rate: float
+) -> tuple[Filter, np.ndarray | None]:
+    """Return the filter and the upstream paths as a controller at the codec's rate meets them."""
+    form = codec_factor(codec_rate, fir.sample_rate), fir.sample_rate, fir.band[1]
+    given = SecondaryPaths(fir, np.zeros((1, 0, 1)) if to_upstream is None else to_upstream, ())
+    met = given.changed(lambda paths: through_resamplers(paths, *form))
+    return met.filter, None if to_upstream is None else met.to_upstream
 
 
 def _upstream_paths(rig: Rig, fir: Filter) -> np.ndarray | None:

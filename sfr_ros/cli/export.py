@@ -11,7 +11,10 @@ from sfr_ros.cli.inputs import LOG, fitted_to, rig_filter
 from sfr_ros.core import limits
 from sfr_ros.core.atomic import replacing
 from sfr_ros.core.control.broadband.controller import Controller
+from sfr_ros.core.control.broadband.lowpass import codec_factor
 from sfr_ros.core.errors import SfrError, excerpt
+from sfr_ros.core.model.loudspeakers import HIGHEST_CODEC_RATE
+from sfr_ros.core.settings import NUMBER, Setting
 from sfr_ros.core.stream.filter import Filter, for_raw_input
 from sfr_ros.io.audio import write_wav
 from sfr_ros.io.export.assumptions import assumptions, controller_assumptions
@@ -22,6 +25,12 @@ from sfr_ros.io.files import make_folder, read_bytes, refuse_overwrite
 from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.io.stored.controller_file import read_filter_or_controller
 from sfr_ros.sources.conditioning import pascals_per_unit
+
+_RATE = Setting("--rate", NUMBER, unit="Hz", bounds=(1, HIGHEST_CODEC_RATE))
+_NOT_FROM_BOARD = (
+    "The controller's paths are not from a take at %g Hz, so they may lack the resamplers' delay, "
+    "and the guard would then mute it. Record a take on the board, and give that to 'sfr paths'."
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +44,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--name", default="sfr", help="the prefix of every name (default: sfr)")
     text = "take the microphones in full scale, with the rig's gains and sensitivity in the taps"
     parser.add_argument("--fold-gains", action="store_true", help=text)
+    text = "for a controller: the codec's rate, at which sfr_step is then called"
+    parser.add_argument("--rate", metavar="HZ", help=text)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -73,18 +84,45 @@ def _export_rig(rig: Rig, arguments: argparse.Namespace) -> None:
 def _export_controller(controller: Controller, arguments: argparse.Namespace) -> None:
     if arguments.format != "c":
         raise SfrError("A convolver cannot run a controller's guard and limit. Use --format c.")
-    about = controller_assumptions(controller, Path(arguments.source).name)
+    factor = _factor(controller, arguments.rate)
+    rate = factor * controller.sample_rate
+    about = controller_assumptions(controller, Path(arguments.source).name, rate)
     path = Path(arguments.output, f"{arguments.name}_filter.h")
     refuse_overwrite([path], [arguments.source])
-    _write_text(path, c_controller(controller, arguments.name, about))
+    _write_text(path, c_controller(controller, arguments.name, about, factor))
     print(f"Wrote {path}")
     print(
-        f"It assumes {controller.sample_rate:g} Hz, pascals, and the round trip of the measured "
-        "paths. Its first lines have the details."
+        f"It assumes {rate:g} Hz, pascals, and the round trip of the measured paths. Its first "
+        "lines have the details."
     )
 
 
+def _factor(controller: Controller, wanted: str | None) -> int:
+    """Return how many times faster than the controller the header is called."""
+    own, designed = controller.sample_rate, controller.origin.codec_rate
+    rate = _RATE.parse(wanted) if wanted else own
+    factor = codec_factor(rate, own)
+    if not factor:
+        raise SfrError(
+            f"--rate {rate:g} is no multiple of the controller's {own:g} Hz. Design it with a "
+            "sample_rate that divides the codec's."
+        )
+    if designed and wanted and rate != designed:
+        raise SfrError(
+            f"The controller's paths were recorded at {designed:g} Hz. Export it with --rate "
+            f"{designed:g}, or record them on the board at {rate:g} Hz."
+        )
+    if designed and not wanted:
+        text = "The controller counts on the resamplers for %g Hz. --rate %g includes them."
+        LOG.warning(text, designed, designed)
+    if factor > 1 and not designed:
+        LOG.warning(_NOT_FROM_BOARD, rate)
+    return factor
+
+
 def _export_filter(fir: Filter, arguments: argparse.Namespace, inputs: list[str]) -> None:
+    if arguments.rate:
+        raise SfrError("--rate is for a controller. A filter runs at its rig's sample_rate.")
     name = arguments.name
     folder = Path(arguments.output)
     about = assumptions(fir, Path(arguments.source).name, arguments.fold_gains)

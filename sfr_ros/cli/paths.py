@@ -57,25 +57,26 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError("Set geometry.loudspeakers to where the loudspeakers are.")
     given = [arguments.rig, *filter(None, [arguments.stimulus]), *(arguments.responses or [])]
     refuse_overwrite([arguments.output], [*given, *(f for f in rig.files if f != rig.paths)])
-    found, notes = _measure(rig, arguments)
-    paths = save_paths(rig, found, arguments.output)
+    measured = _measure(rig, arguments)
+    paths = save_paths(rig, measured, arguments.output)
     for index, energy in enumerate(np.sum(paths.responses**2, axis=1).T):
         print(
             f"Loudspeaker {index}: arrives after {1e3 * energy.argmax() / rig.sample_rate:.1f} ms"
         )
-    fit = decibels(found.misfit[: len(rig.microphones)])
+    fit = decibels(measured.measurement.misfit[: len(rig.microphones)])
     if len(fit):
         worst = f"{fit.max():.1f} dB at microphone {fit.argmax()}"
         print(f"Fit: {np.median(fit):.1f} dB, at worst {worst}")
     if paths.to_targets is not None:
         print("The paths to the targets are measured too. They hold while the targets stay put.")
-    for note in notes:
+    for note in measured.notes:
         print(note)
     print(f"Wrote {arguments.output}. Name it as 'paths' in the rig file.")
 
 
-def save_paths(rig: Rig, found: Measurement, path: PathLike) -> Paths:
+def save_paths(rig: Rig, measured: Measured, path: PathLike) -> Paths:
     """Warn of what seems wrong, and write the paths unless they are useless."""
+    found = measured.measurement
     if found.refusal:
         raise SfrError(f"{found.refusal} Nothing was written.")
     responses = found.responses[:, : len(rig.microphones)]
@@ -90,7 +91,7 @@ def save_paths(rig: Rig, found: Measurement, path: PathLike) -> Paths:
             "%s is dead. Check its wiring and 'channels'.",
             name_channels([dead], sources).capitalize(),
         )
-    paths = Paths(responses, judged.propagation, rig.sample_rate)
+    paths = Paths(responses, judged.propagation, rig.sample_rate, origin=measured.origin)
     if (to_targets := _to_targets(rig, found)) is not None:
         paths = paths._replace(to_targets=to_targets, targets=rig.targets)
     if rig.upstream_channels:
@@ -105,7 +106,7 @@ def simulated_paths(rig: Rig) -> Iterator[Rig]:
     seconds = _PLAYED_SECONDS.default
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "paths.npz")
-        save_paths(rig, measure_played(rig, seconds, 10 ** (_LEVEL.default / 20)).measurement, path)
+        save_paths(rig, measure_played(rig, seconds, 10 ** (_LEVEL.default / 20)), path)
         yield rig.changed({"paths": str(path)})
 
 

@@ -83,21 +83,18 @@ static void obey(sfr_engine *engine)
     engine->program.design.limit = atomic_load(&engine->limit);
 }
 
-/* Calibrate each sensor, and take its offset away. */
-static void read_sensors(sfr_engine *engine)
+static void calibrate_sensors(sfr_engine *engine)
 {
-    for (long k = 0; k < engine->setup.sensors; k++) {
-        const float value = engine->inputs[engine->program.channels[k]] * engine->program.scales[k];
-        if (isfinite(value)) sfr_follow(engine->offsets + k, value, engine->setup.offset_step);
-        engine->sensors[k] = value - engine->offsets[k];
-    }
+    const sfr_program *program = &engine->program;
+    for (long k = 0; k < engine->setup.sensors; k++)
+        engine->sensors[k] = engine->inputs[program->channels[k]] * program->scales[k];
 }
 
 static void control(sfr_engine *engine)
 {
     sfr_running *running = &engine->running;
     const int watching = running->mode == SFR_WATCHING;
-    read_sensors(engine);
+    calibrate_sensors(engine);
     sfr_control(&engine->program.design, running, &engine->memory, engine->sensors, engine->drive);
     if (watching && running->mode != SFR_WATCHING) count(engine, SFR_TRIPS, 1);
     if (running->cut > 0.0f) count(engine, SFR_LIMITED_SAMPLES, 1);
@@ -162,45 +159,30 @@ static void step(sfr_engine *engine, int64_t time)
     show(engine, SFR_POSITION, ++engine->position);
 }
 
-/* Filter one frame of the inputs. A value that is no sound makes its input's next sample NaN. */
-static void take_frame(sfr_engine *engine, const float *frame)
+static void count_clipping(sfr_engine *engine, const float *frame)
 {
     int clipped = 0;
-    for (long c = 0; c < engine->setup.inputs; c++) {
-        const float size = fabsf(frame[c]);
-        const int sound = size < SFR_ABSURD_FROM; /* false for NaN too */
-        engine->down.frame[c] = sound ? frame[c] : 0.0f;
-        if (!sound) engine->inputs[c] = NAN;
-        clipped |= size >= SFR_CLIPPED_FROM && size <= 1.0f;
-    }
+    for (long c = 0; c < engine->setup.inputs; c++)
+        clipped |= fabsf(frame[c]) >= SFR_CLIPPED_FROM && fabsf(frame[c]) <= 1.0f;
     if (clipped) count(engine, SFR_CLIPPED_FRAMES, 1);
-    sfr_filter_frame(&engine->down);
-}
-
-/* Filter one frame of the drives, which are zero between samples. Other outputs are silent. */
-static void give_frame(sfr_engine *engine, float *frame)
-{
-    const sfr_setup *setup = &engine->setup;
-    for (long l = 0; l < setup->loudspeakers; l++)
-        engine->up.frame[l] = engine->phase ? 0.0 : (double)setup->factor * engine->drive[l];
-    sfr_filter_frame(&engine->up);
-    const float largest = largest_output(engine);
-    for (long c = 0; c < setup->outputs; c++)
-        frame[c] = c < setup->loudspeakers ? within(engine->up.frame[c], largest) : 0.0f;
 }
 
 /* Run interleaved frames, of which the first was recorded at `time`. */
 void sfr_run(sfr_engine *engine, const float *in, float *out, long frames, int64_t time)
 {
     const sfr_setup *setup = &engine->setup;
-    for (long n = 0; n < frames; n++) {
-        take_frame(engine, in + n * setup->inputs);
+    for (long n = 0; n < frames; n++, in += setup->inputs, out += setup->outputs) {
+        count_clipping(engine, in);
+        if (!engine->position) sfr_settle(&engine->down, in, SFR_ABSURD_FROM);
+        sfr_take_frame(&engine->down, in, SFR_ABSURD_FROM, NAN, engine->inputs);
         if (!engine->phase) {
-            for (long c = 0; c < setup->inputs; c++) engine->inputs[c] += engine->down.frame[c];
+            sfr_end_sample(&engine->down, engine->inputs);
             step(engine, time + (int64_t)(1e9 * n / setup->card_rate));
             memset(engine->inputs, 0, setup->inputs * sizeof(float));
         }
-        give_frame(engine, out + n * setup->outputs);
+        sfr_give_frame(&engine->up, engine->drive, engine->phase, setup->factor,
+                       largest_output(engine), out);
+        for (long c = setup->loudspeakers; c < setup->outputs; c++) out[c] = 0.0f;
         engine->phase = (engine->phase + 1) % setup->factor;
     }
 }

@@ -1,5 +1,5 @@
 /*
- * The broadband controller, one sample at a time: C99, with no allocation and no library.
+ * The broadband controller, one sample at a time: C99 and C++, with no allocation and no library.
  *
  * callback.c runs it on a sound card. `sfr export` writes it into its headers, with every "sfr_"
  * renamed. A filter's header takes only the part up to the line "The controller".
@@ -20,6 +20,8 @@ static inline const float *sfr_push(float *past, long *at, long size, const floa
     return past + *at;
 }
 
+#if (defined(__SSE__) || defined(__ARM_NEON) || defined(_M_X64)) && !defined(SFR_NO_VECTORS)
+
 /* Add four products to four sums. A compiler makes one vector operation of it. */
 static inline void sfr_add_four(float *sums, const float *a, const float *b)
 {
@@ -28,7 +30,7 @@ static inline void sfr_add_four(float *sums, const float *a, const float *b)
 
 /*
  * Return the sum of a[k] * b[k]. The order of the additions is spelt out, so it is vectorised
- * without -ffast-math, and gives the same on every processor.
+ * without -ffast-math, and gives the same on every processor with vectors.
  */
 static inline float sfr_dot(const float *a, const float *b, long count)
 {
@@ -52,6 +54,92 @@ static inline float sfr_dot(const float *a, const float *b, long count)
     for (long k = in_fours; k < count; k++) total += a[k] * b[k];
     return total + (s0[0] + s0[1]) + (s0[2] + s0[3]);
 }
+
+/* Give the sums of one[k] * b[k] and of other[k] * b[k]. */
+static inline void sfr_two_dots(const float *one, const float *other, const float *b, long count,
+                                float *sums)
+{
+    sums[0] = sfr_dot(one, b, count);
+    sums[1] = sfr_dot(other, b, count);
+}
+
+#else
+
+/*
+ * With no vectors, every sum must stay in a register. A Cortex-M7 is quickest if the loads come
+ * together, and if no multiplication is fused with its addition. These hints make no code.
+ */
+#if defined(__GNUC__) && defined(__arm__) && defined(__ARM_FP)
+#define SFR_AFTER_LOADS() __asm__ volatile("" ::: "memory")
+#define SFR_UNFUSED(four) __asm__("" : "+t"(four.a), "+t"(four.b), "+t"(four.c), "+t"(four.d))
+#else
+#define SFR_AFTER_LOADS()
+#define SFR_UNFUSED(four)
+#endif
+
+typedef struct {
+    float a, b, c, d;
+} sfr_four;
+
+static inline sfr_four sfr_load(const float *values)
+{
+    const sfr_four four = {values[0], values[1], values[2], values[3]};
+    return four;
+}
+
+static inline sfr_four sfr_add_four(sfr_four sums, sfr_four x, sfr_four y)
+{
+    sfr_four products = {x.a * y.a, x.b * y.b, x.c * y.c, x.d * y.d};
+    SFR_UNFUSED(products);
+    sums.a += products.a;
+    sums.b += products.b;
+    sums.c += products.c;
+    sums.d += products.d;
+    return sums;
+}
+
+/* Return the four sums together, with the products from `k` up to `count`. */
+static inline float sfr_total(sfr_four sums, const float *a, const float *b, long k, long count)
+{
+    for (; k < count; k++) sums.a += a[k] * b[k];
+    return (sums.a + sums.b) + (sums.c + sums.d);
+}
+
+/* Return the sum of a[k] * b[k]. */
+static inline float sfr_dot(const float *a, const float *b, long count)
+{
+    const long in_runs = count - count % 8;
+    sfr_four sums = {0.0f, 0.0f, 0.0f, 0.0f};
+    for (long k = 0; k < in_runs; k += 8) {
+        const sfr_four a0 = sfr_load(a + k), a1 = sfr_load(a + k + 4);
+        const sfr_four b0 = sfr_load(b + k), b1 = sfr_load(b + k + 4);
+        SFR_AFTER_LOADS();
+        sums = sfr_add_four(sfr_add_four(sums, a0, b0), a1, b1);
+    }
+    return sfr_total(sums, a, b, in_runs, count);
+}
+
+/* Give the sums of one[k] * b[k] and of other[k] * b[k], which share the loads of b. */
+static inline void sfr_two_dots(const float *one, const float *other, const float *b, long count,
+                                float *sums)
+{
+    const long in_runs = count - count % 8;
+    sfr_four first = {0.0f, 0.0f, 0.0f, 0.0f}, second = first;
+    for (long k = 0; k < in_runs; k += 8) {
+        const sfr_four b0 = sfr_load(b + k), b1 = sfr_load(b + k + 4);
+        const sfr_four one0 = sfr_load(one + k), one1 = sfr_load(one + k + 4);
+        const sfr_four other0 = sfr_load(other + k), other1 = sfr_load(other + k + 4);
+        SFR_AFTER_LOADS();
+        first = sfr_add_four(first, one0, b0);
+        second = sfr_add_four(second, other0, b0);
+        first = sfr_add_four(first, one1, b1);
+        second = sfr_add_four(second, other1, b1);
+    }
+    sums[0] = sfr_total(first, one, b, in_runs, count);
+    sums[1] = sfr_total(second, other, b, in_runs, count);
+}
+
+#endif
 
 static inline void sfr_clear(void *memory, unsigned long bytes)
 {
@@ -78,7 +166,7 @@ typedef struct sfr_fir {
 typedef struct {
     float fade_in_step, mute_step, recovery_step, averaging;
     float wrong_gain, explained, trial_floor, weak_floor, calm_share, largest_input;
-    float drive_step, level_step, bass_step, held_step, outgrown_step, forgetting_step;
+    float drive_step, level_step, bass_step, held_step, outgrown_step, forgetting_step, offset_step;
     float level_margin, most_excess, held, released, outgrown, louder, steady;
     long warm_up, pause, longest_pause, calm, settling, strikes, listening, pose_crossfade;
 } sfr_rules;
@@ -136,39 +224,54 @@ typedef struct {
     float wrong_at_trip;
     sfr_ceiling ceiling;
     long noise_at, played_at, wanted_at;
+    float heard; /* the samples so far, while they are too few for the offsets' usual step */
 } sfr_running;
 
 /*
  * What the caller provides. Each past holds as many values as the filters that read it reach back,
- * and takes twice that size. `frame` takes one value a sensor.
+ * and takes twice that size. `frame` and `offsets` take one value a sensor, and `residuals` two a
+ * loudspeaker.
  */
 typedef struct {
-    float *noise, *played, *wanted, *frame;
+    float *noise, *played, *wanted, *frame, *offsets, *residuals;
     sfr_means *means;
     long noise_size, played_size, wanted_size;
 } sfr_memory;
 
-/* Return what the first `lags` of a row give. */
-static inline float sfr_own_output(const sfr_fir *fir, long row, const float *window, long channels,
-                                   long lags)
+/* Add this share of what the first `lags` of each row give. */
+static inline void sfr_add_outputs(const sfr_fir *fir, long lags, float share, const float *window,
+                                   long channels, float *out, long rows)
 {
-    const float *taps = fir->taps + row * fir->lags * channels;
-    return sfr_dot(taps, window + fir->delay * channels, lags * channels);
+    const long length = fir->lags * channels, count = lags * channels;
+    const float *taps = fir->taps, *past = window + fir->delay * channels;
+    long row = 0;
+    for (; row + 1 < rows; row += 2, taps += 2 * length) {
+        float sums[2];
+        sfr_two_dots(taps, taps + length, past, count, sums);
+        out[row] += share * sums[0];
+        out[row + 1] += share * sums[1];
+    }
+    if (row < rows) out[row] += share * sfr_dot(taps, past, count);
 }
 
-static inline float sfr_output(const sfr_fir *fir, long row, const float *window, long channels)
+/* Give the output of each of a filter's rows, for a window of this many channels. */
+static inline void sfr_filter(const sfr_fir *fir, const float *window, long channels, float *out,
+                              long rows)
 {
     const sfr_fir *former = fir->former;
-    const float own = sfr_own_output(fir, row, window, channels, fir->lags);
     const long moving = fir->lags - fir->fixed_lags;
-    float change;
-    if (!former) return own;
-    if (2 * moving < fir->lags && former->lags == fir->lags && former->delay == fir->delay)
-        change = sfr_own_output(former, row, window, channels, moving) -
-                 sfr_own_output(fir, row, window, channels, moving);
-    else
-        change = sfr_own_output(former, row, window, channels, former->lags) - own;
-    return own + fir->former_share * change;
+    const float share = fir->former_share;
+    for (long row = 0; row < rows; row++) out[row] = 0.0f;
+    if (!former) {
+        sfr_add_outputs(fir, fir->lags, 1.0f, window, channels, out, rows);
+    } else if (2 * moving < fir->lags && former->lags == fir->lags && former->delay == fir->delay) {
+        sfr_add_outputs(fir, fir->lags, 1.0f, window, channels, out, rows);
+        sfr_add_outputs(fir, moving, -share, window, channels, out, rows);
+        sfr_add_outputs(former, moving, share, window, channels, out, rows);
+    } else {
+        sfr_add_outputs(fir, fir->lags, 1.0f - share, window, channels, out, rows);
+        sfr_add_outputs(former, former->lags, share, window, channels, out, rows);
+    }
 }
 
 static inline void sfr_blend_fir(sfr_fir *fir, const sfr_fir *former, float share)
@@ -188,7 +291,11 @@ static inline void sfr_blend(sfr_design *design, const sfr_design *former, float
 
 static inline float sfr_size_of(float value)
 {
+#ifdef __GNUC__
+    return __builtin_fabsf(value);
+#else
     return value < 0.0f ? -value : value;
+#endif
 }
 
 static inline void sfr_follow(float *mean, float value, float step)
@@ -223,17 +330,18 @@ static inline void sfr_follow_powers(const sfr_design *design, sfr_ceiling *ceil
     const sfr_rules *rules = &design->rules;
     float drive[SFR_WEIGHTINGS] = {0}, levels[SFR_HALVES][SFR_WEIGHTINGS] = {{0}};
     float before[SFR_WEIGHTINGS], after[SFR_WEIGHTINGS], own[SFR_WEIGHTINGS];
+    float added[SFR_MOST_WATCHED], alone[SFR_HALVES * SFR_MOST_WATCHED];
+    sfr_filter(&design->secondary, wanted, design->loudspeakers, added, design->watched);
+    sfr_filter(&design->estimate, noise, design->sensors, alone, SFR_HALVES * design->watched);
     for (long l = 0; l < design->loudspeakers; l++) {
         sfr_weigh(rules, wanted[l], &means[l].bass, own);
         for (int w = 0; w < SFR_WEIGHTINGS; w++) drive[w] += own[w];
     }
     for (long p = 0; p < design->watched; p++) {
-        const float added = sfr_output(&design->secondary, p, wanted, design->loudspeakers);
         for (int half = 0; half < SFR_HALVES; half++) {
             const long row = half * design->watched + p;
-            const float alone = sfr_output(&design->estimate, row, noise, design->sensors);
-            sfr_weigh(rules, alone, ceiling->noise_bass + row, before);
-            sfr_weigh(rules, alone + added, ceiling->after_bass + row, after);
+            sfr_weigh(rules, alone[row], ceiling->noise_bass + row, before);
+            sfr_weigh(rules, alone[row] + added[p], ceiling->after_bass + row, after);
             for (int w = 0; w < SFR_WEIGHTINGS; w++) {
                 const float excess = after[w] - design->harm[row] * before[w];
                 sfr_follow(ceiling->powers[w].excess + row, excess, rules->level_step);
@@ -406,24 +514,44 @@ static inline float sfr_gain(const sfr_design *design, sfr_running *now, float p
     return now->share * now->fade * (1.0f - sfr_most(now->cut, now->dip));
 }
 
+/*
+ * Put the noise z into the frame: each sensor less the loudspeakers' sound, and less its DC offset.
+ * Return whether an input was no sound. At first an offset is the mean so far, so it goes at once.
+ */
+static inline int sfr_take_noise(const sfr_design *design, sfr_running *now,
+                                 const sfr_memory *memory, const float *in)
+{
+    const float *played = memory->played + now->played_at;
+    float *frame = memory->frame, step = design->rules.offset_step;
+    int corrupt = 0;
+    if (now->heard * step < 1.0f) {
+        now->heard += 1.0f;
+        step = 1.0f / now->heard;
+    }
+    sfr_filter(&design->feedback, played, design->loudspeakers, frame, design->sensors);
+    for (long k = 0; k < design->sensors; k++) {
+        const int sound = sfr_size_of(in[k]) < design->rules.largest_input; /* false for NaN too */
+        const float noise = sound ? in[k] - frame[k] : memory->offsets[k];
+        sfr_follow(memory->offsets + k, noise, step);
+        frame[k] = noise - memory->offsets[k];
+        corrupt |= !sound;
+    }
+    return corrupt;
+}
+
 /* From one sample of each sensor as heard, to one of each drive. The two must not overlap. */
 static inline void sfr_control(const sfr_design *design, sfr_running *now, const sfr_memory *memory,
                                const float *in, float *out)
 {
     const sfr_rules *rules = &design->rules;
     const long sensors = design->sensors, loudspeakers = design->loudspeakers;
-    const float *played = memory->played + now->played_at, *noise, *wanted;
-    float *frame = memory->frame, peak = 0.0f, gain;
-    int corrupt = 0;
+    const float *noise, *wanted;
+    float *residuals = memory->residuals, *fulls = residuals + loudspeakers, peak = 0.0f, gain;
+    int corrupt = sfr_take_noise(design, now, memory, in);
 
-    for (long k = 0; k < sensors; k++) {
-        const int sound = sfr_size_of(in[k]) < rules->largest_input; /* false for NaN too */
-        frame[k] = sound ? in[k] - sfr_output(&design->feedback, k, played, loudspeakers) : 0.0f;
-        corrupt |= !sound;
-    }
-    noise = sfr_push(memory->noise, &now->noise_at, memory->noise_size, frame, sensors);
+    noise = sfr_push(memory->noise, &now->noise_at, memory->noise_size, memory->frame, sensors);
+    sfr_filter(&design->control, noise, sensors, out, loudspeakers);
     for (long l = 0; l < loudspeakers; l++) {
-        out[l] = sfr_output(&design->control, l, noise, sensors);
         if (!(sfr_size_of(out[l]) < rules->largest_input)) {
             out[l] = 0.0f;
             corrupt = 1;
@@ -435,10 +563,10 @@ static inline void sfr_control(const sfr_design *design, sfr_running *now, const
     sfr_follow_powers(design, &now->ceiling, memory->means, noise, wanted);
     sfr_judge_ceiling(design, &now->ceiling, now->fade == 0.0f);
     gain = sfr_gain(design, now, peak);
+    sfr_filter(&design->residual_filter, noise, sensors, residuals, loudspeakers);
+    sfr_filter(&design->reference, wanted, loudspeakers, fulls, loudspeakers);
     for (long l = 0; l < loudspeakers; l++) {
-        const float residual = sfr_output(&design->residual_filter, l, noise, sensors);
-        const float full = sfr_output(&design->reference, l, wanted, loudspeakers);
-        sfr_hear(rules, &now->ceiling, memory->means + l, residual, full, gain);
+        sfr_hear(rules, &now->ceiling, memory->means + l, residuals[l], fulls[l], gain);
         out[l] *= gain;
         /* The gain has been rounded. */
         if (out[l] > design->limit) out[l] = design->limit;

@@ -37,8 +37,8 @@ static void open_lowpass(sfr_engine *engine, sfr_lowpass *lowpass, long channels
     lowpass->channels = channels;
     lowpass->section_count = engine->setup.section_count;
     lowpass->sections = engine->setup.sections;
-    lowpass->frame = allocate(engine, channels * sizeof(double));
-    lowpass->memory = allocate(engine, 2 * lowpass->section_count * channels * sizeof(double));
+    lowpass->frame = floats(engine, channels);
+    lowpass->memory = floats(engine, 2 * lowpass->section_count * channels);
 }
 
 /* Return a silent engine, or NULL for lack of memory. The setup's sections must outlive it. */
@@ -54,7 +54,6 @@ sfr_engine *sfr_open(const sfr_setup *setup)
     open_lowpass(engine, &engine->down, setup->inputs);
     open_lowpass(engine, &engine->up, setup->loudspeakers);
     engine->inputs = floats(engine, setup->inputs);
-    engine->offsets = floats(engine, setup->sensors);
     engine->sensors = floats(engine, setup->sensors);
     engine->drive = floats(engine, setup->loudspeakers);
 
@@ -65,6 +64,8 @@ sfr_engine *sfr_open(const sfr_setup *setup)
     memory->played = floats(engine, 2 * memory->played_size);
     memory->wanted = floats(engine, 2 * memory->wanted_size);
     memory->frame = floats(engine, setup->sensors);
+    memory->offsets = floats(engine, setup->sensors);
+    memory->residuals = floats(engine, 2 * setup->loudspeakers);
     memory->means = allocate(engine, setup->loudspeakers * sizeof(sfr_means));
     if (!engine->out_of_memory) return engine;
     sfr_close(engine);

@@ -11,7 +11,7 @@
 #include <pthread.h>
 
 #include "controller.c"
-#include "lowpass.h"
+#include "resampler.c"
 #include "ring.h"
 
 /* This many programs may wait for the audio thread. */
@@ -26,7 +26,6 @@ typedef struct {
     long ring_samples;          /* how many samples may wait, on their way in and out */
     long crossfade;             /* samples from one controller to the next */
     double card_rate;
-    float offset_step; /* of the mean that takes each sensor's DC offset away */
     long section_count;
     const sfr_section *sections;
 } sfr_setup;
@@ -86,7 +85,7 @@ typedef struct {
     sfr_running running;
     sfr_memory memory;
     sfr_lowpass down, up;
-    float *inputs, *offsets, *sensors, *drive;
+    float *inputs, *sensors, *drive;
 
     /* Every allocation, for sfr_close. */
     void *blocks[24];

@@ -8,17 +8,15 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.control.broadband.controller_filters import running_filters
+from sfr_ros.core.control.broadband.lowpass import design_lowpass
 from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import longest_path
 from sfr_ros.native.library import CDesign, CFir, CProgram, CRules, CSample, CSetup, library
-from sfr_ros.native.lowpass import design_lowpass
 from sfr_ros.native.types import CROSSFADE_SECONDS, Captured, EngineStatus, Program, Setup
 
 #: Audio may wait this many seconds to be collected.
 _RING_SECONDS = 4.0
-#: Each sensor's offset is taken away by a high-pass at this many Hz.
-_OFFSET_HZ = 1.0
 #: Above every ordinary thread, and below the kernel's interrupt threads.
 _PRIORITY = 5
 #: A further pose is dropped, so that a new controller always finds room among those that wait.
@@ -45,7 +43,6 @@ class Engine:
             ring_samples=max(round(_RING_SECONDS * rate), 2 * limits.BLOCK),
             crossfade=max(round(CROSSFADE_SECONDS * rate), 1),
             card_rate=setup.factor * rate,
-            offset_step=2 * np.pi * _OFFSET_HZ / rate,
             section_count=len(self.lowpass.sections),
             sections=self.lowpass.sections.ctypes.data,
         )

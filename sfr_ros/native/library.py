@@ -72,7 +72,6 @@ class CSetup(ctypes.Structure):
         *_fields(c_long, "inputs", "outputs", "sensors", "loudspeakers", "factor"),
         *_fields(c_long, "longest_window", "longest_path", "ring_samples", "crossfade"),
         ("card_rate", c_double),
-        ("offset_step", c_float),
         ("section_count", c_long),
         ("sections", c_void_p),
     ]

@@ -101,8 +101,7 @@ def test_c_and_python_agree_through_a_hand_over_a_probe_and_a_lapse(case):
         return close_loop(engine, setup, audio[:10800], events)[1]
 
     compiled, plain = drive_of(Engine), drive_of(PlainEngine)
-    # Only the compiled one takes the sensors' offset away, which shifts the phase a little.
-    assert nmse(plain, compiled) < -35
+    assert nmse(plain, compiled) < -50
     assert compiled[9500:9600].all()
     assert not compiled[9600 + 32 :].any()
 

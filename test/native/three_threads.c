@@ -150,7 +150,7 @@ int main(int count, char **arguments)
         .inputs = INPUTS, .outputs = OUTPUTS, .sensors = SENSORS, .loudspeakers = SPEAKERS,
         .factor = factor, .longest_window = LONGEST, .longest_path = LONGEST,
         .ring_samples = 4 * COLLECTED, .crossfade = 30, .card_rate = 8000.0 * factor,
-        .offset_step = 1e-3f, .section_count = factor > 1, .sections = &LOWPASS,
+        .section_count = factor > 1, .sections = &LOWPASS,
     };
     pthread_t audio, collector;
     engine = sfr_open(&setup);

@@ -28,10 +28,10 @@ int main(void) {
 """
 
 
-def compile_c(folder, *arguments, compiler="cc"):
+def compile_c(folder, *arguments, compiler="cc", std="c99"):
     if not shutil.which(compiler):
         pytest.skip(f"needs the C compiler {compiler}")
-    flags = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-O2"]
+    flags = [f"-std={std}", "-Wall", "-Wextra", "-Werror", "-pedantic", "-O2"]
     subprocess.run([compiler, *flags, *arguments], cwd=folder, check=True, timeout=100)
 
 
@@ -111,8 +111,8 @@ int main(void) {
 class CompiledLoop:
     """An exported controller in a closed loop, with the room in C too."""
 
-    def __init__(self, controller, folder, *flags, compiler="cc", runner=()):
-        (folder / "sfr_filter.h").write_text(c_controller(controller, "sfr", []))
+    def __init__(self, controller, folder, *flags, compiler="cc", runner=(), factor=1):
+        (folder / "sfr_filter.h").write_text(c_controller(controller, "sfr", [], factor))
         (folder / "loop.c").write_text(_LOOP)
         compile_c(folder, *flags, "loop.c", "-o", "loop", compiler=compiler)
         self._command = [*runner, folder / "loop"]

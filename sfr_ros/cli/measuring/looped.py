@@ -5,7 +5,9 @@ import numpy as np
 from sfr_ros.cli.inputs import FRAME, LOG, all_frames, raw_channels
 from sfr_ros.cli.measuring.sensors import Measured, fit_frames, with_references
 from sfr_ros.core import limits
+from sfr_ros.core.control.broadband.lowpass import codec_factor
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.model.loudspeakers import HIGHEST_CODEC_RATE, Origin
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.recorded.recordings import Recording
 
@@ -35,7 +37,10 @@ def measure_looped(rig: Rig, recording: Recording, seconds: float | None) -> Mea
     wanted = _wanted_frames(np.array(powers), min(affordable, _ENOUGH_SECONDS), seconds_a_frame)
     frames = all_frames(rig, recording, seconds)
     kept = [frame for frame, keep in zip(frames, wanted, strict=False) if keep]
-    return Measured(fit_frames(kept[0]._replace(audio=np.vstack([frame.audio for frame in kept]))))
+    found = fit_frames(kept[0]._replace(audio=np.vstack([frame.audio for frame in kept])))
+    rate = next(recording.blocks()).sample_rate
+    is_codec = codec_factor(rate, rig.sample_rate) > 1 and rate <= HIGHEST_CODEC_RATE
+    return Measured(found, origin=Origin(codec_rate=rate if is_codec else 0))
 
 
 def _wanted_frames(powers: np.ndarray, most_seconds: float, seconds_a_frame: float) -> np.ndarray:

@@ -8,6 +8,7 @@ from sfr_ros.cli.inputs import LOG
 from sfr_ros.core.analysis.paths import Measurement, fit_paths
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.model.loudspeakers import Origin
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.conditioning import channel_map, pascals_per_unit
 
@@ -17,6 +18,7 @@ class Measured(NamedTuple):
 
     measurement: Measurement
     notes: tuple[str, ...] = ()
+    origin: Origin = Origin()
 
 
 def fit_frames(frames: Block) -> Measurement:

@@ -27,6 +27,32 @@ _SILENT_SHARE = 1e-4
 _KEPT_BEFORE_ONSET = 64
 #: Paths that differ by this share of their power are other ones. A moving head changes them less.
 _OTHER_PATHS = 0.1
+HIGHEST_CODEC_RATE = 768_000
+
+
+class Origin(NamedTuple):
+    """How paths were measured, where that matters to a controller that runs with no probe.
+
+    Attributes:
+        codec_rate: in Hz, of a take at a multiple of the rig's rate, or 0. Such paths lack the
+            resamplers, so a controller is designed with those added.
+        lacks_round_trip: whether they lack the card's round trip.
+    """
+
+    codec_rate: float = 0.0
+    lacks_round_trip: bool = False
+
+    def header(self) -> dict[str, Any]:
+        """Return what a file's header needs of it, which is mostly nothing."""
+        return {name: value for name, value in self._asdict().items() if value}
+
+    @classmethod
+    def of(cls, header: dict[str, Any]) -> "Origin":
+        """Take it from a file's header. Raise ``ValueError`` if it is absurd."""
+        origin = cls(float(header.get("codec_rate", 0)), bool(header.get("lacks_round_trip")))
+        if not 0 <= origin.codec_rate <= HIGHEST_CODEC_RATE:
+            raise ValueError("its codec's rate is absurd")
+        return origin
 
 
 class Paths(NamedTuple):
@@ -39,6 +65,7 @@ class Paths(NamedTuple):
         to_targets: (T, P, L), if temporary microphones stood at the ``targets``.
         targets: (P, 3). None is the rig's own.
         to_upstream: (T, R, L), if the rig has upstream sensors.
+        origin: of the measurement.
     """
 
     responses: np.ndarray
@@ -47,6 +74,7 @@ class Paths(NamedTuple):
     to_targets: np.ndarray | None = None
     targets: np.ndarray | None = None
     to_upstream: np.ndarray | None = None
+    origin: Origin = Origin()
 
     def measured_at(self, targets: np.ndarray, now: Propagation, incident: bool) -> bool:
         """Whether ``to_targets`` holds for these targets and this body."""

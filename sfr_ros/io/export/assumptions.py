@@ -32,15 +32,16 @@ def assumptions(fir: Filter, origin: str, folded: bool) -> list[str]:
     ]
 
 
-def controller_assumptions(controller: Controller, origin: str) -> list[str]:
-    """Return the same for a controller."""
+def controller_assumptions(controller: Controller, origin: str, rate: float) -> list[str]:
+    """Return the same for a controller that is called at this rate."""
     count = len(controller.microphones)
     return [
         _made_from(origin),
-        f"Rate: {controller.sample_rate:g} Hz. The controller is wrong at any other.",
+        f"Rate: {rate:g} Hz. The controller is wrong at any other.",
         "The round trip from an output to the inputs must be that of the measured paths.",
         f"Forecast for each target: {describe_forecast(controller)}.",
         "Units: pascals in, full scale out. Apply channels, sensitivity and gains first.",
+        "It takes each input's DC offset away.",
         f"No output passes {controller.loop.limit:g}.",
         "Channel order, counting from 0, with positions in metres:",
         *_listed("input", "microphone", controller.microphones),

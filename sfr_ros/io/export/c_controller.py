@@ -1,24 +1,37 @@
-"""A broadband controller as one C99 header."""
+"""A broadband controller as one header, for C99 and C++."""
 
+import re
 from string import Template
 
 import numpy as np
 
 from sfr_ros.core.control.broadband.controller import Controller
-from sfr_ros.core.control.broadband.controller_filters import running_filters
+from sfr_ros.core.control.broadband.controller_filters import Fir, running_filters
 from sfr_ros.core.control.broadband.rules import rules_at
-from sfr_ros.io.export.c_source import comment, floats, initialiser, literal, native_source
-from sfr_ros.io.export.c_tracking import c_tracking, lags_that_move, slot_taps
+from sfr_ros.io.export.c_resampling import c_resampling
+from sfr_ros.io.export.c_source import (
+    Part,
+    comment,
+    floats,
+    initialiser,
+    literal,
+    native_source,
+)
+from sfr_ros.io.export.c_tracking import c_tracking, lags_that_move
 
 _FLOAT_BYTES = 4
-_SLOTS = 3
+#: The guard's and the ceiling's share of the state, in floats: its own, and each loudspeaker's.
+_RUNNING_FLOATS = 70
+_FLOATS_A_LOUDSPEAKER = 10
 _HEADER = Template("""\
 /*
 $about
  *
  * Call ${name}_reset once, then ${name}_step for each sample, and play every drive that it gives.
- * Neither allocates or blocks. A step takes $products multiplications, and the state about
- * $bytes bytes. state->now.mode is ${NAME}_LATCHED after a fault, until the next reset.
+ * Neither allocates or blocks. After a fault, state->now.mode is ${NAME}_LATCHED until a reset.
+ *
+ * Cost: $products multiplications at $rate Hz, which is $millions million a second.
+ * Flash: about $flash bytes of tables. RAM: about $ram bytes of state.
  */
 #ifndef ${NAME}_FILTER_H
 #define ${NAME}_FILTER_H
@@ -29,84 +42,98 @@ $about
 $source
 
 $tables
-static const ${name}_design ${name}_exported = {
-$design};
+static const ${name}_design ${name}_exported = $design;
 
-${tracking}typedef struct {
+${definitions}typedef struct {
     ${name}_running now;
     ${name}_means means[${NAME}_OUTPUTS];
-    float noise[2 * $noise], played[2 * $played], wanted[2 * $wanted], frame[${NAME}_INPUTS];
-$slots} ${name}_state;
+    float noise[2 * $noise], played[2 * $played], wanted[2 * $wanted];
+    float frame[${NAME}_INPUTS], offsets[${NAME}_INPUTS], residuals[2 * ${NAME}_OUTPUTS];
+$members} ${name}_state;
 
 static inline void ${name}_reset(${name}_state *state)
 {
     ${name}_clear(state, sizeof *state);
 }
 
-$move/* in and out must not overlap. */
-static inline void ${name}_step(${name}_state *state, const float *in, float *out)
+/* One sample at $rate Hz. in and out must not overlap. */
+static inline void ${name}_$step(${name}_state *state, const float *in, float *out)
 {
     const ${name}_memory memory = {
-        state->noise, state->played, state->wanted, state->frame, state->means,
-        $noise, $played, $wanted};
+        state->noise, state->played, state->wanted, state->frame, state->offsets,
+        state->residuals, state->means, $noise, $played, $wanted};
     ${name}_control($playing,
         &state->now, &memory, in, out);
 }
 
-#endif
+$functions#endif
 """)
 
 
-def c_controller(controller: Controller, name: str, about: list[str]) -> str:
-    """Return the header, whose names all start with ``name``."""
+def c_controller(controller: Controller, name: str, about: list[str], factor: int = 1) -> str:
+    """Return the header, whose names all start with ``name``. It runs at ``factor`` × the rate."""
     loop = controller.loop
     _, loudspeakers, sensors = loop.control.shape
     tracking = controller.tracking
     filters = running_filters(loop, lags_that_move(tracking) if tracking else {})
-    fixed = tracking.fixed_lags(filters) if tracking else {}
-    moving = {"tracking": "", "slots": "", "move": "", "playing": f"&{name}_exported"}
-    if tracking:
-        moving = c_tracking(tracking, filters, name)
-    fields = {
-        "sensors": sensors,
-        "loudspeakers": loudspeakers,
-        "watched": loop.bound.secondary.shape[1],
-        **{
-            part: f"{{.delay = {fir.delay}, .lags = {fir.lags}, .taps = {name}_{part}_taps, "
-            f".fixed_lags = {fixed.get(part, 0)}}}"
-            for part, fir in filters.items()
-        },
-        "limit": literal(float(np.float32(loop.limit))),
-        "gain": literal(loop.gain),
-        **{
-            part: f"{{{', '.join(map(literal, getattr(loop.bound, part).tolist()))}}}"
-            for part in ("harm", "needs", "learned")
-        },
-    }
-    for rule, value in rules_at(controller.sample_rate)._asdict().items():
-        fields[f"rules.{rule}"] = literal(value) if isinstance(value, float) else value
     pasts = {
         "noise": max(map(len, loop.on_sensors)) * sensors,
         "played": (len(loop.feedback) - 1) * loudspeakers,
         "wanted": max(map(len, loop.on_wanted)) * loudspeakers,
     }
-    products = sum(fir.rows.size for fir in filters.values())
-    floats_kept = 2 * sum(pasts.values())
+    parts: list[Part] = []
+    playing = f"&{name}_exported"
     if tracking:
-        feedback = filters["feedback"]
-        products += filters["control"].rows.size
-        products += 2 * (feedback.lags - fixed["feedback"]) * sensors * loudspeakers
-        floats_kept += _SLOTS * slot_taps(filters)
+        parts.append(c_tracking(tracking, filters, name))
+        playing = f"{name}_take_turn(&state->turns, state->slots, {playing})"
+    if factor > 1:
+        parts.append(c_resampling(controller, factor, name))
+    tables = "".join(floats(f"{name}_{part}_taps", fir.rows) for part, fir in filters.items())
+    definitions = "".join(part.definitions for part in parts)
+    products = sum(fir.rows.size for fir in filters.values()) + sum(p.products for p in parts)
+    kept = 2 * (sum(pasts.values()) + sensors) + sum(part.floats for part in parts)
+    kept += _RUNNING_FLOATS + _FLOATS_A_LOUDSPEAKER * loudspeakers
     return _HEADER.substitute(
-        pasts | moving,
+        pasts,
         name=name,
         NAME=name.upper(),
         about=comment(about),
         inputs=sensors,
         outputs=loudspeakers,
+        rate=f"{controller.sample_rate:g}",
         products=products,
-        bytes=_FLOAT_BYTES * floats_kept,
+        millions=f"{products * controller.sample_rate / 1e6:.0f}",
+        flash=_FLOAT_BYTES * len(re.findall(r"\de[+-]\d+f", tables + definitions)),
+        ram=_FLOAT_BYTES * kept,
         source=native_source(name, loops_only=False),
-        tables="".join(floats(f"{name}_{part}_taps", fir.rows) for part, fir in filters.items()),
-        design=initialiser(fields),
+        tables=tables,
+        design=_design(controller, filters, name),
+        definitions=definitions,
+        members="".join(part.members for part in parts),
+        functions="".join(part.functions for part in parts),
+        step="step" if factor == 1 else "step_at_rig_rate",
+        playing=playing,
     )
+
+
+def _design(controller: Controller, filters: dict[str, Fir], name: str) -> str:
+    """Return the values of ``sfr_design``."""
+    loop = controller.loop
+    _, loudspeakers, sensors = loop.control.shape
+    fixed = controller.tracking.fixed_lags(filters) if controller.tracking else {}
+    fields: dict[str, object] = {
+        "sensors": sensors,
+        "loudspeakers": loudspeakers,
+        "watched": loop.bound.secondary.shape[1],
+    }
+    for part, fir in filters.items():
+        taps = f"{name}_{part}_taps"
+        fields[part] = f"{{{fir.delay}, {fir.lags}, {taps}, 0, 0.0f, {fixed.get(part, 0)}}}"
+    fields |= {"limit": literal(float(np.float32(loop.limit))), "gain": literal(loop.gain)}
+    for part in ("harm", "needs", "learned"):
+        fields[part] = f"{{{', '.join(map(literal, getattr(loop.bound, part).tolist()))}}}"
+    rules = rules_at(controller.sample_rate)._asdict()
+    fields["rules"] = initialiser(
+        {rule: literal(each) if isinstance(each, float) else each for rule, each in rules.items()}
+    )
+    return initialiser(fields)

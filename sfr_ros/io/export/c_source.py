@@ -4,12 +4,23 @@ import re
 import textwrap
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 _NATIVE = Path(__file__).parents[2] / "native"
 _LOOPS = "/* The loops */"
 _CONTROLLER = "/* The controller */"
+
+
+class Part(NamedTuple):
+    """What an option adds to a controller's header: text, multiplications, and floats of state."""
+
+    definitions: str
+    members: str
+    functions: str
+    products: int
+    floats: int
 
 
 def native_source(name: str, loops_only: bool) -> str:
@@ -33,8 +44,9 @@ def comment(lines: list[str]) -> str:
 
 
 def initialiser(fields: Mapping[str, object]) -> str:
-    """Return the lines within the braces that give a structure its values."""
-    return "".join(f"    .{field} = {value},\n" for field, value in fields.items())
+    """Return a structure's values. C++14 cannot name them, so they must be in its order."""
+    lines = (f"/* {field} */ {value}," for field, value in fields.items())
+    return "{\n" + textwrap.indent("\n".join(lines), "    ") + "\n}"
 
 
 def literal(value: float) -> str:

@@ -7,17 +7,19 @@ import numpy as np
 from sfr_ros.core.control.broadband.controller_filters import Fir
 from sfr_ros.core.control.broadband.pose_map import NEAR_METRES
 from sfr_ros.core.control.broadband.tracking import Tracking
-from sfr_ros.io.export.c_source import floats, initialiser, literal, native_part, table
+from sfr_ros.io.export.c_source import Part, floats, initialiser, literal, native_part, table
 
 _MOVING_FILTERS = ("feedback", "control", "estimate", "secondary")
+#: As in tracking.c, and the size of an ``sfr_design`` on a 32-bit processor.
+_SLOTS = 3
+_DESIGN_FLOATS = 85
 _DEFINITIONS = Template("""\
 #define ${NAME}_TARGETS $targets
 
 $source
 
 $tables
-static const ${name}_tracking ${name}_poses = {
-$fields};
+static const ${name}_tracking ${name}_poses = $fields;
 
 """)
 _STATE = Template("""\
@@ -48,13 +50,8 @@ def lags_that_move(tracking: Tracking) -> dict[str, np.ndarray]:
     return changes | {"feedback": tracking.feedback[:, 1:]}
 
 
-def slot_taps(filters: dict[str, Fir]) -> int:
-    """Return how many taps a pose's design has of its own."""
-    return sum(filters[part].rows.size for part in _MOVING_FILTERS)
-
-
-def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str) -> dict[str, str]:
-    """Return the text for the places in the header's template."""
+def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str) -> Part:
+    """Return the tables of the poses, and ``sfr_move``."""
     poses = tracking.poses
     moving = {
         part: changes[:, filters[part].delay :]
@@ -80,23 +77,29 @@ def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str) -> dict[s
         "terms": len(poses.factors),
         "obstacles": len(poses.obstacles),
         **{part: f"{name}_{part}" for part in ("home", "to_coordinates", "factors", "places")},
+        "gains": f"{name}_gains",
         "obstacle_places": f"{name}_obstacle_places",
         "head_radius": literal(poses.head_radius),
         "near_metres": literal(NEAR_METRES),
         "fade_metres": literal(poses.fade_metres),
         **{part: f"{{{each.shape[1]}, {name}_{part}_changes}}" for part, each in moving.items()},
-        **{part: f"{name}_{part}" for part in ("gains", "needs", "learned")},
+        **{part: f"{name}_{part}" for part in ("needs", "learned")},
     }
     names = {"name": name, "NAME": name.upper()}
-    return {
-        "tracking": _DEFINITIONS.substitute(
+    taps = sum(filters[part].rows.size for part in _MOVING_FILTERS)
+    # While it fades to a pose, what moves is worked out for the former pose too.
+    feedback = filters["feedback"]
+    moving_share = 1 - tracking.fixed_lags(filters)["feedback"] / feedback.lags
+    return Part(
+        definitions=_DEFINITIONS.substitute(
             names,
             targets=len(poses.home),
             source=native_part("tracking.c", name, "/* The poses */"),
             tables="".join(tables),
             fields=initialiser(fields),
         ),
-        "slots": _STATE.substitute(names, taps=slot_taps(filters)),
-        "move": _MOVE.substitute(names, products=sum(each.size for each in moving.values())),
-        "playing": f"{name}_take_turn(&state->turns, state->slots, &{name}_exported)",
-    }
+        members=_STATE.substitute(names, taps=taps),
+        functions=_MOVE.substitute(names, products=sum(each.size for each in moving.values())),
+        products=filters["control"].rows.size + round(2 * moving_share * feedback.rows.size),
+        floats=_SLOTS * (taps + _DESIGN_FLOATS),
+    )

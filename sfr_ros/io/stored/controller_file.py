@@ -29,6 +29,7 @@ from sfr_ros.core.control.broadband.sensor_faults import signature_shape
 from sfr_ros.core.control.broadband.tracking import Tracking, untracked_parts
 from sfr_ros.core.geometry import as_positions
 from sfr_ros.core.levels import decibels
+from sfr_ros.core.model.loudspeakers import Origin
 from sfr_ros.core.settings import NUMBER, ControllerSettings, DesignSettings, Setting, parse_band
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.files import naming, read_bytes
@@ -88,7 +89,9 @@ def decode_controller(content: bytes) -> Controller:
             raise ValueError("its filters do not fit one another")
         shape = signature_shape(control.shape[2], rate, band)
         signature = shaped(arrays["signature"], complex, *shape)
-        controller = Controller(*fixed, forecast, weighted, loop, signature)
+        controller = Controller(
+            *fixed, forecast, weighted, loop, signature, origin=Origin.of(header)
+        )
         if header["version"] == 2:
             return controller
         db, dba = (shaped(arrays[name], float, len(targets)) for name in FILE_TRACKED_FORECASTS)

@@ -7,7 +7,7 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.archive import pack, shaped, unpack
 from sfr_ros.core.atomic import PathLike, replacing
-from sfr_ros.core.model.loudspeakers import Paths, leading_silence, longest_path
+from sfr_ros.core.model.loudspeakers import Origin, Paths, leading_silence, longest_path
 from sfr_ros.core.model.propagation import OpenAir
 from sfr_ros.core.model.sphere import body_text, propagation_for
 from sfr_ros.core.settings import DesignSettings
@@ -26,6 +26,7 @@ def write_paths(path: PathLike, paths: Paths) -> None:
         "speed_of_sound": air.speed_of_sound,
         "body": body_text(air),
         "open_air": isinstance(paths.propagation, OpenAir),
+        **paths.origin.header(),
     }
     arrays = {"responses": paths.responses}
     arrays |= {name: getattr(paths, name) for name in _OPTIONAL if getattr(paths, name) is not None}
@@ -55,13 +56,14 @@ def read_paths(path: PathLike) -> Paths:
                 shaped(arrays[name], float, lags, points, loudspeakers), silence, rate
             )
 
-        optional = {name: responses(name) for name in _OPTIONAL if name in arrays}
+        optional: dict[str, Any] = {name: responses(name) for name in _OPTIONAL if name in arrays}
         if "to_targets" in optional:
             optional["targets"] = shaped(arrays["targets"], float, arrays["to_targets"].shape[1], 3)
         # A file that says nothing of the body is taken to have had the rig's.
         known = header["body"] or header.get("open_air")
         propagation = propagation_for(header["body"], speed) if known else None
-        return Paths(responses("responses"), propagation, rate, **optional)
+        paths = Paths(responses("responses"), propagation, rate, origin=Origin.of(header))
+        return paths._replace(**optional)
 
 
 def after_silence(responses: np.ndarray, silence: Any, sample_rate: float) -> np.ndarray:

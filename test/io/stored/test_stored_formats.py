@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sfr_ros
+from sfr_ros.core.control.broadband.stream import ControllerStream
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.stream.filter import encode_filter
 from sfr_ros.io.messages.bags import Bag
@@ -191,7 +192,20 @@ def test_version_2_has_a_file_of_every_format_that_its_release_writes():
     assert nmse(*audio) < -60
 
 
-def test_version_3_files_open():
+@pytest.fixture
+def with_offsets_kept(monkeypatch):
+    """The stored runs were made by a stream that took no DC offset away."""
+    monkeypatch.setattr(ControllerStream, "_without_offset", lambda _, frame: frame)
+
+
+def test_taking_offsets_away_hardly_changes_a_stored_run():
+    folder = ROOT / "test" / "version_3"
+    stream = sfr_ros.load(folder / "controller.npz").stream()
+    expected = np.load(folder / "controller_run.npy")
+    assert nmse(stream.process(expected[:, :3], expected[:, 3:4]), expected[:, 4:]) < -40
+
+
+def test_version_3_files_open(with_offsets_kept):
     """A round trip of 1 s at 8 kHz, paths to the targets and upstream, and a controller."""
     folder = ROOT / "test" / "version_3"
     assert [
@@ -211,7 +225,7 @@ def test_version_3_files_open():
     assert nmse(drive, expected[:, 4:]) < -60
 
 
-def test_version_4_files_open():
+def test_version_4_files_open(with_offsets_kept):
     """A controller with its ceiling, and a run in which the upstream sensor is tapped."""
     folder = ROOT / "test" / "version_4"
     controller = sfr_ros.load(folder / "controller.npz")
@@ -220,7 +234,7 @@ def test_version_4_files_open():
     assert nmse(drive, expected[:, 4:]) < -60
 
 
-def test_version_5_files_open():
+def test_version_5_files_open(with_offsets_kept):
     """A controller for a range of poses, and a run with a pose every 100 samples."""
     folder = ROOT / "test" / "version_5"
     stream, expected = (

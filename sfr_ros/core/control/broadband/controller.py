@@ -1,6 +1,6 @@
 """A finished broadband controller."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.core.control.broadband.sensor_faults import SensorWarnings
 from sfr_ros.core.control.broadband.stream import ControllerStream
 from sfr_ros.core.control.broadband.tracking import CHANGES, Tracking
+from sfr_ros.core.model.loudspeakers import Origin
 
 FILE_VERSION = 3
 #: A controller for a still head needs no later one.
@@ -47,6 +48,7 @@ class Controller:
         loop: internal, what the stream runs.
         signature: internal, the sensors' cross-spectra when the noise was learned, if known.
         version_1_file: internal, the bytes that it was migrated from, which ``save`` writes.
+        origin: internal, that of its paths.
     """
 
     microphones: np.ndarray
@@ -62,6 +64,7 @@ class Controller:
     tracking: Tracking | None = None
     expected_tracked_db: np.ndarray | None = None
     expected_tracked_dba: np.ndarray | None = None
+    origin: Origin = field(default_factory=Origin)
 
     def __post_init__(self) -> None:
         for array in (
@@ -130,6 +133,7 @@ def encode_controller(controller: Controller) -> bytes:
         "sample_rate": controller.sample_rate,
         "band": controller.band,
         "limit": loop.limit,
+        **controller.origin.header(),
     }
     header |= {"gain": loop.gain} if loop.gain < 1 else {}
     arrays = {stored: getattr(loop, name) for stored, name in FILE_FILTERS.items()}

@@ -11,6 +11,7 @@ from sfr_ros.core.control.broadband.drive_bound import Seat, design_bound
 from sfr_ros.core.control.broadband.estimate import Estimate, unfiltered_level
 from sfr_ros.core.control.broadband.fault_detector import FaultDetector, design_fault_detector
 from sfr_ros.core.control.broadband.fault_exposure import Exposure
+from sfr_ros.core.control.broadband.feedback_length import FeedbackCut
 from sfr_ros.core.control.broadband.plant import Penalties, Plant, Prediction
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through
 from sfr_ros.core.fft import in_band
@@ -107,7 +108,8 @@ class DesignProblem:
             forecast = Attenuation(*np.minimum(tried, own))
         if not is_worth_playing(forecast.db):
             return self.silent()
-        return self.assembled(taps, detector, forecast), ""
+        feedback = FeedbackCut(self.feedback, self.scale, self.plant, self.heard, taps).needed()
+        return replace(self, feedback=feedback).assembled(taps, detector, forecast), ""
 
     def exposure(self, prediction: Prediction) -> Exposure:
         """Return what a loudspeaker's fault would act on."""

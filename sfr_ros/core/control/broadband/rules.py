@@ -9,6 +9,8 @@ from sfr_ros.core.control import latch
 #: At the start, the filters and the guard's means fill for this many seconds before any drive.
 _WARM_UP_SECONDS = 0.1
 MUTE_SECONDS = 0.002
+#: Each sensor's DC offset is taken away by a high-pass at this many Hz.
+_OFFSET_HZ = 1.0
 #: One pose's filters give way to the next one's over this many seconds.
 _POSE_CROSSFADE_SECONDS = 0.012
 #: After a peak that the limit cut, the gain comes back over this many seconds.
@@ -75,6 +77,7 @@ class Rules(NamedTuple):
     held_step: float
     outgrown_step: float
     forgetting_step: float
+    offset_step: float
     level_margin: float
     most_excess: float
     held: float
@@ -115,6 +118,7 @@ def rules_at(sample_rate: float) -> Rules:
         held_step=step(_HELD_SECONDS),
         outgrown_step=step(_OUTGROWN_SECONDS),
         forgetting_step=step(_FORGETTING_SECONDS),
+        offset_step=min(2 * math.pi * _OFFSET_HZ / sample_rate, 1.0),
         level_margin=_LEVEL_MARGIN,
         most_excess=_MOST_EXCESS,
         held=_HELD,

@@ -1,5 +1,6 @@
 """The secondary paths, and what they show of the sensors while a controller may be playing."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -46,13 +47,19 @@ class SecondaryPaths(NamedTuple):
     def with_measured_delay(self) -> "SecondaryPaths":
         """Return the secondary paths with the probed delay: G′ = G·e^(−jωτ)."""
         delays = np.array(self.delays)
+        return self.changed(lambda paths: delayed(paths, delays))._replace(
+            delays=(0.0,) * len(delays)
+        )
+
+    def changed(self, change: Callable[[np.ndarray], np.ndarray]) -> "SecondaryPaths":
+        """Return what ``change`` makes of the paths to the sensors and to the targets."""
         speakers = replace(
             self.loudspeakers,
-            to_microphones=delayed(self.loudspeakers.to_microphones, delays),
-            to_targets=delayed(self.loudspeakers.to_targets, delays),
+            to_microphones=change(self.loudspeakers.to_microphones),
+            to_targets=change(self.loudspeakers.to_targets),
         )
         fir = replace(self.filter, loudspeakers=speakers)
-        return SecondaryPaths(fir, delayed(self.to_upstream, delays), (0.0,) * len(delays))
+        return SecondaryPaths(fir, change(self.to_upstream), self.delays)
 
     def fits(self, frame: Block) -> bool:
         """Whether the frame has these paths' sensors and loudspeakers, at its rate."""

@@ -1,9 +1,9 @@
 """Running a broadband controller, a sample at a time. native/controller.c is the same in C.
 
-The sensors less the loudspeakers' modelled sound are the noise z, and the wanted drive is C z. If a
-loudspeaker does not play what the model says, z holds the difference. ``residual_filter`` picks
-that out from the machine's noise, and the guard mutes when it goes with the drive. The ceiling
-bounds the drive whatever else has failed.
+The sensors less the loudspeakers' modelled sound and their DC offsets are the noise z. The wanted
+drive is C z. If a loudspeaker does not play what the model says, z holds the difference.
+``residual_filter`` picks that out from the machine's noise, and the guard mutes when it goes with
+the drive. The ceiling bounds the drive whatever else has failed.
 """
 
 import warnings
@@ -50,6 +50,8 @@ class ControllerStream:
         self._noise = Past(max(map(len, loop.on_sensors)), sensors)
         self._played = Past(len(loop.feedback), loudspeakers)
         self._wanted = Past(max(map(len, loop.on_wanted)), loudspeakers)
+        self._offsets = np.zeros(sensors, np.float32)
+        self._heard = 0
         # The drive's gain is share · fade · (1 − max(cut, dip)). The share follows the design's
         # gain, the limit cuts, and the ceiling dips.
         self._share = 0.0
@@ -111,7 +113,8 @@ class ControllerStream:
                 self.fade_to(self._waiting, self._rules.pose_crossfade)
                 self._waiting = None
             frame -= self._filters["feedback"].output(self._played.window)
-            drive[n] = self._step(frame * sound[n] if corrupt[n] else frame, corrupt[n])
+            given = np.where(sound[n], frame, self._offsets) if corrupt[n] else frame
+            drive[n] = self._step(given, corrupt[n])
         if self._monitor:
             self._monitor.add(heard, noise)
         return drive
@@ -132,9 +135,15 @@ class ControllerStream:
             )
         return np.hstack([block, upstream])
 
+    def _without_offset(self, frame: np.ndarray) -> np.ndarray:
+        """At first an offset is the mean so far, so it goes at once."""
+        self._heard += 1
+        self._offsets += max(1 / self._heard, self._rules.offset_step) * (frame - self._offsets)
+        return frame - self._offsets
+
     def _step(self, frame: np.ndarray, corrupt: bool) -> np.ndarray:
         filters = self._filters
-        noise = self._noise.push(frame)
+        noise = self._noise.push(self._without_offset(frame))
         wanted = filters["control"].output(noise)
         wanted_past = self._wanted.push(wanted)
         at_targets = filters["estimate"].output(noise)

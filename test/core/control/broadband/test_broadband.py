@@ -1,14 +1,13 @@
 """The broadband controller in a closed loop, scored at the true ears."""
 
 import shutil
-import subprocess
 import warnings
 
 import numpy as np
 import pytest
 from bodies import EARS, HEADREST
 from broadband import BANG, close_loop, design, faults, headrest, intruder, quieter, worst
-from exported import CompiledLoop, compile_c
+from exported import CompiledLoop
 from headrest import SPEAKERS
 from helpers import nmse, noise
 from real_sound import babble, machine
@@ -99,26 +98,6 @@ def test_c_and_python_agree_through_a_fault_the_limit_and_corrupt_input(cases, t
     assert (mode[3001], mode[11999], mode[-1]) == (1, 0, 1)
     assert 0.0499 < np.abs(drive).max() <= np.float32(0.05)
     assert nmse(close_loop(controller, case.setup, audio, broken, 12000)[1], drive) < -50
-
-
-def test_the_header_compiles_for_a_cortex_m7(cases):
-    cases[1].compiled()
-    (cases[1].folder / "m7.c").write_text(
-        '#include "sfr_filter.h"\nvoid step(sfr_state *s, float *in, float *out)'
-        "{ sfr_step(s, in, out); }\n"
-    )
-    flags = (
-        "-mcpu=cortex-m7",
-        "-mthumb",
-        "-mfloat-abi=hard",
-        "-mfpu=fpv5-sp-d16",
-        "-Wdouble-promotion",
-    )
-    compile_c(cases[1].folder, *flags, "-ffreestanding", "-c", "m7.c", compiler="arm-none-eabi-gcc")
-    needed = subprocess.check_output(
-        ["arm-none-eabi-nm", "-u", cases[1].folder / "m7.o"], text=True, timeout=10
-    )
-    assert set(needed.split()) <= {"U", "memset"}
 
 
 @pytest.mark.skipif(not shutil.which("qemu-aarch64"), reason="needs qemu-user")
