@@ -208,6 +208,7 @@ int sfr_callback(const void *in, void *out, unsigned long frames, const double *
         count(engine, SFR_LATE_PERIODS, 1);
     }
     sfr_run(engine, in, out, (long)frames, start - (int64_t)(1e9 * age));
+    show(engine, SFR_PERIOD_FRAMES, (int64_t)frames);
     count(engine, SFR_PERIODS, 1);
     count(engine, SFR_BUSY_NANOSECONDS, steady_time() - start);
     return 0; /* paContinue */

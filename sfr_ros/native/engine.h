@@ -64,6 +64,7 @@ typedef enum {
     SFR_BUSY_NANOSECONDS,
     SFR_REAL_TIME,
     SFR_OLDEST_REVISION,
+    SFR_PERIOD_FRAMES,
     SFR_STATUS_COUNT
 } sfr_status;
 

@@ -71,7 +71,7 @@ class Captured(NamedTuple):
 
 
 class EngineStatus(NamedTuple):
-    """``sfr_status``, in its order. All but the mode, ``sounding`` and ``strikes`` only rise.
+    """``sfr_status``, in its order. Its counts only rise, but for ``strikes``.
 
     Attributes:
         position: the samples that it has run.
@@ -89,6 +89,7 @@ class EngineStatus(NamedTuple):
         busy_nanoseconds: the time that they took.
         real_time: whether their thread has a real-time priority.
         oldest_revision: the oldest program that it still reads, where each pose counts as one.
+        period_frames: of the latest call of the callback.
     """
 
     position: int = 0
@@ -106,6 +107,7 @@ class EngineStatus(NamedTuple):
     busy_nanoseconds: int = 0
     real_time: int = 0
     oldest_revision: int = 0
+    period_frames: int = 0
 
     @property
     def mode(self) -> Mode:

@@ -81,5 +81,9 @@ class Source(ABC):
         """Return the source's own values for diagnostics."""
         return {}
 
+    def cautions(self) -> dict[str, str]:
+        """Return a sentence on each kind of fault of its own. An empty one has ended."""
+        return {}
+
     def close(self) -> None:  # noqa: B027
         """Let go of whatever the source holds."""

@@ -172,7 +172,7 @@ def test_a_long_probe_is_sent_a_piece_at_a_time(tmp_path):
     source, sizes = SimulatedSource(read_rig(rig)), []
     play = source.play
     source.play = lambda block: (sizes.append(len(block.audio)), play(block))
-    played = record_probe(source, 45, 0.03).split()[1]
+    played = record_probe(source, 45, 0.03).frames.split()[1]
     assert max(sizes) < 16000
     assert played.any(axis=1).sum() > 45 * 8000 - 10
 

@@ -99,7 +99,11 @@ def cycles_a_sample(folder, frames, factor):
     trace = [int(at, 16) for at in re.findall(r"\[\w+/(\w+)/", (folder / "trace").read_text())]
     first = np.flatnonzero(np.equal(trace, entry))[-factor]
     # llvm-mca would charge a call 100 cycles, but here the callee is in the trace.
-    lines = [re.sub(r"\w+ <.*>", "there", code[at]).replace("bl\t", "b\t") for at in trace[first:]]
+    spellings = {r"\w+ <.*>": "there", "^bl\t": "b\t", r"^mul\.w": "mul"}
+    spellings[r"(vmov\w*\.f32\t\w+), #\d+"] = r"\1, #1.0"
+    for pattern, replacement in spellings.items():
+        code = {at: re.sub(pattern, replacement, text) for at, text in code.items()}
+    lines = [code[at] for at in trace[first:]]
     timed = subprocess.check_output(
         ["llvm-mca", "-mtriple=thumbv7em-none-eabi", "-mcpu=cortex-m7", "-iterations=1"]
         + ["-all-views=false", "-summary-view"],

@@ -17,10 +17,10 @@ from sfr_ros.sources.simulated.simulation import Simulation
 
 #: 40 ms of each path hold all but -35 dB of it.
 LAGS = 320
-LOGGED_SECONDS = 120
 #: It keeps the upstream microphone below full scale.
 LEVEL = 0.2
 SCENE, NOISE_IS_ON, POSITION, OVERRUNS, DEAD_SENSORS, POSE_FRAMES = range(6)
+DELAY, XRUNS_WANTED, UNPLUGGED, PERIOD, BUFFER = range(6, 11)
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
 RIG |= {"geometry__loudspeakers": SPEAKERS, "upstream_channels": [8], "paths": "paths.npz"}
 RIG |= {"source__type": "device", "source__device": "room", "control__broadband": True}
@@ -43,14 +43,14 @@ LOCAL |= dict.fromkeys(
 )
 
 
-def compile_room(folder):
-    source = ROOT / "test" / "support" / "compiled_room.c"
+def compile_support(name, output, header, *more):
     flags = ["-std=c11", "-O3", "-Wall", "-Wextra", "-Werror", f"-I{ROOT / 'sfr_ros' / 'native'}"]
-    has_headers = "echo '#include <jack/jack.h>' | cc -E - >/dev/null"
-    if subprocess.run(has_headers, shell=True, timeout=60).returncode:
-        pytest.skip("needs cc and JACK's headers (Debian's libjack-jackd2-dev)")
-    subprocess.run(["cc", *flags, source, "-o", folder / "room", "-ljack"], check=True, timeout=60)
-    return folder / "room"
+    has_header = f"echo '#include <{header}>' | cc -E - >/dev/null"
+    if subprocess.run(has_header, shell=True, timeout=60).returncode:
+        pytest.skip(f"needs cc and {header} (Debian's libjack-jackd2-dev and libasound2-dev)")
+    source = ROOT / "test" / "support" / name
+    subprocess.run(["cc", *flags, source, "-o", output, *more], check=True, timeout=60)
+    return output
 
 
 def scene(seed, sound):
@@ -78,7 +78,7 @@ def simulated_scene(rig, seconds):
 class CompiledRoom:
     """``scenes`` are (paths, noise) at 8 kHz, each for the sensors and then the ears."""
 
-    def __init__(self, ros, folder, rate, scenes, seconds=110, lags=LAGS):
+    def __init__(self, ros, folder, rate, scenes, seconds=110, lags=LAGS, logged_seconds=120):
         self.ros, self.folder, self.rate, self.seconds = ros, folder, rate, seconds
         factor = self.factor = rate // 8000
         # A moving head has one scene, with the paths of many poses.
@@ -88,11 +88,17 @@ class CompiledRoom:
         paths.swapaxes(1, 2).astype("f4", order="C").tofile(folder / "paths")
         noise.astype("f4").tofile(folder / "noise")
         self.noise_seconds = noise.shape[1] / rate
-        self.state = np.memmap(folder / "state", "i8", "w+", shape=6)
-        self.log = np.memmap(folder / "log", "f4", "w+", shape=(LOGGED_SECONDS * rate, 6))
+        self.state = np.memmap(folder / "state", "i8", "w+", shape=11)
+        self.log = np.memmap(folder / "log", "f4", "w+", shape=(logged_seconds * rate, 6))
         self.log[:] = 0
-        sizes = noise.shape[2] - 2, factor * lags, noise.shape[1], len(self.log)
-        self.client = ros.spawn([compile_room(folder), folder, *sizes], seconds=seconds)
+        self.sensors = noise.shape[2] - 2
+        sizes = self.sensors, factor * lags, noise.shape[1], len(self.log)
+        np.array(sizes, "i8").tofile(folder / "sizes")
+        self.start()
+
+    def start(self):
+        room = compile_support("compiled_room.c", self.folder / "room", "jack/jack.h", "-ljack")
+        self.client = self.ros.spawn([room, self.folder], seconds=self.seconds)
         wait(lambda: self.now > 0, "the room")
 
     @property

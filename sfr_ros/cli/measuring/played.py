@@ -20,8 +20,9 @@ def measure_played(rig: Rig, seconds: float, level: float) -> Measured:
             "loudspeaker_channels. Otherwise play it yourself, and give the recording as INPUT."
         )
     with contextlib.closing(_quiet_source(with_references(rig, None))) as source:
-        frames = record_probe(source, seconds, level)
-    return Measured(fit_frames(frames))
+        frames, note = record_probe(source, seconds, level)
+    buffering = source.buffering.describe() if isinstance(source, SoundCard) else ""
+    return Measured(fit_frames(frames), tuple(filter(None, [buffering, note])))
 
 
 def _quiet_source(rig: Rig) -> Source:

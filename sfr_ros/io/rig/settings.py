@@ -90,7 +90,7 @@ class _Source(Settings):
         "Rate of a sound card, or of a topic with no `audio_info`. 0 finds it.", "Hz", (0, 1e6))
     latency = Setting(
         "source.latency", NUMBER, 0.002,
-        "Buffer that a sound card is asked for in each direction, under `control.broadband`.",
+        "Longest buffer of an ALSA card under `control.broadband`, if the card allows it.",
         "s", (0, 1))
     channel_count = Setting(
         "source.channel_count", INTEGER, 0, "Channels of a topic with no `audio_info`.",

@@ -133,6 +133,9 @@ class Redesigning:
             if earlier.left_out - wanted.left_out:
                 self.recent.keep_only(JUDGED_SECONDS)
             self._forget(_LISTENING)
+        if earlier and self.plan and earlier.paths.delays != wanted.paths.delays:
+            # Until the change was found, the loudspeakers' sound was taken out wrongly.
+            self.recent.clear()
         if self._model and not holds_for(self._model.paths, wanted.paths):
             self._forget(_LISTENING)
         if earlier is None or not _same(earlier, wanted):
@@ -292,7 +295,10 @@ class Redesigning:
 
 
 def _same(one: Wanted, other: Wanted) -> bool:
-    return one.paths.filter is other.paths.filter and one[1:] == other[1:]
+    has_same_paths = (
+        one.paths.filter is other.paths.filter and one.paths.delays == other.paths.delays
+    )
+    return has_same_paths and one[1:] == other[1:]
 
 
 def _same_sensors(one: SecondaryPaths, other: SecondaryPaths) -> bool:

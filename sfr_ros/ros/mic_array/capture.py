@@ -63,6 +63,8 @@ class Capture:
         source = self._source
         rig = source.rig
         verdict = self._conditioner.watch.verdict
+        for kind, text in source.cautions().items():
+            self._node.health.condition(kind, text)
         return {
             "source": rig.source.type,
             "state": self._state.value,

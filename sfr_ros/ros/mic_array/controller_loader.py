@@ -1,5 +1,6 @@
 """Letting a broadband controller play: the commanded one, on checked paths, and not for long."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,8 +20,10 @@ from sfr_ros.sources.source import Source
 
 #: A command may name any of this many controllers that came last.
 _KEPT_CONTROLLERS = 8
-#: A voice or a late period may trip the guard once. This many trips in a row are the paths' fault.
+#: A voice may trip the guard once. This many trips in a row are the paths' fault.
 _SUSPICIOUS_STRIKES = 2
+#: So is one trip within this many seconds of an xrun, which may have changed the round trip.
+_AFTER_XRUN_SECONDS = 0.5
 _OTHER_PATHS = "The controller was made for other paths than mic_array has checked."
 _OTHER_RIG = "The controller was made for other sensors, loudspeakers or another rate."
 _TOO_LONG = "The controller has more lags than the audio callback keeps. Design it again."
@@ -48,6 +51,8 @@ class _Told:
     restarts: int = 0
     until: int = 0
     limit: float = 0.0
+    #: The position of its latest xrun.
+    xrun_at: float = -math.inf
     #: What the loaded controllers were last held against, and whether they all matched.
     held_against: object = None
     all_match: bool = False
@@ -156,9 +161,14 @@ class ControllerLoader:
             self._told.check = self._interlock.command.check
             self._told.restarts += 1
             self._callback.restart()
+        if status.late_periods > self._seen.late_periods:
+            self._seen = self._seen._replace(late_periods=status.late_periods)
+            self._told.xrun_at = status.position
         if status.trips > self._seen.trips:
             self._seen = self._seen._replace(trips=status.trips)
-            self._interlock.doubt(shut=status.strikes >= _SUSPICIOUS_STRIKES)
+            seconds = (status.position - self._told.xrun_at) / self._source.rig.sample_rate
+            follows_xrun = seconds < _AFTER_XRUN_SECONDS
+            self._interlock.doubt(shut=follows_xrun or status.strikes >= _SUSPICIOUS_STRIKES)
 
     def _load(self, name: str) -> None:
         try:

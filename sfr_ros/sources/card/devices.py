@@ -4,13 +4,18 @@ from typing import Any, NamedTuple
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import pip_install, require
+from sfr_ros.sources.card import alsa
+from sfr_ros.sources.card.timing import Buffering
 
 #: Nearly every card runs at this rate.
 _USUAL_RATE = 48_000
-#: No card runs at this rate, so a device that takes it converts.
+_OTHER_RATES = (96_000, 88_200, 32_000, 16_000)
+#: A sample_rate is suggested down to this part of the card's.
+_LARGEST_FACTOR = 100
+#: No card runs at this rate, so a device that takes it takes any.
 _ODD_RATE = 12_347
-#: A converting device that offers this many channels does not know how many there are. ALSA's
-#: plug devices offer four times as many.
+#: If it also offers this many channels, it does not know how many there are. ALSA's plug devices
+#: offer four times as many.
 _ANY_CHANNELS = 32
 
 
@@ -43,6 +48,7 @@ class Opened(NamedTuple):
     trimmed: bool
     converted: bool
     outputs: int
+    buffering: Buffering = Buffering()
 
 
 def sounddevice() -> Any:
@@ -67,12 +73,25 @@ def list_devices(devices: list[dict[str, Any]]) -> str:
     return "\n".join(lines) or "No device can record. Plug one in, and join the 'audio' group."
 
 
+def is_alsa(device: dict[str, Any]) -> bool:
+    """Whether PortAudio reaches it through ALSA."""
+    return bool(sounddevice().query_hostapis(device["hostapi"])["name"] == "ALSA")
+
+
 def find_device(wanted: str) -> dict[str, Any]:
     """Return the one device with this index, this name, or this text in its name."""
     devices = input_devices()
     found = [d for d in devices if wanted in (str(d["index"]), d["name"])]
-    if not found and wanted and not wanted.isdigit():
+    is_text = bool(wanted) and not wanted.isdigit()
+    if not found and is_text:
         found = [d for d in devices if wanted.lower() in d["name"].lower()]
+    if not found and is_text:
+        # PortAudio leaves out a device whose capture is busy.
+        listed = [d["name"] for d in sounddevice().query_devices()]
+        names = [name for name in listed if wanted.lower() in name.lower()]
+        for name in (*names, *alsa.hardware_names(wanted), wanted):
+            if cause := alsa.obstacle(name, alsa.CAPTURE):
+                raise SfrError(cause)
     if len(found) != 1:
         raise SfrError(
             f"source.device '{wanted}' matches {len(found) or 'no'} devices. "
@@ -81,59 +100,80 @@ def find_device(wanted: str) -> dict[str, Any]:
     return found[0]
 
 
-def _accepts(device: dict[str, Any], channels: int, rate: float) -> bool:
+def _accepts(device: dict[str, Any], channels: int, rate: float, plays: bool = False) -> bool:
+    module = sounddevice()
+    check = module.check_output_settings if plays else module.check_input_settings
     try:
-        sounddevice().check_input_settings(device["index"], channels, samplerate=rate)
-    except sounddevice().PortAudioError:
+        check(device["index"], channels, samplerate=rate)
+    except module.PortAudioError:
         return False
     return True
 
 
-def choose_format(device: dict[str, Any], request: Request) -> Opened:
-    """Take the rig's rate if the hardware itself runs at it, which needs no resampling.
+def _is_native(device: dict[str, Any], rate: float) -> bool:
+    """Whether no conversion by ALSA lies between. Its converter has no anti-aliasing filter."""
+    is_own = rate == device["default_samplerate"]
+    return is_own or not is_alsa(device) or alsa.is_native_rate(device["name"], rate)
 
-    ALSA's plug devices and the sound servers take any format, and may convert it with no
-    anti-aliasing filter. Of those, ask for their own rate and only the channels that are needed.
-    """
-    name, own, most = device["name"], device["default_samplerate"], device["max_input_channels"]
+
+def choose_format(device: dict[str, Any], request: Request) -> Opened:
+    """Take a rate at which the hardware itself runs, and of a plug device only what is needed."""
+    name, most = device["name"], device["max_input_channels"]
+    for direction in [alsa.CAPTURE] + [alsa.PLAYBACK] * bool(request.outputs):
+        if is_alsa(device) and (cause := alsa.obstacle(name, direction)):
+            raise SfrError(cause)
     # For one channel, ALSA would mix all that the card has.
     needed = min(max(request.channels, 2), most)
-    converts = most >= 4 * _ANY_CHANNELS or _accepts(device, needed, _ODD_RATE)
-    channels = needed if converts and most >= _ANY_CHANNELS else most
-    rates = [request.rate] if request.rate else [own] if converts else [request.sample_rate, own]
-    if request.broadband:
-        rates = _multiples(request, own, converts)
-    for rate in rates:
-        if _accepts(device, channels, rate):
-            outputs = _outputs_to_open(device, request.outputs)
-            converted = converts and rate != own
-            return Opened(name, channels, float(rate), channels < most, converted, outputs)
+    takes_any_rate = most >= 4 * _ANY_CHANNELS or _accepts(device, needed, _ODD_RATE)
+    channels = needed if takes_any_rate and most >= _ANY_CHANNELS else most
+    for rate in _rates(device, request, takes_any_rate):
+        is_native = _is_native(device, rate)
+        if (is_native or request.rate) and _accepts(device, channels, rate):
+            outputs = _outputs_to_open(device, request.outputs, rate)
+            return Opened(name, channels, float(rate), channels < most, not is_native, outputs)
+    own = device["default_samplerate"]
+    if request.broadband and not request.rate:
+        raise SfrError(_no_multiple(name, own, request.sample_rate))
     raise SfrError(
-        f"'{name}' cannot record at {rates[-1]:g} Hz, but can at {own:g} Hz. "
-        f"Check source.rate{' and sample_rate' if request.broadband else ''}."
+        f"'{name}' cannot record at {request.rate or own:g} Hz, and its own rate is {own:g} Hz. "
+        "Check source.rate."
     )
 
 
-def _multiples(request: Request, own: float, converts: bool) -> list[float]:
-    """Return the rates to try for an engine. A converter is slow at a low one, so that is last."""
-    rates = [request.rate or own]
-    if not request.rate and not converts:
-        rates += [_USUAL_RATE, request.sample_rate]
-    multiples = [rate for rate in rates if rate % request.sample_rate == 0]
-    if not multiples:
-        raise SfrError(
-            f"Broadband control needs the card at a multiple of sample_rate, and {rates[0]:g} Hz "
-            f"is none of {request.sample_rate:g} Hz. Change source.rate or sample_rate."
-        )
-    return multiples
+def _rates(device: dict[str, Any], request: Request, takes_any_rate: bool) -> list[float]:
+    """Return the rates to try, in order. PortAudio's default is only the nearest to 44,100 Hz."""
+    own, rig_rate = device["default_samplerate"], request.sample_rate
+    if request.rate:
+        if request.broadband and request.rate % rig_rate:
+            raise SfrError(_no_multiple(device["name"], request.rate, rig_rate))
+        return [request.rate]
+    # A sound server takes any rate, and runs at the usual one.
+    rates = [_USUAL_RATE, own] if takes_any_rate else [own, _USUAL_RATE]
+    if not request.broadband:
+        return rates if takes_any_rate else [rig_rate, own]
+    # A converter is slow at a low rate, so the rig's own comes last.
+    return [rate for rate in (*rates, *_OTHER_RATES, rig_rate) if rate % rig_rate == 0]
 
 
-def _outputs_to_open(device: dict[str, Any], loudspeakers: int) -> int:
-    """Return an even number, since ALSA and PortAudio copy an odd last channel to the next."""
+def _no_multiple(name: str, card_rate: float, rig_rate: float) -> str:
+    whole = [card_rate / n for n in range(1, _LARGEST_FACTOR) if card_rate % n == 0]
+    below = max((rate for rate in whole if rate < rig_rate), default=0)
+    above = min((rate for rate in whole if rate > rig_rate), default=0)
+    choices = " or ".join(f"{rate:g}" for rate in (below, above) if rate)
+    return (
+        f"Broadband control needs '{name}' at a multiple of sample_rate, and {card_rate:g} Hz is "
+        f"none of {rig_rate:g} Hz. Set sample_rate to {choices or 'a whole part of it'}."
+    )
+
+
+def _outputs_to_open(device: dict[str, Any], loudspeakers: int, rate: float) -> int:
+    """Return the fewest that it opens. ALSA and PortAudio copy an odd last channel to the next."""
     most = device["max_output_channels"]
     if loudspeakers > most:
         raise SfrError(
             f"'{device['name']}' has {most} outputs, and the rig {loudspeakers} loudspeakers. "
             "One device must both record and play."
         )
-    return int(min(loudspeakers + loudspeakers % 2, most))
+    least = min(loudspeakers + loudspeakers % 2, most)
+    counts = (count for count in range(least, most + 1) if _accepts(device, count, rate, True))
+    return next(counts, least) if loudspeakers else 0

@@ -1,5 +1,6 @@
 """What PortAudio calls each period: Python that queues audio, or else the compiled engine."""
 
+import math
 import queue
 import resource
 import time
@@ -10,7 +11,8 @@ import numpy as np
 
 from sfr_ros.native.engine import Engine
 from sfr_ros.native.types import EngineStatus, Setup
-from sfr_ros.sources.card.devices import Opened, Request, sounddevice
+from sfr_ros.sources.card import alsa
+from sfr_ros.sources.card.devices import Opened, Request, is_alsa, sounddevice
 from sfr_ros.sources.fast_loop import FastLoop
 from sfr_ros.sources.playout import Playout
 
@@ -20,6 +22,7 @@ _FED_SECONDS = 0.06
 #: It is asked for audio this often, in seconds. No loop waits for that audio, and fewer wake-ups
 #: leave the cores to the callback.
 _POLL_SECONDS = 0.016
+_FIRST_PERIOD_SECONDS = 1.0
 #: Its real-time thread may run for this long with no pause.
 _LONGEST_RUN_MICROSECONDS = 2_000_000
 
@@ -58,13 +61,18 @@ class PythonExchange:
         self._offset = 0
         self._dropped = False
 
-    def open(self, inputs: int, outputs: int, **form: Any) -> Any:
+    def open(self, device: dict[str, Any], opened: Opened) -> Any:
         """Return PortAudio's stream."""
-        form |= {"blocksize": self._period, "latency": "low"}
+        form = _form(device, opened) | {"blocksize": self._period, "latency": "low"}
+        inputs, outputs = opened.channels, opened.outputs
         if not outputs:
             return sounddevice().InputStream(channels=inputs, callback=self._record, **form)
         channels = inputs, outputs
         return sounddevice().Stream(channels=channels, callback=self._play_and_record, **form)
+
+    def period(self) -> int:
+        """Return the frames of one call."""
+        return self._period
 
     def next_arrival(self) -> Arrival:
         """Wait for audio."""
@@ -109,23 +117,38 @@ class EngineExchange:
         self._engine = Engine(engine_setup(request, opened))
         self._loop = FastLoop(self._engine)
         self._latency = request.broadband.latency
+        self._period = 0
         self._has_asked = False
         self._least = max(request.block_size, round(_POLL_SECONDS * request.sample_rate))
 
-    def open(self, inputs: int, outputs: int, **form: Any) -> Any:
-        """Return PortAudio's stream, with the card's own period."""
+    def open(self, device: dict[str, Any], opened: Opened) -> Any:
+        """Return PortAudio's stream. On ALSA its buffer is two periods, and within the latency."""
+        channels = opened.channels, opened.outputs
+        if is_alsa(device):
+            wanted = math.floor(round(self._latency * opened.rate / 2, 6))
+            self._period = alsa.nearest_period(device["name"], opened.rate, *channels, wanted)
+        # PortAudio adds a period to this. With no period it would take a power of two.
+        latency = (self._period + 0.25) / opened.rate if self._period else self._latency
         # Only this private class takes a C function. The tests on JACK pin how it is used.
         module = sounddevice()
         return module._StreamBase(
             "duplex",
-            channels=(inputs, outputs),
-            blocksize=0,
-            latency=self._latency,
+            channels=channels,
+            blocksize=self._period,
+            latency=latency,
             callback=module._ffi.cast("PaStreamCallback*", self._engine.callback_address),
             userdata=module._ffi.cast("void*", self._engine.address),
             wrap_callback=None,
-            **form,
+            **_form(device, opened),
         )
+
+    def period(self) -> int:
+        """Return the frames of one call. A server shows its own only with the first."""
+        deadline = time.monotonic() + _FIRST_PERIOD_SECONDS
+        while not self._period and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+            self._period = self._engine.status().period_frames
+        return self._period
 
     def next_arrival(self) -> Arrival:
         """Wait for audio, and keep the engine fed."""
@@ -168,6 +191,10 @@ class EngineExchange:
 
     def _permit(self, until: int, limit: float) -> None:
         self._engine.permit(until - self._loop.offset, limit)
+
+
+def _form(device: dict[str, Any], opened: Opened) -> dict[str, Any]:
+    return {"samplerate": opened.rate, "device": device["index"], "dtype": "float32"}
 
 
 def engine_setup(request: Request, opened: Opened) -> Setup:

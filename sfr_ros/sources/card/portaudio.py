@@ -1,29 +1,38 @@
 """The child process that records from a sound card and plays to it, through PortAudio."""
 
 import contextlib
+import os
+import sys
 import threading
 from multiprocessing.connection import Connection
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.children import Child, switch_threads_often
-from sfr_ros.sources.card.devices import choose_format, find_device, sounddevice
+from sfr_ros.sources.card.devices import choose_format, find_device, is_alsa, sounddevice
 from sfr_ros.sources.card.exchange import EngineExchange, Orders, PythonExchange
+from sfr_ros.sources.card.timing import Buffering
+
+_STANDARD_ERROR = 2
 
 
 def record(connection: Connection) -> None:
     """Answer a ``Request`` with ``Opened``, and then send each ``Arrival`` until stopped."""
+    _silence_libraries()
     request = connection.recv()
     device = find_device(request.device)
     opened = choose_format(device, request)
     exchange = (EngineExchange if request.broadband else PythonExchange)(request, opened)
-    form = {"samplerate": opened.rate, "device": device["index"], "dtype": "float32"}
     try:
-        stream = exchange.open(opened.channels, opened.outputs, **form)
+        stream = exchange.open(device, opened)
         stream.start()
     except sounddevice().PortAudioError as error:
         raise SfrError(f"Cannot open '{device['name']}' ({error}). Is it in use?") from None
     switch_threads_often()
-    connection.send(opened)
+    period = exchange.period()
+    # PortAudio's latency is the buffer less a period.
+    latency = stream.latency[1] if opened.outputs else stream.latency
+    buffer = period + round(latency * opened.rate) if is_alsa(device) else 0
+    connection.send(opened._replace(buffering=Buffering(opened.rate, period, buffer)))
     stopped = threading.Event()
     orders: Orders = {**exchange.orders(), "stop": stopped.set}
     threading.Thread(target=_obey, args=[connection, orders], daemon=True).start()
@@ -33,6 +42,12 @@ def record(connection: Connection) -> None:
             connection.send(tuple(exchange.next_arrival()))
     # A JACK server stalls for seconds over a client that ends with no word.
     sounddevice()._terminate()
+
+
+def _silence_libraries() -> None:
+    """Keep only Python's errors. With its card unplugged, PortAudio prints lines without end."""
+    sys.stderr = os.fdopen(os.dup(_STANDARD_ERROR), "w", buffering=1)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), _STANDARD_ERROR)
 
 
 def _obey(connection: Connection, orders: Orders) -> None:

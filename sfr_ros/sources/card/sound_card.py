@@ -23,6 +23,7 @@ from sfr_ros.native.types import EngineStatus, Program, Setup, Wiring
 from sfr_ros.sources.card.clock import SampleClock
 from sfr_ros.sources.card.devices import Broadband, Opened, Request
 from sfr_ros.sources.card.exchange import Arrival, engine_setup
+from sfr_ros.sources.card.timing import NO_PRIORITY, Buffering, XrunWatch
 from sfr_ros.sources.conditioning import (
     channel_map,
     pascals_per_unit,
@@ -95,6 +96,8 @@ class SoundCard(Source):
         self._wanted = rig.source.device
         # The card's rate and that of the blocks. They are known once it has been opened.
         self._card_rate = self._rate = rig.source.rate
+        self.buffering = Buffering()
+        self._xruns = XrunWatch()
         self._child: Child | None = None
         self._sending = threading.Lock()
         self._clock: SampleClock | None = None
@@ -159,8 +162,18 @@ class SoundCard(Source):
         return Wiring((*microphones, *upstream), tuple(map(float, scales)))
 
     def report(self) -> dict[str, Any]:
-        """Count the drive blocks that came too late."""
-        return {"late_drive": self._late + self._late_before} if self._outputs else {}
+        """Show the buffering, and count the drive blocks that came too late."""
+        late = {"late_drive": self._late + self._late_before} if self._outputs else {}
+        return self.buffering.values() | late
+
+    def cautions(self) -> dict[str, str]:
+        """Say what keeps the stream from running in time."""
+        status = self._engine.latest if self._engine else EngineStatus()
+        setting = "source.latency" if self._engine else "block_size"
+        return {
+            "xrun_rate": self._xruns.caution(self._next / self._rate, self.buffering, setting),
+            "priority": NO_PRIORITY if status.periods and not status.real_time else "",
+        }
 
     def close(self) -> None:
         """Let go of the device."""
@@ -192,7 +205,9 @@ class SoundCard(Source):
             self._next = max(self._clock.sample_at(start), self._next + 1)
         else:
             self._next = arrival.position + self._offset
-            self.breaks += arrival.flagged
+            if arrival.flagged:
+                self.breaks += 1
+                self._xruns.note(self._next / self._rate)
             if arrival.flagged and not self._engine:
                 self._next += lost_samples(
                     self._clock.sample_at(start) - self._next, len(arrival.audio)
@@ -238,6 +253,7 @@ class SoundCard(Source):
         opened: Opened = self._receive(_OPENING_SECONDS)
         if self._engine:
             self._engine.opened_anew(engine_setup(request, opened))
+        self.buffering = opened.buffering
         self._card_rate = opened.rate
         self._rate = rig.sample_rate if self._engine else opened.rate
         self._channels = needed if opened.trimmed else opened.channels

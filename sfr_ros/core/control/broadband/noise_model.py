@@ -48,9 +48,12 @@ class DesignedController(NamedTuple):
 
 
 def holds_for(earlier: SecondaryPaths, paths: SecondaryPaths) -> bool:
-    """Whether what was learned on the earlier paths still serves: only the targets moved."""
+    """Whether what was learned on the earlier paths still serves.
+
+    It does if only the targets have moved, or the round trip has changed.
+    """
     then, now = earlier.filter, paths.filter
-    if (earlier.delays, then.sample_rate, then.band) != (paths.delays, now.sample_rate, now.band):
+    if (then.sample_rate, then.band) != (now.sample_rate, now.band):
         return False
     # A trained filter is its own estimate, so another one needs another model.
     same_kind = digest(then) == digest(now) or not (
@@ -82,7 +85,7 @@ def plan(
 ) -> DesignedController:
     """Design the controller for the targets of ``paths``, on the noise of the model."""
     problem = replace(model.problem, limit=limit)
-    if digest(model.paths.filter) != digest(paths.filter):
+    if (digest(model.paths.filter), model.paths.delays) != (digest(paths.filter), paths.delays):
         met = paths.with_measured_delay()
         problem = problem.moved(met.filter, met.to_sensors, problem.estimate.moved(met.filter))
     controller, silence, caution, moving = design_for_motion(problem, model.forecast, motion)
