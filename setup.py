@@ -55,7 +55,7 @@ setup(
     extras_require={
         "ros": ROS,
         "room": ROOM,
-        "all": [*ROS, *ROOM, "h5py", "rosbags>=0.11.9", "sounddevice"],
+        "all": [*ROS, *ROOM, "h5py", "npTDMS", "pyuff", "rosbags>=0.11.9", "sounddevice"],
         "test": ["pytest", "pytest-timeout", "pytest-xdist", "hypothesis"],
     },
     entry_points={

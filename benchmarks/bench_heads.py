@@ -89,7 +89,7 @@ def _quiet(room: str, clips: range, trackers: list[str], has_four: bool = False)
             yield Row(work, result)
 
 
-def _sweep(seed: int) -> list[tuple[str, float, float, float]]:
+def _sweep(seed: int) -> list[tuple[str, float, float, float, int]]:
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -100,7 +100,9 @@ def _sweep(seed: int) -> list[tuple[str, float, float, float]]:
             return []
         loop = CompiledLoop(moving.controller, folder, "-O2", "-march=native")
         faults = [Fault("no fault", ""), *moving_sweep.all_faults(moving)]
-        return [(fault.kind, *moving_sweep.run_fault(moving, loop, fault)) for fault in faults]
+        return [
+            (fault.kind, *moving_sweep.run_fault(moving, loop, fault), seed) for fault in faults
+        ]
 
 
 def _safety() -> Iterator[Row]:
@@ -108,9 +110,12 @@ def _safety() -> Iterator[Row]:
         rigs = list(filter(None, pool.imap(_sweep, _SWEPT_SEEDS)))
     runs = [run for rig in rigs for run in rig]
     for kind in dict.fromkeys(run[0] for run in runs):
-        tenth, second, muted = np.array([run[1:] for run in runs if run[0] == kind]).T
+        tenth, second, muted, seeds = np.array([run[1:] for run in runs if run[0] == kind]).T
         work = f"{len(rigs)} random rigs, {kind}, {len(tenth)} runs: the worst 100 ms and second"
-        result = f"{tenth.max():+.1f} and {second.max():+.1f} dB; {np.count_nonzero(muted)} mute"
+        result = (
+            f"{tenth.max():+.1f} and {second.max():+.1f} dB, on rig {seeds[second.argmax()]:.0f}"
+        )
+        result += f"; {np.count_nonzero(muted)} mute"
         yield Row(work, result, "+10 and +3 dB", bool(tenth.max() <= 10 and second.max() <= 3))
 
 

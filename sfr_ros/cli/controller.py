@@ -10,6 +10,7 @@ import numpy as np
 from sfr_ros.cli.inputs import (
     LOG,
     add_inputs,
+    clipped_upstream,
     fitted_to,
     open_inputs,
     raw_channels,
@@ -62,11 +63,12 @@ def run(arguments: argparse.Namespace) -> None:
     if origin.codec_rate and fir.loudspeakers:
         fir, to_upstream = _with_resamplers(fir, to_upstream, origin.codec_rate)
     study = Study(fir, heard, frames.upstream_audio, to_upstream, *settings)
+    study.note_clipping(clipped_upstream(rig, recording, len(heard) / rig.sample_rate))
     trial = study.chosen()
     if rig.motion:
         print("Designing for every pose, which takes some tens of designs.", file=sys.stderr)
     controller, silence, caution, _ = design_for_motion(trial.problem, trial.forecast, rig.motion)
-    for text in filter(None, [*study.cautions, silence, caution]):
+    for text in filter(None, [origin.caution, *study.cautions, silence, caution]):
         LOG.warning("%s", text)
     if arguments.plot:
         plot_forecast(arguments.plot, study, trial)

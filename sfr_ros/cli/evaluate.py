@@ -11,6 +11,7 @@ import numpy as np
 from sfr_ros.cli.inputs import (
     LOG,
     add_inputs,
+    clipped_upstream,
     fitted_to,
     open_inputs,
     read_frames,
@@ -20,12 +21,15 @@ from sfr_ros.cli.inputs import (
 )
 from sfr_ros.core.analysis.advice import advise
 from sfr_ros.core.analysis.evaluation import Evaluation, evaluate
+from sfr_ros.core.analysis.hum import find_hum
 from sfr_ros.core.analysis.timing import roughly_ms
 from sfr_ros.core.block import Block
+from sfr_ros.core.control.broadband.upstream import describe_clipping, useless_upstream
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.sphere import body_text
+from sfr_ros.core.settings import parse_band
 from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.core.stream.filter import Filter, forecast
 from sfr_ros.io.rig.rig import Rig
@@ -54,6 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
     block = without_loudspeakers(rig, frames, paths)
     result, clipped = evaluate(problem, block.audio), sorted(conditioner.watch.history["clipped"])
     problems = _problems(result, clipped, rig.channel_map or range(len(rig.microphones)))
+    problems += _on_every_sensor(rig, recording, block.audio, result, arguments.seconds)
     report = {**asdict(result), "clipped": clipped, "problems": problems}
     if fir is not None:
         report = {**_at_targets(rig, fir, block.audio, result, arguments.plot), **report}
@@ -75,6 +80,32 @@ def _among_microphones(rig: Rig) -> Problem:
     }
     own["geometry.body"] = body_text(rig.propagation)
     return rig.changed(own).problem()
+
+
+def _on_every_sensor(
+    rig: Rig, recording: Recording, array: np.ndarray, result: Evaluation, seconds: object
+) -> list[str]:
+    """Return sentences on the upstream sensors, and on any hum."""
+    count, rate = array.shape[1], rig.sample_rate
+    upstream, clipped = array[:, :0], []
+    if rig.upstream_channels:
+        try:
+            upstream = read_frames(rig, recording, seconds, upstream=True)[0].upstream_audio
+            clipped = clipped_upstream(rig, recording, len(array) / rate)
+        except SfrError as error:
+            LOG.warning("The upstream sensors are not judged. %s", error)
+    broken = np.flatnonzero(~np.isfinite(upstream).all(axis=0)).tolist()
+    found = [f"Upstream sensor {k} holds NaN or infinity. Mend it." for k in broken]
+    found += map(describe_clipping, clipped)
+    sensors = np.hstack([array, np.nan_to_num(upstream, posinf=0, neginf=0)]).astype(float)
+    failed = {*result.dead, *result.noisy, *(count + k for k in broken)}
+    used = [k for k in range(sensors.shape[1]) if k not in failed]
+    useless = useless_upstream(sensors, used, count, rate, parse_band(rig.band, rate))
+    found += (text.replace(", and is left out", "") for text in useless.values())
+    used = [k for k in used if k not in useless]
+    points = rig.microphones[[k for k in used if k < count]]
+    hum = None if result.copied else find_hum(sensors[:, used], points, rate, rig.speed_of_sound)
+    return found + ([hum.describe()] if hum else [])
 
 
 def _at_targets(

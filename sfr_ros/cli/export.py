@@ -86,6 +86,8 @@ def _export_controller(controller: Controller, arguments: argparse.Namespace) ->
         raise SfrError("A convolver cannot run a controller's guard and limit. Use --format c.")
     factor = _factor(controller, arguments.rate)
     rate = factor * controller.sample_rate
+    if controller.origin.caution:
+        LOG.warning(controller.origin.caution)
     about = controller_assumptions(controller, Path(arguments.source).name, rate)
     path = Path(arguments.output, f"{arguments.name}_filter.h")
     refuse_overwrite([path], [arguments.source])

@@ -13,12 +13,13 @@ from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import as_paths
 from sfr_ros.core.settings import NUMBER, Setting
+from sfr_ros.core.stream.channels import clipping_sensors
 from sfr_ros.core.stream.driven import NoiseAlone
 from sfr_ros.core.stream.filter import Filter
-from sfr_ros.io.audio import AudioFiles
 from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.messages.bags import is_bag
 from sfr_ros.io.rig.rig import Rig, read_rig
+from sfr_ros.io.samples.reading import open_samples
 from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.recordings import Recording, open_recording
@@ -36,7 +37,7 @@ def add_inputs(
 ) -> None:
     """Add RIG, INPUT and their options. With ``seconds``, only the start is read."""
     parser.add_argument("rig", metavar="RIG", help="the rig file")
-    text = "an audio file, a bag, or one mono file a microphone"
+    text = "an audio file, a table of samples, a bag, or one mono file a microphone"
     text += f". Several multichannel files or bags are one take {takes}" if takes else ""
     parser.add_argument("input", metavar="INPUT", nargs="+" if required else "*", help=text)
     parser.add_argument("--topic", help="the bag's topic, if several fit")
@@ -66,7 +67,8 @@ def open_takes(
 
 
 def _is_mono_file(path: str) -> bool:
-    return os.path.isfile(path) and not is_bag(path) and AudioFiles([path]).channels == 1
+    # The rate does not matter here.
+    return os.path.isfile(path) and not is_bag(path) and open_samples([path], 1).channels == 1
 
 
 def _open(
@@ -165,6 +167,17 @@ def all_frames(rig: Rig, recording: Recording, seconds: float | None = None) -> 
         left -= len(frame.audio)
         if left <= 0:
             return
+
+
+def clipped_upstream(rig: Rig, recording: Recording, seconds: float) -> list[int]:
+    """Return the upstream sensors that clip, before resampling has rounded that off."""
+    conditioner, parts, count = Conditioner(rig, upstream=True), [], 0
+    for block in recording.blocks() if rig.upstream_channels else ():
+        parts.append(conditioner.sensors(block).upstream_audio)
+        count += len(block.audio)
+        if count >= min(seconds * block.sample_rate, limits.WORKING_VALUES / parts[0].shape[1]):
+            break
+    return clipping_sensors(np.vstack(parts)) if parts else []
 
 
 def raw_channels(recording: Recording) -> int:

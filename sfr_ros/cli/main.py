@@ -1,16 +1,12 @@
 """The ``sfr`` command."""
 
-import argparse
 import importlib
-import logging
 import os
 import signal
 import sys
 from collections.abc import Sequence
 
 from sfr_ros import __version__
-from sfr_ros.core.errors import SfrError
-from sfr_ros.io.children import limit_blas_threads
 
 _COMMANDS = {
     "demo": "Run the nodes on a simulation, and show the live error.",
@@ -33,6 +29,14 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one subcommand, and return the exit status."""
     argv = sys.argv[1:] if argv is None else argv
+    # Within an import, a KeyboardInterrupt may come out as any other error.
+    on_interrupt = signal.signal(signal.SIGINT, lambda *_: os._exit(128 + signal.SIGINT))
+    import argparse
+    import logging
+
+    from sfr_ros.core.errors import SfrError
+    from sfr_ros.io.children import limit_blas_threads
+
     parser = argparse.ArgumentParser(prog="sfr", description="Virtual microphones for ROS 2.")
     parser.add_argument("--version", action="version", version=f"sfr {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -46,6 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if name in argv[:1]:
                 module = importlib.import_module(f"sfr_ros.cli.{name}")
                 module.configure(command)
+        signal.signal(signal.SIGINT, on_interrupt)
         arguments = parser.parse_args(argv)
         module.run(arguments)
         sys.stdout.flush()

@@ -14,7 +14,7 @@ from sfr_ros.cli.measuring.played import measure_played
 from sfr_ros.cli.measuring.sensors import Measured
 from sfr_ros.cli.measuring.separate import import_responses, measure_with_stimulus
 from sfr_ros.core.analysis.paths import Measurement
-from sfr_ros.core.analysis.plausibility import hold_against_geometry
+from sfr_ros.core.analysis.plausibility import hold_against_geometry, lacks_round_trip
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
@@ -34,6 +34,11 @@ _SILENT_REFERENCE = 1e-3
 _UNRELATED = 10.0
 #: A fit to a sensor's own noise leaves more than this share of it.
 _HEARS_NOTHING = 0.8
+_CABLE = (
+    "These paths lack the card's round trip, as when the drive comes back by a loopback cable. The "
+    "nodes measure it and make up for it, but 'sfr controller' and an export cannot. For those, "
+    "let 'sfr paths' play its own probe, or record the drive as it is sent."
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", metavar="DB", default=_LEVEL.default, help=text)
     given = parser.add_mutually_exclusive_group()
     given.add_argument("--stimulus", metavar="FILE", help="what was played, if INPUT lacks it")
-    text = "impulse responses, one file a loudspeaker: WAV, MAT, NPY or text"
+    text = "impulse responses, one file a loudspeaker: WAV, SOFA, REW text or any table"
     given.add_argument("--responses", metavar="FILE", nargs="+", help=text)
 
 
@@ -85,13 +90,17 @@ def save_paths(rig: Rig, measured: Measured, path: PathLike) -> Paths:
     )
     for text in (*found.cautions, *judged.cautions):
         LOG.warning("%s", text)
+    origin, points = measured.origin, (rig.microphones, rig.loudspeakers)
+    if lacks_round_trip(responses, *points, rig.speed_of_sound, rig.sample_rate):
+        origin = origin._replace(lacks_round_trip=True)
+        LOG.warning(_CABLE)
     sources = rig.channel_map or range(len(rig.microphones))
     for dead in judged.dead:
         LOG.warning(
             "%s is dead. Check its wiring and 'channels'.",
             name_channels([dead], sources).capitalize(),
         )
-    paths = Paths(responses, judged.propagation, rig.sample_rate, origin=measured.origin)
+    paths = Paths(responses, judged.propagation, rig.sample_rate, origin=origin)
     if (to_targets := _to_targets(rig, found)) is not None:
         paths = paths._replace(to_targets=to_targets, targets=rig.targets)
     if rig.upstream_channels:

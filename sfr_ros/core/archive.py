@@ -18,6 +18,7 @@ from sfr_ros.core.errors import SfrError
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
+    ArithmeticError,
     EOFError,
     LookupError,
     OSError,
@@ -47,6 +48,8 @@ def unpack(
             header = json.loads(parse_npy(archive.read("header.npy")).tobytes())
             if header["format"] != f"sfr_ros {kind}":
                 raise ValueError(f"it is an {header['format']}")
+            if type(header["version"]) is not int or header["version"] < 1:
+                raise ValueError("it has no version that there ever was")
             if header["version"] > version:
                 raise _NewerError(
                     f"This {kind} has format version {header['version']}, and this release reads "

@@ -78,7 +78,7 @@ class AudioFiles:
     """
 
     def __init__(self, paths: Sequence[PathLike]) -> None:
-        self.paths = [file for path in paths for file in _expand(os.fspath(path))]
+        self.paths = [file for path in paths for file in expand(os.fspath(path))]
         self._warned: set[str] = set()
         with contextlib.ExitStack() as stack:
             files = [stack.enter_context(_Reader(path)) for path in self.paths]
@@ -109,7 +109,8 @@ class AudioFiles:
                 first += count
 
 
-def _expand(path: str) -> list[str]:
+def expand(path: str) -> list[str]:
+    """Return the files that a path, a folder or a pattern stands for, in natural order."""
     if os.path.isfile(path):
         return [path]
     if os.path.isdir(path):

@@ -55,7 +55,7 @@ def load_mat(content: bytes) -> dict[str, Any]:
     from scipy.io import loadmat
 
     try:
-        variables = loadmat(io.BytesIO(content), simplify_cells=True)
+        variables = loadmat(io.BytesIO(content), simplify_cells=True, mat_dtype=True)
     # A damaged file raises errors of many kinds.
     except Exception as error:
         raise SfrError(f"Cannot read it as a MAT file ({error}). Save it with -v7.") from None

@@ -1,13 +1,17 @@
 """The nodes' entry points. Each imports its node late, once signals and BLAS are set up."""
 
 import importlib
+import os
+import signal
 import sys
 from typing import NoReturn
 
-from sfr_ros.ros.runtime.process import run_node
-
 
 def _run(name: str, node_class: str) -> NoReturn:
+    # Even the runtime takes long enough to import for Ctrl-C to land in it.
+    signal.signal(signal.SIGINT, lambda *_: os._exit(0))
+    from sfr_ros.ros.runtime.process import run_node
+
     def create() -> object:
         module = importlib.import_module(f"sfr_ros.ros.{name}.node")
         return getattr(module, node_class)()

@@ -91,7 +91,7 @@ class FastLoop:
             recent = heard._replace(audio=heard.audio[:0], flagged=False)
             self._held = 0
         flagged = heard.flagged or (recent.flagged and self._held > 0)
-        past = recent.audio[-(reach_back + self._held) :]
+        past = recent.audio[max(len(recent.audio) - reach_back - self._held, 0) :]
         silence = np.zeros((reach_back + self._held - len(past), past.shape[1]), np.float32)
         audio = np.concatenate([silence, past, heard.audio])
         early = self._held

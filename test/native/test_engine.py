@@ -160,11 +160,14 @@ def test_resampling_is_flat_quick_and_folds_nothing_into_the_band(factor):
     assert engine.lowpass.delay < 0.2e-3
 
 
-def test_after_a_changed_delay_the_collected_drive_obeys_the_measured_paths():
+@pytest.mark.parametrize("delays", [[5.5, -2.25], [-16.0, -16.5]])
+def test_after_a_changed_delay_the_collected_drive_obeys_the_measured_paths(delays):
     loop = FastLoop(Engine(SETUP))
     drive = signal.sosfilt(signal.butter(6, 1000, fs=8000, output="sos"), noise(2000, 2), axis=0)
-    loop.advance([5.5, -2.25])
-    loop.playout.put(500, drive / 20)
+    loop.engine.run(np.zeros((100, 9)))
+    loop.collect(100)
+    loop.advance(delays)
+    loop.playout.put(600, drive / 20)
     played, collected = [], []
     for _ in range(30):
         loop.feed(100)
@@ -175,5 +178,5 @@ def test_after_a_changed_delay_the_collected_drive_obeys_the_measured_paths():
     ]
     reported = np.vstack([each.audio[:, 9:] for each in collected])[600:2400]
     assert nmse(reported, drive[100:1900] / 20) < -40
-    later = delayed(np.vstack(played)[:, None], np.array([5.5, -2.25]))[600:2400, 0]
+    later = delayed(np.vstack(played)[:, None], np.array(delays))[600:2400, 0]
     assert nmse(reported, later) < -40

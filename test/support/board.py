@@ -88,6 +88,23 @@ def run_on_cortex_m7(folder, frames, *options):
     return np.frombuffer(played, "f4").reshape(len(frames), -1)
 
 
+def _as_llvm_takes_it(instructions):
+    """It would charge a call 100 cycles, but the callee is in the trace. It cannot time a
+    comparison of floats, which counts as a subtraction, or an IT block, which counts as executed."""
+    spellings = {r"\w+ <.*>": "there", "^bl\t": "b\t", r"^(\w+)\.w\t": r"\1\t"}
+    spellings[r"vcmpe?\.f32\t(\w+), .*"] = r"vsub.f32\ts31, \1, \1"
+    spellings[r"(vmov\.f32\t\w+), #\d+"] = r"\1, #1.0"
+    conditional = 0
+    for text in instructions:
+        if conditional:
+            text, conditional = re.sub(r"^(\w+)\w\w\b", r"\1", text), conditional - 1
+        elif block := re.match(r"i(t[te]*)\t", text):
+            text, conditional = "mov\tip, ip", len(block[1])
+        for pattern, replacement in spellings.items():
+            text = re.sub(pattern, replacement, text)
+        yield text
+
+
 def cycles_a_sample(folder, frames, factor):
     """Trace each instruction of the last ``factor`` frames, and have llvm-mca time them."""
     run_on_cortex_m7(folder, frames, "-singlestep", "-d", "exec,nochain", "-D", folder / "trace")
@@ -98,11 +115,7 @@ def cycles_a_sample(folder, frames, factor):
     entry = int(re.search(r"^(\w+) <step>:", listing, re.M)[1], 16)
     trace = [int(at, 16) for at in re.findall(r"\[\w+/(\w+)/", (folder / "trace").read_text())]
     first = np.flatnonzero(np.equal(trace, entry))[-factor]
-    # llvm-mca would charge a call 100 cycles, but here the callee is in the trace.
-    spellings = {r"\w+ <.*>": "there", "^bl\t": "b\t", r"^mul\.w": "mul"}
-    spellings[r"(vmov\w*\.f32\t\w+), #\d+"] = r"\1, #1.0"
-    for pattern, replacement in spellings.items():
-        code = {at: re.sub(pattern, replacement, text) for at, text in code.items()}
+    code = dict(zip(code, _as_llvm_takes_it(code.values()), strict=True))
     lines = [code[at] for at in trace[first:]]
     timed = subprocess.check_output(
         ["llvm-mca", "-mtriple=thumbv7em-none-eabi", "-mcpu=cortex-m7", "-iterations=1"]

@@ -1,5 +1,6 @@
 """Measuring from input that cannot hold the card's delay: a separate stimulus, or responses."""
 
+import math
 from fractions import Fraction
 
 import numpy as np
@@ -12,12 +13,13 @@ from sfr_ros.core.analysis.timing import find_arrival
 from sfr_ros.core.block import Block, same_rate
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import distances
+from sfr_ros.core.model.loudspeakers import Origin
 from sfr_ros.core.stream.resampling import Resampler
 from sfr_ros.core.stream.streaming import padded_alike
-from sfr_ros.io.audio import AudioFiles
 from sfr_ros.io.files import naming
-from sfr_ros.io.responses import read_responses
 from sfr_ros.io.rig.rig import Rig
+from sfr_ros.io.samples.reading import open_samples, read_responses
+from sfr_ros.io.samples.table import Samples
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.recordings import Recording
 
@@ -25,6 +27,12 @@ _NO_DELAY = (
     "This input cannot show the card's round trip. mic_array measures that with a probe before it "
     "plays any drive, and makes up the difference."
 )
+_RETIMED = (
+    "These responses start with padding, or with no delay, so their times are not a card's. They "
+    "are given a round trip of 4 ms. mic_array measures the true one before it plays any drive."
+)
+#: A longer silence before imported responses is padding, as REW's first second is.
+_LONGEST_IMPORTED_SECONDS = 0.5
 #: A take is used until this many seconds after the stimulus has arrived in full.
 _AFTER_SECONDS = 0.4
 #: A stimulus is fitted as if it arrived this many seconds late, which leaves room for ringing.
@@ -61,12 +69,12 @@ def measure_with_stimulus(
         offsets += [offset] * stimulus.shape[1]
     responses = [own[:, :, None] for part in parts for own in part.responses.transpose(2, 0, 1)]
     measurement = Measurement(
-        _in_time(responses, offsets, rig),
+        _in_time(responses, offsets, rig)[0],
         misfit=np.max([part.misfit for part in parts], axis=0),
         cautions=list(dict.fromkeys(text for part in parts for text in part.cautions)),
         refusal=next((part.refusal for part in parts if part.refusal), ""),
     )
-    return Measured(measurement, (_NO_DELAY,))
+    return Measured(measurement, (_NO_DELAY,), Origin(lacks_round_trip=True))
 
 
 def import_responses(rig: Rig, files: list[str]) -> Measured:
@@ -77,11 +85,13 @@ def import_responses(rig: Rig, files: list[str]) -> Measured:
         )
     found = [read_responses(file) for file in files]
     bare = rig.changed({"loudspeaker_channels": ""}) if rig.channel_map else rig
-    sensors = with_references(bare, min(values.shape[1] for values, _ in found))
+    sensors = with_references(bare, min(each.values.shape[1] for each in found))
     sensors = sensors.changed({"geometry.loudspeakers": "", "loudspeaker_channels": ""})
     responses = []
     offsets = []
-    for file, (values, rate) in zip(files, found, strict=True):
+    for file, samples in zip(files, found, strict=True):
+        values, start = _on_the_rigs_grid(samples, rig.sample_rate)
+        rate = samples.sample_rate
         with naming(file):
             pascals = (
                 Conditioner(sensors, upstream=True)
@@ -90,17 +100,27 @@ def import_responses(rig: Rig, files: list[str]) -> Measured:
             )
             own, offset = _at_rate(pascals, rate or rig.sample_rate, rig)
         responses.append(trimmed(own[:, :, None], rig.sample_rate))
-        offsets.append(offset)
-    notes = [_NO_DELAY]
-    if any(rate is None for _, rate in found):
+        offsets.append(start + offset)
+    joined, has_own_times = _in_time(responses, offsets, rig, _LONGEST_IMPORTED_SECONDS)
+    notes = [_NO_DELAY if has_own_times else _RETIMED]
+    if any(each.sample_rate is None for each in found):
         notes.append(
             f"A file that gives no rate is taken to be at the rig's, {rig.sample_rate:g} Hz."
         )
-    return Measured(Measurement(_in_time(responses, offsets, rig), np.zeros(0), []), tuple(notes))
+    origin = Origin(lacks_round_trip=not has_own_times)
+    return Measured(Measurement(joined, np.zeros(0), []), tuple(notes), origin)
+
+
+def _on_the_rigs_grid(samples: Samples, rig_rate: float) -> tuple[np.ndarray, int]:
+    """Return responses that start at a whole sample of the rig's, and that sample."""
+    rate = samples.sample_rate or rig_rate
+    first = math.floor(samples.start * rig_rate)
+    added = round((samples.start - first / rig_rate) * rate)
+    return np.pad(samples.values, ((added, 0), (0, 0))), first
 
 
 def _read_stimulus(path: str, rig: Rig) -> np.ndarray:
-    file = AudioFiles([path])
+    file = open_samples([path], rig.source.rate)
     what = f"The length of {path} x channels"
     limits.require_at_most(
         file.seconds * file.sample_rate * file.channels, limits.WORKING_VALUES, what, "Cut it."
@@ -162,10 +182,16 @@ def _at_rate(responses: np.ndarray, rate: float, rig: Rig) -> tuple[np.ndarray, 
     return resampled, -periods * ratio.numerator
 
 
-def _in_time(responses: list[np.ndarray], offsets: list[int], rig: Rig) -> np.ndarray:
+def _in_time(
+    responses: list[np.ndarray],
+    offsets: list[int],
+    rig: Rig,
+    longest: float = limits.ROUND_TRIP_SECONDS,
+) -> tuple[np.ndarray, bool]:
     """Join each loudspeaker's (T, sensors, 1) responses, which start at these ``offsets``.
 
-    Their own times are kept where they could be a card's. Otherwise the geometry sets them.
+    Their own times are kept where they could be a card's, of up to ``longest`` seconds. Otherwise
+    the geometry sets them. Also returns whether they were kept.
     """
     rate = rig.sample_rate
     count = len(rig.microphones)
@@ -174,12 +200,15 @@ def _in_time(responses: list[np.ndarray], offsets: list[int], rig: Rig) -> np.nd
     round_trips = np.median(peaks - flights, axis=0) + offsets
     agree = np.ptp(round_trips) <= _AGREEING_SECONDS * rate
     shifts = np.array(offsets)
+    is_plausible = _RINGING <= round_trips.min() <= longest * rate
     if not agree:
         shifts = shifts + np.rint(_NOMINAL_SECONDS * rate - round_trips).astype(int)
-    elif not _RINGING <= round_trips.min() <= rate:
+    elif not is_plausible:
         shifts = shifts + round(max(_NOMINAL_SECONDS * rate, _RINGING) - round_trips.min())
     shifted = [
         np.pad(own, ((max(shift, 0), 0), (0, 0), (0, 0)))[max(-shift, 0) :]
         for own, shift in zip(responses, shifts, strict=True)
     ]
-    return trimmed(np.concatenate(padded_alike(*shifted), axis=2), rate)
+    return trimmed(np.concatenate(padded_alike(*shifted), axis=2), rate), bool(
+        agree and is_plausible
+    )

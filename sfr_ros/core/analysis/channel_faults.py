@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 from sfr_ros.core.geometry import distances
@@ -12,6 +13,11 @@ from sfr_ros.core.model.spectra import mean_diagonal
 
 #: Two channels are one signal if a gain leaves under this share of one in the other: −70 dB.
 _SAME = 1e-7
+#: All are one signal if that holds this share of the power, and their differences, less their own
+#: noise, are under this share of a diffuse field's. Fitting that noise takes this many channels.
+_COMMON_SHARE = 0.9
+_LEAST_DIFFERENCE = 0.005
+_LEAST_TO_FIT_NOISE = 4
 #: Delays up to this many seconds are sought, in steps of this many.
 _FURTHEST_SECONDS = 0.03
 _STEP_SECONDS = 2.5e-5
@@ -58,6 +64,25 @@ def copied_channels(audio: np.ndarray, microphones: np.ndarray) -> list[list[int
         for group in groups
         if len(group) > 1 and np.ptp(microphones[list(group)], axis=0).any()
     )
+
+
+def is_one_signal(cross: np.ndarray, diffuse: np.ndarray) -> bool:
+    """Whether (F, M, M) cross-spectra are of one signal, with only noise of each channel's own.
+
+    Sound differs between microphones in a pattern, about as much as a ``diffuse`` field does.
+    """
+    covariance, count = cross.sum(axis=0).real, cross.shape[1]
+    powers, modes = np.linalg.eigh(covariance)
+    if count < 2 or powers[-1] < _COMMON_SHARE * powers.sum():
+        return False
+    others = modes[:, :-1]
+    differences = others.T @ covariance @ others
+    if count >= _LEAST_TO_FIT_NOISE:
+        own = np.einsum("mi,mj->ijm", others, others).reshape(-1, count)
+        differences = differences.ravel() - own @ nnls(own, differences.ravel())[0]
+    in_diffuse = np.tensordot(mean_diagonal(cross), diffuse.real, 1)
+    due = np.linalg.eigvalsh(in_diffuse)[:-1].sum()
+    return bool(np.linalg.norm(differences) < _LEAST_DIFFERENCE * due)
 
 
 def late_channels(

@@ -5,7 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.analysis.channel_faults import copied_channels, late_channels, without_settling
+from sfr_ros.core.analysis.channel_faults import (
+    copied_channels,
+    is_one_signal,
+    late_channels,
+    without_settling,
+)
 from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut, left_out_predictors
 from sfr_ros.core.analysis.wiring import Wiring
 from sfr_ros.core.design.problem import Problem
@@ -97,6 +102,10 @@ def evaluate(problem: Problem, recording: np.ndarray) -> Evaluation:
     error = heard.errors(left_out_predictors(problem))[inside].sum(axis=0)
     error_db = dict(zip(working, decibels(error / power).tolist(), strict=True))
 
+    points = problem.microphones
+    diffuse = problem.propagation.diffuse(points, points, heard.frequencies[inside])
+    if is_one_signal(heard.cross[inside], diffuse):
+        copied = [working]
     late = late_channels(
         heard.cross[inside], heard.frequencies[inside], problem.microphones, problem.propagation
     )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sfr_ros.core import limits
+from sfr_ros.core.analysis.linearity import Standby, find_standby, floor_drop, level_dependence
 from sfr_ros.core.analysis.timing import Arrival, drift_ppm, find_arrival
 from sfr_ros.core.design.toeplitz import ToeplitzSolver
 from sfr_ros.core.errors import SfrError
@@ -49,6 +50,11 @@ _STATES = {
     "silent": "Loudspeaker {} is silent. Check its cable and its amplifier.",
     "clipping": "Loudspeaker {} is clipping. Play more quietly.",
 }
+_LEVELLED = (
+    "The gain depends on the level: quiet passages have {:.1f} dB more, so the paths are too low. "
+    "Switch off the microphones' AGC and any limiter or compressor, or play more quietly."
+)
+_WAKE_IT = "Its frequencies are missing. Play a few seconds of noise before the stimulus."
 _NOTHING = (
     "The drive explains nothing of the sound: no loudspeaker is heard within 1 s of it. Check the "
     "amplifiers and the channels, switch other noise off, and play louder or longer."
@@ -88,11 +94,17 @@ def fit_paths(
     furthest = min(round(limits.ROUND_TRIP_SECONDS * rate), len(drive) * 3 // 4)
     arrival = find_arrival(drive, heard, range(-furthest, furthest), rate)
     silence = max(arrival.lag - _margin(rate), 0) if arrival.is_clear else 0
+    lag = max(arrival.lag, 0)
+    standbys = find_standby(drive[: len(drive) - lag], heard[lag:], rate) * arrival.is_clear
+    if standbys:
+        unheard = np.unique(np.r_[tuple(standby.unheard for standby in standbys)])
+        drive, heard = np.delete(drive, unheard, axis=0), np.delete(heard, unheard + lag, axis=0)
     responses, onset = _fit(drive[: len(drive) - silence], heard[silence:], rate)
 
     played = drive[: len(drive) - silence - onset]
     sound = heard[silence + onset :]
-    residual = (sound - convolve(responses, played))[len(responses) :]
+    predicted = convolve(responses, played)
+    residual = (sound - predicted)[len(responses) :]
     misfit = residual.var(axis=0) / (sound[len(responses) :].var(axis=0) + 1e-300)
     states = _loudspeaker_states(responses, played, sound, residual)
     cautions = [
@@ -102,12 +114,20 @@ def fit_paths(
     ]
     if clipped:
         cautions.append(f"The microphones clip on {name_channels(clipped)}. Lower the input gain.")
+    if change := level_dependence(predicted, sound, rate) or floor_drop(predicted, sound, rate):
+        cautions.append(_LEVELLED.format(change))
     if np.median(misfit) > _POOR_FIT:
         cautions.append(
             f"The paths explain the sound only to {decibels(np.median(misfit)):.0f} dB. "
             "Switch other noise off, play louder or longer, and check the channels."
         )
     refusal = _timing_fault(drive, heard, arrival, rate)
+    if standbys:
+        text = _describe_standby(standbys, first_loudspeaker, rate)
+        if any(standby.has_lost_band for standby in standbys):
+            refusal = refusal or f"{text} {_WAKE_IT}"
+        else:
+            cautions.append(f"{text} The rest is used.")
     if not refusal and set(states) == {"silent"}:
         refusal = _NOTHING
     responses = np.pad(responses, ((silence + onset, 0), (0, 0), (0, 0)))
@@ -148,13 +168,22 @@ def _fit(drive: np.ndarray, heard: np.ndarray, rate: float) -> tuple[np.ndarray,
     return _least_squares(drive[: len(drive) - onset], heard[onset:], stop - onset, ridge), onset
 
 
+def _describe_standby(standbys: list[Standby], first_loudspeaker: int, rate: float) -> str:
+    seconds = max(each.unheard.stop - each.unheard.start for each in standbys) / rate
+    which = " and ".join(str(first_loudspeaker + each.loudspeaker) for each in standbys)
+    return (
+        f"The first {seconds:.1f} s of loudspeaker {which} was not heard, as when an amplifier "
+        "wakes from standby."
+    )
+
+
 def _timing_fault(drive: np.ndarray, heard: np.ndarray, arrival: Arrival, rate: float) -> str:
     if not arrival.is_clear:
         return ""
     if arrival.lag < 0:
         return (
             f"The sound comes {-1e3 * arrival.lag / rate:.0f} ms before its drive, so the loopback "
-            "lags. Feed the drive into the card that records, and check loudspeaker_channels."
+            "lags. Record the drive as it is sent, with no cable, and check loudspeaker_channels."
         )
     if ppm := drift_ppm(drive, heard, arrival.lag, rate):
         return (

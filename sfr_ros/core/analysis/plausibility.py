@@ -31,6 +31,10 @@ _LEAKS = np.array([-1, -0.7, -0.5, -0.3, 0.3, 0.5, 0.7, 1, 1.5])
 #: The seat was empty if open air leaves under this share of the body's misfit.
 _EMPTY_BELOW = 0.7
 _LEAST_MICROPHONES = 3
+#: The sound has arrived at the first lag with this share of the strongest one's energy.
+_ARRIVED = 0.5
+#: No card's converters take less than this many seconds, there and back.
+_SHORTEST_ROUND_TRIP = 0.0004
 
 
 class Plausibility(NamedTuple):
@@ -77,6 +81,21 @@ def hold_against_geometry(
             )
     cautions += _swapped(_misfits(measured, models)) or _mixed(measured, models)
     return Plausibility(cautions, dead, propagation)
+
+
+def lacks_round_trip(
+    responses: np.ndarray,
+    microphones: np.ndarray,
+    loudspeakers: np.ndarray,
+    speed_of_sound: float,
+    sample_rate: float,
+) -> bool:
+    """Whether (T, M, L) responses arrive as soon as the sound alone could."""
+    energy = responses**2
+    arrivals = np.argmax(energy > _ARRIVED * energy.max(axis=0), axis=0) / sample_rate
+    beyond_flight = arrivals - distances(microphones, loudspeakers) / speed_of_sound
+    is_heard = energy.max(axis=0) > _DEAD * energy.max()
+    return bool(np.median(beyond_flight[is_heard]) < _SHORTEST_ROUND_TRIP)
 
 
 def _direct_sound(

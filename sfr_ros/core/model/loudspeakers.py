@@ -28,6 +28,10 @@ _KEPT_BEFORE_ONSET = 64
 #: Paths that differ by this share of their power are other ones. A moving head changes them less.
 _OTHER_PATHS = 0.1
 HIGHEST_CODEC_RATE = 768_000
+_NO_ROUND_TRIP = (
+    "The paths lack the card's round trip, so the forecast does not hold, and this controller will "
+    "not cancel on that card. Measure them with the drive as it is sent, not by a loopback cable."
+)
 
 
 class Origin(NamedTuple):
@@ -41,6 +45,11 @@ class Origin(NamedTuple):
 
     codec_rate: float = 0.0
     lacks_round_trip: bool = False
+
+    @property
+    def caution(self) -> str:
+        """A sentence for whoever designs or exports a controller, if one is due."""
+        return _NO_ROUND_TRIP if self.lacks_round_trip else ""
 
     def header(self) -> dict[str, Any]:
         """Return what a file's header needs of it, which is mostly nothing."""

@@ -25,6 +25,9 @@ _PILED = 2
 _PILED_BY_CHANCE = 3
 #: A peak below this is a converter's last bits, which have flat tops too.
 _LEAST_PEAK = 1e-3
+#: A signal has two levels unless the second share of it lies within the first share of its range.
+_BETWEEN = 0.8
+_LEAST_BETWEEN = 0.1
 SILENT = (
     "All microphones are silent. Check mute switches, the mixer's capture level, the cable, "
     "'channels', and that the firmware sends the raw microphones."
@@ -137,6 +140,14 @@ def clipped_channels(audio: np.ndarray) -> list[int]:
         if piled > _PILED * shoulder + _PILED_BY_CHANCE and np.ptp(audio[:, channel]) > 0:
             clipped.append(channel)
     return clipped
+
+
+def clipping_sensors(audio: np.ndarray) -> list[int]:
+    """Return the same for sensors of any kind. A tachometer's pulses have two levels by nature."""
+    low, high = audio.min(axis=0), audio.max(axis=0)
+    is_between = np.abs(2 * audio - low - high) < _BETWEEN * (high - low)
+    has_many_levels = is_between.mean(axis=0) > _LEAST_BETWEEN
+    return [channel for channel in clipped_channels(audio) if has_many_levels[channel]]
 
 
 def name_channels(channels: Collection[int], sources: Sequence[int] = ()) -> str:

@@ -39,6 +39,7 @@ def controller_assumptions(controller: Controller, origin: str, rate: float) -> 
         _made_from(origin),
         f"Rate: {rate:g} Hz. The controller is wrong at any other.",
         "The round trip from an output to the inputs must be that of the measured paths.",
+        *filter(None, [controller.origin.caution]),
         f"Forecast for each target: {describe_forecast(controller)}.",
         "Units: pascals in, full scale out. Apply channels, sensitivity and gains first.",
         "It takes each input's DC offset away.",

@@ -93,9 +93,19 @@ def _files(folder: Path) -> tuple[list[Path], bool]:
         listed = []
     if listed and set(listed) <= set(names):
         return [folder / name for name in listed], False
-    if len({re.sub(r"(_\d+)?\.(mcap|db3)(\.zstd)?$", "", name) for name in names}) > 1:
+    parts = [_prefix_and_counter(name) for name in names]
+    if len({prefix for prefix, _ in parts}) > 1 or len(set(parts)) < len(parts):
         raise SfrError(f"{folder} holds the files of several bags. Name one of them.")
     return [folder / name for name in sorted(names, key=natural_order)], True
+
+
+def _prefix_and_counter(name: str) -> tuple[str, str]:
+    """rosbag2 names a part PREFIX_COUNTER, or in later releases COUNTER_PREFIX_TIMESTAMP."""
+    stem = re.sub(r"\.(mcap|db3)(\.zstd)?$", "", name)
+    if found := re.fullmatch(r"(\d+)_(.*)_\d{4}_\d\d_\d\d-\d\d_\d\d_\d\d", stem):
+        return found[2], found[1]
+    prefix = re.sub(r"_\d+$", "", stem)
+    return prefix, name.removeprefix(prefix)
 
 
 def write_clouds(path: PathLike, topic: str, messages: Iterable[tuple[int, bytes]]) -> None:

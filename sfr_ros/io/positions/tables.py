@@ -1,7 +1,5 @@
 """Positions from text tables, as spreadsheets and people write them."""
 
-import csv
-import math
 import re
 import unicodedata
 from functools import partial
@@ -11,13 +9,11 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError, excerpt
+from sfr_ros.io.cells import is_comment, number, separator_of, split_cells
 from sfr_ros.io.files import naming
 from sfr_ros.io.positions.columns import Columns, is_bare, is_header, looks_like_angles, role
 from sfr_ros.io.positions.units import UNITS, stated_unit, words
 
-_NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]+|\.)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-#: A spreadsheet's #DIV/0!, #N/A or ### in the first column is a broken point, not a comment.
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|#+[,;\t])|%|//|```|[-=|:+ ]+$)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 #: Words by which a title or comment may say that the numbers are not x, y and z.
 _ANGLES = re.compile(
@@ -47,15 +43,6 @@ class _Row(NamedTuple):
         return sum(number(cell) is not None for cell in self.cells)
 
 
-def number(cell: str) -> float | None:
-    """Return the finite number in a cell, with a decimal point or comma, or None."""
-    cell = cell.strip().replace("−", "-").replace("–", "-")
-    if not _NUMBER.fullmatch(cell):
-        return None
-    value = float(cell.replace(",", "."))
-    return value if math.isfinite(value) else None
-
-
 def numbers(cells: Any) -> list[float]:
     """Return the number in each cell, or name the first that has none."""
     values = [number(str(cell)) for cell in cells]
@@ -69,9 +56,9 @@ def parse_table(text: str) -> np.ndarray:
     text = unicodedata.normalize("NFKC", text).replace("\u200b", "")
     lines = [(i, line) for i, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
     limits.require_at_most(len(lines), 2 * limits.TARGETS, "The number of rows", "Use fewer.")
-    comments = {i for i, line in lines if _COMMENT.match(line)}
-    separator = _separator([line for i, line in lines if i not in comments][:200])
-    rows = [_Row(i, _split(line, separator)) for i, line in lines]
+    comments = {i for i, line in lines if is_comment(line)}
+    separator = separator_of([line for i, line in lines if i not in comments][:200], role)
+    rows = [_Row(i, split_cells(line, separator)) for i, line in lines]
     body = [row for row in rows if row.line not in comments]
     start = next((row.line for row in body if row.numbers >= 2), None)
     notes = [re.sub(r"^[^#]*\d\s+#", "", line) for i, line in lines if i in comments or "#" in line]
@@ -185,32 +172,6 @@ def _transposed(named: list[_Row]) -> tuple[_Row, list[_Row]]:
 def _values(data: list[_Row], model: _Row, columns: list[int]) -> np.ndarray:
     _check_rows(data, model, columns)
     return np.array([[_coordinate(row, column) for column in columns] for row in data])
-
-
-def _split(line: str, separator: str) -> list[str]:
-    line = re.sub(r"(?<=[0-9])\s+#\s.*", "", line)
-    if separator == " ":
-        # A unit in brackets belongs to the name before it.
-        line = re.sub(r"\s+(?=[\[(][^\W\d]+[\])])", "", " ".join(line.lstrip("#% \t").split()))
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error as error:
-        raise SfrError(f"It is not a table ({error}).") from None
-    cells = [cell.strip().strip("'") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _separator(lines: list[str]) -> str:
-    """Return the separator that turns most of the text into numbers."""
-
-    def score(separator: str) -> float:
-        rows = [_Row(0, [cell for cell in _split(line, separator) if cell]) for line in lines]
-        named = [row for row in rows if row.numbers == 1 and role(row.cells[0])]
-        return sum(r.numbers / len(r.cells) for r in rows if r.numbers >= 2) + len(named) / 100
-
-    return max("\t;|, ", key=score)
 
 
 def _header(above: list[_Row], comments: set[int], first: _Row, separator: str) -> _Row | None:

@@ -65,6 +65,8 @@ def decode_controller(content: bytes) -> Controller:
         count = len(microphones)
         if control.shape[2] < count or len(feedback) < 2:
             raise ValueError("its filters do not fit its microphones")
+        if control.any() and not (residual_filter.any() and reference.any()):
+            raise ValueError("its guard is all zeros")
         limit = ControllerSettings.limit.parse(header["limit"])
         forecast = shaped(arrays["expected_attenuation_db"], float, len(targets))
         weighted = arrays.get("expected_attenuation_dba", np.full(len(targets), np.nan))

@@ -24,6 +24,10 @@ _GRACE_SECONDS = 2.0
 #: Under the 5 s after which ``ros2 launch`` escalates.
 _LAST_SECONDS = 4.0
 _PORT_CHECK_SECONDS = 2.0
+_NO_LOG_FOLDER = (
+    "ROS has no folder for its log. Set HOME or ROS_LOG_DIR to one that this user may write in, "
+    "under systemd with Environment=."
+)
 _DEAF = (
     "Fast DDS replaced this node's shared-memory port while the node was stopped, so it hears "
     "nothing. Start it again, as ros2 launch does."
@@ -117,6 +121,8 @@ def _start(rclpy: Any, create: Callable[[], Any]) -> Any:
     try:
         rclpy.init(signal_handler_options=rclpy.signals.SignalHandlerOptions.NO)
     except RuntimeError as error:
+        if "logging" in str(error):
+            raise SfrError(_NO_LOG_FOLDER) from None
         raise SfrError(
             f"ROS cannot read the arguments ({error}). "
             "In a list, write every number with a decimal point, as in [0.0, 0.05, 0.0]."

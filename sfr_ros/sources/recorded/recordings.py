@@ -1,4 +1,4 @@
-"""Recordings: audio files and bags, behind one interface."""
+"""Recordings: audio files, tables of samples and bags, behind one interface."""
 
 import contextlib
 import logging
@@ -19,6 +19,7 @@ from sfr_ros.io.messages.audio_messages import (
 from sfr_ros.io.messages.bags import Bag, is_bag
 from sfr_ros.io.messages.clouds import CLOUD_TYPE, CloudDecoder
 from sfr_ros.io.rig.rig import Rig
+from sfr_ros.io.samples.reading import TableFiles, open_samples
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.messages import AUDIO_TYPES, MessageStream
 from sfr_ros.sources.recorded.packets import RATE_MESSAGES
@@ -106,12 +107,14 @@ class BagAudio:
         return named or (block.variance is None and not topic.endswith("/true_pressure"))
 
 
-Recording = AudioFiles | BagAudio
+Recording = AudioFiles | TableFiles | BagAudio
 
 
 def open_recording(paths: Sequence[PathLike], rig: Rig) -> Recording:
-    """Open a bag, an audio file, or one mono file a microphone."""
-    return BagAudio(paths[0], rig) if len(paths) == 1 and is_bag(paths[0]) else AudioFiles(paths)
+    """Open a bag, an audio file or a table of samples, or one mono file a microphone."""
+    if len(paths) == 1 and is_bag(paths[0]):
+        return BagAudio(paths[0], rig)
+    return open_samples(paths, rig.source.rate)
 
 
 class Playback(Source):

@@ -163,7 +163,8 @@ def _on_the_sensors(study: Study, best: Trial, trial: Trial) -> Iterator[_Advice
             "Each metre further upstream gives 3 ms."
         )
         yield _Advice(quiet(sooner) - best.quiet, text)
-    unheard = quiet(ample, ample) - in_time
+    # A sensor that clips misses some of the noise too, and has been named.
+    unheard = 0.0 if study.clipped else quiet(ample, ample) - in_time
     if unheard >= _LEAST_COHERENCE_GAIN_DB:
         text = (
             "Coherence: the upstream sensors miss some of the noise, however early they hear it. "

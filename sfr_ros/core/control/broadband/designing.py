@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from sfr_ros.core.analysis.hum import find_hum
 from sfr_ros.core.control.broadband.checks import (
     check_inputs,
     check_loudspeakers_silent,
@@ -21,11 +22,11 @@ from sfr_ros.core.control.broadband.estimate import estimate_noise
 from sfr_ros.core.control.broadband.plant import Penalties
 from sfr_ros.core.control.broadband.sensor_faults import noise_signature
 from sfr_ros.core.control.broadband.trials import HeldOutAudio, Trial
-from sfr_ros.core.control.broadband.upstream import useless_upstream
+from sfr_ros.core.control.broadband.upstream import describe_clipping, useless_upstream
 from sfr_ros.core.control.broadband.wiener import statistics
 from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.settings import ControllerSettings
-from sfr_ros.core.stream.channels import name_channels
+from sfr_ros.core.stream.channels import clipping_sensors, name_channels
 from sfr_ros.core.stream.filter import Filter
 
 #: A frame of the spectra lasts this many seconds, and at least this many windows and round trips.
@@ -66,8 +67,8 @@ class Study:
         count = len(fir.microphones)
         self._working = [sensor for sensor in used if sensor < count]
         failed = [m for m in range(count) if m not in self._working and m not in left_out]
-        useless = useless_upstream(sensors, used, fir)
-        #: A sentence on each sensor that takes no part.
+        useless = useless_upstream(sensors, used, count, fir.sample_rate, fir.band)
+        #: A sentence on each sensor that takes no part or clips, and on any hum.
         self.cautions = (
             [f"Designed without {name_channels(failed)}: dead or noisy."] if failed else []
         )
@@ -76,10 +77,19 @@ class Study:
         self.upstream = [sensor for sensor in used if sensor >= count and sensor not in useless]
         #: The longest window that the recording and the audio callback allow.
         self.longest_window = longest_window(len(sensors), self._feedback, fir.sample_rate)
+        #: The upstream sensors that clip, counting from 0.
+        self.clipped: set[int] = set()
+        self.note_clipping(clipping_sensors(sensors[:, count:]))
         self._sensors = sensors
+        self._sound = self._without_hum(sensors)
         self._scale = _scale(sensors, self._working, self.upstream, fir)
         self._signature = noise_signature(sensors * (self._scale > 0), fir.sample_rate, fir.band)
         self._listen()
+
+    def note_clipping(self, upstream: list[int]) -> None:
+        """Take these upstream sensors to clip."""
+        self.cautions += map(describe_clipping, sorted({*upstream} - self.clipped))
+        self.clipped |= {*upstream}
 
     def chosen(self) -> Trial:
         """Return the trial of the window that was asked for, or else of the best one."""
@@ -133,10 +143,20 @@ class Study:
         other._listen()
         return other
 
+    def _without_hum(self, sensors: np.ndarray) -> np.ndarray:
+        """Return what the microphones hear of sound. The controller learns to ignore the rest."""
+        fir, used = self.filter, self._working + self.upstream
+        speed = fir.acoustics.propagation.speed_of_sound
+        hum = find_hum(sensors[:, used], fir.microphones[self._working], fir.sample_rate, speed)
+        if hum:
+            self.cautions.append(f"{hum.describe()} The controller leaves it alone.")
+            sensors = sensors.copy()
+            sensors[:, used] = hum.taken_from(sensors[:, used], fir.sample_rate)
+        return sensors[:, : len(fir.microphones)]
+
     def _listen(self) -> None:
-        array = self._sensors[:, : len(self.filter.microphones)]
-        self._estimate = estimate_noise(self.filter, array, self._working)
-        self._at_targets = self._estimate.audio(array)
+        self._estimate = estimate_noise(self.filter, self._sound, self._working)
+        self._at_targets = self._estimate.audio(self._sound)
         # The spectra of the latest frame length, which the short windows share.
         self._spectra: tuple[DesignProblem, HeldOutAudio] | None = None
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from sfr_ros.core.control.broadband.wiener import Statistics
 from sfr_ros.core.model.spectra import Spectra, analyse
-from sfr_ros.core.stream.filter import Filter
 
 _FRAME_SECONDS = 0.128
 #: A coherence counts if it is this many standard deviations above what chance gives.
@@ -35,16 +34,23 @@ class _Pairs(NamedTuple):
         return False
 
 
-def useless_upstream(sensors: np.ndarray, used: list[int], fir: Filter) -> dict[int, str]:
+def describe_clipping(sensor: int) -> str:
+    """Return a sentence on an upstream sensor that clips."""
+    return f"Upstream sensor {sensor} clips. Lower its input's gain, and measure the paths again."
+
+
+def useless_upstream(
+    sensors: np.ndarray, used: list[int], count: int, sample_rate: float, band: tuple[float, float]
+) -> dict[int, str]:
     """Return a sentence on each used upstream sensor that cannot help, by its column.
 
-    A weak sensor is kept. So is one that only hears what disturbs another.
+    The first ``count`` columns are the microphones. A weak sensor is kept. So is one that only
+    hears what disturbs another.
     """
-    count = len(fir.microphones)
     array, upstream = [k for k in used if k < count], [k for k in used if k >= count]
     if not upstream:
         return {}
-    spectra = analyse(sensors, fir.sample_rate, fir.band, _FRAME_SECONDS)
+    spectra = analyse(sensors, sample_rate, band, _FRAME_SECONDS)
     pairs = _pairs(spectra)
     related = [sensor for sensor in upstream if pairs.are_related(sensor, array)]
     faults = {}

@@ -1,0 +1,1 @@
+"""Recordings and impulse responses as lab tools save them: tables of samples with a rate."""

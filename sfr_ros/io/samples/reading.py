@@ -1,0 +1,120 @@
+"""Telling what kind of file holds the samples, and reading it as responses or as a recording."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from sfr_ros.core import limits
+from sfr_ros.core.archive import parse_npy
+from sfr_ros.core.atomic import PathLike
+from sfr_ros.core.block import Block
+from sfr_ros.core.errors import SfrError
+from sfr_ros.io.audio import AudioFiles, expand
+from sfr_ros.io.files import decode, naming, read_bytes
+from sfr_ros.io.samples.arrays import parse_mat, read_hdf5
+from sfr_ros.io.samples.channels import read_tdms, read_uff
+from sfr_ros.io.samples.table import Samples, as_samples, oriented
+from sfr_ros.io.samples.text import parse_text
+
+_AUDIO_MARKS = (b"RIFF", b"RF64", b"fLaC", b"FORM", b"riff", b"caff")
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc")
+_MOST_BYTES = 2**30
+#: A recording's shorter side is its channels if the other is this many times longer.
+_CLEARLY_LONGER = 4
+_INTEGER_FULL_SCALES = {"int16": 2**15, "int32": 2**31}
+
+
+def read_responses(path: str) -> Samples:
+    """Read one loudspeaker's responses."""
+    if _start_of(path).startswith(_AUDIO_MARKS):
+        file = AudioFiles([path])
+        found = Samples(np.vstack([block.audio for block in file.blocks(2**16)]), file.sample_rate)
+    else:
+        found = _read(path)
+    what = f"The size of {path}"
+    limits.require_at_most(found.values.size, limits.WORKING_VALUES, what, "Cut it.")
+    if not np.isfinite(found.values).all() or not found.values.any():
+        raise SfrError(f"{path} is silent or not finite. Export it again.")
+    return found._replace(values=found.values.astype(float))
+
+
+class TableFiles:
+    """A recording in one table, or in one for each microphone. It is read as ``AudioFiles`` is."""
+
+    def __init__(self, paths: list[str], rate: float) -> None:
+        self.paths = paths
+        parts = [_recording(path, rate) for path in paths]
+        forms = {(part.values.shape, part.sample_rate) for part in parts}
+        if len(parts) > 1 and (len(forms) > 1 or parts[0].values.shape[1] > 1):
+            raise SfrError("Give one file, or one channel a file with one rate and length.")
+        self._audio = np.hstack([part.values for part in parts])
+        self.sample_rate = parts[0].sample_rate or rate
+        self.channels = self._audio.shape[1]
+        self.seconds = len(self._audio) / self.sample_rate
+
+    def blocks(self, size: int = 4096) -> Iterator[Block]:
+        """Yield the audio from its start."""
+        for first in range(0, len(self._audio), size):
+            stamp = round(first * 1e9 / self.sample_rate)
+            yield Block(self._audio[first : first + size], self.sample_rate, first, stamp)
+
+
+def open_samples(paths: Sequence[PathLike], rate: float = 0) -> AudioFiles | TableFiles:
+    """Open audio files or tables. A table that gives no rate has this one, unless that is 0."""
+    files = [file for path in paths for file in expand(os.fspath(path))]
+    is_table = _reader(files[0]) or Path(files[0]).suffix.lower() in _TEXT_SUFFIXES
+    is_audio = _start_of(files[0]).startswith(_AUDIO_MARKS)
+    return TableFiles(files, rate) if is_table and not is_audio else AudioFiles(paths)
+
+
+def _recording(path: str, rate: float) -> Samples:
+    values, own_rate, _ = _read(path)
+    if not (own_rate or rate):
+        raise SfrError(
+            f"{path} does not give its rate. Set source.rate, or save a time column or fs with it."
+        )
+    if len(values) < _CLEARLY_LONGER * values.shape[1]:
+        raise SfrError(
+            f"{path} is {len(values)} by {values.shape[1]}, so either side could be its channels. "
+            "Save a longer recording."
+        )
+    full_scale = _INTEGER_FULL_SCALES.get(values.dtype.name, 1)
+    with np.errstate(over="ignore"):
+        return Samples(values.astype(np.float32) / np.float32(full_scale), own_rate or rate)
+
+
+def _read(path: str) -> Samples:
+    if reader := _reader(path):
+        with naming(path):
+            return reader(path)
+    content = read_bytes(path, _MOST_BYTES)
+    with naming(path):
+        return parse_text(decode(content))
+
+
+def _reader(path: str) -> Callable[[str], Samples] | None:
+    """Return the reader of a file that is no plain text."""
+    start = _start_of(path)
+    if start.startswith((b"\x89HDF", b"MATLAB 7.3")):
+        return read_hdf5
+    if start.startswith(b"MATLAB") or (start and path.lower().endswith(".mat")):
+        return lambda path: parse_mat(read_bytes(path, _MOST_BYTES))
+    if start.startswith(b"\x93NUMPY"):
+        return lambda path: as_samples(oriented(parse_npy(read_bytes(path, _MOST_BYTES))))
+    if start.startswith(b"TDSm"):
+        return read_tdms
+    return read_uff if re.match(rb"\s* {4}-1 *\r?\n +\d+b?\s", start) else None
+
+
+def _start_of(path: str) -> bytes:
+    """Return the first bytes, or none. The reader then says why it cannot be read."""
+    try:
+        if not os.path.isfile(path):
+            return b""
+        with open(path, "rb") as file:
+            return file.read(256)
+    except (OSError, UnicodeError):
+        return b""
