@@ -25,7 +25,7 @@ ENGINE = Extension(
 
 setup(
     name="sfr_ros",
-    version="0.2.0",
+    version="0.3.0",
     description="Virtual microphones for ROS 2",
     license="Apache-2.0",
     maintainer="The sfr_ros maintainers",

@@ -9,7 +9,7 @@ import numpy as np
 
 from sfr_ros.cli.paths import simulated_paths
 from sfr_ros.core import limits
-from sfr_ros.core.analysis.attenuation import compare_spectra, power_spectra
+from sfr_ros.core.analysis.attenuation import compare_spectra, levels_over_time, power_spectra
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
@@ -74,7 +74,9 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
     band = rig.band[0], rig.band[1]
     gained = compare_spectra(hertz, loud.sum(axis=1), quiet.sum(axis=1), band)
     if rig.simulation.head:
-        plot_run(plot, (before, after), rig.sample_rate, band)
+        (hertz, loud), (_, quiet) = (power_spectra(x, rig.sample_rate) for x in (before, after))
+        levels = [levels_over_time(each, rig.sample_rate, band) for each in (before, after)]
+        plot_run(plot, "At the true ears", hertz, (loud, quiet), levels, band)
     else:
         _, played = _ending(heard.frames, end, len(after) + limits.WINDOW).split()
         points = plane_around(moved)

@@ -14,11 +14,13 @@ from sfr_ros.cli.inputs import (
     clipped_upstream,
     fitted_to,
     open_inputs,
+    raw_channels,
     read_frames,
     read_references,
     rig_filter,
     without_loudspeakers,
 )
+from sfr_ros.cli.run_report import describe_run, judge_attenuation
 from sfr_ros.core.analysis.advice import advise
 from sfr_ros.core.analysis.evaluation import Evaluation, evaluate
 from sfr_ros.core.analysis.hum import find_hum
@@ -38,17 +40,20 @@ from sfr_ros.sources.recorded.recordings import Recording
 
 #: A leave-one-out error above this many dB gets no all-clear.
 _POOR_DB = -8.0
+#: A drive of this RMS in full scale, one step of 16 bits, is more than a loopback's noise.
+_PLAYING = 3e-5
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments."""
     add_inputs(parser, seconds=30)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument("--plot", metavar="PNG", help="draw the spectra of the sound and the error")
+    text = "draw the spectra of the sound and the error, or the attenuation if loudspeakers play"
+    parser.add_argument("--plot", metavar="PNG", help=text)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Print the expected error and what would lower it, then check the channels."""
+    """Print any attenuation, the expected error and what would lower it, and any faults."""
     rig, recording = open_inputs(arguments, arguments.plot)
     fir = rig_filter(rig) if rig.geometry.targets or rig.filter_file else None
     rig = rig if fir is None else fitted_to(rig, fir)
@@ -61,12 +66,19 @@ def run(arguments: argparse.Namespace) -> None:
     problems += _on_every_sensor(rig, recording, block.audio, result, arguments.seconds)
     report = {**asdict(result), "clipped": clipped, "problems": problems}
     if fir is not None:
-        report = {**_at_targets(rig, fir, block.audio, result, arguments.plot), **report}
-        if rig.reference_channels:
-            report |= _true_error(fir, frames, rig, recording, arguments.seconds)
+        truth = _references(rig, fir, recording, arguments.seconds)
+        if truth is not None:
+            report |= _true_error(fir, frames, truth)
+        if fir.loudspeakers and frames.split()[1].std(axis=0).max(initial=0) > _PLAYING:
+            failed = result.dead + result.noisy
+            report |= judge_attenuation(fir, frames, recording, failed, truth, arguments.plot)
+        plot = None if "attenuation_db" in report else arguments.plot
+        report = {**_at_targets(rig, fir, block.audio, result, plot), **report}
     elif arguments.plot:
         raise SfrError("--plot draws the error at the targets, so set geometry.targets.")
-    print(json.dumps(report) if arguments.json else "\n".join(_lines(report, problem)))
+    run_lines = describe_run(report, fir) if fir and "attenuation_db" in report else ()
+    lines = *run_lines, *_lines(report, problem)
+    print(json.dumps(report) if arguments.json else "\n".join(lines))
 
 
 def _among_microphones(rig: Rig) -> Problem:
@@ -129,16 +141,19 @@ def _at_targets(
     }
 
 
-def _true_error(
-    fir: Filter, frames: Block, rig: Rig, recording: Recording, seconds: object
-) -> dict[str, Any]:
-    """Score the filter against the temporary microphones, if the input has them."""
-    if next(recording.blocks()).audio.shape[1] <= len(rig.microphones):
+def _references(rig: Rig, fir: Filter, recording: Recording, seconds: object) -> np.ndarray | None:
+    """Return the temporary microphones at the targets, if the input has them."""
+    if not rig.reference_channels:
+        return None
+    if raw_channels(recording) <= len(rig.microphones):
         LOG.warning("The input has no reference channels, so the true error is not known.")
-        return {}
-    truth = read_references(
-        rig.changed({"geometry.targets": fir.targets.ravel()}), recording, seconds
-    )
+        return None
+    at_targets = rig.changed({"geometry.targets": fir.targets.ravel()})
+    return read_references(at_targets, recording, seconds)
+
+
+def _true_error(fir: Filter, frames: Block, truth: np.ndarray) -> dict[str, Any]:
+    """Score the filter against those."""
     audio, drive = frames.split()
     times = np.arange(max(fir.window - 1, -fir.horizon), len(audio) - max(fir.horizon, 0))
     output = fir.stream().process(audio, drive if fir.loudspeakers else None)[times]

@@ -15,7 +15,7 @@ _COMMANDS = {
     "design": "Precompute a filter, and print its predicted error.",
     "reconstruct": "Estimate the pressure at the targets from an audio file or a bag.",
     "calibrate": "Estimate each channel's gain and polarity from ordinary sound.",
-    "evaluate": "Give a rig's expected error on a recording, with advice, and check its channels.",
+    "evaluate": "Give a recording's expected error and any attenuation, and check its channels.",
     "learn": "Learn the spectrum and directions of a recording, for later designs.",
     "train": "Fit a filter to temporary microphones at the targets.",
     "paths": "Measure each loudspeaker's response at the microphones.",

@@ -12,6 +12,7 @@ from sfr_ros.core import limits
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
+from sfr_ros.core.settings import NUMBER, Setting
 from sfr_ros.core.stream.channels import SILENT, name_channels
 from sfr_ros.core.stream.filter import Filter, noise_stream
 from sfr_ros.core.stream.live import Expected, LiveFilter
@@ -20,11 +21,13 @@ from sfr_ros.io.audio import write_wav
 from sfr_ros.io.children import keep_freed_memory
 from sfr_ros.io.messages.bags import write_clouds
 from sfr_ros.io.messages.clouds import CloudEncoder
+from sfr_ros.io.pcm import to_pcm
 from sfr_ros.io.progress import progress
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.recordings import Recording
 
 _LONGEST_GAP_SECONDS = 3600
+_FULL_SCALE = Setting("--full-scale", NUMBER, unit="Pa", bounds=(1e-9, limits.PRESSURE))
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +35,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_inputs(parser)
     text = "a .wav file (32-bit float, pascals), or a bag: a new folder, a .mcap or a .db3"
     parser.add_argument("-o", "--output", metavar="OUTPUT", required=True, help=text)
+    text = "write a .wav as 16-bit PCM, with this many pascals at full scale"
+    parser.add_argument("--full-scale", metavar="PA", help=text)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -42,6 +47,9 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError(
             f"Cannot write {suffix}. Name a .wav, a .mcap, a .db3 or a folder for a bag."
         )
+    full_scale = None if arguments.full_scale is None else _FULL_SCALE.parse(arguments.full_scale)
+    if full_scale and suffix != ".wav":
+        raise SfrError("--full-scale is for a .wav file. A bag holds pascals.")
     keep_freed_memory()
     rig, recording = open_inputs(arguments, output)
     fir = rig_filter(rig)
@@ -51,7 +59,9 @@ def run(arguments: argparse.Namespace) -> None:
     estimates = _estimates(conditioner, recording, fir, error, each_second=suffix != ".wav")
     if suffix == ".wav":
         parts = _shifted(_continuous(estimates), fir.horizon, len(fir.targets))
-        write_wav(output, parts, fir.sample_rate, len(fir.targets), recording.seconds)
+        parts = _as_pcm(parts, full_scale) if full_scale else parts
+        form = fir.sample_rate, len(fir.targets), recording.seconds
+        write_wav(output, parts, *form, is_pcm=bool(full_scale))
     else:
         encoder = CloudEncoder()
         write_clouds(output, "/pressure", ((max(b.stamp, 0), encoder.encode(b)) for b in estimates))
@@ -120,6 +130,19 @@ def _estimates(
     ):
         if channels:
             LOG.warning(text, name_channels(channels, rig.channel_map))
+
+
+def _as_pcm(parts: Iterable[np.ndarray], full_scale: float) -> Iterator[np.ndarray]:
+    """Yield 16-bit samples, and then warn if any were clipped."""
+    clipped, peak = 0, 0.0
+    for part in parts:
+        pcm, count = to_pcm(part, full_scale)
+        clipped += count
+        peak = max(peak, float(np.abs(part).max(initial=0)))
+        yield pcm
+    if clipped:
+        text = "%d samples are clipped. The peak is %.3g Pa, so raise --full-scale above that."
+        LOG.warning(text, clipped, peak)
 
 
 def _continuous(blocks: Iterable[Block]) -> Iterator[np.ndarray]:

@@ -151,25 +151,31 @@ def _check_alike(file: _Reader, files: list[_Reader]) -> None:
 
 
 def write_wav(
-    path: PathLike, parts: Iterable[np.ndarray], sample_rate: float, channels: int, seconds: float
+    path: PathLike,
+    parts: Iterable[np.ndarray],
+    sample_rate: float,
+    channels: int,
+    seconds: float,
+    is_pcm: bool = False,
 ) -> None:
-    """Write 32-bit float atomically. ``seconds`` is a forecast, to choose RF64 past 4 GB."""
+    """Write 32-bit float or 16-bit PCM atomically. ``seconds`` is a forecast, to choose RF64."""
     if channels > _WAV_CHANNELS or sample_rate % 1:
         raise SfrError(
             f"A WAV file holds up to {_WAV_CHANNELS} channels at a whole rate, not {channels} at "
             f"{sample_rate:g} Hz. Write a bag."
         )
-    size = 4 * channels * sample_rate * seconds
+    frame_bytes = (2 if is_pcm else 4) * channels
+    size = frame_bytes * sample_rate * seconds
     kind = "RF64" if size > 0.9 * _WAV_BYTES else "WAV"
     with replacing(path) as scratch:
         try:
-            options = {"subtype": "FLOAT", "format": kind}
+            options = {"subtype": "PCM_16" if is_pcm else "FLOAT", "format": kind}
             with _soundfile().SoundFile(
                 scratch, "w", int(sample_rate), channels, **options
             ) as file:
                 for part in parts:
                     file.write(part)
-                    if kind == "WAV" and 4 * channels * len(file) > _WAV_BYTES:
+                    if kind == "WAV" and frame_bytes * len(file) > _WAV_BYTES:
                         raise SfrError("The output passes WAV's 4 GB. Write a bag.")
         except (RuntimeError, AssertionError) as error:
             raise OSError(str(error) or "the disk is full") from None

@@ -68,6 +68,7 @@ static inline void sfr_two_dots(const float *one, const float *other, const floa
 /*
  * With no vectors, every sum must stay in a register. A Cortex-M7 is quickest if the loads come
  * together, and if no multiplication is fused with its addition. These hints make no code.
+ * No sfr_four is const, since GCC would then keep it on the stack in C++.
  */
 #if defined(__GNUC__) && defined(__arm__) && defined(__ARM_FP)
 #define SFR_AFTER_LOADS() __asm__ volatile("" ::: "memory")
@@ -83,7 +84,7 @@ typedef struct {
 
 static inline sfr_four sfr_load(const float *values)
 {
-    const sfr_four four = {values[0], values[1], values[2], values[3]};
+    sfr_four four = {values[0], values[1], values[2], values[3]};
     return four;
 }
 
@@ -111,8 +112,8 @@ static inline float sfr_dot(const float *a, const float *b, long count)
     const long in_runs = count - count % 8;
     sfr_four sums = {0.0f, 0.0f, 0.0f, 0.0f};
     for (long k = 0; k < in_runs; k += 8) {
-        const sfr_four a0 = sfr_load(a + k), a1 = sfr_load(a + k + 4);
-        const sfr_four b0 = sfr_load(b + k), b1 = sfr_load(b + k + 4);
+        sfr_four a0 = sfr_load(a + k), a1 = sfr_load(a + k + 4);
+        sfr_four b0 = sfr_load(b + k), b1 = sfr_load(b + k + 4);
         SFR_AFTER_LOADS();
         sums = sfr_add_four(sfr_add_four(sums, a0, b0), a1, b1);
     }
@@ -126,9 +127,9 @@ static inline void sfr_two_dots(const float *one, const float *other, const floa
     const long in_runs = count - count % 8;
     sfr_four first = {0.0f, 0.0f, 0.0f, 0.0f}, second = first;
     for (long k = 0; k < in_runs; k += 8) {
-        const sfr_four b0 = sfr_load(b + k), b1 = sfr_load(b + k + 4);
-        const sfr_four one0 = sfr_load(one + k), one1 = sfr_load(one + k + 4);
-        const sfr_four other0 = sfr_load(other + k), other1 = sfr_load(other + k + 4);
+        sfr_four b0 = sfr_load(b + k), b1 = sfr_load(b + k + 4);
+        sfr_four one0 = sfr_load(one + k), one1 = sfr_load(one + k + 4);
+        sfr_four other0 = sfr_load(other + k), other1 = sfr_load(other + k + 4);
         SFR_AFTER_LOADS();
         first = sfr_add_four(first, one0, b0);
         second = sfr_add_four(second, other0, b0);

@@ -1,18 +1,17 @@
 """The whole spectrum at the targets, with control and without."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from sfr_ros.core.analysis.attenuation import compare_spectra, power_spectra
+from sfr_ros.core.analysis.attenuation import LEVEL_SECONDS, compare_spectra
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
-from sfr_ros.core.model.spectra import band_power
 from sfr_ros.plots.figure import figure
 
 _LOWEST_HZ = 20
 _SHOWN_DB = 70
-_LEVEL_SECONDS = 0.125
 
 
 def draw_spectra(
@@ -58,22 +57,20 @@ def plot_spectra(
 
 def plot_run(
     path: PathLike,
-    sounds: tuple[np.ndarray, np.ndarray],
-    sample_rate: float,
+    title: str,
+    hertz: np.ndarray,
+    spectra: tuple[np.ndarray, np.ndarray],
+    levels: Sequence[np.ndarray],
     band: tuple[float, float],
-    title: str = "At the true ears",
 ) -> None:
-    """Save the spectra and the level over time of (N, P) ``sounds`` with no control, and with."""
+    """Save the (F, P) spectra and the (T, P) powers over time, with no control and with."""
     with figure(path, 12, 4) as drawing:
         left, right = drawing.subplots(1, 2, gridspec_kw={"width_ratios": [1.4, 1]})
-        (hertz, before), (_, after) = (power_spectra(each, sample_rate) for each in sounds)
-        draw_spectra(left, title, hertz, (before, after), band)
-        size = min(round(_LEVEL_SECONDS * sample_rate), len(sounds[0]))
-        starts = np.arange(0, len(sounds[0]) - size + 1, size)
-        for sound, colour in zip(sounds, ("k", "tab:blue"), strict=True):
-            powers = [band_power(sound[n : n + size], sample_rate, band).mean() for n in starts]
-            levels = decibels(np.array(powers) / REFERENCE_PRESSURE**2)
-            right.plot((starts + size / 2) / sample_rate, levels, color=colour, linewidth=0.8)
+        draw_spectra(left, title, hertz, spectra, band)
+        for powers, colour in zip(levels, ("k", "tab:blue"), strict=True):
+            times = LEVEL_SECONDS * (np.arange(len(powers)) + 0.5)
+            level = decibels(powers.mean(axis=1) / REFERENCE_PRESSURE**2)
+            right.plot(times, level, color=colour, linewidth=0.8)
         right.set(xlabel="time (s)", ylabel="dB SPL within the band", title="The level over time")
         right.title.set_fontsize(10)
         right.grid(alpha=0.3)

@@ -140,6 +140,12 @@ def test_an_emulated_cortex_m7_plays_what_the_callback_does(fast):
     assert nmse(drive, engine.run(frames)) < -60
 
 
+def test_on_a_cortex_m7_the_sums_stay_in_registers(fast):
+    folder, _, _, audio = fast
+    products = int(re.search(r"Cost: (\d+)", (folder / "sfr_filter.h").read_text())[1])
+    assert len(board.instructions_a_sample(folder, audio[:12, :9], board.FACTOR)) < 4.5 * products
+
+
 def test_the_header_states_its_flash_and_its_ram(fast, tmp_path):
     moving = sfr_ros.load(ROOT / "test" / "version_5" / "controller.npz")
     for header in ((fast[0] / "sfr_filter.h").read_text(), c_controller(moving, "sfr", [])):

@@ -4,6 +4,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import reference
+import soundfile
 from audio_drivers import KINDS, quantised, write_bag
 from helpers import (
     DATA,
@@ -211,3 +212,17 @@ def test_the_measured_room(reconstruct, window, score):
     assert nmse(found[200:-200], read_audio(room / "truth.wav")[200:-200]) == pytest.approx(
         score, abs=0.2
     )
+
+
+def test_full_scale_writes_16_bit_pcm_and_says_when_it_clips(sfr, tmp_path):
+    rig, take = write_rig(tmp_path), write_audio(tmp_path / "a.wav", diffuse()[0][:4000])
+    floats, pcm = tmp_path / "floats.wav", tmp_path / "pcm.wav"
+    sfr("reconstruct", rig, take, "-o", floats)
+    peak = float(np.abs(read_audio(floats)).max())
+    assert sfr("reconstruct", rig, take, "-o", pcm, "--full-scale", 2 * peak)[::2] == (0, "")
+    assert soundfile.info(pcm).subtype == "PCM_16"
+    assert np.abs(2 * peak * read_audio(pcm) - read_audio(floats)).max() < 2 * peak / 2**15
+    said = sfr("reconstruct", rig, take, "-o", pcm, "--full-scale", peak / 2)[2]
+    assert f"clipped. The peak is {peak:.3g} Pa" in said
+    assert np.array_equal(read_audio(pcm) > 0.99, read_audio(floats) > 0.99 * peak / 2)
+    assert "for a .wav" in sfr("reconstruct", rig, take, "-o", tmp_path / "b", "--full-scale", 1)[2]

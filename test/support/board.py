@@ -90,7 +90,7 @@ def run_on_cortex_m7(folder, frames, *options):
 
 def _as_llvm_takes_it(instructions):
     """It would charge a call 100 cycles, but the callee is in the trace. It cannot time a
-    comparison of floats, which counts as a subtraction, or an IT block, which counts as executed."""
+    comparison of floats, which counts as a subtraction, or IT, whose block counts in full."""
     spellings = {r"\w+ <.*>": "there", "^bl\t": "b\t", r"^(\w+)\.w\t": r"\1\t"}
     spellings[r"vcmpe?\.f32\t(\w+), .*"] = r"vsub.f32\ts31, \1, \1"
     spellings[r"(vmov\.f32\t\w+), #\d+"] = r"\1, #1.0"
@@ -105,8 +105,8 @@ def _as_llvm_takes_it(instructions):
         yield text
 
 
-def cycles_a_sample(folder, frames, factor):
-    """Trace each instruction of the last ``factor`` frames, and have llvm-mca time them."""
+def instructions_a_sample(folder, frames, factor):
+    """Return each instruction that the last ``factor`` frames take."""
     run_on_cortex_m7(folder, frames, "-singlestep", "-d", "exec,nochain", "-D", folder / "trace")
     listing = subprocess.check_output(
         ["arm-none-eabi-objdump", "-d", "--no-show-raw-insn", folder / "bare"], text=True
@@ -116,7 +116,12 @@ def cycles_a_sample(folder, frames, factor):
     trace = [int(at, 16) for at in re.findall(r"\[\w+/(\w+)/", (folder / "trace").read_text())]
     first = np.flatnonzero(np.equal(trace, entry))[-factor]
     code = dict(zip(code, _as_llvm_takes_it(code.values()), strict=True))
-    lines = [code[at] for at in trace[first:]]
+    return [code[at] for at in trace[first:]]
+
+
+def cycles_a_sample(folder, frames, factor):
+    """Have llvm-mca time those."""
+    lines = instructions_a_sample(folder, frames, factor)
     timed = subprocess.check_output(
         ["llvm-mca", "-mtriple=thumbv7em-none-eabi", "-mcpu=cortex-m7", "-iterations=1"]
         + ["-all-views=false", "-summary-view"],

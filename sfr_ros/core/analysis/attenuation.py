@@ -7,9 +7,11 @@ import numpy as np
 
 from sfr_ros.core.fft import in_band
 from sfr_ros.core.levels import a_weighting, decibels
-from sfr_ros.core.model.spectra import analyse
+from sfr_ros.core.model.spectra import analyse, band_power
 
 _FRAME_SECONDS = 0.256
+#: A level over time has a value for each stretch of this many seconds.
+LEVEL_SECONDS = 0.125
 
 
 class Attenuation(NamedTuple):
@@ -23,6 +25,15 @@ def power_spectra(audio: np.ndarray, sample_rate: float) -> tuple[np.ndarray, np
     """Return the (F,) frequencies up to Nyquist, and each channel's (F, channels) power there."""
     spectra = analyse(audio, sample_rate, (0, sample_rate / 2), _FRAME_SECONDS)
     return spectra.frequencies, np.mean(np.abs(spectra.frames) ** 2, axis=2)
+
+
+def levels_over_time(
+    audio: np.ndarray, sample_rate: float, band: tuple[float, float]
+) -> np.ndarray:
+    """Return each channel's (T, channels) power within the band."""
+    size = min(round(LEVEL_SECONDS * sample_rate), len(audio))
+    starts = range(0, len(audio) - size + 1, size)
+    return np.array([band_power(audio[n : n + size], sample_rate, band) for n in starts])
 
 
 def compare_spectra(

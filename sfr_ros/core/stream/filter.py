@@ -216,10 +216,15 @@ def fast_kernel(fir: Filter) -> Kernel:
     return Kernel(fir.samples, stages(fir))
 
 
+def slice_range(total: int, index: int, count: int) -> range:
+    """Return part ``index`` of ``count`` consecutive parts of so many targets."""
+    return range(index * total // count, (index + 1) * total // count)
+
+
 def slice_targets(fir: Filter, index: int, count: int) -> Filter:
     """Return the filter for part ``index`` of ``count`` consecutive parts of the targets."""
-    total = len(fir.targets)
-    rows = slice(index * total // count, (index + 1) * total // count)
+    served = slice_range(len(fir.targets), index, count)
+    rows = slice(served.start, served.stop)
     *shared, last = stages(fir)
     return replace(
         fir,

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.core.block import Block
 from sfr_ros.core.errors import FrameError, SfrError
-from sfr_ros.io.messages.cdr import Reader
+from sfr_ros.io.messages.cdr import Reader, Writer
 
 #: ros-drivers/audio_common.
 STAMPED_DATA = "audio_common_msgs/msg/AudioDataStamped"
@@ -58,6 +59,26 @@ def decode_info(raw: bytes) -> PcmFormat:
     if coding.lower() not in ("wave", "wav"):
         raise _compressed(coding or "mp3")
     return pcm
+
+
+def encode_info(channels: int, sample_rate: int) -> bytes:
+    """Return the AudioInfo of 16-bit PCM. Its bit rate is in kbit/s."""
+    writer = Writer()
+    writer.scalars("BI", channels, sample_rate)
+    writer.string("S16LE")
+    writer.scalars("I", 16 * channels * sample_rate // 1000)
+    writer.string("wave")
+    return bytes(writer.raw)
+
+
+def encode_data(pcm: np.ndarray, block: Block | None = None) -> bytes:
+    """Return (samples, channels) as AudioData, or as AudioDataStamped with a block's header."""
+    writer = Writer()
+    if block:
+        writer.scalars("iI", *divmod(max(block.stamp, 0), 10**9))
+        writer.string(block.frame_id)
+    writer.scalars("I", pcm.nbytes)
+    return bytes(writer.raw) + pcm.tobytes()
 
 
 def nearest_info(topic: str, candidates: list[str]) -> str | None:

@@ -69,6 +69,16 @@ class _Slice(Settings):
         bounds=(0, 1023))
 
 
+class _Audio(Settings):
+    targets = Setting(
+        "audio.targets", INTEGERS, "",
+        "Targets that are also published as ordinary audio, counting from 0.",
+        bounds=(0, limits.TARGETS))
+    full_scale = Setting(
+        "audio.full_scale", NUMBER, 1.0, "Pressure at full scale of that audio.",
+        "Pa", (1e-9, limits.PRESSURE))
+
+
 class _Reconstruction(Settings):
     filter_file = Setting(
         "filter_file", PATH, "", "A file from `sfr design`, used in place of `filter`.")
@@ -76,6 +86,7 @@ class _Reconstruction(Settings):
         "crossfade", NUMBER, 0.01, "Fade between filters for the same or moved targets.",
         "s", (0, 1))
     slice = Group(_Slice)
+    audio = Group(_Audio)
 
 
 class _Source(Settings):
@@ -87,7 +98,8 @@ class _Source(Settings):
     topic = Setting("source.topic", TEXT, "", "Audio topic. In a bag, needed only if several fit.")
     rate = Setting(
         "source.rate", NUMBER, 0.0,
-        "Rate of a sound card, or of a topic with no `audio_info`. 0 finds it.", "Hz", (0, 1e6))
+        "Rate of a sound card, or of a topic or a table of samples that gives none. 0 finds it.",
+        "Hz", (0, 1e6))
     latency = Setting(
         "source.latency", NUMBER, 0.002,
         "Longest buffer of an ALSA card under `control.broadband`, if the card allows it.",

@@ -20,6 +20,7 @@ from sfr_ros.io.samples.table import Samples, as_samples, oriented
 from sfr_ros.io.samples.text import parse_text
 
 _AUDIO_MARKS = (b"RIFF", b"RF64", b"fLaC", b"FORM", b"riff", b"caff")
+_HDF5_MARK = b"\x89HDF"
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc")
 _MOST_BYTES = 2**30
 #: A recording's shorter side is its channels if the other is this many times longer.
@@ -98,7 +99,8 @@ def _read(path: str) -> Samples:
 def _reader(path: str) -> Callable[[str], Samples] | None:
     """Return the reader of a file that is no plain text."""
     start = _start_of(path)
-    if start.startswith((b"\x89HDF", b"MATLAB 7.3")):
+    # MATLAB's own header takes the first 512 bytes.
+    if _HDF5_MARK in (start[:4], start[512:516]):
         return read_hdf5
     if start.startswith(b"MATLAB") or (start and path.lower().endswith(".mat")):
         return lambda path: parse_mat(read_bytes(path, _MOST_BYTES))
@@ -115,6 +117,6 @@ def _start_of(path: str) -> bytes:
         if not os.path.isfile(path):
             return b""
         with open(path, "rb") as file:
-            return file.read(256)
+            return file.read(1024)
     except (OSError, UnicodeError):
         return b""

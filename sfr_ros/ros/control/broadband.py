@@ -18,6 +18,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import Paths, same_paths
 from sfr_ros.core.stream.filter import Filter, loudspeaker_count
 from sfr_ros.io.messages.clouds import CloudDecoder
+from sfr_ros.ros.control.attenuation_topic import AttenuationTopic
 from sfr_ros.ros.control.home_filter import HomeFilter
 from sfr_ros.ros.control.reasons import decoded
 from sfr_ros.ros.control.recent_filters import RecentFilters
@@ -75,6 +76,7 @@ class BroadbandControl:
         supervision.on_status = self._note_pose
         self._selection = SelectionWatch(node)
         self._publisher = node.create_publisher(UInt8MultiArray, CONTROLLER_TOPIC, LATCHED)
+        self._attenuation = AttenuationTopic(node)
         self._input = AdaptiveSubscription(node, PointCloud2, "mic_frames", self._receive)
         node.every(_REVIEW_SECONDS, self.review)
 
@@ -115,6 +117,8 @@ class BroadbandControl:
         if designs.plan and is_live and not designs.is_outdated:
             values["band_hz"] = designs.plan.paths.filter.band
             values |= self._attenuations(designs.plan)
+        if is_live:
+            self._publish_attenuation(status)
         state = "listening" if is_live else "waiting"
         return {
             "state": state if reason else "cancelling",
@@ -153,6 +157,25 @@ class BroadbandControl:
         values |= {"range": "in force"} if plan.moving else {}
         quiet = designs.monitor.quiet
         return values | (_figures("attenuation", quiet) if quiet else {})
+
+    def _publish_attenuation(self, status: Status) -> None:
+        """A silent drive attenuates nothing. While the figure is not known, nothing is sent."""
+        assert self._paths is not None
+        designs, targets = self._redesigning, self._paths.filter.targets
+        plan, quiet = designs.plan, designs.monitor.quiet
+        nothing = Attenuation(*np.zeros((2, len(targets))))
+        is_current = plan and not designs.is_outdated and len(plan.forecast.db) == len(targets)
+        forecast = nothing
+        if plan and is_current:
+            forecast = plan.tracked if plan.tracked and status.pose else plan.forecast
+        if not status.sounding:
+            quiet = nothing
+        elif not is_current or designs.awaits_range:
+            quiet = None
+        if len(status.pose) == targets.size:
+            targets = np.reshape(status.pose, targets.shape)
+        if quiet and self._frame:
+            self._attenuation.publish(self._frame, targets, quiet, forecast.db)
 
     def _note_pose(self, status: Status) -> None:
         pose = np.reshape(status.pose, (-1, 3)) if status.pose else None

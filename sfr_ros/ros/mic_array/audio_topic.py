@@ -1,6 +1,5 @@
 """Another driver's audio topic as a source."""
 
-import importlib
 import queue
 from collections.abc import Iterator
 from typing import Any
@@ -17,12 +16,14 @@ from sfr_ros.io.messages.audio_messages import (
     nearest_info,
 )
 from sfr_ros.ros.runtime.health import ERROR
+from sfr_ros.ros.runtime.message_classes import message_class
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.subscriptions import LATCHED, STREAM_DEPTH, AdaptiveSubscription
 from sfr_ros.sources.recorded.messages import AUDIO_TYPES, MessageStream
 from sfr_ros.sources.source import Source
 
 _SEARCH_SECONDS = 0.2
+_INSTALL = "Source the audio driver's workspace."
 
 
 class AudioTopic(Source):
@@ -86,7 +87,7 @@ class AudioTopic(Source):
             raise SfrError(f"{self._resolved} is {kind}. Use one of {', '.join(AUDIO_TYPES)}.")
         self._stream = MessageStream(kind, self._node.rig)
         self._subscription = AdaptiveSubscription(
-            self._node, _message_class(kind), self.name, self._receive
+            self._node, message_class(kind, _INSTALL), self.name, self._receive
         )
 
     def _follow_info(self, candidates: list[str]) -> None:
@@ -95,7 +96,7 @@ class AudioTopic(Source):
             # Newer drivers latch it. Older ones repeat it, which a latched reader cannot hear.
             for qos in (LATCHED, QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)):
                 self._node.create_subscription(
-                    _message_class(INFO), topic, self._on_info, qos, raw=True
+                    message_class(INFO, _INSTALL), topic, self._on_info, qos, raw=True
                 )
 
     def _on_info(self, raw: bytes) -> None:
@@ -120,11 +121,3 @@ class AudioTopic(Source):
 
     def _drop(self, fault: FrameError) -> None:
         self._node.health.event(fault.kind, f"Dropped audio. {fault}", ERROR)
-
-
-def _message_class(kind: str) -> Any:
-    package, _, name = kind.split("/")
-    try:
-        return getattr(importlib.import_module(f"{package}.msg"), name)
-    except (ImportError, AttributeError):
-        raise SfrError(f"{kind} is not installed. Source the audio driver's workspace.") from None

@@ -10,12 +10,13 @@ from sfr_ros.core.errors import FrameError, SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.channel_watch import ChannelWatch
 from sfr_ros.core.stream.channels import name_channels
-from sfr_ros.core.stream.filter import Filter, describe, slice_targets
+from sfr_ros.core.stream.filter import Filter, describe, slice_range, slice_targets
 from sfr_ros.core.stream.live import LiveFilter
 from sfr_ros.io.children import give_way_often
 from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.stored.filter_file import read_filter
+from sfr_ros.ros.reconstruction.audio_output import AudioOutput
 from sfr_ros.ros.reconstruction.level_meter import LevelMeter
 from sfr_ros.ros.reconstruction.sound_monitor import SoundMonitor
 from sfr_ros.ros.runtime.filter_topic import FilterFollower
@@ -40,6 +41,7 @@ class ReconstructionNode(RigNode):
         self._wanted: Filter | None = None
         self._positions: np.ndarray | None = None
         self._unmodelled = False
+        self._audio = AudioOutput(self)
         self.reconfigure(self.rig, ["filter_file"])
         self._live = LiveFilter()
         self._monitor = StreamMonitor(self.health)
@@ -54,7 +56,8 @@ class ReconstructionNode(RigNode):
         self._subscription = AdaptiveSubscription(self, PointCloud2, "mic_frames", self._on_frame)
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
-        """Load a filter file, or take another slice."""
+        """Load a filter file, or take another slice or other audio."""
+        self._audio.check(rig)
         loaded = self._loaded
         if "filter_file" in names:
             loaded = read_filter(rig.filter_file) if rig.filter_file else None
@@ -68,6 +71,7 @@ class ReconstructionNode(RigNode):
         values |= report_channels(self.health, self._watch.verdict)
         values["publishers"] = frames.publishers
         self._report_rivals()
+        self._audio.report()
         fir = self._wanted
         waiting = "No filter yet. Start selection, or set filter_file."
         self.health.waiting("filter", waiting if fir is None else None)
@@ -111,6 +115,8 @@ class ReconstructionNode(RigNode):
             if count > len(fir.targets):
                 raise SfrError(f"{len(fir.targets)} targets cannot fill {count} slices. Use fewer.")
             self._wanted = slice_targets(fir, index, count)
+            total = len(fir.targets)
+            self._audio.use(rig, slice_range(total, index, count), total, fir.sample_rate)
 
     def _on_frame(self, raw: bytes) -> None:
         live = self._live
@@ -135,6 +141,7 @@ class ReconstructionNode(RigNode):
             self.health.count("frames_before_filter")
         else:
             self._pressure.publish(self._encoder.encode(estimate))
+            self._audio.add(estimate)
             self._meter.add(estimate)
         self._keep_books(block)
 

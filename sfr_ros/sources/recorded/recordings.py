@@ -18,12 +18,15 @@ from sfr_ros.io.messages.audio_messages import (
 )
 from sfr_ros.io.messages.bags import Bag, is_bag
 from sfr_ros.io.messages.clouds import CLOUD_TYPE, CloudDecoder
+from sfr_ros.io.messages.poses import RecordedPose, read_poses
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.samples.reading import TableFiles, open_samples
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.messages import AUDIO_TYPES, MessageStream
 from sfr_ros.sources.recorded.packets import RATE_MESSAGES
 from sfr_ros.sources.source import Source
+
+_OWN_OUTPUTS = ("/true_pressure", "/drive")
 
 
 class BagAudio:
@@ -55,6 +58,10 @@ class BagAudio:
         if bad:
             logging.getLogger("sfr_ros").warning("Skipped %d messages. The first: %s", bad, fault)
 
+    def poses(self, until: int) -> list[RecordedPose]:
+        """Return the poses on the topic ``targets`` beside it, up to this time."""
+        return read_poses(self._bag, self._topic.rpartition("/")[0] + "/targets", until)
+
     def _stream(self) -> MessageStream:
         topics = self._bag.topics
         stream = MessageStream(topics[self._topic], self._rig)
@@ -85,6 +92,8 @@ class BagAudio:
             # The ros-drivers node sends the same audio twice, with and without stamps.
             twins = {name for name in fitting if topics.get(name + "_stamped") == STAMPED_DATA}
             chosen = [name for name in fitting if name not in twins]
+            # Audio beside the frames is their source, or else made from them.
+            chosen = [name for name in chosen if name.endswith("/mic_frames")] or chosen
         if len(chosen) == 1:
             return chosen[0]
         if not fitting:
@@ -104,7 +113,7 @@ class BagAudio:
             block = CloudDecoder().decode(next(self._bag.messages(topic), (0, b""))[1])
         except FrameError as error:
             return error.kind != "missing_field" and named
-        return named or (block.variance is None and not topic.endswith("/true_pressure"))
+        return named or (block.variance is None and not topic.endswith(_OWN_OUTPUTS))
 
 
 Recording = AudioFiles | TableFiles | BagAudio

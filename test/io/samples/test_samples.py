@@ -161,7 +161,7 @@ def test_uff(tmp_path):
     kinds = {"abscissa_spacing": 1, "abscissa_spec_data_type": 17, "orddenom_spec_data_type": 0}
     for kind, name in ((1, "a.uff"), (4, "spectra.uff")):
         records = [
-            pyuff.prepare_58(func_type=kind, data=values, x=TIMES, **place, **kinds)
+            {"type": 58, "func_type": kind, "data": values, "x": TIMES, **place, **kinds}
             for values in TAKE.T
         ]
         pyuff.UFF(str(tmp_path / name)).write_sets(records, "add")

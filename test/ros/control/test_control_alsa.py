@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from bodies import EARS
 from fault_sweep import louder
+from helpers import wait
 from real_sound import machine
 
 from sfr_ros.native.library import is_compiled
@@ -20,6 +22,7 @@ def test_paths_from_a_longer_buffer_serve_and_an_xrun_costs_no_learning(ros, tmp
     card.configure(periods="16-8192")
     card.measure_paths(2, block_size=256, source__latency=0.004)
     card.rig.write_text(card.rig.read_text().replace("0.004", "0.002"))
+    figures = ros.listen("attenuation")
     card.start_nodes()
     card.await_quiet(12)
     status = ros.status("mic_array")
@@ -35,4 +38,12 @@ def test_paths_from_a_longer_buffer_serve_and_an_xrun_costs_no_learning(ros, tmp
     print(f"The delay was found after {found - start:.1f} s, the quiet after {stop - start:.1f} s")
     before, after, _ = card.heard(start - 1, stop)
     assert louder(after, before)[1] < 0.5
-    assert ros.status("control")["state"] == "cancelling"
+
+    seen = len(figures)
+    latest = wait(lambda: figures[seen + 3 :])[0]
+    true = card.quieter(card.now - 2, card.now)
+    assert not figures[0].attenuation_db.any()
+    assert np.allclose(latest.positions, EARS)
+    assert abs(latest.attenuation_db.mean() - true) < 4
+    assert abs(latest.expected_attenuation_db.mean() - true) < 5
+    assert 0 < latest.attenuation_dba.mean() < true

@@ -128,7 +128,9 @@ class DesignProblem:
         """Return the gain, up to 1, at which these taps bear every fault of a loudspeaker."""
         plant = self.plant
         exposure = self.exposure(plant.predict(taps, plant.heard_above(self.heard)))
-        return exposure.safe_gain(response(detector.taps, plant.length) @ plant.to_sensors)
+        to_residual = response(detector.taps, plant.length) @ plant.to_sensors
+        when_late = exposure.safe_gain_when_late(to_residual, self.estimate.error.max())
+        return min(exposure.safe_gain(to_residual), when_late)
 
     def bound(self, taps: np.ndarray) -> DriveBound:
         """Return what the ceiling needs to know of these levelled taps."""

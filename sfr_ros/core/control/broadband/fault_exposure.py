@@ -14,6 +14,13 @@ _MOST_ADDED_SECONDS = 0.7
 _UNSEEN_SECONDS = 1.5
 #: A higher gain than this is within the error of the sums, and would cost a good controller much.
 _NEARLY_SAFE = 0.88
+#: A loudspeaker may come late by these many seconds.
+_DELAYS = np.arange(1, 81) * 1.25e-4
+#: For a good and for a poor estimate, with these shares of error: the share of that fault which the
+#: guard sees, and how many times louder a target may be foretold to get where it does not.
+_ESTIMATE_ERRORS = (0.04, 0.15)
+_SEEN_WHEN_LATE = (1.0, 0.75)
+_MOST_LOUDER_WHEN_LATE = (2.0, 1.5)
 
 
 class Trust(NamedTuple):
@@ -76,16 +83,53 @@ class Exposure(NamedTuple):
         gain = float(np.sqrt(np.min(allowed / np.maximum(self.fault_powers(), allowed))))
         return gain if gain < _NEARLY_SAFE else 1.0
 
+    def safe_gain_when_late(self, to_residual: np.ndarray, estimate_error: float) -> float:
+        """Return the largest gain, up to 1, at which no delay that the guard misses does harm.
+
+        A delay of one tone's period leaves that tone as it was, and may invert a weaker one.
+        """
+        seen_share = np.interp(estimate_error, _ESTIMATE_ERRORS, _SEEN_WHEN_LATE)
+        most = np.interp(estimate_error, _ESTIMATE_ERRORS, _MOST_LOUDER_WHEN_LATE)
+        change = np.exp(-2j * np.pi * np.outer(_DELAYS, self.hertz)) - 1
+        own = np.einsum("fll->fl", to_residual)
+        wrong = to_residual.swapaxes(1, 2) * self.drives * own.conj()[:, None]
+        shared = np.abs(np.tensordot(change, _each_and_all(wrong), 1).real)
+        seen = seen_share * shared / self._judged_power(to_residual)
+        is_missed = seen.max(axis=2) <= rules.WRONG_GAIN
+        gain = 1.0
+        for path, noise in zip(self.to_targets.swapaxes(0, 1), self.noise.T, strict=True):
+            pairs = path[:, :, None] * self.drives * path.conj()[:, None]
+            with_all = _each_and_all(pairs.sum(axis=2))
+            alone = np.c_[np.einsum("fll->fl", pairs), with_all[:, -1]].real
+            for weights in (np.ones(len(noise)), a_weighting(self.hertz)):
+                share = weights / (weights @ noise + 1e-300)
+                moved = ((change * share) @ with_all).real
+                cancelled = share @ alone[:, -1] + moved
+                added = cancelled + moved + (np.abs(change) ** 2 * share) @ alone + 1e-30
+                # The root of 1 − 2 g cancelled + g² added = most.
+                spare = np.sqrt(cancelled**2 + added * (most - 1))
+                gain = min(gain, ((cancelled + spare) / added)[is_missed].min(initial=1))
+        return float(gain) if gain < _NEARLY_SAFE else 1.0
+
+    def _judged_power(self, to_residual: np.ndarray) -> np.ndarray:
+        """Return the (L,) power against which the guard judges each loudspeaker."""
+        own = np.einsum("fll->fl", to_residual)
+        played = np.einsum("fl,fll->l", np.abs(own) ** 2, self.drives).real
+        return (1 + rules.TRIAL_FLOOR) * played + rules.WEAK_FLOOR * played.sum() + 1e-300
+
     def _wrong_gains(self, to_residual: np.ndarray) -> np.ndarray:
         """Return the largest wrong gain that the guard comes to see, for each fault."""
         faults = _faults(self.drives.shape[1])
         own = np.einsum("fll->fl", to_residual)
-        played = np.einsum("fl,fll->l", np.abs(own) ** 2, self.drives).real
-        floor = rules.TRIAL_FLOOR * played + rules.WEAK_FLOOR * played.sum()
         to_reference = self.drives * own.conj()[:, None]
         summed = np.einsum("fla,fbl->lab", to_residual, to_reference)
         shared = np.abs(np.einsum("nab,lab->nl", faults, summed).real)
-        return np.max(shared / (played + floor + 1e-300), axis=1)
+        return np.max(shared / self._judged_power(to_residual), axis=1)
+
+
+def _each_and_all(values: np.ndarray) -> np.ndarray:
+    """Return (F, L, ...) values of each loudspeaker, followed by their sum."""
+    return np.concatenate([values, values.sum(axis=1, keepdims=True)], axis=1)
 
 
 def _faults(loudspeakers: int) -> np.ndarray:

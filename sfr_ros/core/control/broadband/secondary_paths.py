@@ -75,8 +75,27 @@ class SecondaryPaths(NamedTuple):
         return noise[len(paths) :]
 
 
+class RunSounds(NamedTuple):
+    """The noise at the (N, M) microphones and the (N, P) targets, and what the drive adds there.
+
+    They start at sample ``first`` of their frames.
+    """
+
+    array: np.ndarray
+    noise: np.ndarray
+    added: np.ndarray
+    first: int
+
+
 def estimated_quiet(states: list[tuple[SecondaryPaths, Estimate]], frames: Block) -> Attenuation:
     """Return how much quieter the drive made each target. Each state holds for an equal stretch."""
+    paths, estimate = states[-1]
+    spectra = run_spectra(paths.filter, estimate, run_sounds(states, frames))
+    return compare_spectra(*spectra, paths.filter.band)
+
+
+def run_sounds(states: list[tuple[SecondaryPaths, Estimate]], frames: Block) -> RunSounds:
+    """Take the frames apart, with each state for an equal stretch."""
     paths, estimate = states[-1]
     fir, lead_in = paths.filter, len(paths.to_sensors)
     # The estimate looks a little way back and ahead.
@@ -91,12 +110,18 @@ def estimated_quiet(states: list[tuple[SecondaryPaths, Estimate]], frames: Block
     array, noise, added = np.hsplit(
         np.vstack(parts), np.cumsum([len(fir.microphones), len(fir.targets)])
     )
+    return RunSounds(array, noise, added, lead_in + margin)
+
+
+def run_spectra(
+    fir: Filter, estimate: Estimate, sounds: RunSounds
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return (F,) frequencies, and the (F, P) power at the targets with no control and with."""
     length = 2 * fast_length(round(_FRAME_SECONDS * fir.sample_rate / 2))
-    heard = statistics(array, np.hstack([noise, noise + added]), length)
+    heard = statistics(sounds.array, np.hstack([sounds.noise, sounds.noise + sounds.added]), length)
     before, after = np.hsplit(heard.at_targets, 2)
     hertz = np.fft.rfftfreq(length, 1 / fir.sample_rate)
-    spectra = whole_spectra(fir, estimate, hertz, heard.among_sensors, before, after - before)
-    return compare_spectra(hertz, *spectra, fir.band)
+    return hertz, *whole_spectra(fir, estimate, hertz, heard.among_sensors, before, after - before)
 
 
 def _sounds(paths: SecondaryPaths, estimate: Estimate, frames: Block) -> np.ndarray:

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 
 import fault_sweep
+import moving_sweep
 import numpy as np
 import pytest
 from broadband import STEP, design, headrest, quieter
@@ -117,3 +118,14 @@ def test_the_ceiling_sinks_with_the_machine(case):
     ears = loop.run(setup, audio, None, 24000, gains)[0]
     assert quieter(ears[18000:24000], audio[18000:24000, 9:]) > 10
     assert max(fault_sweep.louder(ears[16000:], audio[16000:, 9:])) < 3
+
+
+def test_a_delay_of_the_main_tones_period_which_the_guard_misses_does_no_harm(tmp_path):
+    """A fan, three microphones and one loudspeaker. At full gain a second was 6 dB louder."""
+    rig = moving_sweep.MovingRig(moving_sweep.random_rig(313, moving_sweep.OWN_MOVEMENT), (0, 0))
+    loop, audio = CompiledLoop(rig.controller, tmp_path, "-O3"), rig.audio[:20000]
+    assert rig.controller.taps.any()
+    for samples in (28, 34, 36):
+        late = fault_sweep.delayed_long(rig.setup.paths, True, samples)
+        ears = loop.run(rig.setup, audio, late, 7000)[0]
+        assert fault_sweep.louder(ears, audio[:, rig.setup.sensors :])[1] < 3
