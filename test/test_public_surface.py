@@ -40,14 +40,14 @@ COMMANDS = {
     "demo": "RIG --fan --anc --broadband --audio --duration --json --plot",
     "devices": "",
     "design": "RIG -o --output --plot",
-    "reconstruct": "RIG INPUT --topic -o --output",
+    "reconstruct": "RIG INPUT --topic -o --output --full-scale",
     "calibrate": "RIG INPUT --topic --seconds -o --output",
     "evaluate": "RIG INPUT --topic --seconds --json --plot",
     "learn": "RIG INPUT --topic --seconds -o --output --plot",
     "train": "RIG INPUT --topic --seconds -o --output",
     "paths": "RIG INPUT --topic --seconds -o --output --level --stimulus --responses",
     "controller": "RIG INPUT --topic --seconds -o --output --plot --json",
-    "export": "RIG_OR_FILTER --format c jconvolver -o --output --name --fold-gains",
+    "export": "RIG_OR_FILTER --format c jconvolver -o --output --name --fold-gains --rate",
     "simulate": "RIG -o --output --duration --json",
     "place": "RIG --microphones --among --loudspeakers --loudspeakers-among -o --plot --json",
     "paper": "--out --quick --data --spacing --seed",
@@ -72,7 +72,8 @@ DEFAULTS = {
         "source_radius": 0, "quadrature_points": 0, "adapt": False, "drop_failed": True,
         "paths": "", "target_frames": "", "target_tolerance": 0.001},
     "reconstruction": {
-        "rig_version": 1, "filter_file": "", "crossfade": 0.01, "slice.count": 1, "slice.index": 0},
+        "rig_version": 1, "filter_file": "", "crossfade": 0.01, "slice.count": 1, "slice.index": 0,
+        "audio.targets": "", "audio.full_scale": 1},
     "mic_array": SHARED | {
         "block_size": 32, "channels": "", "sensitivity": 1, "gains": "", "source.type": "none",
         "source.device": "", "source.path": "", "source.topic": "", "source.rate": 0,
@@ -84,7 +85,7 @@ DEFAULTS = {
         "simulation.file": "", "loudspeaker_channels": "", "reference_channels": "",
         "remove_dc": False, "upstream_channels": "", "filter_file": "",
         "control.broadband": False, "source.latency": 0.002, "simulation.head": "",
-        "simulation.tracker_delay": 0.03},
+        "simulation.tracker_delay": 0.03, "simulation.rt60": 0, "simulation.round_trip": 0},
     "control": {
         "rig_version": 1, "filter_file": "", "control.lead": 128, "control.limit": 0.5,
         "control.enabled": True, "control.window": 256, "control.broadband": False, "paths": ""},
@@ -220,7 +221,10 @@ def test_topics_services_and_fields(ros, tmp_path):
     wait(lambda: (TOPICS | {"selection/recompute": "std_srvs/srv/Trigger"}).items() <= offered())
 
 
-def test_broadband_control_keeps_its_topic(ros, tmp_path):
+def test_broadband_control_keeps_its_topics(ros, tmp_path):
     ros.start("control", write_rig(tmp_path, control__broadband=True))
-    wanted = f"{ros.namespace}/controller", ["std_msgs/msg/UInt8MultiArray"]
-    wait(lambda: wanted in ros.node.get_topic_names_and_types())
+    wanted = [
+        (f"{ros.namespace}/controller", ["std_msgs/msg/UInt8MultiArray"]),
+        (f"{ros.namespace}/attenuation", ["sensor_msgs/msg/PointCloud2"]),
+    ]
+    wait(lambda: all(each in ros.node.get_topic_names_and_types() for each in wanted))

@@ -193,7 +193,8 @@ def test_a_transformers_real_hum_is_cancelled():
     setup = headrest(3)
     learned, audio = np.split(setup.play(buzz(56000, 100) + 0.3 * machine(7)), [40000])
     ears = close_loop(design(setup, learned), setup, audio)[0]
-    assert quieter(ears[6000:], audio[6000:, 9:], (95, 105)) > 15
+    # The design turns tones down a little, against a delay that the guard would miss.
+    assert quieter(ears[6000:], audio[6000:, 9:], (95, 105)) > 12
 
 
 @pytest.mark.parametrize("upstream", [0, 1])

@@ -207,3 +207,14 @@ def test_a_bag_that_is_split_over_several_files_is_not_called_cut(tmp_path):
     assert not Bag(folder).cut
     store_count(names[1], 0)
     assert Bag(folder).cut
+
+
+@pytest.mark.parametrize("form", ["take_{}.db3", "{}_take_2026_01_30-10_{:02}_00.db3"])
+def test_the_parts_of_a_split_bag_are_read_in_order_by_either_of_rosbag2s_names(tmp_path, form):
+    pytest.importorskip("rosbags")
+    block = Block(diffuse()[0][:32], 8000, 0, 1, "a", RING)
+    for part in range(11):
+        cloud = CloudEncoder().encode(block._replace(first_sample=32 * part))
+        write_clouds(tmp_path / form.format(part, part), "/mic_frames", [(1 + part, cloud)])
+    blocks = open_recording([tmp_path], Rig()).blocks()
+    assert [each.first_sample for each in blocks] == list(range(0, 32 * 11, 32))

@@ -105,8 +105,10 @@ def test_responses_are_read_in_each_form(paths, tmp_path, form):
 
 
 def test_a_column_of_times_is_not_taken_for_a_microphone(paths, tmp_path):
-    np.savetxt(tmp_path / "r.txt", np.c_[np.arange(512) / 8000, TRUE[:, :, 0]])
-    assert "like a time" in paths("--responses", tmp_path / "r.txt", tmp_path / "r.txt")[2]
+    files = [tmp_path / f"{speaker}.txt" for speaker in range(2)]
+    for speaker, file in enumerate(files):
+        np.savetxt(file, np.c_[np.arange(512) / 8000, TRUE[:, :, speaker]])
+    assert difference(paths("--responses", *files)[3].responses, TRUE) < -80
 
 
 @pytest.mark.parametrize(

@@ -165,6 +165,7 @@ def as_version_1(rig):
     with (
         mock.patch.object(Exposure, "fault_powers", lambda _: np.zeros(1)),
         mock.patch.object(Exposure, "safe_gain", lambda *_: 1.0),
+        mock.patch.object(Exposure, "safe_gain_when_late", lambda *_: 1.0),
     ):
         controller = rig.design()
     noise = rig.learned[:, : rig.setup.sensors]

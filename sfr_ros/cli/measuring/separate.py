@@ -19,7 +19,7 @@ from sfr_ros.core.stream.streaming import padded_alike
 from sfr_ros.io.files import naming
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.samples.reading import open_samples, read_responses
-from sfr_ros.io.samples.table import Samples
+from sfr_ros.io.samples.sample_table import Samples
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.recordings import Recording
 

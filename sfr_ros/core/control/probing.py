@@ -66,6 +66,8 @@ class Loudness(NamedTuple):
 
 #: For a silent drive. Even 12 dB too loud it adds under 1 dB.
 ALONE = Loudness(-20.0, -6.0, least=10 * _CARD_STEP)
+#: After an xrun only the delay is in doubt, so it starts louder and ends sooner.
+AFTER_XRUN = ALONE._replace(first=-14.0)
 #: It must not undo the quiet, though a strong amplifier leaves the drive only a few dozen steps.
 UNDER_DRIVE = Loudness(-30.0, -23.0, least=_CARD_STEP)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import pip_install, require
-from sfr_ros.io.samples.table import Samples, as_samples, time_axis
+from sfr_ros.io.samples.sample_table import Samples, as_samples, time_axis
 
 _FUNCTION = 58
 #: UFF's kinds of function that may be in time: a general one, and a time response.

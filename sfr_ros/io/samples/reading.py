@@ -14,10 +14,10 @@ from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.audio import AudioFiles, expand
 from sfr_ros.io.files import decode, naming, read_bytes
-from sfr_ros.io.samples.arrays import parse_mat, read_hdf5
 from sfr_ros.io.samples.channels import read_tdms, read_uff
-from sfr_ros.io.samples.table import Samples, as_samples, oriented
+from sfr_ros.io.samples.sample_table import Samples, as_samples, oriented
 from sfr_ros.io.samples.text import parse_text
+from sfr_ros.io.samples.variables import parse_mat, read_hdf5
 
 _AUDIO_MARKS = (b"RIFF", b"RF64", b"fLaC", b"FORM", b"riff", b"caff")
 _HDF5_MARK = b"\x89HDF"

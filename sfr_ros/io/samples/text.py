@@ -8,7 +8,7 @@ import numpy as np
 
 from sfr_ros.core.errors import SfrError, excerpt
 from sfr_ros.io.cells import is_comment, number, separator_of, split_cells
-from sfr_ros.io.samples.table import INTERVAL_NAME, RATE_NAME, Samples, as_samples, oriented
+from sfr_ros.io.samples.sample_table import INTERVAL_NAME, RATE_NAME, Samples, as_samples, oriented
 
 _NUMBER = r"[-+]?\d[\d.,]*(?:e[-+]?\d+)?"
 _STATED_RATE = re.compile(

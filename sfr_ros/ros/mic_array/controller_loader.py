@@ -167,8 +167,10 @@ class ControllerLoader:
         if status.trips > self._seen.trips:
             self._seen = self._seen._replace(trips=status.trips)
             seconds = (status.position - self._told.xrun_at) / self._source.rig.sample_rate
-            follows_xrun = seconds < _AFTER_XRUN_SECONDS
-            self._interlock.doubt(shut=follows_xrun or status.strikes >= _SUSPICIOUS_STRIKES)
+            if seconds < _AFTER_XRUN_SECONDS:
+                self._interlock.doubt_after_xrun()
+            else:
+                self._interlock.doubt(shut=status.strikes >= _SUSPICIOUS_STRIKES)
 
     def _load(self, name: str) -> None:
         try:

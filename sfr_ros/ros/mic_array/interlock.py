@@ -51,6 +51,8 @@ class _Counts:
     doubts: int = 0
     #: Whether the latest wish to play was a broadband controller's, which sends no blocks.
     in_callback: bool = False
+    #: How loud the next check is, if the drive is silent for it.
+    loudness: probing.Loudness = probing.ALONE
 
 
 class _Due(NamedTuple):
@@ -170,6 +172,13 @@ class OutputInterlock:
             self._own_doubts += 1
             if shut and self.state is PathCheckState.PASSED:
                 self._enter(PathCheckState.UNCHECKED)
+
+    def doubt_after_xrun(self) -> None:
+        """Shut and check everything, sooner than otherwise: the guard has tripped on an xrun."""
+        with self._lock:
+            if self.state is PathCheckState.PASSED:
+                self._counts.loudness = probing.AFTER_XRUN
+        self.doubt(shut=True)
 
     def play(self, drive: Block) -> None:
         """Play a block, or keep it back."""
@@ -299,6 +308,7 @@ class OutputInterlock:
             self._counts.doubts = self._doubts
             if not due.under_drive:
                 self.state = PathCheckState.CHECKING
+                self._counts.loudness = probing.ALONE
             self._send_probe()
 
     def _make_probe(self, under_drive: bool) -> Probe | None:
@@ -310,7 +320,7 @@ class OutputInterlock:
         if heard.shape[1] != len(fir.microphones) or fir.sample_rate != self._rate:
             return None
         noise = probing.noise_power(heard, self._rate, fir.band)
-        loudness = probing.UNDER_DRIVE if under_drive else probing.ALONE
+        loudness = probing.UNDER_DRIVE if under_drive else self._counts.loudness
         return Probe(fir.loudspeakers, self._rate, fir.band, noise, loudness, self._probe_limit)
 
     def _send_probe(self) -> None:

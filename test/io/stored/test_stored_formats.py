@@ -52,8 +52,11 @@ def test_a_filter_survives_a_file_under_exactly_its_name(tmp_path):
         (edited(weights=np.ones((81, 29))), "shape"),
         (edited(samples=FIR.samples + 10), "outside the window"),
         (edited(variance=np.array([{"pickled": 1}])), "not numbers"),
+        (edited({"version": -1}), "no version that there ever was"),
+        (edited({"sample_rate": 10**400}), "f.npz"),
+        (edited({"band": [70, 10**400]}), "f.npz"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_a_bad_filter_file_is_refused(tmp_path, content, message):
     (tmp_path / "f.npz").write_bytes(content)
@@ -248,6 +251,14 @@ def test_version_5_files_open(with_offsets_kept):
     assert nmse(np.vstack(drive), expected[:, 4:5]) < -60
 
 
+def test_version_6_files_open():
+    """Paths and a controller that say how the paths were measured."""
+    folder = ROOT / "test" / "version_6"
+    for stored in (read_paths(folder / "paths.npz"), sfr_ros.load(folder / "controller.npz")):
+        assert stored.origin.codec_rate == 48000
+        assert stored.origin.lacks_round_trip
+
+
 def test_a_damaged_range_of_poses_is_refused(tmp_path):
     arrays = dict(np.load(ROOT / "test" / "version_5" / "controller.npz"))
     for name, value in (
@@ -280,6 +291,7 @@ def test_a_damaged_controller_file_is_refused(tmp_path):
     for name, value in (
         ("control", 1e12 * arrays["control"]),
         ("watch", arrays["watch"][:, :, :2]),
+        ("watch", 0 * arrays["watch"]),
         ("feedback", np.nan * arrays["feedback"]),
         ("estimate", arrays["estimate"][:, :1]),
         ("needs", -arrays["needs"]),

@@ -45,5 +45,6 @@ def test_paths_from_a_longer_buffer_serve_and_an_xrun_costs_no_learning(ros, tmp
     assert not figures[0].attenuation_db.any()
     assert np.allclose(latest.positions, EARS)
     assert abs(latest.attenuation_db.mean() - true) < 4
-    assert abs(latest.expected_attenuation_db.mean() - true) < 5
+    forecasts = ros.status("control")["expected_attenuation_db"]
+    assert np.allclose(latest.expected_attenuation_db, np.fromstring(forecasts, sep=","), atol=1)
     assert 0 < latest.attenuation_dba.mean() < true

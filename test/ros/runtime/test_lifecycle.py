@@ -48,6 +48,35 @@ def test_a_signal_ends_each_node_cleanly(ros, tmp_path, state, signals):
     wait(lambda: not ros.node.count_publishers(f"{ros.namespace}/pressure"), "the goodbye", 10)
 
 
+INTERRUPTED = """
+import os, signal, sys
+from sfr_ros.cli import main as cli
+from sfr_ros.ros import main as nodes
+assert "numpy" not in sys.modules
+def interrupt(event, arguments):
+    if event == "import" and arguments[0] == "numpy":
+        os.kill(os.getpid(), signal.SIGINT)
+sys.addaudithook(interrupt)
+"""
+
+
+@pytest.mark.parametrize(
+    ("call", "status"), [("nodes.selection()", 0), ("cli.main(['design', 'rig.yaml'])", 130)]
+)
+def test_sigint_during_the_imports_gives_no_traceback(ros, call, status):
+    child = ros.spawn([sys.executable, "-c", INTERRUPTED + call])
+    assert (child.ended(), child.log) == (status, "")
+
+
+def test_a_node_with_no_home_says_so(ros, tmp_path):
+    unset = ("HOME", "ROS_HOME", "ROS_LOG_DIR")
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
+    node = ros.start("selection", write_rig(tmp_path), env=environment)
+    assert node.ended() == 1
+    assert "Set HOME or ROS_LOG_DIR" in node.log
+    assert "decimal" not in node.log
+
+
 STUCK = """
 import ctypes
 from sfr_ros.ros import main

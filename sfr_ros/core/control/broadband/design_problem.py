@@ -98,9 +98,14 @@ class DesignProblem:
         detector = design_fault_detector(self.plant, self.heard, taps)
         if detector is None:
             return self.silent(UNGUARDED)
-        gain = self.safe_gain(taps, detector)
+        at_any_fault, when_late = self._safe_gains(taps, detector)
+        gain = min(at_any_fault, when_late)
         # A gain within the taps leaves the guard as quick as it is at full drive.
         taps = gain * taps
+        if gain < 1 and at_any_fault == 1:
+            # The guard has speed to spare, and the noise weighs more against a weaker drive.
+            calmer = design_fault_detector(self.plant, self.heard, taps)
+            detector = calmer if calmer and self.safe_gain(taps, calmer) == 1 else detector
         forecast = tried
         if self.has_moved or gain < 1:
             # No design does better on new noise than on its own.
@@ -126,11 +131,7 @@ class DesignProblem:
 
     def safe_gain(self, taps: np.ndarray, detector: FaultDetector) -> float:
         """Return the gain, up to 1, at which these taps bear every fault of a loudspeaker."""
-        plant = self.plant
-        exposure = self.exposure(plant.predict(taps, plant.heard_above(self.heard)))
-        to_residual = response(detector.taps, plant.length) @ plant.to_sensors
-        when_late = exposure.safe_gain_when_late(to_residual, self.estimate.error.max())
-        return min(exposure.safe_gain(to_residual), when_late)
+        return min(self._safe_gains(taps, detector))
 
     def bound(self, taps: np.ndarray) -> DriveBound:
         """Return what the ceiling needs to know of these levelled taps."""
@@ -165,6 +166,14 @@ class DesignProblem:
         )
         points = fir.microphones, fir.targets, fir.loudspeakers.positions
         return Controller(*points, fir.sample_rate, fir.band, *forecast, loop, self.signature)
+
+    def _safe_gains(self, taps: np.ndarray, detector: FaultDetector) -> tuple[float, float]:
+        """Return the gain that bears a wrong gain or a swap, and the one that bears a delay."""
+        plant = self.plant
+        exposure = self.exposure(plant.predict(taps, plant.heard_above(self.heard)))
+        to_residual = response(detector.taps, plant.length) @ plant.to_sensors
+        when_late = exposure.safe_gain_when_late(to_residual, self.estimate.error.max())
+        return exposure.safe_gain(to_residual), when_late
 
     @property
     def _nonzero_scale(self) -> np.ndarray:

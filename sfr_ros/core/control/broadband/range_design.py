@@ -18,7 +18,7 @@ from sfr_ros.core.control.broadband.plant import Equations
 from sfr_ros.core.control.broadband.pose_map import PoseMap, make_pose_map
 from sfr_ros.core.control.broadband.posing import Posing
 from sfr_ros.core.control.broadband.tracking import CHANGES, Tracking
-from sfr_ros.core.control.broadband.wrong_poses import Controllers, GainLimits, margin_near
+from sfr_ros.core.control.broadband.wrong_poses import Controllers, GainLimits, allowance_at_worst
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.poses import Motion, random_poses
 from sfr_ros.core.stream.streaming import padded_alike
@@ -45,8 +45,8 @@ _TRAINED = (
 )
 _TOUCHES = (
     "Within geometry.motion the targets can come too near to a microphone or a loudspeaker. There "
-    "the controller does less, and with no good tracker it can make an ear louder. Move those "
-    "further out, or narrow the range."
+    "the controller is turned down, so that a wrong pose does no harm. For more attenuation, move "
+    "those further out, or narrow the range."
 )
 
 
@@ -145,11 +145,12 @@ class _Range:
             gain = min(gain, lone.harmless_gains(problem)[0])
         assert home.filter.loudspeakers is not None
         speakers = home.filter.loudspeakers.positions
-        for pose in limits.nearest_poses(speakers):
+        nearest = limits.nearest_poses(speakers)
+        for pose in nearest:
             problem = self._posing.posed(home, self._posing.nearest_clear(pose)).problem(home)
-            margin = margin_near(problem.filter.targets, speakers)
-            limits.add(pose, problem, margin=margin)
-            gain = min(gain, lone.harmless_gains(problem)[0] / margin)
+            allowance = allowance_at_worst(problem.filter.targets, nearest, speakers)
+            limits.add(pose, problem, allowance=allowance)
+            gain = min(gain, lone.harmless_gains(problem, allowance)[0])
         self._map = self._map._replace(gains=limits.fit())
         return gain
 

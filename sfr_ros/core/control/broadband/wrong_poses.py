@@ -6,6 +6,7 @@ loudspeaker, so those poses are always tried.
 """
 
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,10 +30,24 @@ _OFFSETS = 0.035 * np.vstack([np.eye(3), -np.eye(3), _DIAGONALS])
 _TRIED_POSES = 60
 #: The poses nearest to each loudspeaker are picked from this many at the edge.
 _EDGE_POSES = 400
+#: No head dwells at those worst poses, so there a target may get this many times louder: 4 dB.
+_MOST_LOUDER_AT_WORST = 2.5
+#: But the model is not trusted where an ear can come within this many metres of a loudspeaker.
+_NEAR_FIELD_METRES = 0.065
 #: There an ear may be this many metres nearer than the model has it, which makes the drive louder.
 _PLACE_ERROR_METRES = 0.01
 #: In the fit of the gain, a pose counts by this power of its nearness to the middle.
 _NEARNESS_POWER = 3
+
+
+class Allowance(NamedTuple):
+    """How many times louder a target may get, and by what factor the gain stays under that."""
+
+    louder: float = _MOST_LOUDER
+    margin: float = 1.0
+
+
+_USUAL = Allowance()
 
 
 class Controllers:
@@ -58,7 +73,7 @@ class Controllers:
         """Return the sums of these with each row of weights."""
         return Controllers(self._home, np.tensordot(weights.astype(np.float32), self._controls, 1))
 
-    def harmless_gains(self, true: DesignProblem) -> np.ndarray:
+    def harmless_gains(self, true: DesignProblem, allowance: Allowance = _USUAL) -> np.ndarray:
         """Return the largest gain at which each one is harmless at this true pose."""
         plant, heard = true.plant, _cancelled(true)
         noise = true.heard.at_targets * ~plant.above[:, None]
@@ -70,10 +85,10 @@ class Controllers:
                 share = weights[heard, None, None] / (weights @ noise[:, target] + 1e-300)
                 shared = _summed(self._controls, share * with_noise)
                 added = _summed(self._drives, share * path * adjoint(path)) + 1e-30
-                # The root of 1 + 2 g shared + g² added = _MOST_LOUDER.
-                root = (np.sqrt(shared**2 + added * (_MOST_LOUDER - 1)) - shared) / added
+                # The root of 1 + 2 g shared + g² added = louder.
+                root = (np.sqrt(shared**2 + added * (allowance.louder - 1)) - shared) / added
                 gains = np.minimum(gains, root)
-        return gains
+        return gains / allowance.margin
 
 
 class GainLimits:
@@ -104,20 +119,21 @@ class GainLimits:
         return nearest
 
     def add(
-        self, pose: np.ndarray, true: DesignProblem, most: float = 1.0, margin: float = 1.0
+        self,
+        pose: np.ndarray,
+        true: DesignProblem,
+        most: float = 1.0,
+        allowance: Allowance = _USUAL,
     ) -> None:
-        """Take a true pose, and the ``most`` gain that its own controller may have there.
-
-        A wrong pose's gain stays ``margin`` times under what is harmless.
-        """
+        """Take a true pose, and the ``most`` gain that its own controller may have there."""
         if np.linalg.norm(pose - self._map.home, axis=1).max() <= self._usual_way:
-            harmless = self._at_any_pose.harmless_gains(true) / margin
+            harmless = self._at_any_pose.harmless_gains(true, allowance)
             self._most[0] = np.minimum(self._most[0], harmless)
         placed = [self._map.place(pose + offset) for offset in _OFFSETS]
         terms = np.array([each.terms for each in placed])
         fades = np.array([self._map.fade(each) for each in placed])
         self._terms += [terms, self._map.terms(pose)[None]]
-        harmless = self._polynomial.mixed(terms).harmless_gains(true) / (margin * fades + 1e-9)
+        harmless = self._polynomial.mixed(terms).harmless_gains(true, allowance) / (fades + 1e-9)
         self._most += [harmless, np.array([most if most < 1 else np.inf])]
 
     def fit(self) -> np.ndarray:
@@ -146,9 +162,13 @@ class GainLimits:
         return found.x[:size] if found.success else most.min() * constant
 
 
-def margin_near(targets: np.ndarray, loudspeakers: np.ndarray) -> float:
-    """Return by what factor the nearest loudspeaker may be louder than the model says."""
-    return 1 + _PLACE_ERROR_METRES / float(distances(targets, loudspeakers).min())
+def allowance_at_worst(
+    pose: np.ndarray, nearest_poses: list[np.ndarray], loudspeakers: np.ndarray
+) -> Allowance:
+    """Return the allowance at a pose that stands for one of ``GainLimits.nearest_poses``."""
+    if distances(np.vstack(nearest_poses), loudspeakers).min() >= _NEAR_FIELD_METRES:
+        return Allowance(_MOST_LOUDER_AT_WORST)
+    return Allowance(margin=1 + _PLACE_ERROR_METRES / float(distances(pose, loudspeakers).min()))
 
 
 def _cancelled(problem: DesignProblem) -> np.ndarray:

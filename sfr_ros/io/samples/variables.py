@@ -9,7 +9,7 @@ from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import require
 from sfr_ros.io.files import load_mat
-from sfr_ros.io.samples.table import (
+from sfr_ros.io.samples.sample_table import (
     INTERVAL_NAME,
     MOST_VALUES,
     RATE_NAME,
