@@ -33,18 +33,19 @@ def test_paths_from_a_longer_buffer_serve_and_an_xrun_costs_no_learning(ros, tmp
     card.xrun(0.0005)
     ros.status("mic_array", lambda s: s["delay_change_ms"].startswith(("-1.4", "-1.5")), 60)
     # It would be silent for 3 s more if it listened to the noise again.
-    found = card.now
     stop = card.await_quiet(10)
-    print(f"The delay was found after {found - start:.1f} s, the quiet after {stop - start:.1f} s")
     before, after, _ = card.heard(start - 1, stop)
     assert louder(after, before)[1] < 0.5
 
     seen = len(figures)
     latest = wait(lambda: figures[seen + 3 :])[0]
     true = card.quieter(card.now - 2, card.now)
+    times = np.arange(start + 0.5, card.now - 0.25, 0.05)
+    back = next(time for time in times if card.quieter(time, time + 0.25) > true - 3)
+    print(f"Within 3 dB of {true:.1f} dB after {back - start:.1f} s")
     assert not figures[0].attenuation_db.any()
     assert np.allclose(latest.positions, EARS)
     assert abs(latest.attenuation_db.mean() - true) < 4
-    forecasts = ros.status("control")["expected_attenuation_db"]
-    assert np.allclose(latest.expected_attenuation_db, np.fromstring(forecasts, sep=","), atol=1)
+    forecasts = np.fromstring(ros.status("control")["expected_attenuation_db"], sep=",")
+    assert np.allclose(latest.expected_attenuation_db.ravel(), forecasts, atol=1)
     assert 0 < latest.attenuation_dba.mean() < true

@@ -16,7 +16,7 @@ from sfr_ros.core.stream.streaming import convolve
 
 
 @pytest.mark.timeout(200)
-@pytest.mark.parametrize(("seed", "is_old"), [(7, False), (43, False), (16, False), (17, True)])
+@pytest.mark.parametrize(("seed", "is_old"), [(7, False), (50, False), (16, False), (17, True)])
 def test_no_fault_on_a_random_rig_passes_the_bounds_and_a_healthy_loop_loses_nothing(
     seed, is_old, tmp_path
 ):
