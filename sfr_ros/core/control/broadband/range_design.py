@@ -11,7 +11,7 @@ import numpy as np
 
 from sfr_ros.core.analysis.attenuation import Attenuation, compare_spectra
 from sfr_ros.core.control.broadband.controller import Controller
-from sfr_ros.core.control.broadband.design_problem import DesignProblem, is_worth_playing
+from sfr_ros.core.control.broadband.design_problem import UNGUARDED, DesignProblem, is_worth_playing
 from sfr_ros.core.control.broadband.fault_detector import FaultDetector, design_fault_detector
 from sfr_ros.core.control.broadband.moving_targets import MovingTargets
 from sfr_ros.core.control.broadband.plant import Equations
@@ -89,7 +89,8 @@ class _Range:
         untracked, tracked = self._solve()
         home = self._home
         detector = design_fault_detector(home.plant, home.heard, *tracked, untracked)
-        assert detector is not None
+        if detector is None:
+            return Designed(*home.silent(UNGUARDED))
         gain = self._limit_gains(untracked, tracked, detector)
         placed = [self._map.place(pose) for pose in self._poses]
         gains = np.array([self._map.gain(each) for each in placed])
