@@ -32,7 +32,8 @@ _NEW = 1
 _QUIET_DB = 12
 _START_SECONDS = 20
 _TIMED_POSES = 12
-_HALF_CROSSFADE = 0.006
+#: The drive has faded at this share of its peak. A probe after an xrun may play on below that.
+_FADED = 0.25
 _MOVING_LAGS = 800
 _LONG_SECONDS = 60
 _LONG_LAGS = 1280
@@ -153,7 +154,7 @@ def _living_room() -> Iterator[Row]:
 
 
 def _pose_delays(room: MovingRoom) -> list[float]:
-    """Return the seconds from a pose that silences the drive to when half of it is gone."""
+    """Return the seconds from a pose that silences the drive until it has faded."""
     delays = []
     for _ in range(_TIMED_POSES):
         room.tracker = lambda targets: targets
@@ -167,8 +168,7 @@ def _pose_delays(room: MovingRoom) -> list[float]:
         room.tracker = far_away
         room.until(room.now + 0.5)
         drive = np.abs(room.heard(sent[0], sent[0] + 0.4)[2]).max(axis=1)
-        # Its last trace is at the end of the crossfade, of which half is taken off.
-        delays.append(np.flatnonzero(drive > 0.01 * drive.max())[-1] / 8000 - _HALF_CROSSFADE)
+        delays.append(np.flatnonzero(drive > _FADED * drive.max())[-1] / 8000)
     return delays
 
 

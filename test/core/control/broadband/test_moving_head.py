@@ -1,5 +1,6 @@
 """One controller for a range of poses. ``scripts/benchmark heads`` is the long form."""
 
+import copy
 import warnings
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from fault_sweep import Fault
 from helpers import ROOT, nmse
 
 import sfr_ros
+from sfr_ros.core.control.broadband import range_design
 from sfr_ros.core.control.broadband.posing import Posing
 from sfr_ros.core.poses import Motion, posed, random_poses
 from sfr_ros.core.stream.streaming import convolve
@@ -78,6 +80,16 @@ def test_a_random_rig_whose_microphones_the_head_can_touch_is_safe(tmp_path):
     for fault in moving_sweep.tracker_faults(moving):
         tenth, second, _ = moving_sweep.run_fault(moving, loop, fault)
         assert (tenth < 10, second < 3) == (True, True), fault[:2]
+
+
+def test_a_range_that_no_guard_can_watch_is_silent(moving, monkeypatch):
+    """A guard for the still head may just fit where the range's just does not."""
+    monkeypatch.setattr(range_design, "design_fault_detector", lambda *_: None)
+    narrow = copy.copy(moving)
+    vars(narrow).pop("controller", None)
+    narrow.motion, narrow.rng = Motion(0.01, 0), np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="cannot tell a faulty loudspeaker"):
+        assert not narrow.controller.taps.any()
 
 
 @pytest.mark.filterwarnings("ignore:.*(beyond the range|all zeros|Microphone|Upstream|touches)")
