@@ -14,7 +14,7 @@
 #include "engine.h"
 
 enum { INPUTS = 4, OUTPUTS = 4, SENSORS = 3, SPEAKERS = 2, LONGEST = 40, FRAMES = 17 };
-enum { PROGRAMS = 300, TAPS = LONGEST * SENSORS * SPEAKERS, COLLECTED = 50 };
+enum { PROGRAMS = 300, TAPS = LONGEST * SENSORS * SPEAKERS, COLLECTED = 50, PLAYED_PERIODS = 30 };
 static const float LIMIT = 0.25f;
 static const long CHANNELS[SENSORS] = {3, 0, 1};
 static const float SCALES[SENSORS] = {1.0f, 2.0f, 0.5f};
@@ -28,7 +28,7 @@ static const sfr_rules RULES = {
 };
 
 static sfr_engine *engine;
-static atomic_int finished;
+static atomic_int finished, periods;
 static long sounding_frames;
 
 static float noise(unsigned *seed)
@@ -57,6 +57,7 @@ static void *run_audio(void *unused)
             assert(frame[2] == 0.0f && frame[3] == 0.0f);
             sounding_frames += fabsf(frame[0]) > LIMIT / 10;
         }
+        periods++;
         sched_yield();
     }
     return unused;
@@ -138,6 +139,9 @@ static void hand_programs_over(float **taps)
             sched_yield();
         } while (!sfr_offer(engine, &program));
         if (serial % 30 == 0) sfr_restart(engine);
+        /* Some programs play for a while, however the threads are scheduled. */
+        const int until = periods + (serial % 10 == 5 ? PLAYED_PERIODS : 0);
+        while (periods < until) sched_yield();
     }
     assert(oldest > PROGRAMS - 3 * SFR_WAITING_PROGRAMS);
 }
