@@ -54,14 +54,15 @@ class Setup(NamedTuple):
 
 
 @functools.cache
-def headrest(seed, upstream=1, machines=1):
+def headrest(seed, upstream=1, machines=1, shift=0.0):
     """The round trip is 2 ms. Each upstream microphone is 30 cm from its machine."""
     places = np.array([machine_position(seed + 100 * n) for n in range(machines)])
     near = places[:upstream] * (1 - 0.3 / np.linalg.norm(places[:upstream], axis=1, keepdims=True))
+    ears = EARS + (shift, 0, 0)
     both = room(
-        np.vstack([HEADREST, near, EARS]),
+        np.vstack([HEADREST, near, ears]),
         np.vstack([SPEAKERS, places]),
-        propagation_for("head", 343.0, EARS),
+        propagation_for("head", 343.0, ears),
     )
     # Nothing comes back before the card's delay.
     both[:STEP, :, :2] = 0
