@@ -87,9 +87,9 @@ def heard(path):
     return np.vstack([block.audio for block in open_recording([path], Rig()).blocks()])
 
 
-@pytest.mark.parametrize(("form", "step"), [("mcap", 3), ("mcap.zstd", 7), ("db3", 97)])
+@pytest.mark.parametrize(("form", "step"), [("mcap", 1), ("mcap.zstd", 7), ("db3", 97)])
 def test_a_bag_cut_at_any_byte_gives_a_prefix_or_a_message(tmp_path, form, step):
-    """SQLite is read in pages, and zstd in blocks, so there fewer cuts will do."""
+    """SQLite is read in pages, and zstd in blocks, so there a sample of the bytes will do."""
     audio = AUDIO[: 4000 if form == "db3" else 480, :2]
     bag = write_bag(
         tmp_path / "bag", "AudioFrame", audio, 8000, "SQLITE3" if form == "db3" else "MCAP"

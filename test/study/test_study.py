@@ -37,9 +37,7 @@ def test_the_command_writes_every_figure_and_meets_the_reference_values(tmp_path
         pytest.importorskip(module)
     out = tmp_path / "out"
     arguments = ["paper", "--quick", "--out", out, "--data", write_line(tmp_path / "mine.mat")]
-    # Two runs meet the values, in half the time.
-    code = "from sfr_ros.cli import main, paper; paper._QUICK_RUNS = 2; exit(main.main())"
-    subprocess.run(["nice", sys.executable, "-c", code, *arguments], check=True, timeout=280)
+    subprocess.run(["nice", sys.executable, "-m", "sfr_ros", *arguments], check=True, timeout=280)
     page, figures = (out / "index.html").read_text(), sorted(out.glob("*.png"))
     assert len(figures) == 13
     assert all(path.name in page and path.with_suffix(".csv").exists() for path in figures)

@@ -46,6 +46,7 @@ def test_paths_from_a_longer_buffer_serve_and_an_xrun_costs_no_learning(ros, tmp
     assert not figures[0].attenuation_db.any()
     assert np.allclose(latest.positions, EARS)
     assert abs(latest.attenuation_db.mean() - true) < 4
+    assert latest.expected_attenuation_db.mean() < true + 3
     forecasts = np.fromstring(ros.status("control")["expected_attenuation_db"], sep=",")
     assert np.allclose(latest.expected_attenuation_db.ravel(), forecasts, atol=1)
     assert 0 < latest.attenuation_dba.mean() < true

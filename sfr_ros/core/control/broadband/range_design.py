@@ -45,8 +45,8 @@ _TRAINED = (
 )
 _TOUCHES = (
     "Within geometry.motion the targets can come too near to a microphone or a loudspeaker. There "
-    "the controller is turned down, so that a wrong pose does no harm. For more attenuation, move "
-    "those further out, or narrow the range."
+    "the controller does less, and with no good tracker it can make an ear louder. Move those "
+    "further out, or narrow the range."
 )
 
 

@@ -30,7 +30,7 @@ _OFFSETS = 0.035 * np.vstack([np.eye(3), -np.eye(3), _DIAGONALS])
 _TRIED_POSES = 60
 #: The poses nearest to each loudspeaker are picked from this many at the edge.
 _EDGE_POSES = 400
-#: No head dwells at those worst poses, so there a target may get this many times louder: 4 dB.
+#: A head seldom stays at those worst poses, so a target may get this many times louder: 4 dB.
 _MOST_LOUDER_AT_WORST = 2.5
 #: But the model is not trusted where an ear can come within this many metres of a loudspeaker.
 _NEAR_FIELD_METRES = 0.065
