@@ -24,7 +24,7 @@ class OtherDriver(threading.Thread):
         self.played, self.energies = [], []
         self._count, self._points = len(microphones), np.vstack([microphones, speakers])
         self._room, self._noise = dense_stream(paths), noise
-        self._waiting, self._came = {}, threading.Event()
+        self._waiting, self._came = {}, threading.Condition()
         self._publisher = ros.node.create_publisher(PointCloud2, "mic_frames", 512)
         self._decoder = CloudDecoder()
         ros.tap_raw("drive", self._take)
@@ -32,23 +32,28 @@ class OtherDriver(threading.Thread):
 
     def _take(self, raw):
         block = self._decoder.decode(raw)
-        self._waiting[block.first_sample] = block.audio
-        self._came.set()
+        with self._came:
+            self._waiting[block.first_sample] = block.audio
+            self._came.notify()
+
+    def _next_drive(self):
+        """A block that came late does not end the wait, or each one after it would be late too."""
+        with self._came:
+            self._came.wait_for(lambda: max(self._waiting, default=-1) >= self.position, 0.25)
+            return self._waiting.pop(self.position, np.zeros((128, 2)))
 
     def run(self):
         encoder = CloudEncoder()
         while self.running:
-            drive = self._waiting.pop(self.position, np.zeros((128, 2)))
+            drive = self._next_drive()
             alone = self._noise[self.position % len(self._noise) :][:128]
             sound = alone + self._room.process(drive * self.gains)
-            self._came.clear()
             audio = np.c_[sound[:, : self._count], drive]
             frame = Block(audio, 8000, self.position, 0, "a", self._points, loudspeakers=2)
             self._publisher.publish(encoder.encode(frame))
             self.energies.append([np.sum(each[:, self._count :] ** 2) for each in (alone, sound)])
             self.played.append(np.abs(drive).max())
             self.position += 128
-            self._came.wait(0.25)
 
     def loudest(self, seconds=2):
         """The largest drive in the next seconds of the stream."""
