@@ -1,15 +1,15 @@
 /*
  * Following a pose in an exported controller: C99, with no allocation and no library.
  *
- * `sfr export` writes it after controller.c. core/control/broadband/pose_map.py and tracking.py are
- * the same in Python, and the nodes' engine gets its poses from those.
+ * `sfr export` writes it after controller.c. In core/control/broadband, pose_map.py, pose_gate.py
+ * and tracking.py are the same in Python, and the nodes' engine gets its poses from those.
  */
 
 /* The poses */
 
 enum { SFR_COORDINATES = 6, SFR_MOST_DEGREE = 3, SFR_MOST_TERMS = 84 };
-/* One design plays, one fades out, and one is being written. */
-enum { SFR_SLOTS = 3 };
+/* One design plays, one fades out, and one is being written. A step itself writes the spare one. */
+enum { SFR_SLOTS = 3, SFR_SPARE_SLOT = SFR_SLOTS + 1 };
 
 /* For each of the first `lags` frames of each row, what every term adds to each tap. */
 typedef struct {
@@ -28,7 +28,18 @@ typedef struct {
     float head_radius, near_metres, fade_metres;
     sfr_moving_fir feedback, control, estimate, secondary;
     const float *needs, *learned; /* what every term adds, in each weighting */
+    long patience, stream_changes;
+    float jitter_metres, metres_a_sample, tolerated_metres;
 } sfr_tracking;
+
+/* Doubts a stream of poses that freezes or jumps. */
+typedef struct {
+    volatile long age, changes; /* the samples since the pose changed, and the changes in a row */
+    volatile int is_out_of_range;
+    int has_pose, has_jumped;
+    /* The last pose, the last one before a jump, and the sum of the jumps since. */
+    float last[3 * SFR_TARGETS], trusted[3 * SFR_TARGETS], offset[3 * SFR_TARGETS];
+} sfr_gate;
 
 /* Each is a slot's number, counting from 1. With 0, the untracked design plays. */
 typedef struct {
@@ -85,12 +96,11 @@ static inline void sfr_pose_terms(const sfr_tracking *tracking, const float *tar
     }
 }
 
-/* Return the gain. It falls as the targets leave the range, or as the head enters an obstacle. */
-static inline float sfr_pose_gain(const sfr_tracking *tracking, const float *targets,
+/* Return the share of the drive that is left beyond the range, or with the head in an obstacle. */
+static inline float sfr_pose_fade(const sfr_tracking *tracking, const float *targets,
                                   const float *terms)
 {
     const long count = tracking->terms, second = tracking->targets > 1 ? 3 : 0;
-    const float within = sfr_least(sfr_most(sfr_dot(tracking->gains, terms, count), 0.0f), 1.0f);
     float beyond = 0.0f, depth = 0.0f, way[3];
     for (long p = 0; p < tracking->targets; p++) {
         for (long i = 3 * p; i < 3 * p + 3; i++)
@@ -104,7 +114,62 @@ static inline float sfr_pose_gain(const sfr_tracking *tracking, const float *tar
                         0.5f * (targets[axis] + targets[second + axis]);
         depth = sfr_most(depth, tracking->head_radius - sfr_root(sfr_dot(way, way, 3)));
     }
-    return within * sfr_most(1.0f - (beyond + depth) / tracking->fade_metres, 0.0f);
+    return sfr_most(1.0f - (beyond + depth) / tracking->fade_metres, 0.0f);
+}
+
+/* Return the longest way of a target between two poses. A null pointer stands for zeros. */
+static inline float sfr_longest(const float *from, const float *to)
+{
+    float square = 0.0f, way[3];
+    for (int p = 0; p < SFR_TARGETS; p++) {
+        for (int i = 3 * p; i < 3 * p + 3; i++) way[i % 3] = to[i] - (from ? from[i] : 0.0f);
+        square = sfr_most(square, sfr_dot(way, way, 3));
+    }
+    return sfr_root(square);
+}
+
+/* Take a pose that differs from the last one. */
+static inline void sfr_hear_change(sfr_gate *gate, const sfr_tracking *tracking,
+                                   const float *targets)
+{
+    const long gap = gate->age;
+    const float reach = tracking->jitter_metres + (float)gap * tracking->metres_a_sample;
+    gate->age = 0;
+    if (gap >= tracking->patience || !gate->has_pose) {
+        gate->changes = 0;
+        gate->has_jumped = 0;
+    } else if (gate->changes < tracking->stream_changes) {
+        gate->changes = gate->changes + 1;
+    } else if (sfr_longest(gate->last, targets) > reach) {
+        for (int i = 0; i < 3 * SFR_TARGETS; i++) gate->offset[i] += targets[i] - gate->last[i];
+        gate->has_jumped = 1;
+    }
+    if (sfr_least(sfr_longest(0, gate->offset), sfr_longest(gate->trusted, targets)) <=
+        tracking->tolerated_metres)
+        gate->has_jumped = 0;
+    if (!gate->has_jumped) {
+        sfr_copy(gate->trusted, targets, sizeof gate->trusted);
+        sfr_clear(gate->offset, sizeof gate->offset);
+    }
+    sfr_copy(gate->last, targets, sizeof gate->last);
+    gate->has_pose = 1;
+}
+
+/* Take what the tracker says, and return whether it is a pose that is not in doubt. */
+static inline int sfr_passes(sfr_gate *gate, const sfr_tracking *tracking, const float *targets)
+{
+    float terms[SFR_MOST_TERMS];
+    int has_changed = !gate->has_pose;
+    if (!sfr_is_pose(tracking, targets)) {
+        gate->is_out_of_range = 0;
+        return 0;
+    }
+    for (int i = 0; i < 3 * SFR_TARGETS; i++) has_changed |= targets[i] != gate->last[i];
+    if (has_changed) sfr_hear_change(gate, tracking, targets);
+    sfr_pose_terms(tracking, targets, terms);
+    gate->is_out_of_range = sfr_pose_fade(tracking, targets, terms) < 1.0f;
+    if (gate->changes >= tracking->stream_changes && gate->age >= tracking->patience) return 0;
+    return !gate->has_jumped;
 }
 
 /* Point `fir` to its taps at a pose, which it writes at `*taps`, and move `*taps` past those. */
@@ -122,19 +187,24 @@ static inline void sfr_move_fir(sfr_fir *fir, const sfr_moving_fir *moving, long
     *taps += rows * fir->lags * channels;
 }
 
-/* Write a pose's design into `slot`, and its taps into `taps`. With no pose it is `untracked`. */
+/*
+ * Write a pose's design into `slot`, and its taps into `taps`. With no pose, or one that is in
+ * doubt, it is `untracked`. That is silent if the pose is out of range.
+ */
 static inline void sfr_write_slot(const sfr_design *untracked, const sfr_tracking *tracking,
-                                  const float *targets, sfr_design *slot, float *taps)
+                                  sfr_gate *gate, const float *targets, sfr_design *slot,
+                                  float *taps)
 {
     const long sensors = untracked->sensors, drives = untracked->loudspeakers;
     const long watched = untracked->watched, count = tracking->terms;
     sfr_design design;
     sfr_copy(&design, untracked, sizeof design);
-    if (sfr_is_pose(tracking, targets)) {
+    if (sfr_passes(gate, tracking, targets)) {
         const long rows = SFR_HALVES * watched;
         float terms[SFR_MOST_TERMS];
         sfr_pose_terms(tracking, targets, terms);
-        design.gain = sfr_pose_gain(tracking, targets, terms);
+        design.gain = sfr_least(sfr_most(sfr_dot(tracking->gains, terms, count), 0.0f), 1.0f);
+        design.gain *= sfr_pose_fade(tracking, targets, terms);
         sfr_move_fir(&design.control, &tracking->control, drives, sensors, terms, count, &taps);
         sfr_move_fir(&design.feedback, &tracking->feedback, sensors, drives, terms, count, &taps);
         sfr_move_fir(&design.estimate, &tracking->estimate, rows, sensors, terms, count, &taps);
@@ -145,6 +215,8 @@ static inline void sfr_write_slot(const sfr_design *untracked, const sfr_trackin
             design.needs[w] = sfr_most(design.needs[w] + needs, 0.0f);
             design.learned[w] = sfr_most(design.learned[w] + learned, 0.0f);
         }
+    } else if (gate->is_out_of_range) {
+        design.gain = 0.0f;
     }
     sfr_copy(slot, &design, sizeof design);
 }
@@ -158,11 +230,25 @@ static inline int sfr_vacant_slot(sfr_turns *turns)
     return slot;
 }
 
+/* Let a sample pass. When a stream of poses freezes, the untracked design waits in the spare slot. */
+static inline void sfr_age_pose(sfr_gate *gate, const sfr_tracking *tracking, sfr_turns *turns,
+                                sfr_design *slots, const sfr_design *untracked)
+{
+    if (gate->age == tracking->patience && gate->changes >= tracking->stream_changes) {
+        sfr_copy(slots + SFR_SPARE_SLOT - 1, untracked, sizeof *untracked);
+        if (gate->is_out_of_range) slots[SFR_SPARE_SLOT - 1].gain = 0.0f;
+        turns->waiting = SFR_SPARE_SLOT;
+    }
+    if (gate->age <= tracking->patience) gate->age = gate->age + 1;
+}
+
 /* Move the crossfade on, take up a waiting design once it is over, and return what plays. */
-static inline const sfr_design *sfr_take_turn(sfr_turns *turns, sfr_design *slots,
+static inline const sfr_design *sfr_take_turn(sfr_gate *gate, const sfr_tracking *tracking,
+                                              sfr_turns *turns, sfr_design *slots,
                                               const sfr_design *untracked)
 {
     const long crossfade = untracked->rules.pose_crossfade;
+    sfr_age_pose(gate, tracking, turns, slots, untracked);
     if (turns->crossfade_left) turns->crossfade_left--;
     if (!turns->crossfade_left && turns->waiting) {
         turns->former = turns->playing;

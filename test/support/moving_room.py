@@ -31,7 +31,7 @@ class MovingRoom(CompiledRoom):
         home, changes = moving_paths(self._simulation, self._rig, range(count // POSE_STEP))
         paths = np.repeat(home[None, :lags], 1 + len(changes), axis=0)
         paths[1:, : changes.shape[1]] += changes
-        noise = LEVEL * looped(moving_noise(self._simulation, self._rig, count + 400), count)
+        noise = LEVEL * looped(moving_noise(self._simulation, self._rig, 0, count + 400), count)
         super().__init__(ros, folder, 16000, [(paths, noise)], deadline, lags)
         self.tracker = lambda targets: targets
         self._publisher = ros.node.create_publisher(PoseArray, "targets", 1)

@@ -1,5 +1,6 @@
 """The sweep of faults with a head that moves, and with a tracker that fails."""
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ from helpers import ROOT
 from random_rigs import direction
 
 import sfr_ros
-from sfr_ros.core.poses import Motion, random_poses
+from sfr_ros.core.geometry import distances
+from sfr_ros.core.poses import Motion, posed, random_poses
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.sources.simulated.moving_head import MovingSimulation
 
@@ -21,6 +23,11 @@ from sfr_ros.sources.simulated.moving_head import MovingSimulation
 TRACKER_LAG = 2
 _CHANGE_LAGS = 224
 OWN_MOVEMENT = ROOT / "config" / "head_movement.csv"
+#: A head leans to the edge of its range between these seconds of the run, and then sways this far.
+_LEAN_SECONDS = (0.4, 1.0)
+_SWAY_METRES = 0.001
+#: It keeps its centre this far from a microphone, and an ear this far from a loudspeaker's centre.
+_HEAD_METRES, _CONE_METRES = 0.09, 0.04
 
 
 class Head(NamedTuple):
@@ -40,9 +47,9 @@ def moving_paths(simulation, rig, poses):
     return paths, changes
 
 
-def moving_noise(simulation, rig, samples):
+def moving_noise(simulation, rig, first, samples):
     ears = simulation.at_targets(rig.targets)[0]
-    return np.c_[simulation.noise(0, samples), ears.hear(0, samples)]
+    return np.c_[simulation.noise(first, samples), ears.hear(first, samples)]
 
 
 def random_rig(seed, movement):
@@ -88,14 +95,32 @@ class MovingRig:
         self.rng = np.random.default_rng([rig.simulation.seed, 31])
         self.rig, self.motion, self._window = rig, Motion(*motion), window
         simulation = MovingSimulation(rig)
+        self.learned = moving_noise(simulation, rig, 0, LEARNED)
+        self._play(simulation)
+
+    def leaning(self, loudspeaker, folder):
+        """The same rig and controller, with a head that stays as near to this as it can get."""
+        rig, other = self.rig, copy.copy(self)
+        other.controller = self.controller
+        times = np.arange(0, (LEARNED + PLAYED) / 8000 + 1, 1 / 60)
+        shares = np.interp(times - LEARNED / 8000, _LEAN_SECONDS, (0, 1))
+        shift, turn = _nearest_lean(rig, self.motion, loudspeaker)
+        sway = _SWAY_METRES * np.sin(np.outer(times, (5, 7, 9)))
+        steps = zip(shares, sway, strict=True)
+        poses = [posed(rig.targets, share * shift + way, share * turn) for share, way in steps]
+        np.savetxt(folder / "lean.csv", np.c_[times, np.reshape(poses, (len(times), -1))])
+        other._play(MovingSimulation(rig.changed({"simulation.head": str(folder / "lean.csv")})))
+        return other
+
+    def _play(self, simulation):
+        rig = self.rig
         poses = LEARNED // POSE_STEP + np.arange(PLAYED // POSE_STEP + 2)
         paths, changes = moving_paths(simulation, rig, poses)
         changes = np.pad(changes, ((0, 0), (0, _CHANGE_LAGS), (0, 0), (0, 0)))[:, :_CHANGE_LAGS]
         reported = simulation.targets_at((poses - TRACKER_LAG) * POSE_STEP, rig.targets)
         self.head = Head(changes, reported)
         self.setup = Setup(None, paths[:PATH_LAGS], len(rig.microphones), 2)
-        audio = moving_noise(simulation, rig, LEARNED + PLAYED)
-        self.learned, self.audio = np.split(audio, [LEARNED])
+        self.audio = moving_noise(simulation, rig, LEARNED, PLAYED)
 
     @cached_property
     def controller(self):
@@ -108,6 +133,46 @@ class MovingRig:
         return sfr_ros.design_controller(
             fir, self.learned[:, :count], *others, window=self._window, motion=self.motion
         )
+
+
+def _nearest_lean(rig, motion, loudspeaker):
+    """The shift and the turn within the range that bring an ear nearest to this loudspeaker."""
+    rng = np.random.default_rng(loudspeaker)
+    sizes = np.minimum(rng.uniform(0, 3, (2, 3000, 1)), 1)
+    shifts = motion.metres * sizes[0] * direction(rng, 3000)
+    axes = direction(rng, 3000) * (1, 0, 1)
+    turns = np.radians(motion.degrees) * sizes[1] * axes / np.linalg.norm(axes, axis=1)[:, None]
+    obstacles = np.vstack([rig.microphones, rig.loudspeakers])
+
+    def gap(lean):
+        gaps = distances(posed(rig.targets, *lean), rig.loudspeakers)
+        is_clear = distances(lean[0][None], obstacles).min() > _HEAD_METRES
+        return gaps[:, loudspeaker].min() if is_clear and gaps.min() > _CONE_METRES else np.inf
+
+    return min(zip(shifts, turns, strict=True), key=gap)
+
+
+def leaning_faults(rig):
+    """For a ``leaning`` head. The tracker freezes before it leans, and jumps once it is there."""
+    rng, good, home = rig.rng, rig.head.reported, rig.rig.targets
+    seconds = (np.arange(len(good)) * POSE_STEP / 8000)[:, None, None]
+    is_frozen, is_late = seconds > _LEAN_SECONDS[0], seconds > FAULT_AT / 8000
+    edge = random_poses(home, rig.motion, 2, at_edge=True, seed=rng.integers(1000))
+    sway = good - good[-1]
+    back = (home - good[-1]).mean(axis=0) + 1e-9
+    away = good[-1] - rig.rig.loudspeakers[:, None]
+    away = away.reshape(-1, 3)[np.linalg.norm(away, axis=2).argmin()]
+    ways = [*direction(rng, 2), *(way / np.linalg.norm(way) for way in (back, away))]
+    faults = {
+        "works": [good],
+        "freezes": [np.where(is_frozen, good[np.argmax(is_frozen)], good)],
+        "jumps": [np.where(is_late, pose, good) for pose in (home, home + sway, *(edge[:, None] + sway))],
+        "is 3 cm off": [good + 0.03 * way for way in ways],
+        "is lost": [np.where(is_late, 0, good), np.nan * good],
+    }
+    for name, runs in faults.items():
+        for index, reported in enumerate(runs):
+            yield Fault(f"a leaning head's tracker {name}", str(index), reported=reported)
 
 
 def tracker_faults(rig):

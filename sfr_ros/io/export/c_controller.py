@@ -84,8 +84,9 @@ def c_controller(controller: Controller, name: str, about: list[str], factor: in
     parts: list[Part] = []
     playing = f"&{name}_exported"
     if tracking:
-        parts.append(c_tracking(tracking, filters, name))
-        playing = f"{name}_take_turn(&state->turns, state->slots, {playing})"
+        parts.append(c_tracking(tracking, filters, name, controller.sample_rate))
+        following = f"&state->gate, &{name}_poses, &state->turns, state->slots"
+        playing = f"{name}_take_turn({following},\n        {playing})"
     if factor > 1:
         parts.append(c_resampling(controller, factor, name))
     tables = "".join(floats(f"{name}_{part}_taps", fir.rows) for part, fir in filters.items())

@@ -4,6 +4,7 @@ from string import Template
 
 import numpy as np
 
+from sfr_ros.core.control.broadband import pose_gate
 from sfr_ros.core.control.broadband.controller_filters import Fir
 from sfr_ros.core.control.broadband.pose_map import NEAR_METRES
 from sfr_ros.core.control.broadband.tracking import Tracking
@@ -24,19 +25,21 @@ static const ${name}_tracking ${name}_poses = $fields;
 """)
 _STATE = Template("""\
     ${name}_turns turns;
-    ${name}_design slots[${NAME}_SLOTS];
+    ${name}_gate gate;
+    ${name}_design slots[${NAME}_SPARE_SLOT];
     float slot_taps[${NAME}_SLOTS][$taps];
 """)
 _MOVE = Template("""\
 /*
  * Say where the targets are now: x, y and z of each in turn, in metres. With a null pointer, zeros
- * or NaN, the controller for the whole range plays, as it does at first. Call it from one place,
- * which ${name}_step may interrupt on the same core. It takes $products multiplications.
+ * or NaN, the controller for the whole range plays, as it does at first. So it does when a stream
+ * of poses freezes or jumps. Call it from one place, which ${name}_step may interrupt on the same
+ * core. It takes $products multiplications.
  */
 static inline void ${name}_move(${name}_state *state, const void *targets)
 {
     const int slot = ${name}_vacant_slot(&state->turns);
-    ${name}_write_slot(&${name}_exported, &${name}_poses, (const float *)targets,
+    ${name}_write_slot(&${name}_exported, &${name}_poses, &state->gate, (const float *)targets,
         state->slots + slot - 1, state->slot_taps[slot - 1]);
     state->turns.waiting = slot;
 }
@@ -50,9 +53,9 @@ def lags_that_move(tracking: Tracking) -> dict[str, np.ndarray]:
     return changes | {"feedback": tracking.feedback[:, 1:]}
 
 
-def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str) -> Part:
+def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str, sample_rate: float) -> Part:
     """Return the tables of the poses, and ``sfr_move``."""
-    poses = tracking.poses
+    poses, gate = tracking.poses, pose_gate.PoseGate(sample_rate)
     moving = {
         part: changes[:, filters[part].delay :]
         for part, changes in lags_that_move(tracking).items()
@@ -84,6 +87,11 @@ def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str) -> Part:
         "fade_metres": literal(poses.fade_metres),
         **{part: f"{{{each.shape[1]}, {name}_{part}_changes}}" for part, each in moving.items()},
         **{part: f"{name}_{part}" for part in ("needs", "learned")},
+        "patience": gate.patience,
+        "stream_changes": pose_gate.STREAM_CHANGES,
+        "jitter_metres": literal(pose_gate.JITTER_METRES),
+        "metres_a_sample": literal(gate.metres_a_sample),
+        "tolerated_metres": literal(pose_gate.TOLERATED_METRES),
     }
     names = {"name": name, "NAME": name.upper()}
     taps = sum(filters[part].rows.size for part in _MOVING_FILTERS)
@@ -101,5 +109,5 @@ def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str) -> Part:
         members=_STATE.substitute(names, taps=taps),
         functions=_MOVE.substitute(names, products=sum(each.size for each in moving.values())),
         products=filters["control"].rows.size + round(2 * moving_share * feedback.rows.size),
-        floats=_SLOTS * (taps + _DESIGN_FLOATS),
+        floats=_SLOTS * taps + (_SLOTS + 1) * _DESIGN_FLOATS + 3 * poses.home.size,
     )

@@ -1,10 +1,12 @@
 """Taking each pose straight to the controller in the audio callback."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from sfr_ros.core.control.broadband.pose_gate import PoseGate
 from sfr_ros.core.control.broadband.pose_map import PoseMap
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.pose_input import LatestFrame, PoseInput
@@ -24,6 +26,8 @@ class HeadTracking:
         self.pose: np.ndarray | None = None
         self._node = node
         self._callback = callback
+        self._poses: PoseMap | None = None
+        self._gate = PoseGate(callback.setup.sample_rate)
         self._filter_targets: np.ndarray | None = None
         self._input = PoseInput(node, latest, self._move)
 
@@ -35,10 +39,12 @@ class HeadTracking:
             self._input.forget()
             self._move(targets)
 
-    def review(self) -> None:
-        """Play untracked once the tracker is lost."""
-        if self.pose is not None and self._input.is_lost:
-            self._move(None)
+    def review(self, poses: PoseMap | None) -> None:
+        """Take the loaded controller's range. Play untracked once the tracker is lost or frozen."""
+        self._poses = poses
+        if self._gate.reported is not None and self._input.is_lost:
+            self._gate.hear(None, self._now())
+        self._follow()
 
     def forget(self) -> None:
         """Drop the pose, since the frames that give it have changed."""
@@ -56,15 +62,27 @@ class HeadTracking:
         self._input.close()
 
     def _describe(self, poses: PoseMap) -> tuple[str, str]:
-        fault = self._input.fault
-        if self.pose is None:
+        fault, reported = self._input.fault, self._gate.reported
+        if reported is None:
             return fault and f"{fault} {_UNTRACKED}", "untracked"
-        if self.pose.shape != poses.home.shape:
-            text = f"The tracker gives {len(self.pose)} targets, and not {len(poses.home)}."
+        if reported.shape != poses.home.shape:
+            text = f"The tracker gives {len(reported)} targets, and not {len(poses.home)}."
             return f"{text} {_UNTRACKED}", "untracked"
-        text = poses.describe(self.pose)
+        now = self._now()
+        text = self._gate.describe(now, poses)
+        if self._gate.passed(now, poses) is None:
+            return text, "untracked"
         return text or fault, "out of range" if text else "tracked"
 
     def _move(self, pose: np.ndarray | None) -> None:
-        self.pose = pose
-        self._callback.move(pose)
+        self._gate.hear(pose, self._now())
+        self._follow()
+
+    def _follow(self) -> None:
+        pose = self._gate.passed(self._now(), self._poses)
+        if pose is not self.pose:
+            self.pose = pose
+            self._callback.move(pose)
+
+    def _now(self) -> int:
+        return round(time.monotonic() * self._callback.setup.sample_rate)

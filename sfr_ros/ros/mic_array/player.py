@@ -102,7 +102,7 @@ class Player:
     def _track(self) -> None:
         callback, loader = self._source.callback, self._loader
         if self.tracking:
-            self.tracking.review()
+            self.tracking.review(loader.poses if loader else None)
         elif callback and loader and (self._node.rig.motion or loader.poses):
             self.tracking = HeadTracking(self._node, callback, self._latest_frame)
 

@@ -11,6 +11,8 @@ from sfr_ros.ros.runtime.pose_input import TARGETS_TOPIC
 
 #: It reports after each frame that ends this many seconds or more after its last report.
 _LEAST_GAP_SECONDS = 0.014
+#: Like a real one it never repeats a pose, which would be taken for a freeze.
+_JITTER_METRES = 1e-7
 
 
 class SimulatedTracker:
@@ -27,6 +29,7 @@ class SimulatedTracker:
         if targets is None or gap < _LEAST_GAP_SECONDS:
             return
         self._reported_at = frame.end
+        targets = targets + _JITTER_METRES * np.sin(frame.end)
         poses = [Pose(position=Point(x=x, y=y, z=z)) for x, y, z in targets.tolist()]
         message = PoseArray(poses=poses)
         message.header.frame_id = frame.frame_id

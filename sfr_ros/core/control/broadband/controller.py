@@ -8,6 +8,7 @@ from sfr_ros.core.analysis.attenuation import describe_attenuation
 from sfr_ros.core.archive import pack
 from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.control.broadband.controller_filters import ControllerFilters
+from sfr_ros.core.control.broadband.pose_gate import PoseGate
 from sfr_ros.core.control.broadband.rules import rules_at
 from sfr_ros.core.control.broadband.sensor_faults import SensorWarnings
 from sfr_ros.core.control.broadband.stream import ControllerStream
@@ -95,7 +96,8 @@ class Controller:
     def stream(self) -> ControllerStream:
         """Return a new stream, which fades in from silence. It warns of a failed sensor."""
         sensors = SensorWarnings(self.loop.microphones, self.signature, self.sample_rate, self.band)
-        return ControllerStream(self.loop, rules_at(self.sample_rate), sensors, self.tracking)
+        following = (self.tracking, PoseGate(self.sample_rate)) if self.tracking else None
+        return ControllerStream(self.loop, rules_at(self.sample_rate), sensors, following)
 
     def save(self, path: PathLike) -> None:
         """Write the controller to ``path``. An earlier file is replaced whole or not at all."""

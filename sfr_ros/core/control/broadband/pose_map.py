@@ -91,12 +91,12 @@ class PoseMap(NamedTuple):
             f"A pose must be numbers of shape {self.home.shape}: x, y and z of each target."
         )
 
-    def describe(self, targets: np.ndarray) -> str:
+    def describe(self, targets: np.ndarray, is_muted: bool = False) -> str:
         """Return a sentence, unless the controller of this pose plays in full."""
         if not is_pose(targets):
             return "A pose is all zeros or not finite, so the controller plays untracked."
         placed = self.place(targets)
-        outcome = "turned down" if self.fade(placed) else "silent"
+        outcome = "silent" if is_muted or not self.fade(placed) else "turned down"
         if placed.beyond:
             return (
                 f"The targets are beyond the range of geometry.motion, so the drive is {outcome}."

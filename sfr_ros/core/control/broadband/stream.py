@@ -19,6 +19,7 @@ from sfr_ros.core.control.broadband.controller_filters import (
     running_filters,
 )
 from sfr_ros.core.control.broadband.guard import Guard
+from sfr_ros.core.control.broadband.pose_gate import PoseGate
 from sfr_ros.core.control.broadband.rules import Rules
 from sfr_ros.core.control.broadband.sensor_faults import SensorWarnings
 from sfr_ros.core.control.broadband.tracking import Tracking
@@ -34,11 +35,11 @@ class ControllerStream:
         loop: ControllerFilters,
         rules: Rules,
         monitor: SensorWarnings | None = None,
-        tracking: Tracking | None = None,
+        following: tuple[Tracking, PoseGate] | None = None,
     ) -> None:
         _, loudspeakers, sensors = loop.control.shape
         self._loop = self._untracked = loop
-        self._tracking = tracking
+        self._following = following
         # The filters of a pose that waits for the crossfade to end, and what was last said of one.
         self._waiting: ControllerFilters | None = None
         self._caution = ""
@@ -73,20 +74,16 @@ class ControllerStream:
         """Follow the (P, 3) targets from the next sample on. With None, play ``Controller.taps``.
 
         Zeros or NaN, as from a tracker that has lost its markers, count as None. They give a
-        ``UserWarning``, and so does a pose for which the drive is turned down.
+        ``UserWarning``, and so does a pose for which the drive is turned down. A lone pose holds
+        for good. A stream of poses that freezes or jumps counts as None too, with a warning.
         """
-        if self._tracking is None:
+        if self._following is None:
             if targets is not None:
                 raise SfrError("This controller is for a still head. Design it with motion.")
             return
-        caution = ""
-        if targets is not None:
-            targets = self._tracking.poses.checked(targets)
-            caution = self._tracking.poses.describe(targets)
-        if caution and caution != self._caution:
-            warnings.warn(caution, stacklevel=2)
-        self._caution = caution
-        self._waiting = self._tracking.filters_at(self._untracked, targets)
+        tracking, gate = self._following
+        gate.hear(None if targets is None else tracking.poses.checked(targets), self._heard)
+        self._take_pose(tracking, gate)
 
     def fade_to(self, loop: ControllerFilters, samples: int) -> None:
         """Give way to other filters for the same sensors and loudspeakers."""
@@ -109,6 +106,8 @@ class ControllerStream:
         drive = np.empty((len(heard), self._loop.control.shape[1]), np.float32)
         noise = heard.copy()
         for n, frame in enumerate(noise):
+            if self._following and self._heard == self._following[1].freezes_at:
+                self._take_pose(*self._following)
             if self._waiting and not self.is_crossfading:
                 self.fade_to(self._waiting, self._rules.pose_crossfade)
                 self._waiting = None
@@ -118,6 +117,14 @@ class ControllerStream:
         if self._monitor:
             self._monitor.add(heard, noise)
         return drive
+
+    def _take_pose(self, tracking: Tracking, gate: PoseGate) -> None:
+        caution = gate.describe(self._heard, tracking.poses)
+        if caution and caution != self._caution:
+            warnings.warn(caution, stacklevel=3)
+        self._caution = caution
+        pose = gate.passed(self._heard, tracking.poses)
+        self._waiting = tracking.filters_at(self._untracked, pose)
 
     def _joined(self, block: np.ndarray, upstream: Any) -> np.ndarray:
         count = self._loop.microphones

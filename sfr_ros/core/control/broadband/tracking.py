@@ -7,6 +7,9 @@ import numpy as np
 from sfr_ros.core.control.broadband.controller_filters import ControllerFilters, Fir
 from sfr_ros.core.control.broadband.pose_map import PoseMap, is_pose
 
+#: Stands for a pose at which nothing may play.
+SILENCE = np.zeros((0, 3))
+
 
 class Tracking(NamedTuple):
     """What each of J terms adds to the untracked controller. A filter's change may be shorter.
@@ -38,6 +41,8 @@ class Tracking(NamedTuple):
 
     def filters_at(self, loop: ControllerFilters, targets: np.ndarray | None) -> ControllerFilters:
         """Return the filters for these (P, 3) targets. With no pose, they are ``loop`` itself."""
+        if targets is SILENCE:
+            return loop._replace(gain=0.0)
         if targets is None or targets.shape != self.poses.home.shape or not is_pose(targets):
             return loop
         placed = self.poses.place(targets)

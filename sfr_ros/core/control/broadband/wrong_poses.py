@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core.control.broadband.design_problem import DesignProblem
+from sfr_ros.core.control.broadband.pose_gate import TOLERATED_METRES
 from sfr_ros.core.control.broadband.pose_map import PoseMap
 from sfr_ros.core.control.broadband.wiener import response
 from sfr_ros.core.geometry import distances
@@ -25,7 +26,7 @@ _MOST_LOUDER = 1.4
 _USUAL_SHARE = 0.55
 #: The shifts by which a tracker may be off, in metres: along each axis and each diagonal.
 _DIAGONALS = np.array(list(product((-1, 1), repeat=3))) / np.sqrt(3)
-_OFFSETS = 0.035 * np.vstack([np.eye(3), -np.eye(3), _DIAGONALS])
+_OFFSETS = TOLERATED_METRES * np.vstack([np.eye(3), -np.eye(3), _DIAGONALS])
 #: It is tried at this many poses within the range, and as many at its edge.
 _TRIED_POSES = 60
 #: The poses nearest to each loudspeaker are picked from this many at the edge.

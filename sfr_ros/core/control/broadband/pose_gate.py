@@ -1,0 +1,95 @@
+"""Doubting poses that no head would give. ``sfr_gate`` in native/tracking.c is the same in C.
+
+A wrong pose can make an ear louder, and the microphones cannot show it. So a tracker is judged by
+its poses alone: a head never keeps exactly still, and it never jumps. Poses that are set by hand do
+both, so only a stream of changing poses is judged.
+"""
+
+import numpy as np
+
+from sfr_ros.core.control.broadband.pose_map import PoseMap, is_pose
+from sfr_ros.core.control.broadband.tracking import SILENCE
+
+#: A tracker is frozen once its pose has not changed for this many seconds.
+_FROZEN_SECONDS = 0.25
+#: Poses are a stream after this many changes, each sooner than that.
+STREAM_CHANGES = 8
+#: A step is a jump if it is longer than this jitter, plus what this speed allows. Real ears in
+#: conversation reach 0.75 m/s.
+JITTER_METRES = 0.02
+_FASTEST_METRES_A_SECOND = 1.0
+#: The design bears a tracker that is off by this many metres, so a jump ends that near its start.
+TOLERATED_METRES = 0.035
+
+_FROZEN = "The tracker has stopped, or repeats one pose."
+_JUMPED = "The tracker has jumped faster than a head can move, and has not come back."
+
+
+class PoseGate:
+    """Passes a tracker's poses on while they are plausible. Its times are in samples."""
+
+    def __init__(self, sample_rate: float) -> None:
+        self.patience = max(round(_FROZEN_SECONDS * sample_rate), 1)
+        self.metres_a_sample = _FASTEST_METRES_A_SECOND / sample_rate
+        #: What the tracker says now, which may be no pose.
+        self.reported: np.ndarray | None = None
+        self._last = np.zeros((0, 3))
+        self._changed_at = 0
+        self._changes = 0
+        # The last pose before a jump, and the sum of the jumps since.
+        self._trusted = self._last
+        self._offset = self._last
+
+    @property
+    def freezes_at(self) -> int | None:
+        """When a stream is frozen, unless its pose changes before."""
+        return self._changed_at + self.patience if self._changes >= STREAM_CHANGES else None
+
+    def hear(self, targets: np.ndarray | None, now: int) -> None:
+        """Take the (P, 3) targets, or None."""
+        self.reported = targets
+        if targets is None or not is_pose(targets) or np.array_equal(targets, self._last):
+            return
+        gap = now - self._changed_at
+        if gap >= self.patience or targets.shape != self._last.shape:
+            self._changes, self._offset = 0, np.zeros_like(targets)
+        elif self._changes < STREAM_CHANGES:
+            self._changes += 1
+        elif _longest(targets - self._last) > JITTER_METRES + gap * self.metres_a_sample:
+            self._offset = self._offset + targets - self._last
+        if not self._offset.any() or self._is_back(targets):
+            self._trusted, self._offset = targets, np.zeros_like(targets)
+        self._last, self._changed_at = targets, now
+
+    def doubt(self, now: int) -> str:
+        """Return a sentence, while the tracker is frozen or has jumped."""
+        if self.freezes_at is not None and now >= self.freezes_at:
+            return _FROZEN
+        return _JUMPED if self._offset.any() else ""
+
+    def passed(self, now: int, poses: PoseMap | None) -> np.ndarray | None:
+        """Return the pose to play. A doubted one gives None, or ``SILENCE`` if out of range."""
+        targets = self.reported
+        if targets is None or not is_pose(targets) or not self.doubt(now):
+            return targets
+        fits = poses is not None and targets.shape == poses.home.shape
+        return SILENCE if poses and fits and poses.fade(poses.place(targets)) < 1 else None
+
+    def describe(self, now: int, poses: PoseMap) -> str:
+        """Return a sentence or two, unless there is no pose or it plays in full."""
+        targets = self.reported
+        if targets is None:
+            return ""
+        passed = self.passed(now, poses)
+        if passed is None:
+            return f"{self.doubt(now)} The controller plays untracked."
+        if passed is SILENCE:
+            return f"{poses.describe(targets, is_muted=True)} {self.doubt(now)}"
+        return poses.describe(targets)
+
+    def _is_back(self, targets: np.ndarray) -> bool:
+        return min(_longest(self._offset), _longest(targets - self._trusted)) <= TOLERATED_METRES
+
+
+def _longest(ways: np.ndarray) -> float:
+    return float(np.linalg.norm(ways, axis=1).max())
