@@ -23,6 +23,7 @@ from sfr_ros.cli.simulate import rehearse
 from sfr_ros.core.analysis.attenuation import attenuation
 from sfr_ros.core.control.broadband.controller import Controller, encode_controller
 from sfr_ros.core.control.broadband.trials import together
+from sfr_ros.core.geometry import distances
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.simulated.rehearsal import Rehearsal
 
@@ -100,8 +101,12 @@ def _sweep(seed: int) -> list[tuple[str, float, float, float, int]]:
             return []
         loop = CompiledLoop(moving.controller, folder, "-O2", "-march=native")
         faults = [Fault("no fault", ""), *moving_sweep.all_faults(moving)]
+        runs = [(moving, fault) for fault in faults]
+        for loudspeaker in distances(rig.targets, rig.loudspeakers).min(axis=0).argsort()[:2]:
+            leaning = moving.leaning(loudspeaker, folder)
+            runs += [(leaning, fault) for fault in moving_sweep.leaning_faults(leaning)]
         return [
-            (fault.kind, *moving_sweep.run_fault(moving, loop, fault), seed) for fault in faults
+            (fault.kind, *moving_sweep.run_fault(head, loop, fault), seed) for head, fault in runs
         ]
 
 

@@ -166,7 +166,9 @@ def leaning_faults(rig):
     faults = {
         "works": [good],
         "freezes": [np.where(is_frozen, good[np.argmax(is_frozen)], good)],
-        "jumps": [np.where(is_late, pose, good) for pose in (home, home + sway, *(edge[:, None] + sway))],
+        "jumps": [
+            np.where(is_late, pose, good) for pose in (home, home + sway, *(edge[:, None] + sway))
+        ],
         "is 3 cm off": [good + 0.03 * way for way in ways],
         "is lost": [np.where(is_late, 0, good), np.nan * good],
     }
@@ -185,6 +187,8 @@ def tracker_faults(rig):
         "freezes": [np.where(is_late, pose, good) for pose in (good[start], furthest)],
         "jumps": [np.where(is_late, pose, good) for pose in edge[::2]],
         "is 3 cm off": [good + 0.03 * way for way in direction(rng, 3)],
+        # No stream begins, so nothing casts doubt on these.
+        "is stuck from the start": [0 * good + pose for pose in (furthest, *edge)],
         "is lost": [np.where(is_late, 0, good), np.nan * good],
     }
     is_glitch = rng.random((len(good), 1, 1)) < 0.2

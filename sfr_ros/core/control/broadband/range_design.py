@@ -18,7 +18,12 @@ from sfr_ros.core.control.broadband.plant import Equations
 from sfr_ros.core.control.broadband.pose_map import PoseMap, make_pose_map
 from sfr_ros.core.control.broadband.posing import Posing
 from sfr_ros.core.control.broadband.tracking import CHANGES, Tracking
-from sfr_ros.core.control.broadband.wrong_poses import Controllers, GainLimits, allowance_at_worst
+from sfr_ros.core.control.broadband.wrong_poses import (
+    Controllers,
+    GainLimits,
+    allowance_at_worst,
+    untracked_gain,
+)
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.poses import Motion, random_poses
 from sfr_ros.core.stream.streaming import padded_alike
@@ -45,8 +50,8 @@ _TRAINED = (
 )
 _TOUCHES = (
     "Within geometry.motion the targets can come too near to a microphone or a loudspeaker. There "
-    "the controller does less, and with no good tracker it can make an ear louder. Move those "
-    "further out, or narrow the range."
+    "the controller does less, and a wrong pose does more harm. Move those further out, or narrow "
+    "the range."
 )
 
 
@@ -143,7 +148,7 @@ class _Range:
         for index, pose in enumerate(self._poses):
             problem = self._problem(index)
             limits.add(pose, problem, problem.safe_gain(tracked[index], detector))
-            gain = min(gain, lone.harmless_gains(problem)[0])
+            gain = min(gain, untracked_gain(lone, problem))
         assert home.filter.loudspeakers is not None
         speakers = home.filter.loudspeakers.positions
         nearest = limits.nearest_poses(speakers)
@@ -151,7 +156,7 @@ class _Range:
             problem = self._posing.posed(home, self._posing.nearest_clear(pose)).problem(home)
             allowance = allowance_at_worst(problem.filter.targets, nearest, speakers)
             limits.add(pose, problem, allowance=allowance)
-            gain = min(gain, lone.harmless_gains(problem, allowance)[0])
+            gain = min(gain, untracked_gain(lone, problem, allowance))
         self._map = self._map._replace(gains=limits.fit())
         return gain
 

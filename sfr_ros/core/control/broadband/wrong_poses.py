@@ -1,8 +1,8 @@
 """How far the drive must be turned down, so that a wrong pose makes no target much louder.
 
-A tracker may be a little off at any time. It may also freeze or jump to any pose of the range,
-while the head goes on among the usual ones. A wrong pose does most harm where an ear is near a
-loudspeaker, so those poses are always tried.
+Wherever the head is, its tracker may be a little off, or missing. It may also be stuck at any pose
+of the range in a way that ``PoseGate`` cannot see, while the head goes on among the usual ones.
+A wrong pose does most harm where an ear is near a loudspeaker, so those poses are always tried.
 """
 
 from itertools import product
@@ -19,9 +19,6 @@ from sfr_ros.core.levels import a_weighting
 from sfr_ros.core.model.spectra import adjoint
 from sfr_ros.core.poses import Motion, random_poses
 
-#: No target may get more than this many times louder, flat or A-weighted: 1.5 dB.
-#: That is a mean over time, and a single second can be louder.
-_MOST_LOUDER = 1.4
 #: A pose is usual if no target is further from home than this share of the furthest way.
 _USUAL_SHARE = 0.55
 #: The shifts by which a tracker may be off, in metres: along each axis and each diagonal.
@@ -31,9 +28,7 @@ _OFFSETS = TOLERATED_METRES * np.vstack([np.eye(3), -np.eye(3), _DIAGONALS])
 _TRIED_POSES = 60
 #: The poses nearest to each loudspeaker are picked from this many at the edge.
 _EDGE_POSES = 400
-#: A head seldom stays at those worst poses, so a target may get this many times louder: 4 dB.
-_MOST_LOUDER_AT_WORST = 2.5
-#: But the model is not trusted where an ear can come within this many metres of a loudspeaker.
+#: The model is not trusted where an ear can come within this many metres of a loudspeaker.
 _NEAR_FIELD_METRES = 0.065
 #: There an ear may be this many metres nearer than the model has it, which makes the drive louder.
 _PLACE_ERROR_METRES = 0.01
@@ -42,13 +37,27 @@ _NEARNESS_POWER = 3
 
 
 class Allowance(NamedTuple):
-    """How many times louder a target may get, and by what factor the gain stays under that."""
+    """How many times louder a target may get at one true pose, flat or A-weighted.
 
-    louder: float = _MOST_LOUDER
+    That is a mean over time, and a single second can be louder.
+
+    Attributes:
+        louder: with a tracker that is a little off, or with none.
+        when_stuck: with a tracker that is stuck anywhere.
+        margin: the factor by which the gain stays under that.
+        is_trusted: whether the untracked drive may be counted on to cancel any of the noise.
+    """
+
+    louder: float
+    when_stuck: float
     margin: float = 1.0
+    is_trusted: bool = True
 
 
-_USUAL = Allowance()
+_USUAL = Allowance(louder=1.4, when_stuck=1.8)
+#: Few poses are as bad as those nearest to a loudspeaker, and a stuck tracker seldom meets them.
+_AT_WORST = Allowance(louder=1.7, when_stuck=3.3)
+_NEAR_FIELD = Allowance(louder=1.4, when_stuck=1.4)
 
 
 class Controllers:
@@ -74,8 +83,10 @@ class Controllers:
         """Return the sums of these with each row of weights."""
         return Controllers(self._home, np.tensordot(weights.astype(np.float32), self._controls, 1))
 
-    def harmless_gains(self, true: DesignProblem, allowance: Allowance = _USUAL) -> np.ndarray:
-        """Return the largest gain at which each one is harmless at this true pose."""
+    def harmless_gains(
+        self, true: DesignProblem, louder: float, may_cancel: bool = True
+    ) -> np.ndarray:
+        """Return the gain at which each one makes a target this many times louder at this pose."""
         plant, heard = true.plant, _cancelled(true)
         noise = true.heard.at_targets * ~plant.above[:, None]
         gains = np.full(len(self._controls), np.inf)
@@ -85,11 +96,12 @@ class Controllers:
             for weights in (np.ones(len(heard)), a_weighting(plant.hertz)):
                 share = weights[heard, None, None] / (weights @ noise[:, target] + 1e-300)
                 shared = _summed(self._controls, share * with_noise)
+                shared = shared if may_cancel else np.maximum(shared, 0)
                 added = _summed(self._drives, share * path * adjoint(path)) + 1e-30
                 # The root of 1 + 2 g shared + g² added = louder.
-                root = (np.sqrt(shared**2 + added * (allowance.louder - 1)) - shared) / added
+                root = (np.sqrt(shared**2 + added * (louder - 1)) - shared) / added
                 gains = np.minimum(gains, root)
-        return gains / allowance.margin
+        return gains
 
 
 class GainLimits:
@@ -128,13 +140,14 @@ class GainLimits:
     ) -> None:
         """Take a true pose, and the ``most`` gain that its own controller may have there."""
         if np.linalg.norm(pose - self._map.home, axis=1).max() <= self._usual_way:
-            harmless = self._at_any_pose.harmless_gains(true, allowance)
-            self._most[0] = np.minimum(self._most[0], harmless)
+            harmless = self._at_any_pose.harmless_gains(true, allowance.when_stuck)
+            self._most[0] = np.minimum(self._most[0], harmless / allowance.margin)
         placed = [self._map.place(pose + offset) for offset in _OFFSETS]
         terms = np.array([each.terms for each in placed])
         fades = np.array([self._map.fade(each) for each in placed])
         self._terms += [terms, self._map.terms(pose)[None]]
-        harmless = self._polynomial.mixed(terms).harmless_gains(true, allowance) / (fades + 1e-9)
+        harmless = self._polynomial.mixed(terms).harmless_gains(true, allowance.louder)
+        harmless /= allowance.margin * (fades + 1e-9)
         self._most += [harmless, np.array([most if most < 1 else np.inf])]
 
     def fit(self) -> np.ndarray:
@@ -168,8 +181,18 @@ def allowance_at_worst(
 ) -> Allowance:
     """Return the allowance at a pose that stands for one of ``GainLimits.nearest_poses``."""
     if distances(np.vstack(nearest_poses), loudspeakers).min() >= _NEAR_FIELD_METRES:
-        return Allowance(_MOST_LOUDER_AT_WORST)
-    return Allowance(margin=1 + _PLACE_ERROR_METRES / float(distances(pose, loudspeakers).min()))
+        return _AT_WORST
+    gap = float(distances(pose, loudspeakers).min())
+    margin = 1 + _PLACE_ERROR_METRES / gap
+    return _NEAR_FIELD._replace(margin=margin, is_trusted=gap >= _NEAR_FIELD_METRES)
+
+
+def untracked_gain(
+    untracked: Controllers, true: DesignProblem, allowance: Allowance = _USUAL
+) -> float:
+    """Return the most gain that this one controller may have, given this true pose."""
+    [gain] = untracked.harmless_gains(true, allowance.louder, allowance.is_trusted)
+    return float(gain) / allowance.margin
 
 
 def _cancelled(problem: DesignProblem) -> np.ndarray:
