@@ -37,6 +37,7 @@ typedef struct {
     volatile long age, changes; /* the samples since the pose changed, and the changes in a row */
     volatile int is_out_of_range;
     int has_pose, has_jumped;
+    int was_far; /* whether the trusted pose was so far out of range as to be silent */
     /* The last pose, the last one before a jump, and the sum of the jumps since. */
     float last[3 * SFR_TARGETS], trusted[3 * SFR_TARGETS], offset[3 * SFR_TARGETS];
 } sfr_gate;
@@ -140,7 +141,7 @@ static inline void sfr_hear_change(sfr_gate *gate, const sfr_tracking *tracking,
         gate->has_jumped = 0;
     } else if (gate->changes < tracking->stream_changes) {
         gate->changes = gate->changes + 1;
-    } else if (sfr_longest(gate->last, targets) > reach) {
+    } else if (sfr_longest(gate->last, targets) > reach && !gate->was_far) {
         for (int i = 0; i < 3 * SFR_TARGETS; i++) gate->offset[i] += targets[i] - gate->last[i];
         gate->has_jumped = 1;
     }
@@ -158,7 +159,7 @@ static inline void sfr_hear_change(sfr_gate *gate, const sfr_tracking *tracking,
 /* Take what the tracker says, and return whether it is a pose that is not in doubt. */
 static inline int sfr_passes(sfr_gate *gate, const sfr_tracking *tracking, const float *targets)
 {
-    float terms[SFR_MOST_TERMS];
+    float terms[SFR_MOST_TERMS], fade;
     int has_changed = !gate->has_pose;
     if (!sfr_is_pose(tracking, targets)) {
         gate->is_out_of_range = 0;
@@ -167,7 +168,9 @@ static inline int sfr_passes(sfr_gate *gate, const sfr_tracking *tracking, const
     for (int i = 0; i < 3 * SFR_TARGETS; i++) has_changed |= targets[i] != gate->last[i];
     if (has_changed) sfr_hear_change(gate, tracking, targets);
     sfr_pose_terms(tracking, targets, terms);
-    gate->is_out_of_range = sfr_pose_fade(tracking, targets, terms) < 1.0f;
+    fade = sfr_pose_fade(tracking, targets, terms);
+    gate->is_out_of_range = fade < 1.0f;
+    if (!gate->has_jumped) gate->was_far = fade == 0.0f;
     if (gate->changes >= tracking->stream_changes && gate->age >= tracking->patience) return 0;
     return !gate->has_jumped;
 }

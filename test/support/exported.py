@@ -93,7 +93,9 @@ int main(void) {
             now[p] += share * sfr_dot(change + points * change_size, played, change_size);
         }
 #ifdef SFR_TARGETS
-        if (poses && n % step == 0) sfr_move(&state, reported + 6 * (n / step));
+        /* An infinite pose stands for a tracker that says nothing. */
+        if (poses && n % step == 0 && !(reported[6 * (n / step)] > 1e30f))
+            sfr_move(&state, reported + 6 * (n / step));
 #endif
         for (long k = 0; n >= start && k < SFR_INPUTS; k++) now[k] *= gains[k];
         sfr_step(&state, now, drive);

@@ -26,7 +26,6 @@ class HeadTracking:
         self.pose: np.ndarray | None = None
         self._node = node
         self._callback = callback
-        self._poses: PoseMap | None = None
         self._gate = PoseGate(callback.setup.sample_rate)
         self._filter_targets: np.ndarray | None = None
         self._input = PoseInput(node, latest, self._move)
@@ -41,7 +40,7 @@ class HeadTracking:
 
     def review(self, poses: PoseMap | None) -> None:
         """Take the loaded controller's range. Play untracked once the tracker is lost or frozen."""
-        self._poses = poses
+        self._gate.poses = poses
         if self._gate.reported is not None and self._input.is_lost:
             self._gate.hear(None, self._now())
         self._follow()
@@ -68,9 +67,9 @@ class HeadTracking:
         if reported.shape != poses.home.shape:
             text = f"The tracker gives {len(reported)} targets, and not {len(poses.home)}."
             return f"{text} {_UNTRACKED}", "untracked"
-        now = self._now()
-        text = self._gate.describe(now, poses)
-        if self._gate.passed(now, poses) is None:
+        self._gate.poses, now = poses, self._now()
+        text = self._gate.describe(now)
+        if self._gate.passed(now) is None:
             return text, "untracked"
         return text or fault, "out of range" if text else "tracked"
 
@@ -79,7 +78,7 @@ class HeadTracking:
         self._follow()
 
     def _follow(self) -> None:
-        pose = self._gate.passed(self._now(), self._poses)
+        pose = self._gate.passed(self._now())
         if pose is not self.pose:
             self.pose = pose
             self._callback.move(pose)

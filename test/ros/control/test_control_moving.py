@@ -40,8 +40,12 @@ def test_poses_reach_the_callback_and_a_failed_tracker_is_named(ros, jack_server
 
         room.tracker = lambda targets: targets
         room.await_quiet(8)
+        room.tracker = lambda targets: targets if room.now % 3 < 0.5 else rig.targets
+        ros.status(
+            "mic_array", lambda s: "repeats" in s["message"] and s["tracking"] == "untracked"
+        )
         room.tracker = None
         ros.status(
-            "mic_array", lambda s: "stopped" in s["message"] and s["tracking"] == "untracked"
+            "mic_array", lambda s: "has stopped." in s["message"] and s["tracking"] == "untracked"
         )
         assert ros.status("mic_array")["guard_trips"] == "0"

@@ -96,7 +96,8 @@ class Controller:
     def stream(self) -> ControllerStream:
         """Return a new stream, which fades in from silence. It warns of a failed sensor."""
         sensors = SensorWarnings(self.loop.microphones, self.signature, self.sample_rate, self.band)
-        following = (self.tracking, PoseGate(self.sample_rate)) if self.tracking else None
+        tracking = self.tracking
+        following = (tracking, PoseGate(self.sample_rate, tracking.poses)) if tracking else None
         return ControllerStream(self.loop, rules_at(self.sample_rate), sensors, following)
 
     def save(self, path: PathLike) -> None:

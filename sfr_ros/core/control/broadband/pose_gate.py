@@ -28,7 +28,9 @@ _JUMPED = "The tracker has jumped faster than a head can move, and has not come 
 class PoseGate:
     """Passes a tracker's poses on while they are plausible. Its times are in samples."""
 
-    def __init__(self, sample_rate: float) -> None:
+    def __init__(self, sample_rate: float, poses: PoseMap | None = None) -> None:
+        #: The range of the controller that plays, if one does.
+        self.poses = poses
         self.patience = max(round(_FROZEN_SECONDS * sample_rate), 1)
         self.metres_a_sample = _FASTEST_METRES_A_SECOND / sample_rate
         #: What the tracker says now, which may be no pose.
@@ -55,7 +57,7 @@ class PoseGate:
             self._changes, self._offset = 0, np.zeros_like(targets)
         elif self._changes < STREAM_CHANGES:
             self._changes += 1
-        elif _longest(targets - self._last) > JITTER_METRES + gap * self.metres_a_sample:
+        elif self._is_jump(targets, gap):
             self._offset = self._offset + targets - self._last
         if not self._offset.any() or self._is_back(targets):
             self._trusted, self._offset = targets, np.zeros_like(targets)
@@ -67,25 +69,34 @@ class PoseGate:
             return _FROZEN
         return _JUMPED if self._offset.any() else ""
 
-    def passed(self, now: int, poses: PoseMap | None) -> np.ndarray | None:
+    def passed(self, now: int) -> np.ndarray | None:
         """Return the pose to play. A doubted one gives None, or ``SILENCE`` if out of range."""
         targets = self.reported
         if targets is None or not is_pose(targets) or not self.doubt(now):
             return targets
-        fits = poses is not None and targets.shape == poses.home.shape
-        return SILENCE if poses and fits and poses.fade(poses.place(targets)) < 1 else None
+        return SILENCE if self._fade(targets) < 1 else None
 
-    def describe(self, now: int, poses: PoseMap) -> str:
+    def describe(self, now: int) -> str:
         """Return a sentence or two, unless there is no pose or it plays in full."""
-        targets = self.reported
-        if targets is None:
+        targets, poses = self.reported, self.poses
+        if targets is None or poses is None:
             return ""
-        passed = self.passed(now, poses)
+        passed = self.passed(now)
         if passed is None:
             return f"{self.doubt(now)} The controller plays untracked."
         if passed is SILENCE:
             return f"{poses.describe(targets, is_muted=True)} {self.doubt(now)}"
         return poses.describe(targets)
+
+    def _fade(self, targets: np.ndarray) -> float:
+        if self.poses is None or targets.shape != self.poses.home.shape:
+            return 1.0
+        return self.poses.fade(self.poses.place(targets))
+
+    def _is_jump(self, targets: np.ndarray, gap: int) -> bool:
+        """A tracker that was far out of range has more likely found the head than lost it."""
+        is_too_fast = _longest(targets - self._last) > JITTER_METRES + gap * self.metres_a_sample
+        return is_too_fast and self._fade(self._trusted) > 0
 
     def _is_back(self, targets: np.ndarray) -> bool:
         return min(_longest(self._offset), _longest(targets - self._trusted)) <= TOLERATED_METRES

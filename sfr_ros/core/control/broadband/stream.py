@@ -119,12 +119,11 @@ class ControllerStream:
         return drive
 
     def _take_pose(self, tracking: Tracking, gate: PoseGate) -> None:
-        caution = gate.describe(self._heard, tracking.poses)
+        caution = gate.describe(self._heard)
         if caution and caution != self._caution:
             warnings.warn(caution, stacklevel=3)
         self._caution = caution
-        pose = gate.passed(self._heard, tracking.poses)
-        self._waiting = tracking.filters_at(self._untracked, pose)
+        self._waiting = tracking.filters_at(self._untracked, gate.passed(self._heard))
 
     def _joined(self, block: np.ndarray, upstream: Any) -> np.ndarray:
         count = self._loop.microphones

@@ -50,7 +50,8 @@ def quiet(moving, loop, reported):
 def streamed(stream, heard, poses):
     drive = []
     for start, pose in zip(range(0, len(heard), POSE_STEP), poses, strict=False):
-        stream.move(pose)
+        if not np.isinf(pose).any():
+            stream.move(pose)
         drive.append(stream.process(*np.hsplit(heard[start : start + POSE_STEP], [8])))
     return np.vstack(drive)
 
@@ -58,7 +59,7 @@ def streamed(stream, heard, poses):
 def test_tracking_gains_what_was_forecast(moving, loop):
     controller, reported = moving.controller, moving.head.reported
     tracked, untracked = (quiet(moving, loop, each) for each in (reported, np.nan * reported))
-    assert tracked - 2 > untracked > 5
+    assert tracked - 4 > untracked > 4
     assert tracked == pytest.approx(controller.expected_tracked_db.mean(), abs=3)
     assert untracked == pytest.approx(controller.expected_attenuation_db.mean(), abs=3.5)
 
@@ -67,6 +68,18 @@ def test_no_fault_of_a_tracker_a_sensor_or_a_loudspeaker_passes_the_bounds(movin
     for fault in moving_sweep.all_faults(moving):
         tenth, second, _ = moving_sweep.run_fault(moving, loop, fault)
         assert (tenth < 10, second < 3) == (True, True), fault[:2]
+
+
+def test_a_head_that_stays_by_a_loudspeaker_is_safe_whatever_its_tracker_does(
+    moving, loop, tmp_path
+):
+    leaning = moving.leaning(0, tmp_path)
+    for fault in moving_sweep.leaning_faults(leaning):
+        tenth, second, _ = moving_sweep.run_fault(leaning, loop, fault)
+        assert (tenth < 10, second < 3) == (True, True), fault[:2]
+    # What the gate prevents: the middle pose, set by hand, is believed.
+    believed = Fault("", "", reported=0 * leaning.head.reported + EARS)
+    assert moving_sweep.run_fault(leaning, loop, believed)[1] > 5
 
 
 @pytest.mark.timeout(200)
@@ -92,18 +105,44 @@ def test_a_range_that_no_guard_can_watch_is_silent(moving, monkeypatch):
         assert not narrow.controller.taps.any()
 
 
+def heard_and_played(moving, loop, reported, poses):
+    """The paths keep still, so that what the sensors heard can be worked out from the drive."""
+    audio = moving.audio[: poses * POSE_STEP]
+    head = moving_sweep.Head(0 * moving.head.changes, reported)
+    drive = loop.run(moving.setup, audio, head=head)[1]
+    return (audio + convolve(moving.setup.paths, drive))[:, :9], drive
+
+
+def test_the_header_and_the_stream_doubt_a_tracker_alike(moving, loop):
+    reported = moving.head.reported.copy()
+    reported[:12] += 0.3
+    reported[35:40] += (0.04, 0, -0.02)
+    reported[42:46] += (0, 0, 0.08)
+    reported[50:70], reported[82:102] = reported[50], np.inf
+    reported[102:] = reported[102] + np.minimum(np.arange(len(reported) - 102), 15)[
+        :, None, None
+    ] * (0, 0, 0.005)
+    reported[120:] = np.inf
+    heard, drive = heard_and_played(moving, loop, reported, 140)
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030
+        assert nmse(streamed(moving.controller.stream(), heard, reported), drive) < -50
+    said = " ".join(str(each.message) for each in caught)
+    assert said.count("repeats one pose. The controller plays untracked.") == 2
+    assert "not come back. The controller plays untracked." in said
+    for words in ("has jumped", "has stopped"):
+        assert f"so the drive is silent. The tracker {words}" in said
+    assert drive[130 * POSE_STEP :].any()
+    assert not drive[135 * POSE_STEP :].any()
+
+
 @pytest.mark.filterwarnings("ignore:.*(beyond the range|all zeros|Microphone|Upstream|touches)")
 def test_the_header_and_both_engines_follow_the_stream(moving, loop):
     reported = moving.head.reported.copy()
-    reported[50:55], reported[60:70] = 0, reported[60:70] + (0.08, 0, 0)
-    reported[75:80] -= (0.06, -0.02, 0)
-    # The paths keep still, so that what the sensors heard can be worked out from the drive.
-    head, audio = (
-        moving_sweep.Head(0 * moving.head.changes, reported),
-        moving.audio[: 96 * POSE_STEP],
-    )
-    drive = loop.run(moving.setup, audio, head=head)[1]
-    heard = (audio + convolve(moving.setup.paths, drive))[:, :9]
+    glide = np.sin(np.linspace(0, np.pi, 18))[:, None, None]
+    reported[35:40] = 0
+    reported[50:68] += glide * (0.08, 0, 0)
+    reported[70:88] -= glide * (0.06, -0.02, 0)
+    heard, drive = heard_and_played(moving, loop, reported, 96)
     controller = moving.controller
     assert nmse(streamed(controller.stream(), heard, reported), drive) < -50
     for kind in (PlainEngine, Engine)[: 1 + is_compiled()]:

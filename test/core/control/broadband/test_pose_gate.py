@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from bodies import EARS
+from helpers import DATA, needs_data
+
+from sfr_ros.core.control.broadband.pose_gate import PoseGate
+
+STEP = 133
+GLIDE = [EARS + (0.001 * n, 0, 0) for n in range(60)]
+FAR = np.array([0, 0.1, 0])
+
+
+def doubts(poses, step=STEP):
+    gate, found = PoseGate(8000), []
+    for index, pose in enumerate(poses):
+        gate.hear(pose, index * step)
+        found.append(gate.doubt(index * step))
+        assert (gate.passed(index * step) is None) == (bool(found[-1]) or pose is None)
+    return found
+
+
+def test_a_stream_that_repeats_is_frozen_until_its_pose_changes():
+    found = doubts([*GLIDE, *[GLIDE[-1]] * 30, EARS, *[EARS] * 30])
+    assert not any(found[:75])
+    assert all("repeats" in each for each in found[75:90])
+    assert not any(found[90:])
+
+
+def test_poses_that_are_set_by_hand_hold():
+    assert not any(doubts([EARS + FAR * (n // 30 % 2) for n in range(600)]))
+
+
+@pytest.mark.parametrize("gap", [[], [None] * 3])
+def test_a_jump_is_doubted_until_it_is_undone_wherever_the_head_has_gone(gap):
+    found = doubts([*GLIDE[:10], *gap, *(GLIDE[10:55] + FAR), *GLIDE[55:]])[len(gap) :]
+    assert ["jumped" in each for each in found] == [False] * 10 + [True] * 45 + [False] * 5
+
+
+def test_a_jump_is_forgotten_when_the_head_comes_back_or_the_tracker_pauses():
+    jumped = [*GLIDE[:10], GLIDE[10] + FAR]
+    assert doubts(jumped)[-1]
+    assert not doubts([*jumped, *(GLIDE[10] + np.linspace(FAR, 0 * FAR, 20)[:, None])])[-1]
+    assert not doubts([*jumped, *[None] * 20, GLIDE[11] + FAR])[-1]
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["calm", "lively"])
+@pytest.mark.parametrize("every", [1, 2, 6])
+def test_real_movement_is_never_doubted_even_with_jitter(name, every):
+    table = np.loadtxt(DATA / "head_motion" / f"{name}.csv", delimiter=",", skiprows=1)
+    poses = table[::every, 1:].reshape(-1, 2, 3)
+    jitter = 0.003 * np.random.default_rng(0).standard_normal(poses.shape)
+    assert not any(doubts(poses, every * STEP) + doubts(poses + jitter, every * STEP))
