@@ -19,6 +19,9 @@ from sfr_ros.core.levels import a_weighting
 from sfr_ros.core.model.spectra import adjoint
 from sfr_ros.core.poses import Motion, random_poses
 
+#: With a tracker that is a little off, or none, no target may get more than this many times
+#: louder, flat or A-weighted: 1.5 dB. That is the model's mean, and a true second can be louder.
+_MOST_LOUDER = 1.4
 #: A pose is usual if no target is further from home than this share of the furthest way.
 _USUAL_SHARE = 0.55
 #: The shifts by which a tracker may be off, in metres: along each axis and each diagonal.
@@ -32,32 +35,32 @@ _EDGE_POSES = 400
 _NEAR_FIELD_METRES = 0.065
 #: There an ear may be this many metres nearer than the model has it, which makes the drive louder.
 _PLACE_ERROR_METRES = 0.01
+#: The estimate's error averages out over bands of this many Hz. Where the noise lies in one band,
+#: the gain keeps a margin of this many times that error.
+_BAND_HZ = 40.0
+_ERROR_MARGIN = 7.0
 #: In the fit of the gain, a pose counts by this power of its nearness to the middle.
 _NEARNESS_POWER = 3
 
 
 class Allowance(NamedTuple):
-    """How many times louder a target may get at one true pose, flat or A-weighted.
-
-    That is a mean over time, and a single second can be louder.
+    """How strictly the gain is limited at one true pose.
 
     Attributes:
-        louder: with a tracker that is a little off, or with none.
-        when_stuck: with a tracker that is stuck anywhere.
-        margin: the factor by which the gain stays under that.
+        when_stuck: how many times louder a target may get with a tracker that is stuck anywhere.
+        margin: the factor by which the gain stays under each limit.
         is_trusted: whether the untracked drive may be counted on to cancel any of the noise.
     """
 
-    louder: float
     when_stuck: float
     margin: float = 1.0
     is_trusted: bool = True
 
 
-_USUAL = Allowance(louder=1.4, when_stuck=1.8)
+_USUAL = Allowance(when_stuck=1.65)
 #: Few poses are as bad as those nearest to a loudspeaker, and a stuck tracker seldom meets them.
-_AT_WORST = Allowance(louder=1.7, when_stuck=3.3)
-_NEAR_FIELD = Allowance(louder=1.4, when_stuck=1.4)
+_AT_WORST = Allowance(when_stuck=3.3)
+_NEAR_FIELD = Allowance(when_stuck=_MOST_LOUDER)
 
 
 class Controllers:
@@ -90,7 +93,7 @@ class Controllers:
         plant, heard = true.plant, _cancelled(true)
         noise = true.heard.at_targets * ~plant.above[:, None]
         gains = np.full(len(self._controls), np.inf)
-        for target in range(noise.shape[1]):
+        for target, margin in enumerate(_margins(true)):
             path = plant.to_targets[heard, target, :, None]
             with_noise = path * true.heard.to_sensors[heard, target, None].conj()
             for weights in (np.ones(len(heard)), a_weighting(plant.hertz)):
@@ -100,7 +103,7 @@ class Controllers:
                 added = _summed(self._drives, share * path * adjoint(path)) + 1e-30
                 # The root of 1 + 2 g shared + g² added = louder.
                 root = (np.sqrt(shared**2 + added * (louder - 1)) - shared) / added
-                gains = np.minimum(gains, root)
+                gains = np.minimum(gains, root / margin)
         return gains
 
 
@@ -146,7 +149,7 @@ class GainLimits:
         terms = np.array([each.terms for each in placed])
         fades = np.array([self._map.fade(each) for each in placed])
         self._terms += [terms, self._map.terms(pose)[None]]
-        harmless = self._polynomial.mixed(terms).harmless_gains(true, allowance.louder)
+        harmless = self._polynomial.mixed(terms).harmless_gains(true, _MOST_LOUDER)
         harmless /= allowance.margin * (fades + 1e-9)
         self._most += [harmless, np.array([most if most < 1 else np.inf])]
 
@@ -191,8 +194,20 @@ def untracked_gain(
     untracked: Controllers, true: DesignProblem, allowance: Allowance = _USUAL
 ) -> float:
     """Return the most gain that this one controller may have, given this true pose."""
-    [gain] = untracked.harmless_gains(true, allowance.louder, allowance.is_trusted)
+    [gain] = untracked.harmless_gains(true, _MOST_LOUDER, allowance.is_trusted)
     return float(gain) / allowance.margin
+
+
+def _margins(true: DesignProblem) -> np.ndarray:
+    """Return (P,) factors. A tone may have a node at an ear, where the drive then sounds alone."""
+    hertz = true.plant.hertz
+    noise = true.heard.at_targets * true.plant.inside[:, None]
+    starts = np.unique(hertz // _BAND_HZ, return_index=True)[1]
+    shares, errors = (
+        np.add.reduceat(each, starts) / (noise.sum(axis=0) + 1e-300)
+        for each in (noise, true.estimate.missed(hertz, noise))
+    )
+    return 1 + _ERROR_MARGIN * np.sum(shares * errors, axis=0)
 
 
 def _cancelled(problem: DesignProblem) -> np.ndarray:
