@@ -112,27 +112,13 @@ class GainLimits:
 
     def __init__(self, poses: PoseMap, motion: Motion, polynomial: Controllers) -> None:
         self._map = poses
-        self._motion = motion
         self._polynomial = polynomial
-        parts = (random_poses(poses.home, motion, _TRIED_POSES, edge, 1) for edge in (False, True))
-        self._anywhere = np.vstack([[poses.home], *parts])
-        self._ways = np.linalg.norm(self._anywhere - poses.home, axis=2).max(axis=1)
+        self._anywhere = _tried_poses(poses.home, motion)
+        self._ways = _ways(self._anywhere, poses.home)
         self._usual_way = _USUAL_SHARE * self._ways.max()
         self._terms = [np.array([poses.terms(pose) for pose in self._anywhere])]
         self._most = [np.full(len(self._anywhere), np.inf)]
         self._at_any_pose = polynomial.mixed(self._terms[0])
-
-    def nearest_poses(self, loudspeakers: np.ndarray) -> list[np.ndarray]:
-        """Return the poses, usual and at the edge, that bring a target nearest to each of these."""
-        home = self._map.home
-        edge = random_poses(home, self._motion, _EDGE_POSES, at_edge=True)
-        ways = np.linalg.norm(edge - home, axis=2).max(axis=1)[:, None, None]
-        usual = home + (edge - home) * np.minimum(0.99 * self._usual_way / (ways + 1e-300), 1)
-        nearest = []
-        for poses in (usual, edge):
-            gaps = np.array([distances(pose, loudspeakers).min(axis=0) for pose in poses])
-            nearest += list(poses[np.unique(gaps.argmin(axis=0))])
-        return nearest
 
     def add(
         self,
@@ -179,11 +165,24 @@ class GainLimits:
         return found.x[:size] if found.success else most.min() * constant
 
 
+def nearest_poses(home: np.ndarray, motion: Motion, loudspeakers: np.ndarray) -> list[np.ndarray]:
+    """Return the poses, usual and at the edge, that bring a target nearest to each loudspeaker."""
+    edge = random_poses(home, motion, _EDGE_POSES, at_edge=True)
+    ways = _ways(edge, home)[:, None, None]
+    usual_way = _USUAL_SHARE * _ways(_tried_poses(home, motion), home).max()
+    usual = home + (edge - home) * np.minimum(0.99 * usual_way / (ways + 1e-300), 1)
+    nearest = []
+    for poses in (usual, edge):
+        gaps = np.array([distances(pose, loudspeakers).min(axis=0) for pose in poses])
+        nearest += list(poses[np.unique(gaps.argmin(axis=0))])
+    return nearest
+
+
 def allowance_at_worst(
-    pose: np.ndarray, nearest_poses: list[np.ndarray], loudspeakers: np.ndarray
+    pose: np.ndarray, nearest: list[np.ndarray], loudspeakers: np.ndarray
 ) -> Allowance:
-    """Return the allowance at a pose that stands for one of ``GainLimits.nearest_poses``."""
-    if distances(np.vstack(nearest_poses), loudspeakers).min() >= _NEAR_FIELD_METRES:
+    """Return the allowance at a pose that stands for one of ``nearest_poses``."""
+    if distances(np.vstack(nearest), loudspeakers).min() >= _NEAR_FIELD_METRES:
         return _AT_WORST
     gap = float(distances(pose, loudspeakers).min())
     margin = 1 + _PLACE_ERROR_METRES / gap
@@ -196,6 +195,16 @@ def untracked_gain(
     """Return the most gain that this one controller may have, given this true pose."""
     [gain] = untracked.harmless_gains(true, _MOST_LOUDER, allowance.is_trusted)
     return float(gain) / allowance.margin
+
+
+def _tried_poses(home: np.ndarray, motion: Motion) -> np.ndarray:
+    parts = (random_poses(home, motion, _TRIED_POSES, edge, 1) for edge in (False, True))
+    return np.vstack([[home], *parts])
+
+
+def _ways(poses: np.ndarray, home: np.ndarray) -> np.ndarray:
+    """Return how far the furthest target of each pose is from home."""
+    return np.linalg.norm(poses - home, axis=2).max(axis=1)
 
 
 def _margins(true: DesignProblem) -> np.ndarray:
