@@ -46,18 +46,22 @@ class Posing:
         """The microphones and the loudspeakers."""
         return np.vstack([self._filter.microphones, self._speakers.positions])
 
-    def nearest_clear(self, targets: np.ndarray) -> np.ndarray:
-        """Return the pose, drawn back toward the filter's own until it touches nothing."""
+    def is_clear(self, targets: np.ndarray) -> bool:
+        """Whether the body and the targets touch nothing at this pose."""
         home, speakers = self._filter.targets, self._speakers.positions
         least = min(_NEAREST_METRES, distances(home, speakers).min())
+        body = self._air.following(home, targets)
+        is_outside = not body.inside(self.obstacles).any()
+        is_in_air = self._filter.acoustics.incident or not body.inside(targets).any()
+        return bool(is_outside and is_in_air and distances(targets, speakers).min() >= least)
+
+    def nearest_clear(self, targets: np.ndarray) -> np.ndarray:
+        """Return the pose, drawn back toward the filter's own until it touches nothing."""
         for share in np.linspace(1, 0, _STEPS_BACK, endpoint=False):
             pose = self._part_of(targets, share)
-            body = self._air.following(home, pose)
-            is_outside = not body.inside(self.obstacles).any()
-            is_in_air = self._filter.acoustics.incident or not body.inside(pose).any()
-            if is_outside and is_in_air and distances(pose, speakers).min() >= least:
+            if self.is_clear(pose):
                 return pose
-        return home
+        return self._filter.targets
 
     def filter_at(self, targets: np.ndarray) -> Filter:
         """Return the filter's geometry at this pose. Paths change as the model's do."""

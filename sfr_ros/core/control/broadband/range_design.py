@@ -103,7 +103,7 @@ class _Range:
         self._posed = [posing.posed(home, pose) for pose in clear]
         assert fir.loudspeakers is not None
         speakers = fir.loudspeakers.positions
-        nearest = nearest_poses(fir.targets, motion, speakers)
+        nearest = nearest_poses(fir.targets, motion, speakers, posing.is_clear)
         self._worst = []
         for pose in nearest:
             posed = posing.posed(home, posing.nearest_clear(pose))

@@ -5,6 +5,7 @@ of the range in a way that ``PoseGate`` cannot see, while the head goes on among
 A wrong pose does most harm where an ear is near a loudspeaker, so those poses are always tried.
 """
 
+from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
@@ -31,13 +32,16 @@ _OFFSETS = TOLERATED_METRES * np.vstack([np.eye(3), -np.eye(3), _DIAGONALS])
 _TRIED_POSES = 60
 #: The poses nearest to each loudspeaker are picked from this many at the edge.
 _EDGE_POSES = 400
+#: Where an obstacle stops the head, it can still turn fully. These shares of its shift are tried.
+_SHIFT_SHARES = (1.0, 0.75, 0.5, 0.25)
 #: The model is not trusted where an ear can come within this many metres of a loudspeaker.
 _NEAR_FIELD_METRES = 0.065
 #: There an ear may be this many metres nearer than the model has it, which makes the drive louder.
 _PLACE_ERROR_METRES = 0.01
-#: The estimate's error averages out over bands of this many Hz. Where the noise lies in one band,
-#: the gain keeps a margin of this many times that error.
+#: The model's errors average out over bands of this many Hz. Where the noise lies in one band,
+#: the gain keeps the first margin, and the second times the estimate's error.
 _BAND_HZ = 40.0
+_TONAL_MARGIN = 0.7
 _ERROR_MARGIN = 7.0
 #: In the fit of the gain, a pose counts by this power of its nearness to the middle.
 _NEARNESS_POWER = 3
@@ -49,7 +53,7 @@ class Allowance(NamedTuple):
     Attributes:
         when_stuck: how many times louder a target may get with a tracker that is stuck anywhere.
         margin: the factor by which the gain stays under each limit.
-        is_trusted: whether the untracked drive may be counted on to cancel any of the noise.
+        is_trusted: whether the drive may be counted on to cancel any of the noise.
     """
 
     when_stuck: float
@@ -135,7 +139,9 @@ class GainLimits:
         terms = np.array([each.terms for each in placed])
         fades = np.array([self._map.fade(each) for each in placed])
         self._terms += [terms, self._map.terms(pose)[None]]
-        harmless = self._polynomial.mixed(terms).harmless_gains(true, _MOST_LOUDER)
+        harmless = self._polynomial.mixed(terms).harmless_gains(
+            true, _MOST_LOUDER, allowance.is_trusted
+        )
         harmless /= allowance.margin * (fades + 1e-9)
         self._most += [harmless, np.array([most if most < 1 else np.inf])]
 
@@ -165,17 +171,25 @@ class GainLimits:
         return found.x[:size] if found.success else most.min() * constant
 
 
-def nearest_poses(home: np.ndarray, motion: Motion, loudspeakers: np.ndarray) -> list[np.ndarray]:
-    """Return the poses, usual and at the edge, that bring a target nearest to each loudspeaker."""
+def nearest_poses(
+    home: np.ndarray,
+    motion: Motion,
+    loudspeakers: np.ndarray,
+    is_clear: Callable[[np.ndarray], bool],
+) -> list[np.ndarray]:
+    """Return the usual, edge and clear poses that bring a target nearest to a loudspeaker."""
     edge = random_poses(home, motion, _EDGE_POSES, at_edge=True)
     ways = _ways(edge, home)[:, None, None]
     usual_way = _USUAL_SHARE * _ways(_tried_poses(home, motion), home).max()
     usual = home + (edge - home) * np.minimum(0.99 * usual_way / (ways + 1e-300), 1)
+    ranges = (motion._replace(metres=share * motion.metres) for share in _SHIFT_SHARES)
+    turned = np.vstack([random_poses(home, each, _EDGE_POSES, at_edge=True) for each in ranges])
+    clear = np.array([home, *filter(is_clear, turned)])
     nearest = []
-    for poses in (usual, edge):
+    for poses in (usual, edge, clear):
         gaps = np.array([distances(pose, loudspeakers).min(axis=0) for pose in poses])
         nearest += list(poses[np.unique(gaps.argmin(axis=0))])
-    return nearest
+    return list(np.unique(nearest, axis=0))
 
 
 def allowance_at_worst(
@@ -216,7 +230,7 @@ def _margins(true: DesignProblem) -> np.ndarray:
         np.add.reduceat(each, starts) / (noise.sum(axis=0) + 1e-300)
         for each in (noise, true.estimate.missed(hertz, noise))
     )
-    return 1 + _ERROR_MARGIN * np.sum(shares * errors, axis=0)
+    return 1 + np.sum(shares * (_TONAL_MARGIN * shares + _ERROR_MARGIN * errors), axis=0)
 
 
 def _cancelled(problem: DesignProblem) -> np.ndarray:
