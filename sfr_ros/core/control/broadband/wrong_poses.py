@@ -61,7 +61,7 @@ class Allowance(NamedTuple):
     is_trusted: bool = True
 
 
-_USUAL = Allowance(when_stuck=1.65)
+_USUAL = Allowance(when_stuck=_MOST_LOUDER)
 #: Few poses are as bad as those nearest to a loudspeaker, and a stuck tracker seldom meets them.
 _AT_WORST = Allowance(when_stuck=3.3)
 _NEAR_FIELD = Allowance(when_stuck=_MOST_LOUDER)

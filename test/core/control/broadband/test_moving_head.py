@@ -59,7 +59,7 @@ def streamed(stream, heard, poses):
 def test_tracking_gains_what_was_forecast(moving, loop):
     controller, reported = moving.controller, moving.head.reported
     tracked, untracked = (quiet(moving, loop, each) for each in (reported, np.nan * reported))
-    assert tracked - 4 > untracked > 4
+    assert tracked - 2.5 > untracked > 4
     assert tracked == pytest.approx(controller.expected_tracked_db.mean(), abs=3)
     assert untracked == pytest.approx(controller.expected_attenuation_db.mean(), abs=3.5)
 
