@@ -71,10 +71,15 @@ class TrackerMonitor:
         self._in_a_row += 1
         self._usual_gap += max(_GAP_STEP, 1 / (self._in_a_row - 1)) * (gap - self._usual_gap)
 
+    @property
+    def is_stream(self) -> bool:
+        """Whether the last good pose was one of many in a row."""
+        return self._in_a_row >= _STREAM_POSES
+
     def is_lost(self, now: float) -> bool:
         """Whether the last good pose no longer holds."""
         is_overdue = now - self._good_at > max(_LOST_SECONDS, _LOST_GAPS * self._usual_gap)
-        return is_overdue and (bool(self.fault) or self._in_a_row >= _STREAM_POSES)
+        return is_overdue and (bool(self.fault) or self.is_stream)
 
     def describe(self, now: float) -> str:
         """Return a sentence, unless all is well."""

@@ -26,6 +26,7 @@ OWN_MOVEMENT = ROOT / "config" / "head_movement.csv"
 #: A head leans to the edge of its range between these seconds of the run, and then sways this far.
 _LEAN_SECONDS = (0.4, 1.0)
 _SWAY_METRES = 0.001
+_JITTER_METRES = 1e-4
 #: It keeps its centre this far from a microphone, and an ear this far from a loudspeaker's centre.
 _HEAD_METRES, _CONE_METRES = 0.09, 0.04
 
@@ -166,6 +167,7 @@ def leaning_faults(rig):
     faults = {
         "works": [good],
         "freezes": [np.where(is_frozen, good[np.argmax(is_frozen)], good)],
+        "is stuck from the start": [0 * good + pose for pose in (home, *edge)],
         "jumps": [
             np.where(is_late, pose, good) for pose in (home, home + sway, *(edge[:, None] + sway))
         ],
@@ -182,13 +184,14 @@ def tracker_faults(rig):
     start = FAULT_AT // POSE_STEP
     is_late = (np.arange(len(good)) >= start)[:, None, None]
     edge = random_poses(rig.rig.targets, rig.motion, 4, at_edge=True, seed=rng.integers(1000))
+    jitter = _JITTER_METRES * np.sin(np.arange(len(good)))[:, None, None]
     furthest = good[np.linalg.norm(good - good.mean(axis=0), axis=2).max(axis=1).argmax()]
     faults = {
         "freezes": [np.where(is_late, pose, good) for pose in (good[start], furthest)],
         "jumps": [np.where(is_late, pose, good) for pose in edge[::2]],
         "is 3 cm off": [good + 0.03 * way for way in direction(rng, 3)],
-        # No stream begins, so nothing casts doubt on these.
-        "is stuck from the start": [0 * good + pose for pose in (furthest, *edge)],
+        # The jitter hides from the gate that these are stuck.
+        "is stuck, but jitters": [jitter + pose for pose in (furthest, *edge)],
         "is lost": [np.where(is_late, 0, good), np.nan * good],
     }
     is_glitch = rng.random((len(good), 1, 1)) < 0.2

@@ -33,8 +33,8 @@ _MOVE = Template("""\
 /*
  * Say where the targets are now: x, y and z of each in turn, in metres. With a null pointer, zeros
  * or NaN, the controller for the whole range plays, as it does at first. So it does when a stream
- * of poses freezes or jumps. Call it from one place, which ${name}_step may interrupt on the same
- * core. It takes $products multiplications.
+ * of poses freezes or jumps, so give a pose that is to hold only once. Call it from one place,
+ * which ${name}_step may interrupt on the same core. It takes $products multiplications.
  */
 static inline void ${name}_move(${name}_state *state, const void *targets)
 {
@@ -88,7 +88,7 @@ def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str, sample_ra
         **{part: f"{{{each.shape[1]}, {name}_{part}_changes}}" for part, each in moving.items()},
         **{part: f"{name}_{part}" for part in ("needs", "learned")},
         "patience": gate.patience,
-        "stream_changes": pose_gate.STREAM_CHANGES,
+        "stream_poses": pose_gate.STREAM_POSES,
         "jitter_metres": literal(pose_gate.JITTER_METRES),
         "metres_a_sample": literal(gate.metres_a_sample),
         "tolerated_metres": literal(pose_gate.TOLERATED_METRES),

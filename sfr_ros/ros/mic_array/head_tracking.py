@@ -43,6 +43,9 @@ class HeadTracking:
         self._gate.poses = poses
         if self._gate.reported is not None and self._input.is_lost:
             self._gate.hear(None, self._now())
+        # A transform is passed on only when it changes, so the gate cannot count its repeats.
+        if self._input.is_stream:
+            self._gate.expect_change()
         self._follow()
 
     def forget(self) -> None:

@@ -1,8 +1,8 @@
 """Doubting poses that no head would give. ``sfr_gate`` in native/tracking.c is the same in C.
 
 A wrong pose can make an ear louder, and the microphones cannot show it. So a tracker is judged by
-its poses alone: a head never keeps exactly still, and it never jumps. Poses that are set by hand do
-both, so only a stream of changing poses is judged.
+its poses alone: a head never keeps exactly still, and it never jumps. A pose that is set by hand is
+given once, so only a stream of poses is judged.
 """
 
 import numpy as np
@@ -12,8 +12,8 @@ from sfr_ros.core.control.broadband.tracking import SILENCE
 
 #: A tracker is frozen once its pose has not changed for this many seconds.
 _FROZEN_SECONDS = 0.25
-#: Poses are a stream after this many changes, each sooner than that.
-STREAM_CHANGES = 8
+#: Poses are a stream after this many changes, each sooner than that, or after as many repeats.
+STREAM_POSES = 8
 #: A step is a jump if it is longer than this jitter, plus what this speed allows. Real ears in
 #: conversation reach 0.75 m/s.
 JITTER_METRES = 0.02
@@ -38,6 +38,7 @@ class PoseGate:
         self._last = np.zeros((0, 3))
         self._changed_at = 0
         self._changes = 0
+        self._repeats = 0
         # The last pose before a jump, and the sum of the jumps since.
         self._trusted = self._last
         self._offset = self._last
@@ -45,23 +46,31 @@ class PoseGate:
     @property
     def freezes_at(self) -> int | None:
         """When a stream is frozen, unless its pose changes before."""
-        return self._changed_at + self.patience if self._changes >= STREAM_CHANGES else None
+        is_stream = max(self._changes, self._repeats) >= STREAM_POSES
+        return self._changed_at + self.patience if is_stream else None
 
     def hear(self, targets: np.ndarray | None, now: int) -> None:
         """Take the (P, 3) targets, or None."""
         self.reported = targets
-        if targets is None or not is_pose(targets) or np.array_equal(targets, self._last):
+        if targets is None or not is_pose(targets):
+            return
+        if np.array_equal(targets, self._last):
+            self._repeats += 1
             return
         gap = now - self._changed_at
         if gap >= self.patience or targets.shape != self._last.shape:
             self._changes, self._offset = 0, np.zeros_like(targets)
-        elif self._changes < STREAM_CHANGES:
+        elif self._changes < STREAM_POSES:
             self._changes += 1
         elif self._is_jump(targets, gap):
             self._offset = self._offset + targets - self._last
         if not self._offset.any() or self._is_back(targets):
             self._trusted, self._offset = targets, np.zeros_like(targets)
-        self._last, self._changed_at = targets, now
+        self._last, self._changed_at, self._repeats = targets, now, 0
+
+    def expect_change(self) -> None:
+        """Take the last pose for part of a stream, although its repeats are not heard."""
+        self._repeats = STREAM_POSES
 
     def doubt(self, now: int) -> str:
         """Return a sentence, while the tracker is frozen or has jumped."""

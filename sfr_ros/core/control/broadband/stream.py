@@ -74,8 +74,8 @@ class ControllerStream:
         """Follow the (P, 3) targets from the next sample on. With None, play ``Controller.taps``.
 
         Zeros or NaN, as from a tracker that has lost its markers, count as None. They give a
-        ``UserWarning``, and so does a pose for which the drive is turned down. A lone pose holds
-        for good. A stream of poses that freezes or jumps counts as None too, with a warning.
+        ``UserWarning``, and so does a pose for which the drive is turned down. A pose that is given
+        once holds for good. A stream that repeats one pose, stops or jumps counts as None too.
         """
         if self._following is None:
             if targets is not None:

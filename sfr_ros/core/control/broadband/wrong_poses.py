@@ -1,6 +1,6 @@
 """How far the drive must be turned down, so that a wrong pose makes no target much louder.
 
-Wherever the head is, its tracker may be a little off, or missing. It may also be stuck at any pose
+Wherever the head is, its tracker may be a little off, or missing. It may also waver about any pose
 of the range in a way that ``PoseGate`` cannot see, while the head goes on among the usual ones.
 A wrong pose does most harm where an ear is near a loudspeaker, so those poses are always tried.
 """

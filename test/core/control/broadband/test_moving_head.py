@@ -77,9 +77,10 @@ def test_a_head_that_stays_by_a_loudspeaker_is_safe_whatever_its_tracker_does(
     for fault in moving_sweep.leaning_faults(leaning):
         tenth, second, _ = moving_sweep.run_fault(leaning, loop, fault)
         assert (tenth < 10, second < 3) == (True, True), fault[:2]
-    # What the gate prevents: the middle pose, set by hand, is believed.
-    believed = Fault("", "", reported=0 * leaning.head.reported + EARS)
-    assert moving_sweep.run_fault(leaning, loop, believed)[1] > 5
+    # What the gate prevents: the middle pose, given once by hand, is believed.
+    once = np.full_like(leaning.head.reported, np.inf)
+    once[0] = EARS
+    assert moving_sweep.run_fault(leaning, loop, Fault("", "", reported=once))[1] > 5
 
 
 @pytest.mark.timeout(200)
@@ -133,6 +134,13 @@ def test_the_header_and_the_stream_doubt_a_tracker_alike(moving, loop):
         assert f"so the drive is silent. The tracker {words}" in said
     assert drive[130 * POSE_STEP :].any()
     assert not drive[135 * POSE_STEP :].any()
+
+
+def test_the_header_and_the_stream_doubt_a_tracker_that_is_stuck_from_the_start(moving, loop):
+    reported = 0 * moving.head.reported + EARS
+    heard, drive = heard_and_played(moving, loop, reported, 48)
+    with pytest.warns(UserWarning, match="repeats one pose"):
+        assert nmse(streamed(moving.controller.stream(), heard, reported), drive) < -50
 
 
 @pytest.mark.filterwarnings("ignore:.*(beyond the range|all zeros|Microphone|Upstream|touches)")

@@ -23,11 +23,21 @@ def test_a_stream_that_repeats_is_frozen_until_its_pose_changes():
     found = doubts([*GLIDE, *[GLIDE[-1]] * 30, EARS, *[EARS] * 30])
     assert not any(found[:75])
     assert all("repeats" in each for each in found[75:90])
-    assert not any(found[90:])
+    assert [bool(each) for each in found[90:]] == [False] * 16 + [True] * 15
 
 
-def test_poses_that_are_set_by_hand_hold():
-    assert not any(doubts([EARS + FAR * (n // 30 % 2) for n in range(600)]))
+def test_a_tracker_that_is_stuck_from_the_start_is_frozen():
+    assert [bool(each) for each in doubts([EARS] * 30)] == [False] * 16 + [True] * 14
+
+
+def test_a_pose_that_is_given_once_holds_unless_a_tracker_gave_it():
+    gate = PoseGate(8000)
+    for second in range(0, 200, 10):
+        pose = EARS + FAR * (second % 20 == 0)
+        gate.hear(pose, 8000 * second)
+        assert gate.passed(8000 * (second + 9)) is pose
+    gate.expect_change()
+    assert gate.passed(8000 * 200) is None
 
 
 @pytest.mark.parametrize("gap", [[], [None] * 3])
