@@ -17,6 +17,7 @@ class MovingRoom(CompiledRoom):
     """The head follows the first ``seconds`` of a table, and then goes back the same way.
 
     ``tracker`` makes the published poses from the true ones. With None, none are published.
+    ``send`` publishes them.
     """
 
     def __init__(self, ros, folder, rig, table, seconds, deadline, lags=LAGS):
@@ -34,6 +35,7 @@ class MovingRoom(CompiledRoom):
         noise = LEVEL * looped(moving_noise(self._simulation, self._rig, 0, count + 400), count)
         super().__init__(ros, folder, 16000, [(paths, noise)], deadline, lags)
         self.tracker = lambda targets: targets
+        self.send = self._send_poses
         self._publisher = ros.node.create_publisher(PoseArray, "targets", 1)
         self._ended = threading.Event()
         self._thread = threading.Thread(target=self._track)
@@ -57,5 +59,8 @@ class MovingRoom(CompiledRoom):
         while not self._ended.wait(1 / 60):
             if tracker := self.tracker:
                 true = self._simulation.targets_at(8000 * (self.now - TRACKER_DELAY), None)
-                poses = [Pose(position=Point(x=x, y=y, z=z)) for x, y, z in tracker(true).tolist()]
-                self._publisher.publish(PoseArray(poses=poses))
+                self.send(tracker(true))
+
+    def _send_poses(self, targets):
+        poses = [Pose(position=Point(x=x, y=y, z=z)) for x, y, z in targets.tolist()]
+        self._publisher.publish(PoseArray(poses=poses))

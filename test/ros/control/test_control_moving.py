@@ -8,16 +8,21 @@ from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.native.library import is_compiled
 
 pytest.importorskip("rclpy")
+from geometry_msgs.msg import TransformStamped, Vector3  # noqa: E402
 from moving_room import MovingRoom  # noqa: E402
 
+pytestmark = [
+    pytest.mark.skipif(not is_compiled(), reason="sfr_ros was installed with no compiler"),
+    pytest.mark.timeout(400),
+]
+SMALL_RANGE = {"block_size": 256, "geometry__motion": [0.05, 45.0], "control__window": 128}
 
-@pytest.mark.skipif(not is_compiled(), reason="sfr_ros was installed with no compiler")
-@pytest.mark.timeout(400)
+
 def test_poses_reach_the_callback_and_a_failed_tracker_is_named(ros, jack_server, tmp_path):
     jack_server(16000, 16, "--no-realtime", "--sync", seconds=390)
     rig = read_rig(ROOT / "config" / "broadband.yaml")
     with MovingRoom(ros, tmp_path, rig, ROOT / "config" / "head_movement.csv", 4, 390) as room:
-        room.measure_paths(block_size=256, geometry__motion=[0.05, 45.0], control__window=128)
+        room.measure_paths(**SMALL_RANGE)
         filters = ros.filters()
         room.start_nodes()
         ros.status("control", lambda s: s["range"] == "being designed", 120)
@@ -49,3 +54,38 @@ def test_poses_reach_the_callback_and_a_failed_tracker_is_named(ros, jack_server
             "mic_array", lambda s: "has stopped." in s["message"] and s["tracking"] == "untracked"
         )
         assert ros.status("mic_array")["guard_trips"] == "0"
+
+
+def test_transforms_reach_the_callback_unless_they_are_stuck(ros, jack_server, tmp_path):
+    broadcaster = pytest.importorskip("tf2_ros", reason="needs tf2_ros").TransformBroadcaster(
+        ros.node
+    )
+    frames = ["left_ear", "right_ear"]
+
+    def send_transforms(targets):
+        links = [TransformStamped(child_frame_id=frame) for frame in frames]
+        for link, (x, y, z) in zip(links, targets.tolist(), strict=True):
+            link.header.frame_id, link.header.stamp = (
+                "mic_array",
+                ros.node.get_clock().now().to_msg(),
+            )
+            link.transform.translation = Vector3(x=x, y=y, z=z)
+        broadcaster.sendTransform(links)
+
+    jack_server(16000, 16, "--no-realtime", "--sync", seconds=390)
+    rig = read_rig(ROOT / "config" / "broadband.yaml")
+    with MovingRoom(ros, tmp_path, rig, ROOT / "config" / "head_movement.csv", 4, 390) as room:
+        room.send, room.tracker = send_transforms, lambda targets: rig.targets
+        room.measure_paths(**SMALL_RANGE, target_frames=frames)
+        room.start_nodes()
+        ros.status(
+            "mic_array", lambda s: "repeats" in s["message"] and s["tracking"] == "untracked", 240
+        )
+        untracked = room.quieter_over_a_turn()
+
+        room.tracker = lambda targets: targets
+        ros.status("mic_array", lambda s: s["tracking"] == "tracked")
+        assert room.quieter_over_a_turn() > untracked + 2 > 2
+
+        room.tracker = None
+        ros.status("mic_array", lambda s: "stale" in s["message"] and s["tracking"] == "untracked")
