@@ -19,7 +19,7 @@ from sfr_ros.native.types import CROSSFADE_SECONDS, Captured, EngineStatus, Prog
 _RING_SECONDS = 4.0
 #: Above every ordinary thread, and below the kernel's interrupt threads.
 _PRIORITY = 5
-#: A further pose is dropped, so that a new controller always finds room among those that wait.
+#: A further pose is held back, so that a new controller always finds room among those that wait.
 _MOST_POSES_IN_USE = 7
 _UNFIT = "The controller does not fit the stream, or is not finite."
 
@@ -54,6 +54,7 @@ class Engine:
         self._offering = threading.Lock()
         self._program: Program | None = None
         self._targets: np.ndarray | None = None
+        self._is_pose_held = False
         self._serial = self._revision = 0
         # The arrays that the audio thread may still read, by their program's revision.
         self._in_use: dict[int, list[np.ndarray]] = {}
@@ -83,9 +84,7 @@ class Engine:
         """Have it and any later controller follow the (P, 3) targets, or play untracked."""
         with self._offering:
             self._targets = targets
-            has_room = self._revision - self.status().oldest_revision < _MOST_POSES_IN_USE
-            if self._program and self._program.tracking and has_room:
-                self._send(self._program, self._serial)
+            self._send_pose()
 
     def permit(self, until: int, limit: float) -> None:
         """Let the controller play up to this position, within this limit."""
@@ -106,6 +105,9 @@ class Engine:
 
     def collect(self, count: int) -> Captured | None:
         """Return the next ``count`` samples once there are that many, or fewer before a gap."""
+        if self._is_pose_held:
+            with self._offering:
+                self._send_pose()
         audio = np.empty((count, self.setup.inputs + self.setup.loudspeakers), np.float32)
         last = CSample()
         count = self._library.sfr_collect(self.address, audio.ctypes.data, count, last)
@@ -120,6 +122,15 @@ class Engine:
         values = (ctypes.c_int64 * len(EngineStatus._fields))()
         self._library.sfr_read_status(self.address, values)
         return EngineStatus(*values)
+
+    def _send_pose(self) -> None:
+        """A pose that finds no room is tried again by ``collect``, since it may be the last."""
+        program = self._program
+        if program is None or program.tracking is None:
+            self._is_pose_held = False
+            return
+        has_room = self._revision - self.status().oldest_revision < _MOST_POSES_IN_USE
+        self._is_pose_held = not (has_room and self._send(program, self._serial))
 
     def _send(self, program: Program, serial: int) -> bool:
         oldest = self.status().oldest_revision

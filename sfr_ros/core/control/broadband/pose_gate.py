@@ -8,7 +8,7 @@ given once, so only a stream of poses is judged.
 import numpy as np
 
 from sfr_ros.core.control.broadband.pose_map import PoseMap, is_pose
-from sfr_ros.core.control.broadband.tracking import SILENCE
+from sfr_ros.core.control.broadband.tracking import SILENCE, is_silence
 
 #: A tracker is frozen once its pose has not changed for this many seconds.
 _FROZEN_SECONDS = 0.25
@@ -93,7 +93,7 @@ class PoseGate:
         passed = self.passed(now)
         if passed is None:
             return f"{self.doubt(now)} The controller plays untracked."
-        if passed is SILENCE:
+        if is_silence(passed):
             return f"{poses.describe(targets, is_muted=True)} {self.doubt(now)}"
         return poses.describe(targets)
 

@@ -11,6 +11,11 @@ from sfr_ros.core.control.broadband.pose_map import PoseMap, is_pose
 SILENCE = np.zeros((0, 3))
 
 
+def is_silence(targets: np.ndarray | None) -> bool:
+    """Return whether this is ``SILENCE``, or the copy of it that another process gets."""
+    return targets is not None and targets.shape == SILENCE.shape
+
+
 class Tracking(NamedTuple):
     """What each of J terms adds to the untracked controller. A filter's change may be shorter.
 
@@ -41,7 +46,7 @@ class Tracking(NamedTuple):
 
     def filters_at(self, loop: ControllerFilters, targets: np.ndarray | None) -> ControllerFilters:
         """Return the filters for these (P, 3) targets. With no pose, they are ``loop`` itself."""
-        if targets is SILENCE:
+        if is_silence(targets):
             return loop._replace(gain=0.0)
         if targets is None or targets.shape != self.poses.home.shape or not is_pose(targets):
             return loop

@@ -1,6 +1,7 @@
 """One controller for a range of poses. ``scripts/benchmark heads`` is the long form."""
 
 import copy
+import pickle
 import warnings
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from helpers import ROOT, nmse
 import sfr_ros
 from sfr_ros.core.control.broadband import range_design
 from sfr_ros.core.control.broadband.posing import Posing
+from sfr_ros.core.control.broadband.tracking import SILENCE
 from sfr_ros.core.poses import Motion, posed, random_poses
 from sfr_ros.core.stream.streaming import convolve
 from sfr_ros.io.rig.rig import read_rig
@@ -27,6 +29,7 @@ from sfr_ros.native.types import Program, Setup, Wiring
 RIG = read_rig(ROOT / "config" / "broadband.yaml").changed(
     {"simulation.head": str(moving_sweep.OWN_MOVEMENT), "paths": ""}
 )
+ENGINES = (PlainEngine, Engine)[: 1 + is_compiled()]
 
 
 @pytest.fixture(scope="module")
@@ -143,6 +146,13 @@ def test_the_header_and_the_stream_doubt_a_tracker_that_is_stuck_from_the_start(
         assert nmse(streamed(moving.controller.stream(), heard, reported), drive) < -50
 
 
+def running(kind, controller):
+    engine = kind(Setup(9, 2, 9, 2, 8000.0, 1, 1000.0))
+    engine.offer(Program(controller.loop, Wiring(tuple(range(9)), (1.0,) * 9), controller.tracking))
+    engine.permit(2**40, 0.5)
+    return engine
+
+
 @pytest.mark.filterwarnings("ignore:.*(beyond the range|all zeros|Microphone|Upstream|touches)")
 def test_the_header_and_both_engines_follow_the_stream(moving, loop):
     reported = moving.head.reported.copy()
@@ -153,18 +163,30 @@ def test_the_header_and_both_engines_follow_the_stream(moving, loop):
     heard, drive = heard_and_played(moving, loop, reported, 96)
     controller = moving.controller
     assert nmse(streamed(controller.stream(), heard, reported), drive) < -50
-    for kind in (PlainEngine, Engine)[: 1 + is_compiled()]:
-        engine = kind(Setup(9, 2, 9, 2, 8000.0, 1, 1000.0))
-        engine.offer(
-            Program(controller.loop, Wiring(tuple(range(9)), (1.0,) * 9), controller.tracking)
-        )
-        engine.permit(2**40, 0.5)
-        played = []
+    for kind in ENGINES:
+        engine, played = running(kind, controller), []
         for block, pose in zip(np.split(heard, 96), reported, strict=False):
             engine.move(pose)
             played.append(engine.run(block))
         # The engine's high-pass at 1 Hz turns the phase a little.
         assert nmse(np.vstack(played), drive) < -35
+
+
+@pytest.mark.parametrize("kind", ENGINES)
+@pytest.mark.parametrize("poses_before", [0, 30])
+def test_silence_reaches_the_engine_from_another_process_and_after_a_burst(
+    moving, loop, kind, poses_before
+):
+    heard, _ = heard_and_played(moving, loop, moving.head.reported, 48)
+    engine, blocks = running(kind, moving.controller), np.split(heard, 48)
+    assert [engine.run(block) for block in blocks[:36]][-1].any()
+    for pose in moving.head.reported[:poses_before]:
+        engine.move(pose)
+    engine.move(pickle.loads(pickle.dumps(SILENCE)))
+    for block in blocks[36:]:
+        engine.collect(POSE_STEP)
+        drive = engine.run(block)
+    assert not drive.any()
 
 
 def test_a_jump_makes_no_click(moving):
