@@ -47,4 +47,4 @@ def rows() -> Iterator[Row]:
     warm = seconds(
         lambda: sfr_ros.design(LARGE[0], rng.uniform(-0.3, 0.3, (2, 3)), window=20), rounds=101
     )
-    yield ratio("Two new targets against the cold design", warm[0], ours, 20)
+    yield ratio("Two new targets against the cold design", warm[0], float(ours), 20)
