@@ -1,6 +1,7 @@
 """Closed loops on random rigs with one fault each, and the tone controller on real machines."""
 
 from collections.abc import Iterator
+from functools import partial
 from multiprocessing import Pool
 
 import numpy as np
@@ -12,6 +13,7 @@ from timing import Row
 
 #: Other seeds served to set the thresholds.
 _SEEDS = range(2000, 2300)
+_LONG_LEAD = 640
 
 
 def _sweep() -> Iterator[Row]:
@@ -42,6 +44,14 @@ def _sweep() -> Iterator[Row]:
     yield Row("Those that get over 1 dB quieter", result)
 
 
+def _wavering() -> Row:
+    run = partial(random_rigs.run, lead=_LONG_LEAD, wavers=True)
+    with Pool(2) as pool:
+        worst = max(each.worst for each in pool.map(run, _SEEDS, chunksize=5))
+    work = f"The worst second with any fault, for a wavering hum and a lead of {_LONG_LEAD}"
+    return Row(work, f"{worst:+.1f} dB", "+3 dB", bool(worst <= 3))
+
+
 def _machines() -> Row:
     fir = headrest_filter()
     quiet, shares = [], []
@@ -60,3 +70,4 @@ def rows() -> Iterator[Row]:
     if DATA.is_dir():
         yield _machines()
     yield from _sweep()
+    yield _wavering()

@@ -46,6 +46,14 @@ def hum(rng, tones, seconds=SECONDS):
     return sound + sound.std() * 10 ** rng.uniform(-1.75, -1) * rng.standard_normal(len(time))
 
 
+def wavering_hum(seed):
+    """One tone whose phase and level swing slowly, which hides a fault from the guard."""
+    rng, time = np.random.default_rng([seed, 21]), np.arange(8000 * SECONDS) / 8000
+    swings = np.sin(2 * np.pi * np.outer(rng.uniform(0.3, 1.5, 2), time))
+    turns = np.exp(rng.uniform(np.log(70), np.log(500))) * time + rng.uniform(0, 0.08) * swings[0]
+    return (1 + rng.uniform(0, 0.15) * swings[1]) * np.sin(2 * np.pi * turns)
+
+
 def build(rng, microphones, targets, speakers, source, sound):
     count, points = len(microphones), np.vstack([microphones, targets])
     paths = responses(points, speakers)
@@ -109,8 +117,8 @@ class Outcome(NamedTuple):
     false_latch: bool
 
 
-def run(seed, lead=128):
-    rig = random_rig(seed)
+def run(seed, lead=128, wavers=False):
+    rig = random_rig(seed, wavering_hum(seed) if wavers else None)
     healthy = Stage(0, rig.fir, rig.paths, rig.noise)
     ears, before, drive, sound = close_loop(healthy, lead=lead)
     name, start, paths = random_fault(seed, rig.paths)

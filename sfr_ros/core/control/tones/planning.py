@@ -34,8 +34,8 @@ _ERROR_CHANCE = 0.02
 _HARMLESS = 1.8
 _SLOW_HARM = 8.0
 _WORST_HARM = 24.0
-#: A faulty loop is followed through this many further rounds, to see where it settles.
-_SETTLING_ROUNDS = 3
+#: A faulty loop is followed through this many rounds, to see where it settles.
+_SETTLING_ROUNDS = 4
 
 
 class Restraint(Enum):
@@ -158,15 +158,31 @@ def _rehearse(now: Situation, penalty: float) -> TonePlan | Restraint:
     if harm.max() > _WORST_HARM:
         return Restraint.EXPOSURE
 
-    # Until a fault is noticed, its sound is taken for noise, and the drive answers that too.
-    loop = gains @ now.to_targets
-    settled = drive + _through(loop, wrong_drives)
-    for _ in range(_SETTLING_ROUNDS):
-        settled = drive + _through(loop, settled @ faults)
-    is_harmful = np.maximum(harm, _harm(now, settled + settled @ faults)) > _HARMLESS
-    heard = _through(now.to_microphones, wrong_drives)
-    alarms = now.background.alarms(heard[is_harmful], heard[harm > _SLOW_HARM])
+    urgent = _through(now.to_microphones, wrong_drives[harm > _SLOW_HARM])
+    harmful = _heard_before_harm(now, gains @ now.to_targets, drive, faults)
+    alarms = now.background.alarms(harmful, urgent)
     return Restraint.UNWATCHED if alarms is None else TonePlan(drive, alarms)
+
+
+def _heard_before_harm(
+    now: Situation, loop: np.ndarray, drive: np.ndarray, faults: np.ndarray
+) -> np.ndarray:
+    """Return the plainest (K, M) step that each harmful fault makes by the time that it harms.
+
+    Until a fault is noticed, its sound is taken for noise, and the drive answers that too. So a
+    harmless fault may grow, round by round. The guard hears only each round's change.
+    """
+    wrong = drive @ faults
+    plainest = _through(now.to_microphones, wrong)
+    has_harmed = _harm(now, drive + wrong) > _HARMLESS
+    for _ in range(_SETTLING_ROUNDS):
+        answer = drive + _through(loop, wrong)
+        earlier, wrong = wrong, answer @ faults
+        step = _through(now.to_microphones, wrong - earlier)
+        is_plainer = now.background.surprise(step) > now.background.surprise(plainest)
+        plainest = np.where((is_plainer & ~has_harmed)[:, None, None], step, plainest)
+        has_harmed |= _harm(now, answer + wrong) > _HARMLESS
+    return plainest[has_harmed]
 
 
 def _harm(now: Situation, played: np.ndarray) -> np.ndarray:
