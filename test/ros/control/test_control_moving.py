@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, wait
 
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.native.library import is_compiled
@@ -42,6 +42,7 @@ def test_poses_reach_the_callback_and_a_failed_tracker_is_named(ros, jack_server
         room.tracker = lambda targets: targets + (0.2, 0, 0)
         ros.status("mic_array", lambda s: "beyond the range" in s["message"])
         assert abs(room.quieter(room.now + 0.25, room.now + 0.75)) < 0.5
+        wait(lambda: abs(room.quieter(room.now, room.now + 0.5)) < 0.1, "silence")
 
         room.tracker = lambda targets: targets
         room.await_quiet(8)
