@@ -159,13 +159,13 @@ def _rehearse(now: Situation, penalty: float) -> TonePlan | Restraint:
         return Restraint.EXPOSURE
 
     urgent = _through(now.to_microphones, wrong_drives[harm > _SLOW_HARM])
-    harmful = _heard_before_harm(now, gains @ now.to_targets, drive, faults)
+    harmful = _heard_before_harm(now, gains @ now.to_targets, drive, faults, harm)
     alarms = now.background.alarms(harmful, urgent)
     return Restraint.UNWATCHED if alarms is None else TonePlan(drive, alarms)
 
 
 def _heard_before_harm(
-    now: Situation, loop: np.ndarray, drive: np.ndarray, faults: np.ndarray
+    now: Situation, loop: np.ndarray, drive: np.ndarray, faults: np.ndarray, first_harm: np.ndarray
 ) -> np.ndarray:
     """Return the plainest (K, M) step that each harmful fault makes by the time that it harms.
 
@@ -174,7 +174,7 @@ def _heard_before_harm(
     """
     wrong = drive @ faults
     plainest = _through(now.to_microphones, wrong)
-    has_harmed = _harm(now, drive + wrong) > _HARMLESS
+    has_harmed = first_harm > _HARMLESS
     for _ in range(_SETTLING_ROUNDS):
         answer = drive + _through(loop, wrong)
         earlier, wrong = wrong, answer @ faults
