@@ -46,6 +46,11 @@ def test_a_fan_gets_quieter_and_more_so_with_a_scene_and_a_drift_costs_little(fi
     assert np.mean(drifting) > np.mean(plain) - 1
 
 
+def test_a_fault_that_grows_loud_enough_for_the_guard_costs_no_quiet(fir):
+    """From this place, some faults start too faint to see, and do harm only once they are plain."""
+    assert attenuation(*close_loop(stage(fir, fan(3), source=65))[:2], 16_000) > 10
+
+
 def test_it_is_back_within_a_second_of_a_move(fir):
     moved = headrest_filter(targets=EARS + (0.03, 0, 0))
     there = Stage(0, moved, responses("speakers", 0.03), noise_at(20, fan(4), 0.03))

@@ -3,16 +3,7 @@
 import numpy as np
 import pytest
 import random_rigs
-from headrest import (
-    Stage,
-    attenuation,
-    close_loop,
-    fan,
-    headrest_filter,
-    noise_at,
-    responses,
-    worst_second,
-)
+from headrest import Stage, attenuation, close_loop, worst_second
 from random_rigs import build, delayed, hum
 
 from sfr_ros.core.control.tones.planning import Restraint
@@ -58,12 +49,6 @@ def test_a_wavering_hum_in_line_with_inverted_loudspeakers_does_not_feed_on_itse
     rig = build(rng, RESPEAKER[:1], np.array([[0.03, 0.02, 0]]), speakers, SOURCE, sound)
     ears, before, _, _ = close_loop(Stage(0, rig.fir, -rig.paths, rig.noise), lead=640)
     assert worst_second(ears, before) < 3
-
-
-def test_a_fault_that_grows_loud_enough_for_the_guard_costs_no_quiet():
-    """From this place, some faults start too faint to see, and do harm only once they are plain."""
-    stage = Stage(0, headrest_filter(), responses("speakers"), noise_at(65, fan(3)))
-    assert attenuation(*close_loop(stage)[:2], 16_000) > 10
 
 
 def test_a_target_that_is_estimated_poorly_gets_no_drive():
