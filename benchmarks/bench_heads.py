@@ -101,12 +101,14 @@ def _sweep(seed: int) -> list[tuple[str, float, float, float, int]]:
             return []
         loop = CompiledLoop(moving.controller, folder, "-O2", "-march=native")
         faults = [Fault("no fault", ""), *moving_sweep.all_faults(moving)]
-        runs = [(moving, fault) for fault in faults]
+        runs = [(moving, fault, 0) for fault in faults]
         for loudspeaker in distances(rig.targets, rig.loudspeakers).min(axis=0).argsort()[:2]:
             leaning = moving.leaning(loudspeaker, folder)
-            runs += [(leaning, fault) for fault in moving_sweep.leaning_faults(leaning)]
+            runs += [(leaning, fault, 0) for fault in moving_sweep.leaning_faults(leaning)]
+            runs.append((leaning, moving_sweep.tracker_on_a_desk(leaning), moving_sweep.DOUBTED_AT))
         return [
-            (fault.kind, *moving_sweep.run_fault(head, loop, fault), seed) for head, fault in runs
+            (fault.kind, *moving_sweep.run_fault(head, loop, fault, since), seed)
+            for head, fault, since in runs
         ]
 
 

@@ -28,11 +28,11 @@ typedef struct {
     float head_radius, near_metres, fade_metres;
     sfr_moving_fir feedback, control, estimate, secondary;
     const float *needs, *learned; /* what every term adds, in each weighting */
-    long patience, stream_poses;
-    float jitter_metres, metres_a_sample, tolerated_metres;
+    long patience, stream_poses, longest_rest;
+    float jitter_metres, metres_a_sample, tolerated_metres, rest_metres;
 } sfr_tracking;
 
-/* Doubts a stream of poses that freezes or jumps. */
+/* Doubts a stream of poses that freezes, jumps or only jitters. */
 typedef struct {
     volatile long age, repeats; /* the samples and the poses since the pose changed */
     volatile long changes;      /* in a row */
@@ -41,6 +41,9 @@ typedef struct {
     int was_far; /* whether the trusted pose was so far out of range as to be silent */
     /* The last pose, the last one before a jump, and the sum of the jumps since. */
     float last[3 * SFR_TARGETS], trusted[3 * SFR_TARGETS], offset[3 * SFR_TARGETS];
+    /* The running mean of the poses, where it came to rest, and how many samples ago. */
+    float mean[3 * SFR_TARGETS], rest_pose[3 * SFR_TARGETS];
+    long rested;
 } sfr_gate;
 
 /* Each is a slot's number, counting from 1. With 0, the untracked design plays. */
@@ -135,6 +138,19 @@ static inline int sfr_is_stream(const sfr_gate *gate, const sfr_tracking *tracki
     return gate->changes >= tracking->stream_poses || gate->repeats >= tracking->stream_poses;
 }
 
+/* Add a pose to the running mean, and count the samples for which that stays in one place. */
+static inline void sfr_time_rest(sfr_gate *gate, const sfr_tracking *tracking, const float *targets,
+                                 long gap)
+{
+    const float share = gate->has_pose ? (float)gap / (float)(gap + tracking->patience) : 1.0f;
+    for (int i = 0; i < 3 * SFR_TARGETS; i++) gate->mean[i] += (targets[i] - gate->mean[i]) * share;
+    if (gate->rested < tracking->longest_rest) gate->rested += gap;
+    if (!gate->has_pose || sfr_longest(gate->rest_pose, gate->mean) > tracking->rest_metres) {
+        sfr_copy(gate->rest_pose, gate->mean, sizeof gate->rest_pose);
+        gate->rested = 0;
+    }
+}
+
 /* Take a pose that differs from the last one. */
 static inline void sfr_hear_change(sfr_gate *gate, const sfr_tracking *tracking,
                                    const float *targets)
@@ -143,6 +159,7 @@ static inline void sfr_hear_change(sfr_gate *gate, const sfr_tracking *tracking,
     const float reach = tracking->jitter_metres + (float)gap * tracking->metres_a_sample;
     gate->age = 0;
     gate->repeats = 0;
+    sfr_time_rest(gate, tracking, targets, gap < tracking->patience ? gap : tracking->patience);
     if (gap >= tracking->patience || !gate->has_pose) {
         gate->changes = 0;
         gate->has_jumped = 0;
@@ -180,6 +197,7 @@ static inline int sfr_passes(sfr_gate *gate, const sfr_tracking *tracking, const
     gate->is_out_of_range = fade < 1.0f;
     if (!gate->has_jumped) gate->was_far = fade == 0.0f;
     if (sfr_is_stream(gate, tracking) && gate->age >= tracking->patience) return 0;
+    if (sfr_is_stream(gate, tracking) && gate->rested >= tracking->longest_rest) return 0;
     return !gate->has_jumped;
 }
 

@@ -27,6 +27,8 @@ OWN_MOVEMENT = ROOT / "config" / "head_movement.csv"
 _LEAN_SECONDS = (0.4, 1.0)
 _SWAY_METRES = 0.001
 _JITTER_METRES = 1e-4
+#: A tracker that lies on a desk jitters this far on each axis, and is in doubt by this sample.
+_DESK_METRES, DOUBTED_AT = 0.001, 18000
 #: It keeps its centre this far from a microphone, and an ear this far from a loudspeaker's centre.
 _HEAD_METRES, _CONE_METRES = 0.09, 0.04
 
@@ -179,6 +181,13 @@ def leaning_faults(rig):
             yield Fault(f"a leaning head's tracker {name}", str(index), reported=reported)
 
 
+def tracker_on_a_desk(rig):
+    """It jitters about the middle pose, wherever the head goes."""
+    jitter = np.random.default_rng(0).normal(0, _DESK_METRES, rig.head.reported.shape)
+    kind = "a leaning head's tracker only jitters, once it is in doubt"
+    return Fault(kind, "", reported=rig.rig.targets + jitter)
+
+
 def tracker_faults(rig):
     rng, good = rig.rng, rig.head.reported
     start = FAULT_AT // POSE_STEP
@@ -190,7 +199,7 @@ def tracker_faults(rig):
         "freezes": [np.where(is_late, pose, good) for pose in (good[start], furthest)],
         "jumps": [np.where(is_late, pose, good) for pose in edge[::2]],
         "is 3 cm off": [good + 0.03 * way for way in direction(rng, 3)],
-        # The jitter hides from the gate that these are stuck.
+        # The jitter hides from the gate that these are stuck, for the first 2 s.
         "is stuck, but jitters": [jitter + pose for pose in (furthest, *edge)],
         "is lost": [np.where(is_late, 0, good), np.nan * good],
     }
@@ -207,8 +216,9 @@ def all_faults(rig):
     return [*tracker_faults(rig), *some, *loudspeakers]
 
 
-def run_fault(rig, loop, fault):
+def run_fault(rig, loop, fault, since=0):
     """Return what ``fault_sweep.louder`` does, and the share of the time that it was muted."""
     head = rig.head if fault.reported is None else rig.head._replace(reported=fault.reported)
     ears, _, mode = loop.run(rig.setup, rig.audio, fault.paths, fault.start, fault.gains, head)
-    return *fault_sweep.louder(ears, rig.audio[:, rig.setup.sensors :]), np.mean(mode > 0)
+    before = rig.audio[since:, rig.setup.sensors :]
+    return *fault_sweep.louder(ears[since:], before), np.mean(mode > 0)

@@ -33,8 +33,9 @@ _MOVE = Template("""\
 /*
  * Say where the targets are now: x, y and z of each in turn, in metres. With a null pointer, zeros
  * or NaN, the controller for the whole range plays, as it does at first. So it does when a stream
- * of poses freezes or jumps, so give a pose that is to hold only once. Call it from one place,
- * which ${name}_step may interrupt on the same core. It takes $products multiplications.
+ * of poses freezes, jumps or only jitters, so give a pose that is to hold only once. Call it from
+ * one place, which ${name}_step may interrupt on the same core.
+ * It takes $products multiplications.
  */
 static inline void ${name}_move(${name}_state *state, const void *targets)
 {
@@ -89,9 +90,11 @@ def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str, sample_ra
         **{part: f"{name}_{part}" for part in ("needs", "learned")},
         "patience": gate.patience,
         "stream_poses": pose_gate.STREAM_POSES,
+        "longest_rest": gate.longest_rest,
         "jitter_metres": literal(pose_gate.JITTER_METRES),
         "metres_a_sample": literal(gate.metres_a_sample),
         "tolerated_metres": literal(pose_gate.TOLERATED_METRES),
+        "rest_metres": literal(pose_gate.REST_METRES),
     }
     names = {"name": name, "NAME": name.upper()}
     taps = sum(filters[part].rows.size for part in _MOVING_FILTERS)
@@ -109,5 +112,5 @@ def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str, sample_ra
         members=_STATE.substitute(names, taps=taps),
         functions=_MOVE.substitute(names, products=sum(each.size for each in moving.values())),
         products=filters["control"].rows.size + round(2 * moving_share * feedback.rows.size),
-        floats=_SLOTS * taps + (_SLOTS + 1) * _DESIGN_FLOATS + 3 * poses.home.size,
+        floats=_SLOTS * taps + (_SLOTS + 1) * _DESIGN_FLOATS + 5 * poses.home.size,
     )

@@ -54,6 +54,11 @@ def test_poses_reach_the_callback_and_a_failed_tracker_is_named(ros, jack_server
         ros.status(
             "mic_array", lambda s: "has stopped." in s["message"] and s["tracking"] == "untracked"
         )
+        jitter = np.random.default_rng(0)
+        room.tracker = lambda _: rig.targets + jitter.normal(0, 0.001, (2, 3))
+        ros.status(
+            "mic_array", lambda s: "has not moved" in s["message"] and s["tracking"] == "untracked"
+        )
         assert ros.status("mic_array")["guard_trips"] == "0"
 
 

@@ -20,9 +20,14 @@ JITTER_METRES = 0.02
 _FASTEST_METRES_A_SECOND = 1.0
 #: The design bears a tracker that is off by this many metres, so a jump ends that near its start.
 TOLERATED_METRES = 0.035
+#: A tracker that jitters may still be stuck, or lie on a desk. It is at rest once the running mean
+#: of its poses has stayed within this many metres for this long. That bears 3 mm RMS of jitter.
+REST_METRES = 0.004
+_REST_SECONDS = 2.0
 
 _FROZEN = "The tracker has stopped, or repeats one pose."
 _JUMPED = "The tracker has jumped faster than a head can move, and has not come back."
+_AT_REST = f"The tracker has not moved for {_REST_SECONDS:g} s, so it may be stuck or off the head."
 
 
 class PoseGate:
@@ -32,6 +37,7 @@ class PoseGate:
         #: The range of the controller that plays, if one does.
         self.poses = poses
         self.patience = max(round(_FROZEN_SECONDS * sample_rate), 1)
+        self.longest_rest = round(_REST_SECONDS * sample_rate)
         self.metres_a_sample = _FASTEST_METRES_A_SECOND / sample_rate
         #: What the tracker says now, which may be no pose.
         self.reported: np.ndarray | None = None
@@ -42,6 +48,10 @@ class PoseGate:
         # The last pose before a jump, and the sum of the jumps since.
         self._trusted = self._last
         self._offset = self._last
+        # The running mean of the poses, where it came to rest, and how long ago.
+        self._mean = self._last
+        self._rest_pose = self._last
+        self._rested = 0
 
     @property
     def freezes_at(self) -> int | None:
@@ -58,6 +68,7 @@ class PoseGate:
             self._repeats += 1
             return
         gap = now - self._changed_at
+        self._time_rest(targets, min(gap, self.patience))
         if gap >= self.patience or targets.shape != self._last.shape:
             self._changes, self._offset = 0, np.zeros_like(targets)
         elif self._changes < STREAM_POSES:
@@ -73,10 +84,13 @@ class PoseGate:
         self._repeats = STREAM_POSES
 
     def doubt(self, now: int) -> str:
-        """Return a sentence, while the tracker is frozen or has jumped."""
+        """Return a sentence, while the tracker is frozen, has jumped or is at rest."""
         if self.freezes_at is not None and now >= self.freezes_at:
             return _FROZEN
-        return _JUMPED if self._offset.any() else ""
+        if self._offset.any():
+            return _JUMPED
+        is_stream = self.freezes_at is not None
+        return _AT_REST if is_stream and self._rested >= self.longest_rest else ""
 
     def passed(self, now: int) -> np.ndarray | None:
         """Return the pose to play. A doubted one gives None, or ``SILENCE`` if out of range."""
@@ -96,6 +110,15 @@ class PoseGate:
         if is_silence(passed):
             return f"{poses.describe(targets, is_muted=True)} {self.doubt(now)}"
         return poses.describe(targets)
+
+    def _time_rest(self, targets: np.ndarray, gap: int) -> None:
+        if targets.shape != self._mean.shape:
+            self._mean, self._rest_pose, self._rested = targets, targets, 0
+            return
+        self._mean = self._mean + (targets - self._mean) * gap / (gap + self.patience)
+        self._rested += gap
+        if _longest(self._mean - self._rest_pose) > REST_METRES:
+            self._rest_pose, self._rested = self._mean, 0
 
     def _fade(self, targets: np.ndarray) -> float:
         if self.poses is None or targets.shape != self.poses.home.shape:

@@ -75,7 +75,7 @@ class ControllerStream:
 
         Zeros or NaN, as from a tracker that has lost its markers, count as None. They give a
         ``UserWarning``, and so does a pose for which the drive is turned down. A pose that is given
-        once holds for good. A stream that repeats one pose, stops or jumps counts as None too.
+        once holds for good. A stream that freezes, jumps or only jitters counts as None too.
         """
         if self._following is None:
             if targets is not None:

@@ -80,6 +80,8 @@ def test_a_head_that_stays_by_a_loudspeaker_is_safe_whatever_its_tracker_does(
     for fault in moving_sweep.leaning_faults(leaning):
         tenth, second, _ = moving_sweep.run_fault(leaning, loop, fault)
         assert (tenth < 10, second < 3) == (True, True), fault[:2]
+    on_a_desk = moving_sweep.tracker_on_a_desk(leaning)
+    assert moving_sweep.run_fault(leaning, loop, on_a_desk, moving_sweep.DOUBTED_AT)[1] < 3
     # What the gate prevents: the middle pose, given once by hand, is believed.
     once = np.full_like(leaning.head.reported, np.inf)
     once[0] = EARS
@@ -143,6 +145,14 @@ def test_the_header_and_the_stream_doubt_a_tracker_that_is_stuck_from_the_start(
     reported = 0 * moving.head.reported + EARS
     heard, drive = heard_and_played(moving, loop, reported, 48)
     with pytest.warns(UserWarning, match="repeats one pose"):
+        assert nmse(streamed(moving.controller.stream(), heard, reported), drive) < -50
+
+
+def test_the_header_and_the_stream_doubt_a_tracker_that_only_jitters(moving, loop):
+    reported = moving_sweep.tracker_on_a_desk(moving).reported
+    reported[140:] += np.minimum(np.arange(len(reported) - 140), 20)[:, None, None] * (0, 0, 0.001)
+    heard, drive = heard_and_played(moving, loop, reported, 180)
+    with pytest.warns(UserWarning, match="has not moved for 2 s"):
         assert nmse(streamed(moving.controller.stream(), heard, reported), drive) < -50
 
 

@@ -30,6 +30,20 @@ def test_a_tracker_that_is_stuck_from_the_start_is_frozen():
     assert [bool(each) for each in doubts([EARS] * 30)] == [False] * 16 + [True] * 14
 
 
+@pytest.mark.parametrize("jitter", [1e-5, 0.002])
+def test_a_tracker_that_only_jitters_is_doubted_until_it_moves(jitter):
+    lying = EARS + np.random.default_rng(0).normal(0, jitter, (1200, 2, 3))
+    found = doubts([*lying, *GLIDE])
+    assert not any(found[:120])
+    assert all("has not moved" in each for each in found[180:1200])
+    assert not any(found[1220:])
+
+
+def test_a_dropout_does_not_restore_trust_in_a_tracker_that_only_jitters():
+    lying = EARS + np.random.default_rng(0).normal(0, 0.001, (200, 2, 3))
+    assert all(doubts([*lying, *[None] * 30, *lying])[240:])
+
+
 def test_a_pose_that_is_given_once_holds_unless_a_tracker_gave_it():
     gate = PoseGate(8000)
     for second in range(0, 200, 10):
