@@ -36,6 +36,8 @@ _TRACKERS = {"33 ms late": 0.033, "100 ms late": 0.1, "200 ms late": 0.2, "no tr
 _FOUR_LOUDSPEAKERS = [[-0.14, y, z] for y in (0.17, -0.17) for z in (0.08, -0.08)]
 #: Other seeds served to set the margins.
 _SWEPT_SEEDS = range(440, 476)
+_INTERIM = "while the range is being designed, "
+_Run = tuple[moving_sweep.MovingRig, Fault, int]
 
 
 def _score(before: np.ndarray, after: np.ndarray) -> list[float]:
@@ -90,6 +92,30 @@ def _quiet(room: str, clips: range, trackers: list[str], has_four: bool = False)
             yield Row(work, result)
 
 
+def _runs(moving: moving_sweep.MovingRig, folder: Path) -> list[_Run]:
+    """Return each head and fault, and the sample from which it is scored."""
+    rig = moving.rig
+    runs = [
+        (moving, fault, 0) for fault in (Fault("no fault", ""), *moving_sweep.all_faults(moving))
+    ]
+    for loudspeaker in distances(rig.targets, rig.loudspeakers).min(axis=0).argsort()[:2]:
+        leaning = moving.leaning(loudspeaker, folder)
+        runs += [(leaning, fault, 0) for fault in moving_sweep.leaning_faults(leaning)]
+        runs.append((leaning, moving_sweep.tracker_on_a_desk(leaning), moving_sweep.DOUBTED_AT))
+    return runs
+
+
+def _played_faults(controller: Controller, runs: list[_Run], folder: Path) -> list[tuple]:
+    if not controller.taps.any():
+        return []
+    folder.mkdir()
+    loop = CompiledLoop(controller, folder, "-O2", "-march=native")
+    return [
+        (fault.kind, *moving_sweep.run_fault(head, loop, fault, since))
+        for head, fault, since in runs
+    ]
+
+
 def _sweep(seed: int) -> list[tuple[str, float, float, float, int]]:
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as name:
@@ -97,28 +123,28 @@ def _sweep(seed: int) -> list[tuple[str, float, float, float, int]]:
         rig = moving_sweep.random_rig(seed, moving_sweep.OWN_MOVEMENT)
         start = 5 * (seed % 20)
         moving = moving_sweep.MovingRig(rooms.with_head(_MOVEMENTS[seed % 2], rig, folder, start))
-        if not moving.controller.tracking:
-            return []
-        loop = CompiledLoop(moving.controller, folder, "-O2", "-march=native")
-        faults = [Fault("no fault", ""), *moving_sweep.all_faults(moving)]
-        runs = [(moving, fault, 0) for fault in faults]
-        for loudspeaker in distances(rig.targets, rig.loudspeakers).min(axis=0).argsort()[:2]:
-            leaning = moving.leaning(loudspeaker, folder)
-            runs += [(leaning, fault, 0) for fault in moving_sweep.leaning_faults(leaning)]
-            runs.append((leaning, moving_sweep.tracker_on_a_desk(leaning), moving_sweep.DOUBTED_AT))
-        return [
-            (fault.kind, *moving_sweep.run_fault(head, loop, fault, since), seed)
+        controller = moving.controller
+        runs = _runs(moving, folder)
+        # It follows no pose, and also plays on a rig whose range turns out to be silent.
+        interim = [
+            (head, fault._replace(kind=_INTERIM + fault.kind), since)
             for head, fault, since in runs
+            if fault.reported is None
         ]
+        found = _played_faults(moving.interim(), interim, folder / "interim")
+        if controller.tracking:
+            found += _played_faults(controller, runs, folder / "range")
+        return [(*each, seed) for each in found]
 
 
 def _safety() -> Iterator[Row]:
     with Pool(2) as pool:
-        rigs = list(filter(None, pool.imap(_sweep, _SWEPT_SEEDS)))
-    runs = [run for rig in rigs for run in rig]
+        runs = [run for rig in pool.imap(_sweep, _SWEPT_SEEDS) for run in rig]
     for kind in dict.fromkeys(run[0] for run in runs):
         tenth, second, muted, seeds = np.array([run[1:] for run in runs if run[0] == kind]).T
-        work = f"{len(rigs)} random rigs, {kind}, {len(tenth)} runs: the worst 100 ms and second"
+        work = (
+            f"{len(set(seeds))} random rigs, {kind}, {len(tenth)} runs: the worst 100 ms and second"
+        )
         result = (
             f"{tenth.max():+.1f} and {second.max():+.1f} dB, on rig {seeds[second.argmax()]:.0f}"
         )

@@ -14,6 +14,8 @@ from helpers import ROOT
 from random_rigs import direction
 
 import sfr_ros
+from sfr_ros.core.control.broadband.designing import Study
+from sfr_ros.core.control.broadband.range_design import design_for_motion
 from sfr_ros.core.geometry import distances
 from sfr_ros.core.poses import Motion, posed, random_poses
 from sfr_ros.io.rig.rig import read_rig
@@ -126,16 +128,26 @@ class MovingRig:
         self.audio = moving_noise(simulation, rig, LEARNED, PLAYED)
 
     @cached_property
-    def controller(self):
+    def _design_inputs(self):
         rig, count, sensors = self.rig, self.setup.microphones, self.setup.sensors
         known = self.setup.paths[: PATH_LAGS // 2, :sensors]
         known = known * (1 + PATH_ERROR * self.rng.standard_normal(known.shape[1:]))
         given = {"body": "head", "loudspeakers": rig.loudspeakers, "paths": known[:, :count]}
         fir = sfr_ros.design(rig.microphones, rig.targets, **given)
-        others = (self.learned[:, count:sensors], known[:, count:]) if sensors > count else ()
-        return sfr_ros.design_controller(
-            fir, self.learned[:, :count], *others, window=self._window, motion=self.motion
+        others = (
+            (self.learned[:, count:sensors], known[:, count:]) if sensors > count else (None, None)
         )
+        return fir, self.learned[:, :count], *others
+
+    @cached_property
+    def controller(self):
+        inputs = self._design_inputs
+        return sfr_ros.design_controller(*inputs, window=self._window, motion=self.motion)
+
+    def interim(self):
+        """What ``control`` plays while the range is being designed."""
+        trial = Study(*self._design_inputs, self._window, 0.5).chosen()
+        return design_for_motion(trial.problem, trial.forecast, self.motion, True).controller
 
 
 def _nearest_lean(rig, motion, loudspeaker):
@@ -167,7 +179,6 @@ def leaning_faults(rig):
     away = away.reshape(-1, 3)[np.linalg.norm(away, axis=2).argmin()]
     ways = [*direction(rng, 2), *(way / np.linalg.norm(way) for way in (back, away))]
     faults = {
-        "works": [good],
         "freezes": [np.where(is_frozen, good[np.argmax(is_frozen)], good)],
         "is stuck from the start": [0 * good + pose for pose in (home, *edge)],
         "jumps": [
@@ -176,6 +187,7 @@ def leaning_faults(rig):
         "is 3 cm off": [good + 0.03 * way for way in ways],
         "is lost": [np.where(is_late, 0, good), np.nan * good],
     }
+    yield Fault("a leaning head, no fault", "")
     for name, runs in faults.items():
         for index, reported in enumerate(runs):
             yield Fault(f"a leaning head's tracker {name}", str(index), reported=reported)

@@ -1,5 +1,7 @@
 """The heavy work of broadband control, and the child process that runs it. Imports no ROS."""
 
+from functools import partial
+
 from sfr_ros.core.control.broadband import noise_model
 from sfr_ros.ros.runtime.worker import serve_jobs
 
@@ -9,6 +11,7 @@ class Jobs:
 
     learn = staticmethod(noise_model.learn)
     plan = staticmethod(noise_model.plan)
+    interim_plan = staticmethod(partial(noise_model.plan, is_interim=True))
 
     def ready(self) -> None:
         """Do nothing, which starts the process."""

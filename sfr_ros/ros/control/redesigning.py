@@ -110,7 +110,7 @@ class Redesigning:
 
     @property
     def awaits_range(self) -> bool:
-        """Whether the controller for a still head stands in, while the range is being designed."""
+        """Whether the interim controller stands in, while the range is being designed."""
         plan, wanted = self.plan, self._wanted
         return bool(plan and wanted and wanted.motion and not (plan.moving or plan.caution))
 
@@ -174,7 +174,7 @@ class Redesigning:
 
     @property
     def _range_failed_for_wanted(self) -> bool:
-        """If so, no controller for a still head stands in while the range is tried again."""
+        """If so, no interim controller stands in while the range is tried again."""
         failed, wanted = self._range_failed_for, self._wanted
         return bool(failed and wanted and _same(failed, wanted))
 
@@ -256,8 +256,8 @@ class Redesigning:
         if model and wanted:
             self._asked_at = min(self._asked_at, self._now)
             done = partial(self._on_plan, model, wanted)
-            job = model, wanted.paths, wanted.limit
-            self._planner.submit("plan", job, done, urgent=self._is_designing_range)
+            job = model, wanted.paths, wanted.limit, wanted.motion
+            self._planner.submit("interim_plan", job, done, urgent=self._is_designing_range)
             self._is_designing_range = False
 
     def _ask_for_range(self) -> None:

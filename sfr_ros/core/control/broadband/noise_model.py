@@ -81,14 +81,20 @@ def learn(
 
 
 def plan(
-    model: NoiseModel, paths: SecondaryPaths, limit: float, motion: Motion | None = None
+    model: NoiseModel,
+    paths: SecondaryPaths,
+    limit: float,
+    motion: Motion | None = None,
+    is_interim: bool = False,
 ) -> DesignedController:
     """Design the controller for the targets of ``paths``, on the noise of the model."""
     problem = replace(model.problem, limit=limit)
     if (digest(model.paths.filter), model.paths.delays) != (digest(paths.filter), paths.delays):
         met = paths.with_measured_delay()
         problem = problem.moved(met.filter, met.to_sensors, problem.estimate.moved(met.filter))
-    controller, silence, caution, moving = design_for_motion(problem, model.forecast, motion)
+    controller, silence, caution, moving = design_for_motion(
+        problem, model.forecast, motion, is_interim
+    )
     forecast = Attenuation(controller.expected_attenuation_db, controller.expected_attenuation_dba)
     db, dba = controller.expected_tracked_db, controller.expected_tracked_dba
     tracked = None if db is None or dba is None else Attenuation(db, dba)

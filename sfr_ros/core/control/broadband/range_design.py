@@ -16,17 +16,11 @@ from sfr_ros.core.control.broadband.fault_detector import FaultDetector, design_
 from sfr_ros.core.control.broadband.moving_targets import MovingTargets
 from sfr_ros.core.control.broadband.plant import Equations
 from sfr_ros.core.control.broadband.pose_map import PoseMap, make_pose_map
-from sfr_ros.core.control.broadband.posing import Posed, Posing
+from sfr_ros.core.control.broadband.posing import Posing
 from sfr_ros.core.control.broadband.tracking import CHANGES, Tracking
-from sfr_ros.core.control.broadband.wrong_poses import (
-    Allowance,
-    Controllers,
-    GainLimits,
-    allowance_at_worst,
-    nearest_poses,
-    untracked_gain,
-)
-from sfr_ros.core.levels import a_weighting, decibels
+from sfr_ros.core.control.broadband.worst_poses import WorstPoses
+from sfr_ros.core.control.broadband.wrong_poses import Controllers, GainLimits, untracked_gain
+from sfr_ros.core.levels import decibels
 from sfr_ros.core.poses import Motion, random_poses
 from sfr_ros.core.stream.streaming import padded_alike
 
@@ -43,9 +37,6 @@ _LEAST_POSES = 4
 _BLUR_SECONDS = 2.9e-5
 #: The fit averages the poses' errors, so their solver may stop this many times sooner.
 _HASTE = 4.0
-#: Where a pose near a loudspeaker would have the untracked drive turned down by some share, that
-#: pose counts in its design too, with this weight for each unit of the share.
-_WORST_WEIGHT = 0.55
 #: The change in the paths to the sensors is cut where this share of its energy is left.
 _NEGLIGIBLE = 0.01
 
@@ -69,22 +60,33 @@ class Designed(NamedTuple):
     moving: MovingTargets | None = None
 
 
-def design_for_motion(home: DesignProblem, tried: Attenuation, motion: Motion | None) -> Designed:
-    """Return the controller. ``tried`` is the forecast of a trial for a still head."""
+def design_for_motion(
+    home: DesignProblem, tried: Attenuation, motion: Motion | None, is_interim: bool = False
+) -> Designed:
+    """Return the controller. ``tried`` is the forecast of a trial for a still head.
+
+    An interim controller is quick to design, and plays until the range is ready.
+    """
     still = Designed(*home.controller(tried))
     if motion is None or still.silence:
         return still
     if home.filter.acoustics.measured:
         return still._replace(caution=_TRAINED)
+    if is_interim:
+        return _interim(home, tried, motion)
     return _Range(home, motion).design(tried)
 
 
-class _Worst(NamedTuple):
-    """A pose that brings a target nearest to a loudspeaker. ``posed`` touches nothing."""
-
-    pose: np.ndarray
-    posed: Posed
-    allowance: Allowance
+def _interim(home: DesignProblem, tried: Attenuation, motion: Motion) -> Designed:
+    """It is for a still head, but is limited as the untracked one is, since the head may lean."""
+    plant, worst = home.plant, WorstPoses(home, motion, Posing(home.filter))
+    taps = worst.solved(plant.equations(home.heard, home.penalties), home.near_taps)
+    detector = design_fault_detector(plant, home.heard, taps)
+    if detector is None:
+        return Designed(*home.silent(UNGUARDED))
+    gain = min(home.safe_gain(taps, detector), *worst.safe_gains(taps))
+    own = home.forecast(plant.predict(gain * taps, home.heard))
+    return Designed(home.assembled(taps, detector, Attenuation(*np.minimum(tried, own)), gain), "")
 
 
 class _Range:
@@ -101,14 +103,7 @@ class _Range:
         clear = [posing.nearest_clear(pose) for pose in self._poses]
         self._touches = not np.allclose(clear, self._poses)
         self._posed = [posing.posed(home, pose) for pose in clear]
-        assert fir.loudspeakers is not None
-        speakers = fir.loudspeakers.positions
-        nearest = nearest_poses(fir.targets, motion, speakers, posing.is_clear)
-        self._worst = []
-        for pose in nearest:
-            posed = posing.posed(home, posing.nearest_clear(pose))
-            allowance = allowance_at_worst(posed.filter.targets, nearest, speakers)
-            self._worst.append(_Worst(pose, posed, allowance))
+        self._worst = WorstPoses(home, motion, posing)
 
     def design(self, tried: Attenuation) -> Designed:
         untracked, tracked = self._solve()
@@ -152,31 +147,7 @@ class _Range:
             if index in self._inner:
                 sums = [total + part for total, part in zip(sums, equations, strict=True)]
         mean = Equations(*(total / len(self._inner) for total in sums))
-        untracked = mean.solve(home.window, tracked[0]) * (home.scale > 0)
-        return self._mindful_of_worst(mean, untracked), tracked
-
-    def _mindful_of_worst(self, mean: Equations, untracked: np.ndarray) -> np.ndarray:
-        """Give up the frequencies that do harm near a loudspeaker, which costs less than a gain."""
-        home, plant = self._home, self._home.plant
-        lone = Controllers.of(home, untracked[None])
-        gains = [
-            untracked_gain(lone, each.posed.problem(home), each.allowance) for each in self._worst
-        ]
-        excesses = np.maximum(1 - np.array(gains), 0)
-        if not excesses.any():
-            return untracked
-        noise = home.heard.at_targets.mean(axis=1) * plant.inside
-        shape = a_weighting(np.minimum(plant.hertz, plant.band[1]))
-        shape = (shape * noise.sum() / (shape @ noise))[:, None, None]
-        weights = _WORST_WEIGHT * excesses.max() * excesses / excesses.sum()
-        for worst, weight in zip(self._worst, weights, strict=True):
-            problem = worst.posed.problem(home)
-            own = problem.plant.equations(problem.heard, home.penalties)
-            mean = mean._replace(
-                cost=mean.cost + weight * shape * own.cost,
-                wanted=mean.wanted + weight * shape * own.wanted,
-            )
-        return mean.solve(home.window, untracked) * (home.scale > 0)
+        return self._worst.solved(mean, tracked[0]), tracked
 
     def _limit_gains(
         self, untracked: np.ndarray, tracked: list[np.ndarray], detector: FaultDetector
@@ -193,7 +164,7 @@ class _Range:
             problem = self._problem(index)
             limits.add(pose, problem, problem.safe_gain(tracked[index], detector))
             gain = min(gain, untracked_gain(lone, problem))
-        for pose, posed, allowance in self._worst:
+        for pose, posed, allowance in self._worst.poses:
             problem = posed.problem(home)
             limits.add(pose, problem, allowance=allowance)
             gain = min(gain, untracked_gain(lone, problem, allowance))

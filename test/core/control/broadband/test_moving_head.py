@@ -88,6 +88,13 @@ def test_a_head_that_stays_by_a_loudspeaker_is_safe_whatever_its_tracker_does(
     assert moving_sweep.run_fault(leaning, loop, Fault("", "", reported=once))[1] > 5
 
 
+def test_while_the_range_is_being_designed_a_leaning_head_is_safe(moving, tmp_path):
+    interim = CompiledLoop(moving.interim(), tmp_path, "-O3")
+    tenth, second, _ = moving_sweep.run_fault(moving.leaning(0, tmp_path), interim, Fault("", ""))
+    assert (tenth < 10, second < 3) == (True, True)
+    assert quiet(moving, interim, moving.head.reported) > 3
+
+
 @pytest.mark.timeout(200)
 def test_a_random_rig_whose_microphones_the_head_can_touch_is_safe(tmp_path):
     moving = moving_sweep.MovingRig(
