@@ -141,7 +141,8 @@ class Redesigning:
         if earlier is None or not _same(earlier, wanted):
             self._ask_for_plan()
         seconds = self.recent.seconds
-        if self._is_learning or self._short_pause_since or seconds < _LEAST_SECONDS:
+        is_busy = self._is_learning or self._awaits_interim
+        if is_busy or self._short_pause_since or seconds < _LEAST_SECONDS:
             return
         if abs(now - self._learned.at) >= self._rest(wanted):
             self._is_learning = True
@@ -171,6 +172,11 @@ class Redesigning:
         """End the workers."""
         self._learner.close()
         self._planner.close()
+
+    @property
+    def _awaits_interim(self) -> bool:
+        """It may take longer than learning does, and each new model would make it stale."""
+        return bool(self._wanted and self._wanted.motion) and self._asked_at < math.inf
 
     @property
     def _range_failed_for_wanted(self) -> bool:
@@ -245,8 +251,8 @@ class Redesigning:
             # A failed sensor is held against how it sounded before.
             if not self.sensors.failed or self.sensors.signature is None:
                 self.sensors.signature = model.problem.signature
-            follows_head = self.plan and self.plan.moving
-            if (follows_head and self._is_model_final) or self._range_failed_for_wanted:
+            replaces_range = self.plan and self.plan.moving and self._is_model_final
+            if (replaces_range or self._range_failed_for_wanted) and not self._awaits_interim:
                 self._ask_for_range()
             else:
                 self._ask_for_plan()

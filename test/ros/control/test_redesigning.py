@@ -10,6 +10,7 @@ from real_sound import machine
 import sfr_ros
 from sfr_ros.core.block import Block
 from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
+from sfr_ros.core.poses import Motion
 from sfr_ros.core.stream.streaming import dense_stream
 from sfr_ros.io.stored.controller_file import decode_controller
 from sfr_ros.ros.control.jobs import Jobs
@@ -27,11 +28,33 @@ class AtOnce:
         done(getattr(Jobs(), name)(*arguments), None)
 
 
-def follow(setup, noise):
-    """Return the sound at the ears, and the reason for any silence at each time in seconds."""
+class Slow:
+    """A worker whose jobs take this many ticks. One that waits gives way to the next."""
+
+    def __init__(self, ticks):
+        self.ticks, self.left, self.running, self.waiting = ticks, 0, None, None
+
+    def submit(self, name, arguments, done, urgent=False):
+        self.waiting = name, arguments, done
+
+    def tick(self):
+        self.left -= 1
+        if self.running and self.left <= 0:
+            job, self.running = self.running, None
+            AtOnce().submit(*job)
+        if self.waiting and not self.running:
+            self.running, self.waiting, self.left = self.waiting, None, self.ticks
+
+
+def secondary_paths(setup):
     paths = measured(setup.paths[:, :9])
     fir = sfr_ros.design(HEADREST, EARS, body="head", loudspeakers=SPEAKERS, paths=paths[:, :8])
-    wanted = Wanted(SecondaryPaths(fir, paths[:, 8:], (0.0, 0.0)), 256, 0.5)
+    return SecondaryPaths(fir, paths[:, 8:], (0.0, 0.0))
+
+
+def follow(setup, noise):
+    """Return the sound at the ears, and the reason for any silence at each time in seconds."""
+    wanted = Wanted(secondary_paths(setup), 256, 0.5)
     streams, reasons = [], {}
     designs = Redesigning(
         AtOnce(), AtOnce(), lambda plan: streams.append(decode_controller(plan.content).stream())
@@ -66,3 +89,20 @@ def test_a_controller_that_harms_after_the_machine_has_moved_is_muted_and_replac
     assert quiet(4.5, 6) > 12
     assert min(quiet(start, start + 1) for start in np.arange(5, 9, 0.25)) > -1
     assert quiet(12, 14) > 12
+
+
+def test_an_interim_controller_that_is_slower_than_learning_still_plays():
+    setup = headrest(3)
+    noise = setup.play(np.concatenate([machine(seed) for seed in range(4)]))
+    wanted = Wanted(secondary_paths(setup), 64, 0.5, motion=Motion(0.05, 45.0))
+    planner, plans = Slow(6), []
+    designs = Redesigning(AtOnce(), planner, plans.append)
+    for second in range(15):
+        now = noise[8000 * second : 8000 * (second + 1)]
+        frame = np.hstack([now[:, :8], np.zeros((8000, 2)), now[:, 8:9]])
+        designs.recent.add(Block(frame, 8000, 8000 * second, loudspeakers=2, upstream=1))
+        designs.review(wanted, second + 1.0)
+        planner.tick()
+        if plans:
+            break
+    assert designs.awaits_range
