@@ -155,8 +155,8 @@ def _living_room() -> Iterator[Row]:
 
 def _pose_delays(room: MovingRoom) -> list[float]:
     """Return the seconds from a pose that silences the drive until it has faded."""
-    delays = []
-    for _ in range(_TIMED_POSES):
+    delays: list[float] = []
+    while len(delays) < _TIMED_POSES:
         room.tracker = lambda targets: targets
         room.until(room.now + 1.5)
         sent: list[float] = []
@@ -168,7 +168,9 @@ def _pose_delays(room: MovingRoom) -> list[float]:
         room.tracker = far_away
         room.until(room.now + 0.5)
         drive = np.abs(room.heard(sent[0], sent[0] + 0.4)[2]).max(axis=1)
-        delays.append(np.flatnonzero(drive > _FADED * drive.max())[-1] / 8000)
+        # A drive that was already muted shows no delay.
+        if drive.any():
+            delays.append(np.flatnonzero(drive > _FADED * drive.max())[-1] / 8000)
     return delays
 
 

@@ -251,8 +251,9 @@ class Redesigning:
             # A failed sensor is held against how it sounded before.
             if not self.sensors.failed or self.sensors.signature is None:
                 self.sensors.signature = model.problem.signature
-            replaces_range = self.plan and self.plan.moving and self._is_model_final
-            if (replaces_range or self._range_failed_for_wanted) and not self._awaits_interim:
+            # Whatever plays can stand in, so no second interim controller delays the range.
+            has_stand_in = self.plan and self._wanted.motion and self._is_model_final
+            if (has_stand_in or self._range_failed_for_wanted) and not self._awaits_interim:
                 self._ask_for_range()
             else:
                 self._ask_for_plan()
