@@ -62,14 +62,16 @@ def test_the_demo_launches_takes_parameters_and_respawns(ros):
 
 def test_slices_from_a_relative_rig(ros, tmp_path):
     write_rig(tmp_path, source__type="simulation")
-    truth, *slices = (
-        ros.listen(t) for t in ("true_pressure", "slice_0/pressure", "slice_1/pressure")
-    )
+    heard = [ros.listen(t) for t in ("true_pressure", "slice_0/pressure", "slice_1/pressure")]
+
+    def common_blocks():
+        return set.intersection(*({block.first for block in blocks} for blocks in heard))
+
     child = launch(ros, "rig.launch.py", "rig:=rig.yaml", "slices:=2")
-    wait(lambda: min(map(len, slices)) > 200)
+    wait(lambda: len(common_blocks()) > 200, "the same blocks on all three topics")
     stop(child)
-    streams = [{block.first: block.audio for block in blocks} for blocks in (truth, *slices)]
-    common = sorted(set.intersection(*map(set, streams)))
+    common = sorted(common_blocks())
+    streams = [{block.first: block.audio for block in blocks} for blocks in heard]
     true, left, right = (np.vstack([stream[n] for n in common]) for stream in streams)
     assert nmse(np.hstack([left, right]), true) < -14
 
