@@ -27,10 +27,14 @@ def test_poses_reach_the_callback_and_a_failed_tracker_is_named(ros, jack_server
         room.start_nodes()
         ros.status("control", lambda s: s["range"] == "being designed", 120)
         ros.status("mic_array", lambda s: s["tracking"] == "tracked", 240)
+        statuses = ros.statuses("control")
+        first = len(statuses)
         tracked = room.quieter_over_a_turn()
-        status = ros.status("control", lambda s: "attenuation_db" in s)
-        estimated = np.array(status["attenuation_db"].split(", "), float).mean()
-        assert (tracked > 8, estimated > 6) == (True, True), (tracked, status)
+        ros.status("control", lambda s: "attenuation_db" in s)
+        # A second that was not tracked throughout, as the first, gets the untracked forecast.
+        texts = [s["attenuation_db"] for s in statuses[first:] if "attenuation_db" in s]
+        estimates = [np.array(text.split(", "), float).mean() for text in texts]
+        assert (tracked > 8, np.median(estimates) > 6) == (True, True), (tracked, estimates)
         assert len({fir.targets.tobytes() for fir in filters}) > 3
 
         room.tracker = lambda targets: 0 * targets
