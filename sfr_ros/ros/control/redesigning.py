@@ -286,11 +286,14 @@ class Redesigning:
     def _on_plan(
         self, model: NoiseModel, wanted: Wanted, plan: DesignedController | None, error: str | None
     ) -> None:
-        if model is self._model:
-            self._asked_at = math.inf
+        if model is self._model and self._wanted:
+            is_latest = _same(wanted, self._wanted)
+            # A plan for older settings is no interim controller, so that one is still awaited.
+            if is_latest or not self._wanted.motion:
+                self._asked_at = math.inf
             self._take_plan(plan, error)
             # A later request may wait, and must not be displaced.
-            if self.plan and self._wanted and _same(wanted, self._wanted):
+            if self.plan and is_latest:
                 self._ask_for_range()
 
     def _take_plan(self, plan: DesignedController | None, error: str | None) -> None:

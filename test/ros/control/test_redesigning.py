@@ -91,18 +91,31 @@ def test_a_controller_that_harms_after_the_machine_has_moved_is_muted_and_replac
     assert quiet(12, 14) > 12
 
 
-def test_an_interim_controller_that_is_slower_than_learning_still_plays():
+def first_plans(count, seconds, moves_from):
+    """Run a slow planner until it has given these plans. The range is wanted from that second."""
     setup = headrest(3)
-    noise = setup.play(np.concatenate([machine(seed) for seed in range(4)]))
-    wanted = Wanted(secondary_paths(setup), 64, 0.5, motion=Motion(0.05, 45.0))
+    noise = setup.play(np.concatenate([machine(seed) for seed in range(seconds // 4 + 1)]))
+    still = Wanted(secondary_paths(setup), 64, 0.5)
+    # Another limit has the noise learned again at once.
+    moving = still._replace(limit=0.4, motion=Motion(0.05, 45.0))
     planner, plans = Slow(6), []
     designs = Redesigning(AtOnce(), planner, plans.append)
-    for second in range(15):
+    for second in range(seconds):
         now = noise[8000 * second : 8000 * (second + 1)]
         frame = np.hstack([now[:, :8], np.zeros((8000, 2)), now[:, 8:9]])
         designs.recent.add(Block(frame, 8000, 8000 * second, loudspeakers=2, upstream=1))
-        designs.review(wanted, second + 1.0)
+        designs.review(moving if second >= moves_from else still, second + 1.0)
         planner.tick()
-        if plans:
+        if len(plans) == count:
             break
+    return designs, plans
+
+
+def test_an_interim_controller_that_is_slower_than_learning_still_plays():
+    designs, _ = first_plans(1, 15, moves_from=0)
     assert designs.awaits_range
+
+
+def test_a_controller_for_a_still_head_does_not_stand_in_for_the_range():
+    designs, plans = first_plans(2, 27, moves_from=8)
+    assert (len(plans), designs.awaits_range) == (2, True)
