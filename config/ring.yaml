@@ -8,6 +8,7 @@
     sample_rate: 8000
     window: 10
     band: [70.0, 1000.0]
+    spectrum: flat
     snr_db: 20.0
     source:
       type: simulation

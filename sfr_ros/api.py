@@ -53,6 +53,7 @@ def design(
     loudspeakers: Any = None,
     paths: Any = None,
     target_paths: Any = None,
+    spectrum: str = "natural",
 ) -> Filter:
     """Design the causal LMMSE filter û = K_uy (K_yy + σ²I)⁻¹ y.
 
@@ -61,22 +62,25 @@ def design(
         targets: (P, 3) in metres.
         sample_rate: in Hz.
         window: W, how many samples of each microphone the filter sees.
-        band: lowest and highest frequency of the sound, in Hz.
-        snr_db: sets σ² = 10^(−snr_db/10) / 4π.
+        band: the frequencies that hold most of the sound, in Hz.
+        snr_db: the ratio of the sound to each microphone's own error.
         budget: how many of the M·W samples to use. None or 0 is all.
         selection: how they are chosen: "best", "paper", "recent" or "random".
         horizon: how many samples ahead to estimate. Negative values look back.
         scene: from ``learn_scene``, or a file from ``sfr learn``. It takes the place of the
-            flat, diffuse model and of ``snr_db``.
+            diffuse model, of ``spectrum`` and of ``snr_db``.
         speed_of_sound: in m/s.
-        source_radius: of the model's sphere. None is 5 m, or more if the rig needs it.
-        quadrature_points: on that sphere. None chooses: 1000 for the paper's rig.
+        source_radius: the distance of the sources within the band. None is far away, or with a
+            flat spectrum 5 m, or more if the rig needs it.
+        quadrature_points: on their sphere. None chooses: 1000 for the paper's rig.
         body: "rigid_sphere(radius=0.042, center=[0, 0, 0])", or "head": the rigid sphere whose
             diameter joins the first two targets.
         incident: estimate the pressure as it would be with the body taken away.
         loudspeakers: (L, 3) in metres. The filter then takes their drive signals too.
         paths: (T, M, L) from ``measure_paths``, or a file from ``sfr paths``.
         target_paths: (T, P, L), measured at the targets. They replace the modelled ones.
+        spectrum: "natural" expects some sound at every frequency, and microphones that differ a
+            little. "flat" is the paper's model: sound within the band alone.
 
     Raises:
         SfrError: for an argument that cannot be used, with the reason.
@@ -93,6 +97,7 @@ def design(
         sample_rate=sample_rate,
         window=window,
         band=band,
+        spectrum=spectrum,
         snr_db=snr_db,
         budget=budget,
         selection=selection,
@@ -118,6 +123,7 @@ def place(
     scene: Scene | str | os.PathLike[str] | None = None,
     speed_of_sound: float = 343.0,
     incident: bool = False,
+    spectrum: str = "natural",
 ) -> np.ndarray:
     """Return the (count,) ascending indices of the candidates at which microphones do best.
 
@@ -142,6 +148,7 @@ def place(
         sample_rate=sample_rate,
         window=window,
         band=band,
+        spectrum=spectrum,
         snr_db=snr_db,
         body=body,
         scene=_loaded_scene(scene),

@@ -165,8 +165,13 @@ class DesignSettings(Settings):
         "window", INTEGER, 10, "How much of each microphone's past the filter sees.",
         "samples", (1, limits.WINDOW))
     band = Setting(
-        "band", NUMBERS, (70.0, 1000.0), "Lowest and highest frequency of the sound.",
+        "band", NUMBERS, (70.0, 1000.0), "The frequencies that hold most of the sound.",
         "Hz", (0, 192_000), length=2)
+    spectrum = Setting(
+        "spectrum", TEXT, "natural",
+        "`natural` expects some sound at every frequency, and microphones that differ a little. "
+        "`flat` is the paper's: sound within `band` alone. A scene replaces either.",
+        choices=("natural", "flat"))
     snr_db = Setting(
         "snr_db", NUMBER, 20.0, "Ratio of sound to microphone noise that the filter assumes.",
         "dB", (-40, 100))
@@ -185,7 +190,7 @@ class DesignSettings(Settings):
         "incident", FLAG, False, "Estimate the pressure as it would be with the body taken away.")
     source_radius = Setting(
         "source_radius", NUMBER, 0.0,
-        "Radius of the model's source sphere. 0 is 5 m, or more if the rig needs it.",
+        "Distance of the sources within `band`. 0 is far away, or with `flat` 5 m or more.",
         "m", (0, 100_000))
     quadrature_points = Setting(
         "quadrature_points", INTEGER, 0,

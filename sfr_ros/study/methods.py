@@ -28,7 +28,8 @@ class Proposed:
     def __init__(
         self, microphones: np.ndarray, targets: np.ndarray, window: int, **model: Any
     ) -> None:
-        self._problem = replace(make_problem(microphones, targets, window=window), **model)
+        problem = make_problem(microphones, targets, window=window, spectrum="flat")
+        self._problem = replace(problem, **model)
         self._validation = LeaveOneOut(self._problem)
         self._estimator = self._validation.estimator
         self._predictors = [self._validation.predictors(noise) for noise in NOISE_GRID]

@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from sfr_ros.core import limits
 from sfr_ros.core.design.estimator import Estimator
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.model.covariance import WindowCovariance
 from sfr_ros.core.stream.streaming import convolve
 
 #: The paper's 20 candidates for σ², with q = 1.
@@ -18,7 +20,8 @@ class LeaveOneOut:
     """Filters that predict each microphone from all the others.
 
     With G = (K_yy + σ²I)⁻¹ and B the samples of one microphone, the inverse for the others is
-    G − G_·B (G_BB)⁻¹ G_B·. One eigendecomposition of K_yy gives G for every σ².
+    G − G_·B (G_BB)⁻¹ G_B·. One eigendecomposition of K_yy gives G for every σ². Any mismatch
+    of the microphones keeps its ratio to σ², which makes that a generalised decomposition.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -31,8 +34,14 @@ class LeaveOneOut:
         )
         self.estimator = Estimator(replace(problem, incident=False))
         self.window = problem.window
-        kyy = self.estimator.kyy.among(np.arange(problem.candidates))
-        values, self._basis = np.linalg.eigh(kyy)
+        model, samples = self.estimator.model, np.arange(problem.candidates)
+        kyy = self.estimator.kyy.among(samples)
+        if model.mismatch:
+            sound = WindowCovariance(self.estimator.covariance, self.window).among(samples)
+            errors = (kyy - sound) / model.noise + np.eye(len(samples))
+            values, self._basis = scipy.linalg.eigh(sound, errors)
+        else:
+            values, self._basis = np.linalg.eigh(kyy)
         self._values = np.maximum(values, 0)
         self._cross = self._basis.T @ self.estimator.kuy(problem.microphones, problem.horizon).T
         rows = self._basis.reshape(self.window, self._count, -1).swapaxes(0, 1)

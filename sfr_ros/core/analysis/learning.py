@@ -11,7 +11,7 @@ from sfr_ros.core.design.problem import PAPER_RADIUS, Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.fft import in_band
 from sfr_ros.core.geometry import fibonacci_sphere, reach
-from sfr_ros.core.model.covariance import SourceModel
+from sfr_ros.core.model.point_sources import SourceModel
 from sfr_ros.core.model.scene import FRAME_SECONDS, Scene
 from sfr_ros.core.model.spectra import analyse, as_recording
 from sfr_ros.core.model.sphere import body_text

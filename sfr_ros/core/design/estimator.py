@@ -1,24 +1,18 @@
 """The causal finite-window LMMSE estimator: û = K_uy (K_yy + σ²I)⁻¹ y."""
 
 import logging
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.design.problem import Problem, source_centre
+from sfr_ros.core.design.prior import sound_model
+from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.design.toeplitz import NotConvergedError, ToeplitzSolver
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.linalg import cholesky, solve
 from sfr_ros.core.model.acoustics import Acoustics, directions_of
-from sfr_ros.core.model.covariance import (
-    Covariance,
-    SourceModel,
-    WindowCovariance,
-    diffuse_model,
-    noise_variance,
-)
+from sfr_ros.core.model.covariance import Covariance, WindowCovariance
 from sfr_ros.core.stream.filter import Filter
 
 
@@ -26,11 +20,11 @@ class Estimator:
     """The part of a design that the targets do not change."""
 
     def __init__(self, problem: Problem) -> None:
-        self.model = source_model(problem)
+        self.model = sound_model(problem)
         self.covariance = Covariance(self.model, problem.microphones, problem.sample_rate)
-        self.kyy = WindowCovariance(self.covariance, problem.window)
+        self.kyy = WindowCovariance(self.covariance, problem.window, self.model.mismatch)
         self._incident = problem.incident
-        self._directions = directions_of(self.model) if problem.scene else None
+        self._directions = directions_of(problem.scene.model) if problem.scene else None
 
     def kuy(self, targets: np.ndarray, horizon: int = 0) -> np.ndarray:
         """Return K_uy, shape (P, W·M), for the pressure ``horizon`` samples ahead."""
@@ -88,22 +82,3 @@ class Estimator:
 def is_long(window: int, microphones: int) -> bool:
     """Whether the Toeplitz solver is quicker than a Cholesky factorisation of all the samples."""
     return window * microphones > (2000 if window >= 16 else limits.SOLVED_SAMPLES)
-
-
-def source_model(problem: Problem) -> SourceModel:
-    """Return the learned scene's model, or else the paper's."""
-    if problem.scene is not None:
-        # A scene is the sound that arrives, at its own speed. The body is where it is now.
-        speed = problem.scene.model.propagation.speed_of_sound
-        return replace(
-            problem.scene.model, propagation=replace(problem.propagation, speed_of_sound=speed)
-        )
-    return diffuse_model(
-        source_centre(problem.microphones, problem.propagation),
-        problem.source_radius,
-        problem.quadrature_points,
-        problem.band,
-        problem.frequency_nodes,
-        noise_variance(problem.snr_db),
-        problem.propagation,
-    )

@@ -9,11 +9,11 @@ from sfr_ros.core import limits
 from sfr_ros.core.design.secondary import Layout, check_loudspeakers
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones, as_positions, reach
-from sfr_ros.core.model.covariance import nodes_needed
 from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.model.sphere import RigidSphere, body_text, propagation_for
+from sfr_ros.core.model.temporal_spectrum import nodes_needed
 from sfr_ros.core.settings import DESIGN_SETTINGS, parse_band
 
 PAPER_RADIUS = 5.0
@@ -22,7 +22,11 @@ PAPER_POINTS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Valid arguments of a design, with the automatic ones worked out by ``make_problem``."""
+    """Valid arguments of a design, with the automatic ones worked out by ``make_problem``.
+
+    ``source_radius`` is 0 for a natural spectrum with no source sphere. ``longest_delay`` is the
+    most seconds over which a covariance is needed, from lags and from travel together.
+    """
 
     microphones: np.ndarray
     targets: np.ndarray
@@ -30,6 +34,7 @@ class Problem:
     sample_rate: float
     window: int
     band: tuple[float, float]
+    spectrum: str
     snr_db: float
     budget: int
     selection: str
@@ -38,7 +43,7 @@ class Problem:
     incident: bool
     source_radius: float
     quadrature_points: int
-    frequency_nodes: int
+    longest_delay: float
     loudspeakers: np.ndarray | None = None
     paths: Paths | None = None
 
@@ -53,6 +58,15 @@ class Problem:
     def candidates(self) -> int:
         """The number of (lag, microphone) samples in the window."""
         return len(self.microphones) * self.window
+
+    @property
+    def digits(self) -> float:
+        """How exact κ must be. The solve magnifies its error by about the SNR."""
+        return 4 + max(self.snr_db, 20) / 8
+
+    def frequency_nodes(self, band: tuple[float, float]) -> int:
+        """Return how many spectral lines stand for this band."""
+        return nodes_needed(band, self.longest_delay, self.digits)
 
 
 def make_problem(
@@ -134,10 +148,12 @@ def _quadrature(
             "Check that positions are in metres, move the targets closer, or lower the band."
         )
     path = _doubled(max(3.2 * inner, 0.5), span) + detour
-    # The solve magnifies an error in κ by about the SNR.
-    digits = 4 + max(values["snr_db"], 20) / 8
-    nodes = nodes_needed(band, longest_lag / values["sample_rate"] + path / speed, digits)
-    return {"source_radius": radius, "quadrature_points": points, "frequency_nodes": nodes}
+    delay = longest_lag / values["sample_rate"] + path / speed
+    if values["spectrum"] == "natural" and not (
+        values["source_radius"] or values["quadrature_points"]
+    ):
+        return {"longest_delay": delay}
+    return {"source_radius": radius, "quadrature_points": points, "longest_delay": delay}
 
 
 def _doubled(start: float, needed: float) -> float:
@@ -162,15 +178,15 @@ def _check_sizes(problem: Problem) -> None:
     elif budget < candidates and problem.selection == "paper":
         fix = "Use selection 'best', which needs far less memory."
         require(candidates, limits.RELAXED_SAMPLES, "window x microphones", fix)
-    sources = (
-        problem.frequency_nodes * problem.quadrature_points
-        if problem.scene is None
-        else problem.scene.model.power.size
-    )
+    nodes = problem.frequency_nodes(problem.band) if problem.source_radius else 0
+    sources = problem.scene.model.power.size if problem.scene else nodes * problem.quadrature_points
+    is_natural = problem.spectrum == "natural" and not problem.scene
+    lines = problem.frequency_nodes((0, problem.sample_rate / 2)) if is_natural else 0
     for size, what in (
         (budget * candidates, "budget x window x microphones"),
         (2 * candidates * count, "2 x window x microphones x microphones"),
         (sources * count, "frequencies x source points x microphones"),
-        (4 * problem.frequency_nodes**2, "The size of the frequency quadrature"),
+        (lines * count**2, "frequencies x microphones x microphones"),
+        (4 * nodes**2, "The size of the frequency quadrature"),
     ):
         require(size, limits.WORKING_VALUES, what, "Use a smaller rig, window, budget or band.")

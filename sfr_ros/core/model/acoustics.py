@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sfr_ros.core.geometry import distances
-from sfr_ros.core.model.covariance import SourceModel
+from sfr_ros.core.model.point_sources import SourceModel
 from sfr_ros.core.model.propagation import OpenAir, Propagation
 from sfr_ros.core.model.spectra import adjoint
 from sfr_ros.core.model.sphere import body_text

@@ -1,73 +1,52 @@
-"""The covariance of a field of independent point sources.
+"""The covariance C(r, r'; ℓ) of a modelled sound, between points and over a window of lags.
 
-The paper's C(r, r'; ℓ) sums κ over the sources, and κ is an integral over the band. With that
-integral as a sum over a few frequencies,
+It is the Fourier sum of the cross-spectra S_k(r, r') at the model's spectral lines:
 
-    C(r, r'; ℓ) = Σ_k Re[ exp(jω_k ℓ/fs) Σ_i power[k, i] g_ki(r) conj(g_ki(r')) ],
-
-where g_ki is the propagation from source i. That is one matrix product a frequency. The paper's
-model and a learned one differ only in their sources and powers, and in a coherent wave that a
-learned one may add.
+    C(r, r'; ℓ) = Σ_k Re[ exp(jω_k ℓ/fs) S_k(r, r') ].
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sfr_ros.core.geometry import fibonacci_sphere
+from sfr_ros.core.model.diffuse_field import DiffuseField
+from sfr_ros.core.model.point_sources import SourceModel
 from sfr_ros.core.model.propagation import Propagation
 
-#: Point-source pairs handled at a time, few enough to stay in the processor's cache.
-_CHUNK = 52_000
-#: Up to this many targets go one by one: BLAS repacks a whole matrix for each matrix product,
-#: but not for a product with a vector.
-_FEW = 3
+Field = SourceModel | DiffuseField
+#: The variance of the paper's field, whose source intensity q is 1.
+FIELD_VARIANCE = 1 / (4 * np.pi)
+#: The values of (lags, frequencies) that are worked on at a time.
+_CHUNK_VALUES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
-class SourceModel:
-    """Uncorrelated point sources around the rig, and noise in each microphone.
+class SoundModel:
+    """What a design takes the sound to be.
 
     Attributes:
-        sources: (Q, 3) positions in metres.
-        frequencies: (F,) in Hz.
-        power: (F, Q), or (F, 1) for equal sources: the variance that each causes at 1 m.
-        noise: variance of the microphones' white noise.
-        propagation: how their sound travels.
-        amplitude: (F, Q) complex, or None: one more signal, which all the sources emit together.
-        widths: (F,) in Hz, or None: the standard deviation of each line, if it is a Gaussian.
-        coloured_noise: (F,), or None: the variance of further noise in each microphone.
+        fields: unrelated fields, which add up to the sound.
+        noise: σ², the variance of each microphone's white noise.
+        mismatch: each microphone's further error, as a share of the sound. It has the sound's own
+            spectrum, as an error of gain or phase has.
     """
 
-    sources: np.ndarray
-    frequencies: np.ndarray
-    power: np.ndarray
+    fields: tuple[Field, ...]
     noise: float
-    propagation: Propagation
-    amplitude: np.ndarray | None = None
-    widths: np.ndarray | None = None
-    coloured_noise: np.ndarray | None = None
+    mismatch: float = 0.0
 
-    def transfer(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield (k, g_k) for ``points``."""
-        # A learned scene, which has widths, and a body are not themselves exact to many digits.
-        rough = self.widths is not None or self.propagation != self.propagation.open_air
-        return self.propagation.transfer(points, self.sources, self.frequencies, rough)
+    @property
+    def propagation(self) -> Propagation:
+        """How the sound within the band travels."""
+        return self.fields[0].propagation
 
-    def without_body(self) -> "SourceModel":
-        """Return the same sources in open air."""
-        return replace(self, propagation=self.propagation.open_air)
+    def without_body(self) -> "SoundModel":
+        """Return the same sound in open air."""
+        return replace(self, fields=tuple(field.without_body() for field in self.fields))
 
     def variance(self, points: np.ndarray) -> np.ndarray:
         """Return the prior variance C(r, r; 0) at each point."""
-        variances = []
-        for part in _chunks(points, len(self.sources)):
-            variance = self.propagation.variance(part, self.sources, self.frequencies, self.power)
-            if self.amplitude is not None:
-                variance += sum(np.abs(g @ self.amplitude[k]) ** 2 for k, g in self.transfer(part))
-            variances.append(variance)
-        return np.concatenate(variances)
+        return np.sum([field.variance(points) for field in self.fields], axis=0)
 
 
 def noise_variance(snr_db: float) -> float:
@@ -75,83 +54,49 @@ def noise_variance(snr_db: float) -> float:
     return float(10 ** (-snr_db / 10) / (4 * np.pi))
 
 
-def diffuse_model(
-    centre: np.ndarray,
-    radius: float,
-    points: int,
-    band: tuple[float, float],
-    nodes: int,
-    noise: float,
-    propagation: Propagation,
-) -> SourceModel:
-    """Return the paper's model: a flat band from a Fibonacci sphere, with q = 1."""
-    x, weights = np.polynomial.legendre.leggauss(nodes)
-    frequencies = (band[0] + band[1] + x * (band[1] - band[0])) / 2
-    power = weights[:, None] / 2 * radius**2 / (4 * np.pi * points)
-    sources = centre + radius * fibonacci_sphere(points)
-    return SourceModel(sources, frequencies, power, noise, propagation)
-
-
-def nodes_needed(band: tuple[float, float], delay: float, digits: float) -> int:
-    """Return how many Gauss–Legendre nodes give κ(Δ) to about ``digits``, for |Δ| ≤ ``delay``."""
-    phase = np.pi * (band[1] - band[0]) * delay
-    # Half the phase resolves the oscillation, and the rest is the width of the error's decay.
-    return int(np.ceil(phase / 2 + 0.59 * (digits**2 * phase) ** (1 / 3) + 2))
-
-
-def _chunks(points: np.ndarray, sources: int) -> list[np.ndarray]:
-    step = max(8, _CHUNK // sources)
-    return [points[start : start + step] for start in range(0, len(points), step)]
-
-
 class Covariance:
     """Covariances between any points and one set of microphones."""
 
-    def __init__(self, model: SourceModel, microphones: np.ndarray, sample_rate: float) -> None:
-        self.model = model
+    def __init__(self, model: SoundModel, microphones: np.ndarray, sample_rate: float) -> None:
         self._sample_rate = sample_rate
-        shape = (len(model.frequencies), len(microphones))
-        self._weighted = np.empty((*shape, len(model.sources)), complex)
-        self._spectra = np.empty((*shape, len(microphones)), complex)
-        for k, g in model.transfer(microphones):
-            np.conjugate(g, out=self._weighted[k])
-            self._weighted[k] *= model.power[k]
-            if model.amplitude is not None:
-                self._weighted[k] += np.outer((g @ model.amplitude[k]).conj(), model.amplitude[k])
-            self._spectra[k] = g @ self._weighted[k].T
-        if model.coloured_noise is not None:
-            self._spectra += np.multiply.outer(model.coloured_noise, np.eye(len(microphones)))
+        self._microphones = len(microphones)
+        self._heard = [(field, field.heard_by(microphones)) for field in model.fields]
 
     def among_microphones(self, lags: np.ndarray) -> np.ndarray:
         """Return C(r_m, r_m'; ℓ), shape (lags, M, M)."""
-        return self._to_lags(self._spectra, lags)
+        result = np.zeros((len(lags), self._microphones, self._microphones))
+        for field, spectra in self._heard:
+            result += self._to_lags(field, spectra.among_microphones, lags)
+        return result
 
     def to_microphones(
         self, points: np.ndarray, lags: np.ndarray, incident: bool = False
     ) -> np.ndarray:
         """Return C(r_p, r_m; ℓ), shape (P, lags, M). ``incident`` takes any body away at r_p."""
-        model = self.model.without_body() if incident else self.model
-        frequencies, microphones, sources = self._weighted.shape
-        result = np.empty((len(points), len(lags), microphones))
-        start = 0
-        for part in _chunks(points, sources):
-            spectra = np.empty((frequencies, len(part), microphones), complex)
-            for k, g in model.transfer(part):
-                if len(part) <= _FEW:
-                    spectra[k] = [self._weighted[k] @ row for row in g]
-                else:
-                    np.matmul(g, self._weighted[k].T, out=spectra[k])
-            result[start : start + len(part)] = self._to_lags(spectra, lags).swapaxes(0, 1)
-            start += len(part)
+        result = np.zeros((len(points), len(lags), self._microphones))
+        for field, spectra in self._heard:
+            start = 0
+            for part in spectra.to_microphones(points, incident):
+                stop = start + part.shape[1]
+                result[start:stop] += self._to_lags(field, part, lags).swapaxes(0, 1)
+                start = stop
         return result
 
-    def _to_lags(self, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        phasors = np.exp(2j * np.pi * np.outer(lags, self.model.frequencies) / self._sample_rate)
-        if self.model.widths is not None:
-            phasors *= np.exp(
-                -2 * (np.pi * np.outer(lags, self.model.widths) / self._sample_rate) ** 2
-            )
-        return np.ascontiguousarray(np.tensordot(phasors, spectra, 1).real)
+    def _to_lags(self, field: Field, spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        result = np.empty((len(lags), *spectra.shape[1:]))
+        step = max(_CHUNK_VALUES // len(spectra), 1)
+        for start in range(0, len(lags), step):
+            some = lags[start : start + step]
+            cycles = np.outer(some, field.frequencies)
+            if np.iscomplexobj(spectra):
+                phasors = np.exp(2j * np.pi * cycles / self._sample_rate)
+            else:
+                phasors = np.cos(2 * np.pi * cycles / self._sample_rate)
+            if field.widths is not None:
+                spread = np.pi * np.outer(some, field.widths) / self._sample_rate
+                phasors *= np.exp(-2 * spread**2)
+            result[start : start + step] = np.tensordot(phasors, spectra, 1).real
+        return result
 
 
 class WindowCovariance:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import distances, reach
-from sfr_ros.core.model.covariance import SourceModel
+from sfr_ros.core.model.point_sources import SourceModel
 
 #: The spectrum has a line every 1/FRAME_SECONDS Hz, so it says nothing about longer lags.
 FRAME_SECONDS = 0.256

@@ -80,24 +80,26 @@ class RigidSphere(Propagation):
 
         The part with j_n alone is open air's, so only the orders that scatter are summed.
         """
+        is_among = points is others and not incident
         points, others = points if incident else self._placed(points), self._placed(others)
+        if is_among:
+            j, b = j_other, b_other = self._modes(others, frequencies)
+        else:
+            both = self._modes(np.vstack([points, others]), frequencies, len(points) * incident)
+            (j, j_other), (b, b_other) = (np.split(x, [len(points)], axis=2) for x in both)
+        cosines = self._polar(points)[1] @ self._polar(others)[1].T
         total = self.open_air.diffuse(points, others, frequencies).astype(complex)
-        (j, b), (j_other, b_other) = (
-            self._modes(points, frequencies, incident),
-            self._modes(others, frequencies, False),
-        )
-        angles = legendre(self._polar(points)[1] @ self._polar(others)[1].T)
-        for n, angle in zip(range(len(j)), angles, strict=False):
-            change = (
-                b[n, :, :, None] * b_other[n, :, None].conj()
-                - j[n, :, :, None] * j_other[n, :, None]
-            )
-            total += (2 * n + 1) * angle * change
+        conjugate = b_other.conj()
+        for n, angle in zip(range(len(j)), legendre(cosines), strict=False):
+            change = b[n, :, :, None] * conjugate[n, :, None]
+            change -= j[n, :, :, None] * j_other[n, :, None]
+            change *= (2 * n + 1) * angle
+            total += change
         return total
 
     def diffuse_level(self, points: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """Return that series for r = r′."""
-        j, b = self._modes(self._placed(points), frequencies, False)
+        j, b = self._modes(self._placed(points), frequencies)
         return 1 + np.tensordot(2 * np.arange(len(j)) + 1, np.abs(b) ** 2 - j**2, 1)
 
     def plane_waves(
@@ -207,19 +209,20 @@ class RigidSphere(Propagation):
             yield (factor * at_points).astype(at_sources.dtype), angle, at_sources
 
     def _modes(
-        self, points: np.ndarray, frequencies: np.ndarray, incident: bool
+        self, points: np.ndarray, frequencies: np.ndarray, unscattered: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return j_n(kr) and b_n(kr), each (orders, F, points)."""
+        """Return j_n(kr) and b_n(kr), each (orders, F, points).
+
+        The first ``unscattered`` points hear the incident sound, and may lie within the sphere.
+        """
         k, r = self._wavenumbers(frequencies), self._polar(points)[0]
         count = _orders((ka := k * self.radius).max(), 4)
-        j, surface = bessel(k * r, count), bessel(ka, count + 1)
-        if incident:
-            return j, j
+        j, surface = np.split(bessel(np.hstack([k * r, ka]), count + 1), [len(r)], axis=2)
         slopes = np.arange(count)[:, None, None] / ka * surface[:-1] - surface[1:]
-        waves = [
-            ratio / slope for ratio, slope in itertools.islice(hankel_ratios(k * r, ka), count)
-        ]
-        return j, j - slopes * waves
+        ratios = itertools.islice(hankel_ratios(k * r[unscattered:], ka), count)
+        b = j[:-1].astype(complex)
+        b[:, :, unscattered:] -= slopes * [ratio / slope for ratio, slope in ratios]
+        return j[:-1], b
 
 
 def _orders(ka: float, digits: float) -> int:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sfr_ros.core.design.estimator import source_model
+from sfr_ros.core.design.prior import sound_model
 from sfr_ros.core.design.problem import Problem, make_problem
 from sfr_ros.core.geometry import as_positions, distances
 from sfr_ros.core.linalg import cholesky
@@ -55,7 +55,7 @@ class _Field:
 
     def __init__(self, problem: Problem, pose: Pose) -> None:
         problem = replace(problem, propagation=pose.air)
-        model, rate, top = source_model(problem), problem.sample_rate, problem.band[1]
+        model, rate, top = sound_model(problem), problem.sample_rate, problem.band[1]
         stride = -(-problem.window // _MOST_LAGS)
         stride = min(stride, max(int(rate / top / _SAMPLES_A_PERIOD), 1))
         self._lags = min(-(-problem.window // stride), _MOST_LAGS)
@@ -64,7 +64,7 @@ class _Field:
         covariance = Covariance(model, problem.microphones, rate / stride)
         wavenumber = 2 * np.pi * top / pose.air.speed_of_sound
         mismatch = _GAIN_ERROR**2 + (wavenumber * _PLACE_ERROR) ** 2 / 3
-        self._kyy = WindowCovariance(covariance, self._lags, mismatch)
+        self._kyy = WindowCovariance(covariance, self._lags, max(mismatch, model.mismatch))
         prior = (model.without_body() if problem.incident else model).variance(pose.targets)
         kuy = covariance.to_microphones(pose.targets, np.arange(self._lags), problem.incident)
         self._kuy = kuy.reshape(len(prior), -1) / np.sqrt(prior)[:, None]

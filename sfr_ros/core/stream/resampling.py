@@ -1,4 +1,4 @@
-"""A streaming polyphase resampler that is only as long as the band needs."""
+"""A streaming polyphase resampler that keeps the sound, and holds it for at most 2 ms."""
 
 import math
 
@@ -7,24 +7,30 @@ import numpy as np
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 
-_ATTENUATION_DB = 80
 #: Output samples computed at a time, so that memory stays flat.
 _PIECE = 1024
 _HIGHEST_RATE = 1e6
-#: The passband's furthest edge and the narrowest transition, as shares of the lower rate.
-_WIDEST_PASSBAND = 0.45
-_NARROWEST_TRANSITION = 0.1
+#: The response is within 0.5 dB up to this share of the lower rate. A band may push that further.
+FLAT_SHARE = 0.4
+_MAX_FLAT_SHARE = 0.45
+#: Half of the filter lasts at most this long, and spans this many samples of the lower rate. The
+#: least is what 60 dB of rejection takes, so below 4 kHz the filter is longer.
+_MAX_HOLD_SECONDS = 0.002
+_MIN_HALF_SPAN, _MAX_HALF_SPAN = 7.5, 16.0
+_MAX_REJECTION_DB = 80.0
+#: A Kaiser window's response has fallen by under 0.5 dB this far through its transition.
+_FLAT_PART_OF_TRANSITION = 0.18
 
 
 class Resampler:
     """Converts a stream of blocks to another rate, with no shift in time.
 
     Output sample n is the signal at n / ``rate_out`` seconds. It is ready ``delay`` seconds
-    after that time. The filter is flat up to ``top`` Hz and may roll off from there to Nyquist,
-    which keeps it short. Samples that a gap reaches are left out, so the gap grows a little.
+    after that time. The filter is flat up to 0.4 of the lower rate, or to a band's ``top`` in Hz
+    if that is a little higher. Samples that a gap reaches are left out, so the gap grows a little.
     """
 
-    def __init__(self, rate_in: float, rate_out: float, top: float) -> None:
+    def __init__(self, rate_in: float, rate_out: float, top: float = 0.0) -> None:
         if top > rate_in / 2:
             raise SfrError(
                 f"The source runs at {rate_in:g} Hz, so it holds nothing at {top:g} Hz. "
@@ -93,13 +99,16 @@ class Resampler:
 def _low_pass(rate_in: float, rate_out: float, top: float, phases: int) -> np.ndarray:
     """Return a windowed sinc for each phase, shape (phases, taps, 1)."""
     low = min(rate_in, rate_out)
-    passband = min(top, _WIDEST_PASSBAND * low)
-    stopband = max(low / 2, passband + _NARROWEST_TRANSITION * low)
-    # Kaiser's estimates of the length and the shape.
-    length = (_ATTENUATION_DB - 7.95) / (2.285 * 2 * np.pi * (stopband - passband) / rate_in)
-    beta = 0.1102 * (_ATTENUATION_DB - 8.7)
-    half = math.ceil(length / 2) + 1
+    flat_to = np.clip(top, FLAT_SHARE * low, _MAX_FLAT_SHARE * low)
+    seconds = np.clip(_MAX_HOLD_SECONDS, _MIN_HALF_SPAN / low, _MAX_HALF_SPAN / low)
+    half = math.floor(seconds * rate_in + 1e-9)
+    # Kaiser's formulas. The transition ends before anything could alias below 0.4 of the rate.
+    db_per_hertz = 2.285 * 2 * np.pi * 2 * half / rate_in
+    widest = (1 - 2 * FLAT_SHARE) * low / (1 - _FLAT_PART_OF_TRANSITION)
+    transition = min((_MAX_REJECTION_DB - 7.95) / db_per_hertz, widest)
+    beta = 0.1102 * (7.95 + db_per_hertz * transition - 8.7)
+    cutoff = flat_to + (0.5 - _FLAT_PART_OF_TRANSITION) * transition
     time = np.arange(1 - half, half + 1) - np.arange(phases)[:, None] / phases
     window = np.i0(beta * np.sqrt(1 - (time / half) ** 2))
-    taps = window * np.sinc((passband + stopband) / rate_in * time)
+    taps = window * np.sinc(2 * cutoff / rate_in * time)
     return (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)[:, :, None]

@@ -3,7 +3,7 @@
 from sfr_ros.core import limits
 from sfr_ros.core.archive import pack, shaped, unpack
 from sfr_ros.core.atomic import PathLike, replacing
-from sfr_ros.core.model.covariance import SourceModel
+from sfr_ros.core.model.point_sources import SourceModel
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.model.sphere import body_text, propagation_for
 from sfr_ros.core.settings import DesignSettings

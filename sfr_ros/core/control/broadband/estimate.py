@@ -173,6 +173,8 @@ def _looking_back(fir: Filter, working: list[int], scene: Scene | None) -> Filte
         scene,
         sample_rate=rate,
         band=fir.band,
+        # Only the band of d̂ is used, so nothing outside it may cost accuracy within.
+        spectrum="flat",
         window=min(max(round(_WINDOW_SECONDS * rate), 1), limits.WINDOW),
         horizon=-round(_LOOK_BACK_SECONDS * rate),
         incident=fir.acoustics.incident,
