@@ -14,7 +14,7 @@ FLOORS = {"core": 0, "native": 1, "io": 1, "plots": 2, "sources": 2, "api": 2}
 FLOORS |= {"ros": 3, "study": 3, "cli": 4}
 #: Within a package, a folder imports only those before it. "" is the package's own files.
 ORDERS = {
-    "core": ["", "model", "stream", "design", "placement", "analysis", "control"],
+    "core": ["", "model", "channels", "stream", "design", "placement", "analysis", "control"],
     "core/control": ["", "tones", "broadband"],
     "sources": ["", "recorded", "card", "simulated"],
     "io": ["", "positions", "samples", "messages", "stored", "rig", "export"],

@@ -6,10 +6,9 @@ import os
 import numpy as np
 
 from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, read_start
-from sfr_ros.core.analysis.calibration import calibrate
-from sfr_ros.core.model.sphere import body_text
-from sfr_ros.core.settings import parse_band
-from sfr_ros.core.stream.channels import name_channels
+from sfr_ros.core.analysis.calibration import LEAST_SECONDS, calibrate_array
+from sfr_ros.core.channels.findings import describe_finding
+from sfr_ros.core.model.spectra import as_recording
 from sfr_ros.io.stored.gains_file import write_gains
 
 
@@ -27,20 +26,10 @@ def run(arguments: argparse.Namespace) -> None:
     earlier = rig.gain_factors if recorded else 1.0
     rig = rig.changed({"gains": "", **({"sensitivity": 1} if recorded else {})})
     block, conditioner = read_start(rig, recording, arguments.seconds)
-    if clipped := sorted(conditioner.watch.history["clipped"]):
-        LOG.warning(
-            "Clipping on %s biases the result. Record more quietly.",
-            name_channels(clipped, rig.channel_map),
-        )
-    band = parse_band(rig.band, rig.sample_rate)
-    gains = calibrate(
-        block.audio,
-        rig.microphones,
-        block.sample_rate,
-        band=band,
-        speed_of_sound=rig.speed_of_sound,
-        body=body_text(rig.propagation),
-    )
+    for finding in conditioner.clipping():
+        LOG.warning("%s It biases the result.", describe_finding(finding, rig.channel_map))
+    audio = as_recording(block.audio, len(rig.microphones), rig.sample_rate, LEAST_SECONDS)
+    gains = calibrate_array(audio, rig.array, rig.channel_map)
     if np.size(earlier) in (1, len(gains)):
         gains = gains * earlier
     print("microphone  factor  correction")

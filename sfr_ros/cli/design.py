@@ -8,7 +8,8 @@ import numpy as np
 from sfr_ros.cli.inputs import LOG
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.stream.filter import describe, largest_gain_outside_band
+from sfr_ros.core.stream.filter import describe, describe_model_error, largest_gain_outside_band
+from sfr_ros.core.stream.forecast import silence_warning
 from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.plots.design import plot_design
@@ -18,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments."""
     parser.add_argument("rig", metavar="RIG", help="the rig file")
     parser.add_argument("-o", "--output", metavar="FILE", help="where to save the filter")
-    text = "draw the geometry, the chosen samples and the predicted error"
+    text = "draw the geometry, the chosen samples and the model's error"
     parser.add_argument("--plot", metavar="PNG", help=text)
 
 
@@ -40,12 +41,15 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Filter {describe(fir)}")
     for name, points in (("microphones", fir.microphones), ("targets", fir.targets)):
         print(f"The {name} span {' x '.join(f'{size:.3g}' for size in np.ptp(points, axis=0))} m")
+    print(describe_model_error(fir))
     print(f"By target: from {best:.1f} to {worst:.1f} dB (worst at target {fir.variance.argmax()})")
+    if text := silence_warning(fir.variance):
+        LOG.warning("%s", text)
     if outside := largest_gain_outside_band(fir):
         print(
             f"Largest gain outside the band: {decibels(outside[0]):+.1f} dB at {outside[1]:.0f} Hz"
         )
-    print("The prediction holds only for the model's sound. 'sfr evaluate' judges yours.")
+    print("That is no measurement. 'sfr evaluate' gives the expected error on your sound.")
     if arguments.output:
         fir.save(arguments.output)
         print(f"Wrote {arguments.output}")

@@ -2,7 +2,7 @@
 
 import argparse
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -18,28 +18,42 @@ from sfr_ros.cli.inputs import (
     read_frames,
     read_references,
     rig_filter,
+    warn_if_uncalibrated,
     without_loudspeakers,
 )
 from sfr_ros.cli.run_report import describe_run, judge_attenuation
 from sfr_ros.core.analysis.advice import advise
 from sfr_ros.core.analysis.evaluation import Evaluation, evaluate
 from sfr_ros.core.analysis.hum import find_hum
-from sfr_ros.core.analysis.timing import roughly_ms
 from sfr_ros.core.block import Block
+from sfr_ros.core.channels.check import MIN_SECONDS, check_channels
+from sfr_ros.core.channels.findings import (
+    SILENT,
+    Fault,
+    Finding,
+    channels_with,
+    describe_finding,
+    failed_channels,
+)
 from sfr_ros.core.control.broadband.upstream import describe_clipping, useless_upstream
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
+from sfr_ros.core.model.spectra import as_recording
 from sfr_ros.core.model.sphere import body_text
 from sfr_ros.core.settings import parse_band
-from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.core.stream.filter import Filter, forecast
+from sfr_ros.core.stream.forecast import silence_warning
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.plots.forecast import plot_error
 from sfr_ros.sources.recorded.recordings import Recording
 
 #: A leave-one-out error above this many dB gets no all-clear.
 _POOR_DB = -8.0
+_POOR = (
+    "The score is poor: the microphones do not predict each other. They may be too far apart for "
+    "this sound, or not where the geometry says."
+)
 #: A drive of this RMS in full scale, one step of 16 bits, is more than a loopback's noise.
 _PLAYING = 3e-5
 
@@ -61,19 +75,29 @@ def run(arguments: argparse.Namespace) -> None:
     frames, conditioner = read_frames(rig, recording, arguments.seconds)
     paths = fir.loudspeakers.to_microphones if fir and fir.loudspeakers else None
     block = without_loudspeakers(rig, frames, paths)
-    result, clipped = evaluate(problem, block.audio), sorted(conditioner.watch.history["clipped"])
-    problems = _problems(result, clipped, rig.channel_map or range(len(rig.microphones)))
-    problems += _on_every_sensor(rig, recording, block.audio, result, arguments.seconds)
-    report = {**asdict(result), "clipped": clipped, "problems": problems}
+    least = max(MIN_SECONDS, 2 * problem.window / rig.sample_rate)
+    audio = as_recording(block.audio, len(rig.microphones), rig.sample_rate, least)
+    findings = [*conditioner.clipping(), *check_channels(audio, problem.array)]
+    if Finding(Fault.SILENT) in findings:
+        raise SfrError(SILENT)
+    failed = failed_channels(findings)
+    result = evaluate(problem, audio, failed)
+    sources = rig.channel_map or range(len(rig.microphones))
+    problems = [describe_finding(finding, sources) for finding in findings]
+    problems += [_POOR] * (result.nmse_db > _POOR_DB and not problems)
+    problems += _on_every_sensor(rig, recording, audio, findings, arguments.seconds)
+    if text := conditioner.lost_sound():
+        LOG.warning("%s", text)
+    report = {**asdict(result), **_by_kind(findings, len(sources)), "problems": problems}
     if fir is not None:
         truth = _references(rig, fir, recording, arguments.seconds)
         if truth is not None:
             report |= _true_error(fir, frames, truth)
         if fir.loudspeakers and frames.split()[1].std(axis=0).max(initial=0) > _PLAYING:
-            failed = result.dead + result.noisy
+            warn_if_uncalibrated(rig, recording, arguments.plot)
             report |= judge_attenuation(fir, frames, recording, failed, truth, arguments.plot)
         plot = None if "attenuation_db" in report else arguments.plot
-        report = {**_at_targets(rig, fir, block.audio, result, plot), **report}
+        report = {**_at_targets(rig, fir, audio, findings, result, plot), **report}
     elif arguments.plot:
         raise SfrError("--plot draws the error at the targets, so set geometry.targets.")
     run_lines = describe_run(report, fir) if fir and "attenuation_db" in report else ()
@@ -95,7 +119,7 @@ def _among_microphones(rig: Rig) -> Problem:
 
 
 def _on_every_sensor(
-    rig: Rig, recording: Recording, array: np.ndarray, result: Evaluation, seconds: object
+    rig: Rig, recording: Recording, array: np.ndarray, findings: list[Finding], seconds: object
 ) -> list[str]:
     """Return sentences on the upstream sensors, and on any hum."""
     count, rate = array.shape[1], rig.sample_rate
@@ -110,32 +134,53 @@ def _on_every_sensor(
     found = [f"Upstream sensor {k} holds NaN or infinity. Mend it." for k in broken]
     found += map(describe_clipping, clipped)
     sensors = np.hstack([array, np.nan_to_num(upstream, posinf=0, neginf=0)]).astype(float)
-    failed = {*result.dead, *result.noisy, *(count + k for k in broken)}
+    failed = {*failed_channels(findings), *(count + k for k in broken)}
     used = [k for k in range(sensors.shape[1]) if k not in failed]
     useless = useless_upstream(sensors, used, count, rate, parse_band(rig.band, rate))
     found += (text.replace(", and is left out", "") for text in useless.values())
     used = [k for k in used if k not in useless]
     points = rig.microphones[[k for k in used if k < count]]
-    hum = None if result.copied else find_hum(sensors[:, used], points, rate, rig.speed_of_sound)
+    is_copied = any(finding.fault is Fault.COPIED for finding in findings)
+    hum = None if is_copied else find_hum(sensors[:, used], points, rate, rig.speed_of_sound)
     return found + ([hum.describe()] if hum else [])
 
 
+def _by_kind(findings: list[Finding], count: int) -> dict[str, Any]:
+    """Return the findings under their keys in the JSON report."""
+    listed = Fault.DEAD, Fault.NOISY, Fault.CLIPPED, Fault.OFFSET, Fault.INVERTED, Fault.SETTLING
+    report: dict[str, Any] = {fault.value: channels_with(findings, fault) for fault in listed}
+    first = {finding.fault: finding for finding in reversed(findings)}
+    order, late = first.get(Fault.ORDER), first.get(Fault.LATE)
+    copies = (each.channels or range(count) for each in findings if each.fault is Fault.COPIED)
+    return report | {
+        "swapped": order.pairs if order else [],
+        "order": list(order.order) if order and not order.pairs else None,
+        "copied": [list(group) for group in copies],
+        "late": list(late.channels) if late else [],
+        "late_ms": 1e3 * late.delay if late else 0.0,
+    }
+
+
 def _at_targets(
-    rig: Rig, fir: Filter, audio: np.ndarray, result: Evaluation, plot: str | None
+    rig: Rig,
+    fir: Filter,
+    audio: np.ndarray,
+    findings: list[Finding],
+    result: Evaluation,
+    plot: str | None,
 ) -> dict[str, Any]:
-    found, advice = forecast(fir, audio), []
+    found, advice = forecast(fir, audio, findings), []
     if plot:
         plot_error(plot, found, fir.band)
     if not rig.filter_file:
-        failed = result.dead + result.noisy
         advice = advise(
-            lambda v, scene: rig.changed(v).problem(scene), audio, failed, result.best_snr_db
+            lambda v, scene: rig.changed(v).problem(scene), audio, findings, result.best_snr_db
         )
     return {
         "expected_error_db": float(decibels(found.by_target.mean())),
         "per_target_db": decibels(found.by_target).tolist(),
         "variance_db": float(decibels(fir.variance.mean())),
-        "warning": found.warning(fir.variance),
+        "warning": silence_warning(found.by_target),
         "octaves": found.by_octave(),
         "advice": [asdict(each) for each in advice],
     }
@@ -169,8 +214,7 @@ def _lines(report: dict[str, Any], problem: Problem) -> Iterator[str]:
     if "expected_error_db" in report:
         yield (
             f"Expected error at the targets: {report['expected_error_db']:.1f} dB, at worst "
-            f"{max(report['per_target_db']):.1f} dB. "
-            f"The filter's variance is {report['variance_db']:.1f} dB."
+            f"{max(report['per_target_db']):.1f} dB"
         )
         if "true_error_db" in report:
             yield f"True error at the reference microphones: {report['true_error_db']:.1f} dB"
@@ -178,6 +222,7 @@ def _lines(report: dict[str, Any], problem: Problem) -> Iterator[str]:
         yield "\n   octave     error  share of the sound  of the error"
         row = "{centre_hz:6.0f} Hz {error_db:6.1f} dB {sound_share:19.1%} {error_share:13.1%}"
         yield from (row.format(**octave) for octave in report["octaves"])
+        yield f"The model's error, on the sound that it assumes, is {report['variance_db']:.1f} dB."
     else:
         yield "The expected error needs geometry.targets."
     yield (
@@ -194,45 +239,3 @@ def _lines(report: dict[str, Any], problem: Problem) -> Iterator[str]:
         yield from report["problems"]
     elif not report.get("warning"):
         yield "No channel looks faulty."
-
-
-def _problems(result: Evaluation, clipped: list[int], sources: Sequence[int]) -> list[str]:
-    def name(*channels: int) -> str:
-        return name_channels(channels, sources).capitalize()
-
-    found = [
-        *(f"{name(m)} is dead. Check its wiring and 'channels'." for m in result.dead),
-        *(f"{name(m)} is noisy. Check its cable and power, or map it out." for m in result.noisy),
-        *(f"{name(m)} is clipped. Lower the input gain." for m in clipped),
-        *(f"{name(m)} is inverted. 'sfr calibrate' corrects that." for m in result.inverted),
-        *(f"{name(*p)} seem out of order. Exchange them in 'channels'." for p in result.swapped),
-    ]
-    for group in result.copied:
-        who = "Every channel is" if len(group) == len(sources) else f"{name(*group)} are"
-        found.append(f"{who} the same signal. Record the raw microphones, and check 'channels'.")
-    if result.late:
-        found.append(
-            f"{name(*result.late)}: {roughly_ms(result.late_ms / 1e3)} late. Record every "
-            "microphone through the same converter, or shift those channels."
-        )
-    if result.order:
-        fitting = [sources[m] for m in result.order]
-        found.append(f"The channels do not fit the geometry. This order does: channels: {fitting}")
-    if result.nmse_db > _POOR_DB and not found:
-        found.append(
-            "The score is poor: the microphones do not predict each other. Check the geometry, its "
-            "unit, 'channels' and the gains. The array may also be too sparse for the band."
-        )
-    if result.offset:
-        found.append(f"{name(*result.offset)}: a DC offset. Set remove_dc: true.")
-    if result.settling:
-        found.append(
-            f"{name(*result.settling)}: an offset that settles. Set remove_dc: true, and let the "
-            "microphones run for some seconds before recording."
-        )
-    if result.share_below_band > 0.5:
-        found.append(
-            f"Rumble below the band holds {result.share_below_band:.0%} of the sound. Shield the "
-            "microphones from wind and vibration, or lower the band if it is real sound."
-        )
-    return found

@@ -10,10 +10,10 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.block import Block
+from sfr_ros.core.channels.waveform import clipping_sensors
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import as_paths
 from sfr_ros.core.settings import NUMBER, Setting
-from sfr_ros.core.stream.channels import clipping_sensors
 from sfr_ros.core.stream.driven import NoiseAlone
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.files import refuse_overwrite
@@ -21,7 +21,7 @@ from sfr_ros.io.messages.bags import is_bag
 from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.io.samples.reading import open_samples
 from sfr_ros.io.stored.filter_file import read_filter
-from sfr_ros.sources.conditioning import Conditioner
+from sfr_ros.sources.conditioning import UNCALIBRATED, Conditioner
 from sfr_ros.sources.recorded.recordings import Recording, open_recording
 
 LOG = logging.getLogger("sfr_ros")
@@ -122,7 +122,7 @@ def checked_blocks(rig: Rig, recording: Recording) -> Iterator[Block]:
                 LOG.warning(
                     "The bag's microphone positions differ from the rig's. Using the rig's."
                 )
-            if rig.gain_factors != (1.0,) or rig.sensitivity != (1.0,):
+            if rig.gain_factors != (1.0,) or rig.sensitivities != (1.0,):
                 LOG.warning(
                     "The bag holds pascals already, so gains and sensitivity are not applied. "
                     "Set source.recalibrate to apply them."
@@ -180,6 +180,12 @@ def clipped_upstream(rig: Rig, recording: Recording, seconds: float) -> list[int
     return clipping_sensors(np.vstack(parts)) if parts else []
 
 
+def warn_if_uncalibrated(rig: Rig, recording: Recording, plot: str | None) -> None:
+    """Warn if a ``plot`` is to give levels in dB SPL, and nothing says what full scale is."""
+    if plot and not rig.sensitivity and raw_channels(recording):
+        LOG.warning(UNCALIBRATED)
+
+
 def raw_channels(recording: Recording) -> int:
     """Return how many source channels it has. Pressure clouds have none."""
     first = next(recording.blocks())
@@ -224,8 +230,8 @@ def read_references(
         raise SfrError(
             f"The input lacks reference channel {max(channels)}. Check reference_channels."
         )
-    sensitivity = float(np.median(rig.sensitivity))
-    if len(set(rig.sensitivity)) > 1:
+    sensitivity = float(np.median(rig.sensitivities))
+    if len(set(rig.sensitivities)) > 1:
         LOG.warning(
             "Taking the array's median sensitivity, %g Pa, for the references.", sensitivity
         )

@@ -2,7 +2,7 @@
 
 import argparse
 
-from sfr_ros.cli.inputs import add_inputs, open_inputs, read_start
+from sfr_ros.cli.inputs import add_inputs, open_inputs, read_start, warn_if_uncalibrated
 from sfr_ros.core.analysis.learning import learn_scene
 from sfr_ros.core.model.sphere import body_text
 from sfr_ros.core.settings import parse_band
@@ -34,5 +34,6 @@ def run(arguments: argparse.Namespace) -> None:
         f"Wrote {arguments.output}: SNR {scene.snr_db:.1f} dB. Name it as 'scene' in the rig file."
     )
     if arguments.plot:
+        warn_if_uncalibrated(rig, recording, arguments.plot)
         plot_scene(arguments.plot, scene)
         print(f"Wrote {arguments.plot}")

@@ -12,7 +12,7 @@ _COMMANDS = {
     "demo": "Run the nodes on a simulation, and show the live error.",
     "devices": "List the sound cards that can record.",
     "place": "Choose where the microphones and the loudspeakers go, and write the rig.",
-    "design": "Precompute a filter, and print its predicted error.",
+    "design": "Precompute a filter, and print the model's error.",
     "reconstruct": "Estimate the pressure at the targets from an audio file or a bag.",
     "calibrate": "Estimate each channel's gain and polarity from ordinary sound.",
     "evaluate": "Give a recording's expected error and any attenuation, and check its channels.",

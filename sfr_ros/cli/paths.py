@@ -16,11 +16,11 @@ from sfr_ros.cli.measuring.separate import import_responses, measure_with_stimul
 from sfr_ros.core.analysis.paths import Measurement
 from sfr_ros.core.analysis.plausibility import hold_against_geometry, lacks_round_trip
 from sfr_ros.core.atomic import PathLike
+from sfr_ros.core.channels.findings import name_channels
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.core.settings import NUMBER, Setting
-from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.io.stored.paths_file import write_paths

@@ -135,7 +135,7 @@ def _microphone_report(placement: MicrophonePlacement, steps: list[Step]) -> dic
 def _describe_steps(rig: Rig, steps: list[Step], count: int, free: int, given: int) -> list[str]:
     poses = ", over the range of poses" if rig.motion else ""
     lines = [
-        f"{free} of the {given} places for microphones can be used. This is the predicted error "
+        f"{free} of the {given} places for microphones can be used. This is the model's error "
         f"from {rig.band[0]:g} to {rig.band[1]:g} Hz{poses}:",
         "Microphones   Mean error   Worst target   The last one gains",
     ]
@@ -172,8 +172,8 @@ def _outdated(old: Rig, new: Rig, output: str) -> dict[str, Any]:
     count = len(new.microphones)
     if old.channels and len(old.channels) != count:
         changes["channels"] = None
-    if len(old.sensitivity) not in (1, count):
-        changes["sensitivity"] = float(np.median(old.sensitivity))
+    if len(old.sensitivities) not in (1, count):
+        changes["sensitivity"] = float(np.median(old.sensitivities))
     if old.gains and len(old.gain_factors) != count:
         changes["gains"] = None
     if old.budget > count * old.window:

@@ -1,32 +1,35 @@
 """``sfr reconstruct``."""
 
 import argparse
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from sfr_ros.cli.inputs import LOG, add_inputs, checked_blocks, fitted_to, open_inputs, rig_filter
+from sfr_ros.cli.inputs import LOG, add_inputs, checked_blocks, fitted_to, open_inputs
 from sfr_ros.core import limits
+from sfr_ros.core.analysis.replay import Replay, Selection
 from sfr_ros.core.block import Block
+from sfr_ros.core.channels.findings import Fault, describe_finding, merged, name_channels
+from sfr_ros.core.channels.watch import INTERVAL_SECONDS
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.levels import decibels
 from sfr_ros.core.settings import NUMBER, Setting
-from sfr_ros.core.stream.channels import SILENT, name_channels
-from sfr_ros.core.stream.filter import Filter, noise_stream
-from sfr_ros.core.stream.live import Expected, LiveFilter
-from sfr_ros.core.stream.running_error import RunningError
+from sfr_ros.core.stream.forecast import silence_warning
+from sfr_ros.core.stream.pipeline import UNMODELLED
 from sfr_ros.io.audio import write_wav
 from sfr_ros.io.children import keep_freed_memory
 from sfr_ros.io.messages.bags import write_clouds
 from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.io.pcm import to_pcm
 from sfr_ros.io.progress import progress
+from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.recordings import Recording
 
 _LONGEST_GAP_SECONDS = 3600
+_MAX_LISTED_CHANGES = 4
 _FULL_SCALE = Setting("--full-scale", NUMBER, unit="Pa", bounds=(1e-9, limits.PRESSURE))
 
 
@@ -52,11 +55,14 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError("--full-scale is for a .wav file. A bag holds pascals.")
     keep_freed_memory()
     rig, recording = open_inputs(arguments, output)
-    fir = rig_filter(rig)
-    size = min(4096, limits.CLOUD_VALUES // len(fir.targets))
+    selection = None if rig.filter_file else Selection(rig.problem(), rig.drop_failed, rig.adapt)
+    fir = selection.design() if selection else read_filter(rig.filter_file)
+    # Long blocks are quicker, and this length has the channels judged when the nodes judge them.
+    interval = math.ceil(INTERVAL_SECONDS * fir.sample_rate)
+    size = min(interval, limits.BLOCK, limits.CLOUD_VALUES // len(fir.targets))
     rig = fitted_to(rig, fir).changed({"block_size": size} if suffix == ".wav" else {})
-    conditioner, error = Conditioner(rig), RunningError(fir)
-    estimates = _estimates(conditioner, recording, fir, error, each_second=suffix != ".wav")
+    conditioner, replay = Conditioner(rig), Replay(fir, selection, rig.crossfade)
+    estimates = _estimates(conditioner, recording, replay)
     if suffix == ".wav":
         parts = _shifted(_continuous(estimates), fir.horizon, len(fir.targets))
         parts = _as_pcm(parts, full_scale) if full_scale else parts
@@ -65,71 +71,58 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         encoder = CloudEncoder()
         write_clouds(output, "/pressure", ((max(b.stamp, 0), encoder.encode(b)) for b in estimates))
-    print(f"Wrote {output}: {len(fir.targets)} targets at {fir.sample_rate:g} Hz")
-    seen = conditioner.watch.history
-    if forecast := error.overall([*seen["dead"], *seen["noisy"]]):
-        mean, worst = decibels(forecast.by_target.mean()), decibels(forecast.by_target.max())
-        print(f"Expected error: {mean:.1f} dB, and {worst:.1f} dB at the worst target")
-        if text := forecast.warning(fir.variance):
+    if forecast := replay.pipeline.judge.overall:
+        print(forecast.summary())
+        if text := silence_warning(forecast.by_target):
             LOG.warning("%s", text)
     else:
         print("Expected error: unknown, because the input is too short or silent")
+    if selection and rig.adapt:
+        print(f"Scenes learned and adopted: {selection.scenes_adopted}")
+    print(f"Wrote {output}: {len(fir.targets)} targets at {fir.sample_rate:g} Hz")
 
 
-def _estimates(
-    conditioner: Conditioner,
-    recording: Recording,
-    fir: Filter,
-    error: RunningError,
-    each_second: bool,
-) -> Iterator[Block]:
+def _estimates(conditioner: Conditioner, recording: Recording, replay: Replay) -> Iterator[Block]:
     """Yield what the nodes would publish, then warn about what was wrong with the input."""
-    live, rig = LiveFilter(), conditioner.rig
-    live.swap(fir)
-    faults: Counter[str] = Counter()
+    rig, pipeline = conditioner.rig, replay.pipeline
+    breaks: Counter[str] = Counter()
     corrupt: set[int] = set()
-    expected, heard, unmodelled, noise_only = None, False, False, noise_stream(fir)
+    expected, unmodelled = None, False
     with progress(recording.seconds, "Reconstructing") as bar:
         for frame in conditioner.frames(checked_blocks(rig, recording)):
             if expected not in (None, frame.first_sample):
-                faults["gaps" if frame.first_sample > expected else "jumps back"] += 1
-                error.close_stretch()
+                breaks["gaps" if frame.first_sample > expected else "jumps back"] += 1
             expected = frame.end
-            heard = heard or bool(np.ptp(frame.split()[0], axis=0).any())
-            live.check(frame)
-            if estimate := live.process(frame):
-                yield estimate
-                noise, output = frame.split()[0], estimate.audio
-                if live.noise is not None:
-                    noise, output = live.noise, noise_only.process(live.noise)
-                elif frame.split()[1].any():
-                    unmodelled = True
-                completed = not live.corrupt and error.add(noise, output)
-                if completed and each_second and (latest := error.latest()):
-                    live.expected = Expected(fir, latest.by_target)
-            corrupt.update(live.corrupt)
+            yield replay.process(frame)
+            unmodelled = unmodelled or pipeline.is_unmodelled
+            corrupt.update(pipeline.live.corrupt)
             bar.update(min(len(frame.audio) / frame.sample_rate, bar.total - bar.n))
     if expected is None:
         raise SfrError("The input holds no audio. Record it again.")
-    for kind, count in faults.items():
+    replay.finish()
+    for kind, count in breaks.items():
         LOG.warning("The input has %s: %d. The filter starts from silence after each.", kind, count)
     if unmodelled:
-        LOG.warning("Loudspeakers play, but the filter has no paths for them. Run 'sfr paths'.")
-    seen = conditioner.watch.history
-    if seen["silent"] or not heard:
-        LOG.warning("%s%s", "For a part of the input: " * heard, SILENT)
-    for text, channels in (
-        ("Non-finite samples were taken as zero on %s.", corrupt),
-        ("The estimate is poor, because of dead %s.", seen["dead"] - corrupt),
-        ("The estimate is poor, because of noisy %s.", seen["noisy"]),
-        ("The estimate is poor, because of clipped %s.", seen["clipped"]),
-        (
-            "A DC offset on %s is in the estimate. Set remove_dc.",
-            not rig.remove_dc and seen["offset"],
-        ),
-    ):
-        if channels:
-            LOG.warning(text, name_channels(channels, rig.channel_map))
+        LOG.warning(UNMODELLED)
+    if corrupt:
+        named = name_channels(corrupt, rig.channel_map)
+        LOG.warning("Non-finite samples were taken as zero on %s.", named)
+    _warn_of_channels(conditioner, replay)
+
+
+def _warn_of_channels(conditioner: Conditioner, replay: Replay) -> None:
+    sources = conditioner.rig.channel_map
+    for finding in merged([*conditioner.clipping(), *replay.findings]):
+        is_partly = finding.fault is Fault.SILENT and replay.pipeline.judge.overall is not None
+        prefix = "For a part of the input: " * is_partly
+        LOG.warning("%s%s", prefix, describe_finding(finding, sources))
+    for seconds, failed in replay.changes[:_MAX_LISTED_CHANGES]:
+        used = f"does without {name_channels(failed, sources)}" if failed else "uses every channel"
+        LOG.warning("From %.1f s on, the filter %s.", seconds, used)
+    if further := replay.changes[_MAX_LISTED_CHANGES:]:
+        LOG.warning("The channels in use changed %d more times.", len(further))
+    if text := conditioner.lost_sound():
+        LOG.warning("%s", text)
 
 
 def _as_pcm(parts: Iterable[np.ndarray], full_scale: float) -> Iterator[np.ndarray]:

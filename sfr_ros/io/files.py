@@ -63,8 +63,8 @@ def load_mat(content: bytes) -> dict[str, Any]:
 
 
 def natural_order(name: str) -> str:
-    """Return a sort key that puts mic2 before mic10."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+    """Return a sort key that puts mic2 before mic10, and Track.wav before Track-2.wav."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), os.path.splitext(name)[0])
 
 
 @contextlib.contextmanager

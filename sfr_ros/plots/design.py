@@ -1,4 +1,4 @@
-"""A design's picture: the geometry, the chosen samples and the predicted error."""
+"""A design's picture: the geometry, the chosen samples and the model's error."""
 
 from dataclasses import replace
 
@@ -38,8 +38,10 @@ def plot_design(path: PathLike, problem: Problem, fir: Filter, loudspeakers: np.
         geometry.legend(fontsize=8)
         draw_selection(chosen, fir.samples, fir.window, len(fir.microphones), "tab:blue")
         chosen.set_title(f"{len(fir.samples)} chosen samples")
-        drawing.colorbar(around.contourf(u, v, error, 12), ax=around, label="predicted error (dB)")
+        drawing.colorbar(
+            around.contourf(u, v, error, 12), ax=around, label="the model's error (dB)"
+        )
         around.plot(*fir.microphones[:, plane].T, "wo", markeredgecolor="k")
-        around.set_title("Predicted error around the array")
+        around.set_title("The model's error around the array")
         draw_body(around, body, plane)
         label_plane(around, plane)

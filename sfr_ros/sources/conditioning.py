@@ -5,11 +5,18 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from sfr_ros.core.block import Block, same_rate
+from sfr_ros.core.channels.findings import Fault, Finding
+from sfr_ros.core.channels.watch import ChannelWatch
 from sfr_ros.core.errors import SfrError
-from sfr_ros.core.stream.channel_watch import ChannelWatch
+from sfr_ros.core.stream.bandwidth import BandwidthMeter
 from sfr_ros.core.stream.offset import DcBlocker
 from sfr_ros.core.stream.resampling import Resampler
 from sfr_ros.io.rig.rig import Rig
+
+UNCALIBRATED = (
+    "Levels in dB SPL take full scale to be 1 Pa, since the rig has no sensitivity. "
+    "Set it from the microphones' data sheet."
+)
 
 
 def channel_map(rig: Rig, available: int) -> list[int]:
@@ -66,17 +73,17 @@ def upstream_map(rig: Rig, available: int, microphones: list[int]) -> list[int]:
 def pascals_per_unit(rig: Rig) -> np.ndarray:
     """Return sensitivity times gain for each microphone."""
     count = len(rig.microphones)
-    for name, values in (("sensitivity", rig.sensitivity), ("gains", rig.gain_factors)):
+    for name, values in (("sensitivity", rig.sensitivities), ("gains", rig.gain_factors)):
         if len(values) not in (1, count):
             raise SfrError(
                 f"{name} has {len(values)} values. Give 1, or {count}: one a microphone."
             )
-    return (np.ones(count) * rig.sensitivity * rig.gain_factors).astype(np.float32)
+    return (np.ones(count) * rig.sensitivities * rig.gain_factors).astype(np.float32)
 
 
 def upstream_pascals(rig: Rig) -> float:
     """Like references, upstream sensors take the array's sensitivity and no gains."""
-    return float(np.median(rig.sensitivity))
+    return float(np.median(rig.sensitivities))
 
 
 class Conditioner:
@@ -90,10 +97,11 @@ class Conditioner:
     def __init__(self, rig: Rig, upstream: bool = False) -> None:
         self.rig = rig
         self._keeps_upstream = upstream
-        self.watch = ChannelWatch()
+        self.watch = ChannelWatch(kept_seconds=0)
         self._prepared: tuple[Rig, int, bool, int] | None = None
         self._rates: tuple[float, float, float] | None = None
         self._resampler: Resampler | None = None
+        self._bandwidth: BandwidthMeter | None = None
         self._rest: Block | None = None
         self._blocker = DcBlocker() if rig.remove_dc else None
 
@@ -101,6 +109,15 @@ class Conditioner:
     def delay(self) -> float:
         """How long the resampler holds each sample, in seconds."""
         return self._resampler.delay if self._resampler else 0.0
+
+    def clipping(self) -> list[Finding]:
+        """Return a finding if any microphone has clipped so far."""
+        channels = tuple(sorted(self.watch.history[Fault.CLIPPED]))
+        return [Finding(Fault.CLIPPED, channels)] if channels else []
+
+    def lost_sound(self) -> str | None:
+        """Return a sentence if the source has much sound above what the frames can hold."""
+        return self._bandwidth.warning() if self._bandwidth else None
 
     def sensors(self, block: Block) -> Block:
         """Return the microphones and any upstream sensors, in pascals at the block's own rate."""
@@ -159,6 +176,7 @@ class Conditioner:
         rig = self.rig
         given = block
         block = self.sensors(given)
+        heard_before = self.watch.heard
         self.watch.add(block.split()[0], block.sample_rate)
         if rig.remove_dc:
             self._blocker = self._blocker or DcBlocker()
@@ -169,6 +187,11 @@ class Conditioner:
         if rates != self._rates:
             same = same_rate(block.sample_rate, rig.sample_rate)
             self._resampler, self._rates = None if same else Resampler(*rates), rates
+            is_lowered = not same and block.sample_rate > rig.sample_rate
+            self._bandwidth = BandwidthMeter(*rates[:2]) if is_lowered else None
+        if self._bandwidth and self.watch.heard is not heard_before:
+            for interval in self.watch.heard.intervals[-1:]:
+                self._bandwidth.add(interval)
         return self._cut(self._resampler.process(block) if self._resampler else block)
 
     def flush(self) -> list[Block]:

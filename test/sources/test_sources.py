@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from sfr_ros import SfrError
 from sfr_ros.core.block import Block
-from sfr_ros.core.stream.channel_watch import ChannelWatch
-from sfr_ros.core.stream.channels import clipped_channels
+from sfr_ros.core.channels.watch import ChannelWatch
+from sfr_ros.core.channels.waveform import clipped_channels
 from sfr_ros.core.stream.resampling import Resampler
 from sfr_ros.io.messages.audio_messages import Packet, PcmFormat, decode_pcm
 from sfr_ros.io.rig.rig import read_rig

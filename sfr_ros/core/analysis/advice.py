@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sfr_ros.core.analysis.adaptation import left_out_errors
+from sfr_ros.core.analysis.calibration import calibrate_array
 from sfr_ros.core.analysis.learning import learn_for
+from sfr_ros.core.channels.findings import Fault, Finding
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
@@ -27,6 +29,14 @@ _LEARNING_SECONDS = 4
 _TEST_SECONDS = 8
 #: A wider band is to hold the sound between these shares of its power.
 _BAND_QUANTILES = (0.005, 0.995)
+#: Any other fault must be mended first. A trial could only gain by fitting itself to that fault.
+_FAULTS_THAT_ALLOW_ADVICE = (
+    Fault.GAINS,
+    Fault.INVERTED,
+    Fault.OFFSET,
+    Fault.SETTLING,
+    Fault.RUMBLE,
+)
 
 #: Makes the rig's problem with some settings changed, and maybe a learned scene.
 Variant = Callable[[dict[str, Any], Scene | None], Problem]
@@ -38,6 +48,13 @@ class Advice:
 
     change: str
     gain_db: float
+
+
+class _Trial(NamedTuple):
+    """A design, and the factors for its microphones."""
+
+    problem: Problem
+    gains: np.ndarray | float = 1.0
 
 
 class _Score(NamedTuple):
@@ -55,34 +72,35 @@ class _Score(NamedTuple):
 
 
 def advise(
-    variant: Variant, audio: np.ndarray, failed: list[int], best_snr_db: float
+    variant: Variant, audio: np.ndarray, findings: list[Finding], best_snr_db: float
 ) -> list[Advice]:
     """Return the changes that helped, best first.
 
-    A scene is learned from the first half of ``audio``, and everything is scored on the second.
+    Gains and a scene come from the first half of ``audio``, and all is scored on the second.
     The expected error rests on a model, so a change must also not harm the measured error of
     each microphone when it is predicted from the others.
     """
+    if any(each.fault not in _FAULTS_THAT_ALLOW_ADVICE for each in findings):
+        return []
     problem = variant({}, None)
     designer = Designer()
-    working = [m for m in range(audio.shape[1]) if m not in failed]
     first, second = np.array_split(audio, 2)
-    first = first[-int(_LEARNING_SECONDS * problem.sample_rate) :, working]
+    first = first[-int(_LEARNING_SECONDS * problem.sample_rate) :]
     second = second[: int(_TEST_SECONDS * problem.sample_rate)]
 
-    def score(trial: Problem) -> _Score:
-        found = forecast(designer.design(trial, failed), second)
+    def score(trial: _Trial) -> _Score:
+        heard = second * trial.gains
+        found = forecast(designer.design(trial.problem), heard)
         inside = in_band(found.frequencies, problem.band)
-        among = replace(trial, microphones=trial.microphones[working])
-        measured = left_out_errors(among, second[:, working]).sum()
+        measured = left_out_errors(trial.problem, heard).sum() / heard.var()
         errors = np.array([found.error.sum(), found.error[inside].sum(), measured])
         return _Score(found, *decibels(errors))
 
     advice = []
     # A recording or a rig that does not allow a trial just gives no advice from it.
     with suppress(SfrError):
-        before = score(problem)
-        for change, make in _changes(variant, before.forecast, first, working, best_snr_db):
+        before = score(_Trial(problem))
+        for change, make in _changes(variant, before.forecast, first, best_snr_db):
             with suppress(SfrError):
                 after = score(make())
                 gain = before.whole_db - after.whole_db
@@ -92,14 +110,20 @@ def advise(
 
 
 def _changes(
-    variant: Variant, now: Forecast, audio: np.ndarray, working: list[int], best_snr_db: float
-) -> Iterator[tuple[str, Callable[[], Problem]]]:
+    variant: Variant, now: Forecast, audio: np.ndarray, best_snr_db: float
+) -> Iterator[tuple[str, Callable[[], _Trial]]]:
     problem = variant({}, None)
 
-    def learned() -> Problem:
-        heard = replace(problem, microphones=problem.microphones[working])
-        return variant({}, learn_for(heard, audio))
+    def calibrated() -> _Trial:
+        return _Trial(problem, calibrate_array(audio, problem.array))
 
+    def learned() -> _Trial:
+        return _Trial(variant({}, learn_for(problem, audio)))
+
+    def changed(values: dict[str, Any]) -> _Trial:
+        return _Trial(variant(values, None))
+
+    yield "Calibrate the gains with 'sfr calibrate'", calibrated
     yield "Learn the scene with 'sfr learn', or set adapt: true", learned
     changes: list[dict[str, Any]] = [{"window": 2 * problem.window}]
     if problem.horizon > 0:
@@ -108,6 +132,7 @@ def _changes(
         edges = now.frequencies[np.searchsorted(np.cumsum(now.pressure), _BAND_QUANTILES)]
         band = [int(min(edges[0], problem.band[0])), int(max(edges[1], problem.band[1]))]
         changes += [{"snr_db": round(best_snr_db)}, {"band": band}]
+        changes += [{"spectrum": "natural"}] * (problem.spectrum == "flat")
     for values in changes:
         [(name, value)] = values.items()
-        yield f"Set {name}: {value}", partial(variant, values, None)
+        yield f"Set {name}: {value}", partial(changed, values)

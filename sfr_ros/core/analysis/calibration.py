@@ -1,24 +1,22 @@
 """Relative gain and polarity of each channel, from ordinary sound and the field model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from sfr_ros.core.analysis.array import as_array
+from sfr_ros.core.channels.check import check_channels
+from sfr_ros.core.channels.findings import Fault, describe_finding
+from sfr_ros.core.channels.gains import fit_gains
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.model.array import Array, as_array
 from sfr_ros.core.model.field_fit import FieldFit
-from sfr_ros.core.model.spectra import analyse, as_recording, mean_diagonal
-from sfr_ros.core.stream.channels import SILENT, find_failures, name_channels
+from sfr_ros.core.model.spectra import analyse, as_recording
 
-_LEAST_SECONDS = 0.25
+LEAST_SECONDS = 0.25
 _FRAME_SECONDS = 0.128
-#: The field and the gains are fitted in turn this many times.
-_ROUNDS = 12
-_NEWTON_STEPS = 20
-#: A bin with more noise than this share of its sound would equalise the noise, not the sound.
-_MOST_NOISE = 0.5
-#: At least this share of the bins must be of use.
-_LEAST_USEFUL = 0.02
+#: Gains that were fitted in spite of these would be wrong.
+_UNFIT_FOR_CALIBRATION = (Fault.SILENT, Fault.DEAD, Fault.NOISY)
 
 
 def calibrate(
@@ -32,8 +30,6 @@ def calibrate(
 ) -> np.ndarray:
     """Return the (M,) factors to multiply the channels by, so that they agree.
 
-    The factors g maximise the likelihood of the corrected spectra under the diffuse model:
-    they minimise gᵀBg − 2 Σ log|g|, with B the mean over frequency of precision ∘ spectrum.
     Their median size is 1, and an inverted channel's is negative.
 
     Args:
@@ -44,47 +40,24 @@ def calibrate(
         speed_of_sound: in m/s.
         body: such as "rigid_sphere(radius=0.09, center=[0, 0, 0])", if one was there.
     """
-    microphones, rate, band, propagation = as_array(
-        microphones, sample_rate, band, speed_of_sound, body
-    )
-    audio = as_recording(recording, len(microphones), rate, _LEAST_SECONDS)
-    _refuse_failures(audio)
+    array = as_array(microphones, sample_rate, band, speed_of_sound, body)
+    audio = as_recording(recording, len(array.microphones), array.sample_rate, LEAST_SECONDS)
+    return calibrate_array(audio, array)
+
+
+def calibrate_array(audio: np.ndarray, array: Array, sources: Sequence[int] = ()) -> np.ndarray:
+    """Do the same for checked arguments. Messages name the ``sources`` of the microphones."""
+    for finding in check_channels(audio, array):
+        if finding.fault in _UNFIT_FOR_CALIBRATION:
+            raise SfrError(f"Cannot calibrate. {describe_finding(finding, sources)}")
     # Silence on both sides, so that the window hides nothing of a clap or an impulse response.
-    silence = int(_FRAME_SECONDS * rate)
+    silence = int(_FRAME_SECONDS * array.sample_rate)
     audio = np.pad(audio - audio.mean(axis=0), ((silence, silence), (0, 0)))
-    spectra = analyse(audio, rate, band, _FRAME_SECONDS)
-    fit = FieldFit(propagation.diffuse(microphones, microphones, spectra.frequencies).real)
-    cross = spectra.cross().real
-    gains = fit.polarity(cross) / np.sqrt(np.einsum("fmm->m", cross))
-    for _ in range(_ROUNDS):
-        corrected = cross * np.outer(gains, gains)
-        precision, noise = fit.precision(corrected)
-        useful = (noise < _MOST_NOISE) & (mean_diagonal(corrected) > 0)
-        if useful.mean() < _LEAST_USEFUL and len(microphones) > 1:
-            raise SfrError(
-                "The channels share no sound. Record something well above the noise, "
-                "and check the geometry and the channel map."
-            )
-        if useful.any():
-            gains = gains * _balance(np.mean((precision * corrected)[useful], axis=0))
-    return gains / np.median(np.abs(gains))
-
-
-def _refuse_failures(audio: np.ndarray) -> None:
-    failures = find_failures(audio)
-    if failures.silent:
-        raise SfrError(SILENT)
-    for kind, channels in (("dead", failures.dead), ("noisy", failures.noisy)):
-        if channels:
-            what = f"{kind} {name_channels(channels)}"
-            raise SfrError(f"Cannot calibrate with {what}. Mend it, or map it out.")
-
-
-def _balance(matrix: np.ndarray) -> np.ndarray:
-    """Minimise the convex gᵀBg − 2 Σ log g over g > 0, by damped Newton steps."""
-    g = np.ones(len(matrix))
-    for _ in range(_NEWTON_STEPS):
-        step = np.linalg.solve(matrix + np.diag(1 / g**2), 1 / g - matrix @ g)
-        # No step changes a gain by more than half, so each stays positive.
-        g += step / max(1, 2 * np.abs(step / g).max())
-    return g
+    spectra = analyse(audio, array.sample_rate, array.band, _FRAME_SECONDS)
+    gains = fit_gains(spectra.cross().real, FieldFit(array.diffuse(spectra.frequencies)))
+    if gains is None:
+        raise SfrError(
+            "The channels share no sound. Record something well above the noise, "
+            "and check the geometry and the channel map."
+        )
+    return gains

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.analysis.array import Array, as_array
 from sfr_ros.core.analysis.zones import Lines, ZoneFit
 from sfr_ros.core.design.problem import PAPER_RADIUS, Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.fft import in_band
 from sfr_ros.core.geometry import fibonacci_sphere, reach
+from sfr_ros.core.model.array import Array, as_array
 from sfr_ros.core.model.point_sources import SourceModel
 from sfr_ros.core.model.scene import FRAME_SECONDS, Scene
 from sfr_ros.core.model.spectra import analyse, as_recording

@@ -7,13 +7,14 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.analysis.linearity import Standby, find_standby, floor_drop, level_dependence
 from sfr_ros.core.analysis.timing import Arrival, drift_ppm, find_arrival
+from sfr_ros.core.channels.findings import name_channels
+from sfr_ros.core.channels.waveform import clipped_channels
 from sfr_ros.core.design.toeplitz import ToeplitzSolver
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.fft import fast_length
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.spectra import as_recording
 from sfr_ros.core.settings import DesignSettings
-from sfr_ros.core.stream.channels import clipped_channels, name_channels
 from sfr_ros.core.stream.streaming import convolve
 
 _LEAST_SECONDS = 0.5

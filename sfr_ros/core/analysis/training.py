@@ -8,13 +8,13 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.analysis.references import reference_cautions
+from sfr_ros.core.channels.waveform import moments
 from sfr_ros.core.design.secondary import Layout, check_loudspeakers, make_loudspeakers
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.acoustics import Acoustics, FieldShape, error_frequencies
 from sfr_ros.core.model.spectra import analyse, as_recording, mean_diagonal
 from sfr_ros.core.settings import DesignSettings
-from sfr_ros.core.stream.channels import moments
 from sfr_ros.core.stream.filter import Filter
 
 _FOLDS = 5

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.core.channels.waveform import find_failures
 from sfr_ros.core.control.loudspeaker_faults import describe
 from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.model.loudspeakers import Loudspeakers
 from sfr_ros.core.model.spectra import band_power
-from sfr_ros.core.stream.channels import find_failures
 
 #: A probe that has shown nothing after this many seconds is given up.
 LONGEST_SECONDS = 8.0

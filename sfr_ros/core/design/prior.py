@@ -13,8 +13,8 @@ from sfr_ros.core.model.temporal_spectrum import decorrelation, natural_lines
 
 #: In a natural model ``snr_db`` sets the microphones' mismatch, and their hiss is this much weaker.
 _HISS_BELOW_MISMATCH_DB = 5.0
-#: A body scatters up to this many times the band's top, and at least up to this ka. Above both, the
-#: sound is weak and hardly coherent between microphones, and the series would cost most of a design.
+#: A body scatters up to this many times the band's top, and at least up to this ka. Above both,
+#: the sound is weak and hardly coherent, and the body's series would cost most of a design.
 _SCATTERED_BAND_TOPS = 4.0
 _MIN_SCATTERED_KA = 8.0
 

@@ -9,6 +9,7 @@ from sfr_ros.core import limits
 from sfr_ros.core.design.secondary import Layout, check_loudspeakers
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones, as_positions, reach
+from sfr_ros.core.model.array import Array
 from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import Scene
@@ -53,6 +54,11 @@ class Problem:
         return Layout(
             self.microphones, self.targets, self.propagation, self.incident, self.sample_rate
         )
+
+    @property
+    def array(self) -> Array:
+        """What the check of the channels depends on."""
+        return Array(self.microphones, self.sample_rate, self.band, self.propagation)
 
     @property
     def candidates(self) -> int:

@@ -38,6 +38,10 @@ class Spectra:
         limits.require_at_most(size, limits.WORKING_VALUES, "frequencies x microphones²", fix)
         return self.frames @ adjoint(self.frames) / frames
 
+    def start_of(self, frame: int, samples: int) -> int:
+        """Return the sample between this frame's middle and the last one's, in so many samples."""
+        return round(samples - (self.frames.shape[2] - frame + 1.5) * self.bins / 2)
+
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """Return where each bin's power lies and its standard deviation, in Hz.
 

@@ -3,6 +3,9 @@
 Each bin of the microphones' spectra is fitted by a field plus noise. Given the microphones y, that
 model has a best estimate G·y of the pressure at a target, and a variance that no filter can
 remove. The error of the output û is that variance plus the measured power of û − G·y.
+
+Hum, vibration or a second clock reach several channels at once, and most of that looks like sound.
+So where the channels disagree, whatever is coherent with their disagreement is not taken for sound.
 """
 
 import math
@@ -14,7 +17,7 @@ from sfr_ros.core.geometry import distances
 from sfr_ros.core.model.acoustics import Acoustics, FieldShape
 from sfr_ros.core.model.field_fit import FieldFit
 from sfr_ros.core.model.spectra import adjoint
-from sfr_ros.core.stream.forecast import Cause, Forecast
+from sfr_ros.core.stream.forecast import Forecast
 
 #: The ratios of noise to sound that each bin may have.
 _NOISE_RATIOS = np.logspace(-5, 2, 22)
@@ -25,8 +28,18 @@ _TARGETS_AT_A_TIME = 1024
 #: The microphones' own noise is about white: at most twice the level of the quietest fifth of bins.
 _QUIETEST_PART = 5
 _WHITE_WITHIN = 2
-#: A cause that explains this share of a bin's error is named for that bin.
-_TELLING_SHARE = 0.2
+#: Half of such a component is doubted where the disagreement is this many times what the array
+#: shows in other bins, but within these shares of the sound.
+_DOUBTFUL_TIMES_USUAL = 10.0
+_DOUBTFUL_DISAGREEMENT = (0.03, 0.15)
+_MIN_DOUBT = 0.02
+#: Disagreement shows only in bins where a diffuse field leaves some pattern weaker than this.
+_MAX_WEAKEST_MODE = 0.1
+#: The component is found by this many power iterations, against noise of this share of the sound.
+_ITERATIONS = 6
+_REGULARISATION = 0.01
+#: An anti-aliasing filter's transition takes about this share of the frequencies below Nyquist.
+_TRANSITION_WIDTH = 0.14
 
 
 class Sums(NamedTuple):
@@ -45,6 +58,13 @@ class Sums(NamedTuple):
         among = self.among_microphones[:, chosen][:, :, chosen]
         return Sums(among, self.to_microphones[:, :, chosen], self.output)
 
+    def through(self, bins: np.ndarray, matrices: np.ndarray) -> "Sums":
+        """Return the sums with y replaced by matrices · y in these bins, and the same û."""
+        among, to = self.among_microphones.copy(), self.to_microphones.copy()
+        among[bins] = matrices @ among[bins] @ adjoint(matrices)
+        to[bins] = to[bins] @ adjoint(matrices)
+        return Sums(among, to, self.output)
+
 
 class _Posterior(NamedTuple):
     """What one field makes of each bin. The first three are (F,), and the others (F, P) powers."""
@@ -55,6 +75,12 @@ class _Posterior(NamedTuple):
     error: np.ndarray
     pressure: np.ndarray
 
+    @property
+    def missed(self) -> np.ndarray:
+        """The power that fits no field, and is not the microphones' own hiss."""
+        quiet_level = np.sort(self.noise)[len(self.noise) // _QUIETEST_PART]
+        return np.maximum(self.noise - _WHITE_WITHIN * quiet_level, 0)
+
 
 class _Field:
     """One field that the sound may be like, as the ``working`` microphones hear it."""
@@ -63,6 +89,27 @@ class _Field:
         self._fit = FieldFit(shape.among_microphones[:, working][:, :, working], _NOISE_RATIOS)
         self._to_modes = shape.to_microphones[:, :, working] @ self._fit.modes
         self._at_targets = shape.at_targets
+
+    def doubt(self, fitted: _Posterior) -> np.ndarray:
+        """Return for each bin how far to doubt what comes with its disagreement, from 0 to 1."""
+        is_telling = self._fit.mode_powers[:, 0] < _MAX_WEAKEST_MODE
+        disagreement = is_telling * fitted.missed / fitted.level
+        has_sound = is_telling & (fitted.level > fitted.noise)
+        usual = np.median(disagreement[has_sound]) if has_sound.any() else np.inf
+        doubtful = np.clip(_DOUBTFUL_TIMES_USUAL * usual, *_DOUBTFUL_DISAGREEMENT)
+        return (disagreement / np.hypot(disagreement, doubtful)) ** 2
+
+    def onto_foreign(self, cross: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        """Return the matrices that keep of y only what is coherent with its least likely part."""
+        cross, count = cross[bins], cross.shape[1]
+        precision = np.linalg.inv(self._fit.coherence[bins] + _REGULARISATION * np.eye(count))
+        worst = np.einsum("fmk,fkm->fm", precision @ cross, precision).real.argmax(axis=1)
+        weights = np.take_along_axis(precision, worst[:, None, None], axis=2)
+        for _ in range(_ITERATIONS):
+            weights = precision @ (cross @ weights)
+            weights /= np.linalg.norm(weights, axis=1, keepdims=True) + 1e-300
+        pattern = cross @ weights
+        return pattern @ adjoint(weights) / ((adjoint(weights) @ pattern).real + 1e-300)
 
     def posterior(self, sums: Sums) -> _Posterior:
         level, noise_ratio, variances, improbability = self._fit.fit(sums.among_microphones)
@@ -97,11 +144,9 @@ class ErrorModel:
         microphones: np.ndarray,
         targets: np.ndarray,
         variance: np.ndarray,
-        band: tuple[float, float],
         frequencies: np.ndarray,
     ) -> None:
         self._frequencies = frequencies
-        self._band = band
         self._count = len(microphones)
         most = max(_MOST_VALUES // (len(frequencies) * len(microphones)), _LEAST_JUDGED_TARGETS)
         self.judged = np.arange(0, len(targets), math.ceil(len(targets) / most))
@@ -120,28 +165,19 @@ class ErrorModel:
         working = [m for m in everyone if m not in failed] or everyone
         sums = sums.of_microphones(working)
         fitted = self._likeliest(sums, working)
-
-        # What fits no field and is not the microphones' own hiss is real sound that the model
-        # misses. It misses as much at the targets.
-        quiet_level = np.sort(fitted.noise)[len(fitted.noise) // _QUIETEST_PART]
-        hiss = np.minimum(fitted.noise, _WHITE_WITHIN * quiet_level)
-        missed = fitted.noise - hiss
-        error = fitted.error + missed[:, None]
-        pressure = fitted.pressure + missed[:, None]
-
-        total = pressure.sum(axis=0) + 1e-300
-        by_judged_target = error.sum(axis=0) / total
-        error_spectrum = np.mean(error / total, axis=1)
-        causes = self._causes(fitted.level, missed, hiss, error.mean(axis=1))
-        return Forecast(
-            by_target=by_judged_target[self._nearest] * self._harder,
-            frequencies=self._frequencies,
-            pressure=np.mean(pressure / total, axis=1),
-            error=error_spectrum,
-            cause=list(Cause)[np.bincount(causes, error_spectrum).argmax()],
-            misfit=float(missed.sum() / np.sum(fitted.level + fitted.noise)),
-            cross=sums.among_microphones,
-        )
+        diffuse = self._fields[0]
+        doubt = diffuse.doubt(fitted)
+        if len(bins := np.flatnonzero(doubt > _MIN_DOUBT)):
+            foreign = diffuse.onto_foreign(sums.among_microphones, bins)
+            trusted = np.eye(len(working)) - doubt[bins, None, None] * foreign
+            fitted = self._likeliest(sums.through(bins, trusted), working)
+        # What still fits no field is sound that the model misses. It misses as much at the targets.
+        missed = fitted.missed[:, None]
+        error, pressure = fitted.error + missed, fitted.pressure + missed
+        # Just below Nyquist, any converter or resampler loses some sound and lets some alias.
+        below_nyquist = 1 - self._frequencies / self._frequencies[-1]
+        error += np.maximum(1 - below_nyquist / _TRANSITION_WIDTH, 0)[:, None] ** 2 * pressure
+        return Forecast(self._frequencies, error, pressure, self._nearest, self._harder)
 
     def tone_error(self, sums: Sums, working: list[int]) -> np.ndarray:
         """Return the (F, P) error power where each bin is one tone, far above any hiss."""
@@ -157,21 +193,6 @@ class ErrorModel:
         best = np.argmin([each.improbability for each in tried], axis=0)
         bins = np.arange(len(best))
         return _Posterior(*(np.array(values)[best, bins] for values in zip(*tried, strict=True)))
-
-    def _causes(
-        self, level: np.ndarray, missed: np.ndarray, hiss: np.ndarray, error: np.ndarray
-    ) -> np.ndarray:
-        """Return the index in ``Cause`` for each bin. The first rule that holds decides."""
-        rules = [
-            (level + missed < hiss, Cause.NOISE),
-            (self._frequencies > self._band[1], Cause.ABOVE_BAND),
-            (self._frequencies < self._band[0], Cause.BELOW_BAND),
-            (missed > _TELLING_SHARE * error, Cause.GAINS),
-            (hiss > _TELLING_SHARE * error, Cause.NOISE),
-        ]
-        index = list(Cause).index
-        conditions = [holds for holds, _ in rules]
-        return np.select(conditions, [index(cause) for _, cause in rules], index(Cause.OTHER))
 
 
 def real_dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

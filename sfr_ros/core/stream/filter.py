@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import InitVar, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,13 +12,15 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.archive import pack
 from sfr_ros.core.atomic import PathLike, replacing
+from sfr_ros.core.channels.check import check_channels
+from sfr_ros.core.channels.findings import SILENT, Finding
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.fft import in_band
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.acoustics import Acoustics
+from sfr_ros.core.model.array import Array
 from sfr_ros.core.model.loudspeakers import Loudspeakers, leading_silence
 from sfr_ros.core.model.spectra import as_recording
-from sfr_ros.core.stream.channels import SILENT
 from sfr_ros.core.stream.driven import DrivenStream
 from sfr_ros.core.stream.expected_error import LEAST_SECONDS, ErrorMeter
 from sfr_ros.core.stream.forecast import Forecast
@@ -106,7 +109,8 @@ class Filter:
         ``recording`` is (samples, M), calibrated and at ``sample_rate``. A second is enough for
         steady sound. No reference microphone is needed. Any loudspeakers must be silent in it.
         """
-        return forecast(self, recording).by_target
+        audio = as_recording(recording, len(self.microphones), self.sample_rate, LEAST_SECONDS)
+        return forecast(self, audio, check_channels(audio, array_of(self))).by_target
 
     def save(self, path: PathLike) -> None:
         """Write the filter to ``path``. An earlier file there is replaced whole or not at all."""
@@ -118,12 +122,26 @@ class Filter:
         return factorise(self.weights, _SECOND_PRODUCT)
 
 
-def forecast(fir: Filter, recording: Any) -> Forecast:
-    """Return the expected error on a recording, with its spectrum and its cause."""
+def array_of(fir: Filter) -> Array:
+    """Return the array that the filter is for."""
+    return Array(fir.microphones, fir.sample_rate, fir.band, fir.acoustics.propagation)
+
+
+def forecast(fir: Filter, recording: Any, findings: Sequence[Finding] = ()) -> Forecast:
+    """Return the expected error on a recording, given what the check of its channels found."""
     meter = ErrorMeter(fir)
-    least = max((fir.window + 2 * meter.least) / fir.sample_rate, LEAST_SECONDS)
-    audio = as_recording(recording, len(fir.microphones), fir.sample_rate, least)
-    measured = meter.measure(audio)
+    audio = as_recording(recording, len(fir.microphones), fir.sample_rate, meter.least_seconds)
+    return _unless_silent(meter.measure_by_second(audio, findings))
+
+
+def steady_forecast(fir: Filter, recording: Any) -> Forecast:
+    """Return the same for a steady sound, whose spectra are the surer for being pooled."""
+    meter = ErrorMeter(fir)
+    audio = as_recording(recording, len(fir.microphones), fir.sample_rate, meter.least_seconds)
+    return _unless_silent(meter.measure(audio))
+
+
+def _unless_silent(measured: Forecast | None) -> Forecast:
     if measured is None:
         raise SfrError(SILENT)
     return measured
@@ -263,10 +281,16 @@ def digest(fir: Filter) -> str:
     return content.hexdigest()[:8]
 
 
+def describe_model_error(fir: Filter) -> str:
+    """Return the filter's variance in words that cannot be taken for a measurement."""
+    error = decibels(fir.variance.mean())
+    return f"The model's error, on the sound that it assumes, is {error:.1f} dB."
+
+
 def describe(fir: Filter) -> str:
     """Return one line that says which filter this is."""
     return (
         f"{digest(fir)}: {len(fir.microphones)} microphones, {len(fir.targets)} targets, "
         f"{len(fir.samples)} of {fir.window * len(fir.microphones)} samples at "
-        f"{fir.sample_rate:g} Hz, predicted error {decibels(fir.variance.mean()):.1f} dB"
+        f"{fir.sample_rate:g} Hz"
     )

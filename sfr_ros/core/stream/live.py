@@ -129,7 +129,7 @@ class LiveFilter:
             output = self._filter(signal, running)
         else:
             output = join([self._filter(piece, running) for piece in pieces(signal)])
-        expected = self._expected_error(fir)
+        expected = self._expected_error(running)
         if variance is running.marked:
             expected = np.maximum(expected, 1)
         stamp = block.time_of(first + fir.horizon) if fir.horizon else block.stamp
@@ -150,10 +150,11 @@ class LiveFilter:
             variance = np.maximum(variance, fade.variance)
         return variance
 
-    def _expected_error(self, fir: Filter) -> np.ndarray:
-        known = self.expected
+    def _expected_error(self, running: _Running) -> np.ndarray:
+        fir, known = running.filter, self.expected
         if known is None or len(known.error) != len(fir.targets):
-            return fir.variance
+            # Nothing is known of this sound yet, and the model's figure would flatter it.
+            return running.marked
         if known.filter is fir:
             return known.error
         # Until a new filter is judged, the sound is still as hard as it was for the last one.

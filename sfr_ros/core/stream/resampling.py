@@ -10,41 +10,43 @@ from sfr_ros.core.errors import SfrError
 #: Output samples computed at a time, so that memory stays flat.
 _PIECE = 1024
 _HIGHEST_RATE = 1e6
-#: The response is within 0.5 dB up to this share of the lower rate. A band may push that further.
+#: Up to this share of the lower rate, the response is flat and nothing aliases.
 FLAT_SHARE = 0.4
-_MAX_FLAT_SHARE = 0.45
 #: Half of the filter lasts at most this long, and spans this many samples of the lower rate. The
-#: least is what 60 dB of rejection takes, so below 4 kHz the filter is longer.
+#: least is what 50 dB of rejection takes, so below 4 kHz the filter is longer.
 _MAX_HOLD_SECONDS = 0.002
-_MIN_HALF_SPAN, _MAX_HALF_SPAN = 7.5, 16.0
+_MIN_HALF_SPAN, _MAX_HALF_SPAN = 8.0, 16.0
 _MAX_REJECTION_DB = 80.0
-#: A Kaiser window's response has fallen by under 0.5 dB this far through its transition.
-_FLAT_PART_OF_TRANSITION = 0.18
+
+
+def check_rates(rate_in: float, rate_out: float, top: float) -> None:
+    """Refuse a conversion that cannot be made, or a source that holds nothing at ``top`` Hz."""
+    if top > rate_in / 2:
+        raise SfrError(
+            f"The source runs at {rate_in:g} Hz, so it holds nothing at {top:g} Hz. "
+            "Lower the band, or record at a higher rate."
+        )
+    if rate_in % 1 or rate_out % 1 or rate_in > _HIGHEST_RATE:
+        raise SfrError(
+            f"Cannot convert {rate_in:g} Hz to {rate_out:g} Hz. Use whole rates up to 1 MHz."
+        )
 
 
 class Resampler:
     """Converts a stream of blocks to another rate, with no shift in time.
 
     Output sample n is the signal at n / ``rate_out`` seconds. It is ready ``delay`` seconds
-    after that time. The filter is flat up to 0.4 of the lower rate, or to a band's ``top`` in Hz
-    if that is a little higher. Samples that a gap reaches are left out, so the gap grows a little.
+    after that time. Samples that a gap reaches are left out, so the gap grows a little. ``top`` is
+    the highest frequency that the source must hold, in Hz.
     """
 
     def __init__(self, rate_in: float, rate_out: float, top: float = 0.0) -> None:
-        if top > rate_in / 2:
-            raise SfrError(
-                f"The source runs at {rate_in:g} Hz, so it holds nothing at {top:g} Hz. "
-                "Lower the band, or record at a higher rate."
-            )
-        if rate_in % 1 or rate_out % 1 or rate_in > _HIGHEST_RATE:
-            raise SfrError(
-                f"Cannot convert {rate_in:g} Hz to {rate_out:g} Hz. Use whole rates up to 1 MHz."
-            )
+        check_rates(rate_in, rate_out, top)
         self._rate = rate_out
         common = math.gcd(int(rate_in), int(rate_out))
         self._up = int(rate_out) // common
         self._down = int(rate_in) // common
-        self._taps = _low_pass(rate_in, rate_out, top, self._up)
+        self._taps = _low_pass(rate_in, rate_out, self._up)
         self._half = self._taps.shape[1] // 2
         self.delay = self._half / rate_in
         self._held: Block | None = None
@@ -96,19 +98,17 @@ class Resampler:
         return -(-sample * self._up // self._down)
 
 
-def _low_pass(rate_in: float, rate_out: float, top: float, phases: int) -> np.ndarray:
+def _low_pass(rate_in: float, rate_out: float, phases: int) -> np.ndarray:
     """Return a windowed sinc for each phase, shape (phases, taps, 1)."""
     low = min(rate_in, rate_out)
-    flat_to = np.clip(top, FLAT_SHARE * low, _MAX_FLAT_SHARE * low)
     seconds = np.clip(_MAX_HOLD_SECONDS, _MIN_HALF_SPAN / low, _MAX_HALF_SPAN / low)
     half = math.floor(seconds * rate_in + 1e-9)
-    # Kaiser's formulas. The transition ends before anything could alias below 0.4 of the rate.
-    db_per_hertz = 2.285 * 2 * np.pi * 2 * half / rate_in
-    widest = (1 - 2 * FLAT_SHARE) * low / (1 - _FLAT_PART_OF_TRANSITION)
-    transition = min((_MAX_REJECTION_DB - 7.95) / db_per_hertz, widest)
-    beta = 0.1102 * (7.95 + db_per_hertz * transition - 8.7)
-    cutoff = flat_to + (0.5 - _FLAT_PART_OF_TRANSITION) * transition
+    # The cutoff is at Nyquist, where what is lost and what aliases add up to least.
+    # By Kaiser's formulas, the length gives this rejection over the widest transition allowed.
+    radians = 2 * np.pi * (1 - 2 * FLAT_SHARE) * low / rate_in
+    rejection_db = min(7.95 + 2.285 * radians * 2 * half, _MAX_REJECTION_DB)
+    beta = 0.1102 * (rejection_db - 8.7)
     time = np.arange(1 - half, half + 1) - np.arange(phases)[:, None] / phases
     window = np.i0(beta * np.sqrt(1 - (time / half) ** 2))
-    taps = window * np.sinc(2 * cutoff / rate_in * time)
+    taps = window * np.sinc(low / rate_in * time)
     return (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)[:, :, None]

@@ -18,16 +18,24 @@ class _Energies:
     pressure: float = 0.0
     error: float = 0.0
     expected: float = 0.0
+    #: The true pressure in the blocks that had an expected error. The first of a stream have none.
+    judged: float = 0.0
 
     def add(self, estimate: Block, truth: np.ndarray) -> None:
         power = np.sum(truth**2, axis=0)
         self.pressure += float(power.sum())
         self.error += float(np.sum((estimate.audio - truth) ** 2))
-        if estimate.expected_error is not None:
+        if estimate.expected_error is not None and (estimate.expected_error != 1).any():
             self.expected += float(power @ estimate.expected_error)
+            self.judged += float(power.sum())
 
-    def share_db(self, energy: float) -> float:
-        return float(decibels(energy / self.pressure))
+    @property
+    def error_db(self) -> float:
+        return float(decibels(self.error / self.pressure))
+
+    @property
+    def expected_db(self) -> float:
+        return float(decibels(self.expected / self.judged)) if self.judged else 0.0
 
 
 class Score:
@@ -50,12 +58,12 @@ class Score:
     @property
     def nmse_db(self) -> float | None:
         """The error over everything scored so far."""
-        return self._total.share_db(self._total.error) if self._total.pressure else None
+        return self._total.error_db if self._total.pressure else None
 
     @property
     def expected_db(self) -> float | None:
         """What the estimates' ``expected_error`` said of that."""
-        return self._total.share_db(self._total.expected) if self._total.pressure else None
+        return self._total.expected_db if self._total.pressure else None
 
     def update(self) -> tuple[float, float] | None:
         """Score the estimates whose truth has come, and return their true and expected NMSE."""
@@ -77,7 +85,7 @@ class Score:
                 self.blocks += 1
         if not new.pressure:
             return None
-        return new.share_db(new.error), new.share_db(new.expected)
+        return new.error_db, new.expected_db
 
     def _truth(self, estimate: Block, start: int, stop: int) -> np.ndarray | None:
         """Return the truth for these samples, unless some is missing or for other points."""

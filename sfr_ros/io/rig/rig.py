@@ -11,12 +11,21 @@ from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.design.problem import Problem, make_problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import as_microphones, as_positions
+from sfr_ros.core.model.array import Array
 from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.model.sphere import propagation_for
 from sfr_ros.core.poses import Motion, parse_motion
-from sfr_ros.core.settings import DESIGN_SETTINGS, NUMBERS, PATH, POSITIONS, TABLE, Setting
+from sfr_ros.core.settings import (
+    DESIGN_SETTINGS,
+    NUMBERS,
+    PATH,
+    POSITIONS,
+    TABLE,
+    Setting,
+    parse_band,
+)
 from sfr_ros.io.files import naming
 from sfr_ros.io.positions.reading import Geometry, is_inline, read_geometry
 from sfr_ros.io.rig.parameter_file import read_sections
@@ -28,7 +37,7 @@ from sfr_ros.io.stored.scene_file import read_scene
 
 #: What each setting that can name a file is loaded into.
 _LOADED = {
-    "geometry.microphones": "_array",
+    "geometry.microphones": "_microphone_geometry",
     "geometry.targets": "targets",
     "geometry.loudspeakers": "loudspeakers",
     "paths": "loaded_paths",
@@ -67,12 +76,12 @@ class Rig(RigSettings):
     @property
     def microphones(self) -> np.ndarray:
         """(M, 3) in metres."""
-        return self._array.positions
+        return self._microphone_geometry.positions
 
     @property
     def channel_map(self) -> tuple[int, ...]:
         """The channel map: the setting, or else the one in an ODAS geometry file."""
-        return tuple(self.channels or self._array.channels)
+        return tuple(self.channels or self._microphone_geometry.channels)
 
     @cached_property
     def targets(self) -> np.ndarray:
@@ -123,6 +132,18 @@ class Rig(RigSettings):
         )
 
     @property
+    def array(self) -> Array:
+        """The microphones, with their rate, their band and how sound reaches them."""
+        self.propagation.check_outside(self.microphones, "Microphone")
+        band = parse_band(self.band, self.sample_rate)
+        return Array(self.microphones, self.sample_rate, band, self.propagation)
+
+    @property
+    def sensitivities(self) -> tuple[float, ...]:
+        """The pascals at full scale, which are 1 where the rig does not say."""
+        return self.sensitivity or (1.0,)
+
+    @property
     def motion(self) -> Motion | None:
         """The range of the targets' poses, unless they keep still."""
         return parse_motion(self.geometry.motion)
@@ -147,7 +168,7 @@ class Rig(RigSettings):
         )
 
     @cached_property
-    def _array(self) -> Geometry:
+    def _microphone_geometry(self) -> Geometry:
         geometry = self._geometry("geometry.microphones")
         return geometry._replace(positions=as_microphones(geometry.positions))
 

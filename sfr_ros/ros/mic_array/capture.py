@@ -8,15 +8,17 @@ from typing import Any
 from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.core.block import Block
+from sfr_ros.core.channels.findings import Fault
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.ros.mic_array.simulated_tracker import SimulatedTracker
 from sfr_ros.ros.mic_array.truth import TruthPublisher
 from sfr_ros.ros.runtime.health import ERROR
 from sfr_ros.ros.runtime.node import RigNode
+from sfr_ros.ros.runtime.source_limits import LimitsPublisher, SourceLimits
 from sfr_ros.ros.runtime.stream_monitor import StreamMonitor, report_channels
 from sfr_ros.ros.runtime.subscriptions import STREAM_DEPTH
-from sfr_ros.sources.conditioning import Conditioner
+from sfr_ros.sources.conditioning import UNCALIBRATED, Conditioner
 from sfr_ros.sources.pacing import Pacer
 from sfr_ros.sources.source import Source
 
@@ -43,6 +45,7 @@ class Capture:
     def __init__(self, node: RigNode, source: Source, hear: Callable[[Block], None] | None) -> None:
         #: How many channels a raw source has, once that is known.
         self.source_channels: int | None = None
+        self._source_rate = 0.0
         self._node = node
         self._source = source
         self._hear = hear
@@ -52,6 +55,8 @@ class Capture:
         self._monitor = StreamMonitor(node.health)
         self._pacer = Pacer(node.now)
         self._publisher = node.create_publisher(PointCloud2, "mic_frames", STREAM_DEPTH)
+        self._limits = LimitsPublisher(node)
+        self._limits.publish(self._limits_now())
         self._truth = TruthPublisher(node) if source.knows_truth else None
         self._tracker = SimulatedTracker(node)
         self._stop = threading.Event()
@@ -62,7 +67,14 @@ class Capture:
         """Bring the node's health up to date, and return the values for diagnostics."""
         source = self._source
         rig = source.rig
-        verdict = self._conditioner.watch.verdict
+        findings = self._conditioner.watch.verdict.findings()
+        if rig.remove_dc:
+            findings = [each for each in findings if each.fault is not Fault.OFFSET]
+        self._node.health.condition("lost_sound", self._conditioner.lost_sound())
+        is_uncalibrated = self.source_channels and not rig.sensitivity
+        shows_levels = is_uncalibrated and self._node.count_subscribers("pressure_level")
+        self._node.health.condition("uncalibrated", UNCALIBRATED if shows_levels else None)
+        self._limits.publish(self._limits_now())
         for kind, text in source.cautions().items():
             self._node.health.condition(kind, text)
         return {
@@ -70,7 +82,7 @@ class Capture:
             "state": self._state.value,
             "resampler_delay_ms": 1e3 * self._conditioner.delay,
             **self._monitor.report(f"No audio from '{source.name}'." if source.live else None),
-            **report_channels(self._node.health, verdict, rig.channel_map, not rig.remove_dc),
+            **report_channels(self._node.health, findings, rig.channel_map),
             **source.report(),
         }
 
@@ -80,11 +92,21 @@ class Capture:
         self._source.close()
         self._thread.join(_CLOSING_SECONDS)
 
+    def _limits_now(self) -> SourceLimits:
+        """A simulation makes any array at any rate, unless a controller's callback runs in it."""
+        source = self._source
+        return SourceLimits(
+            has_fixed_microphones=not source.knows_truth or source.callback is not None,
+            has_fixed_rate=source.callback is not None and not source.knows_truth,
+            source_rate=0.0 if source.knows_truth else self._source_rate,
+        )
+
     def _blocks(self) -> Iterator[Block]:
         """Yield the source's blocks, each under the rig that holds for it."""
         for block in self._source.blocks():
             self._conditioner.rig = self._source.rig_in_use
             self.source_channels = block.split()[0].shape[1] if block.positions is None else None
+            self._source_rate = block.sample_rate
             yield block
 
     def _run(self) -> None:

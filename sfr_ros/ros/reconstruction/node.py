@@ -6,12 +6,11 @@ import numpy as np
 from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.core.block import Block
+from sfr_ros.core.channels.findings import name_channels
 from sfr_ros.core.errors import FrameError, SfrError
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.stream.channel_watch import ChannelWatch
-from sfr_ros.core.stream.channels import name_channels
 from sfr_ros.core.stream.filter import Filter, describe, slice_range, slice_targets
-from sfr_ros.core.stream.live import LiveFilter
+from sfr_ros.core.stream.pipeline import UNMODELLED, Pipeline
 from sfr_ros.io.children import give_way_often
 from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
 from sfr_ros.io.rig.rig import Rig
@@ -39,14 +38,13 @@ class ReconstructionNode(RigNode):
         self._published: Filter | None = None
         self._loaded: Filter | None = None
         self._wanted: Filter | None = None
+        self._first_target = 0
         self._positions: np.ndarray | None = None
-        self._unmodelled = False
         self._audio = AudioOutput(self)
         self.reconfigure(self.rig, ["filter_file"])
-        self._live = LiveFilter()
+        self._pipeline = Pipeline()
         self._monitor = StreamMonitor(self.health)
-        self._watch = ChannelWatch()
-        self._sound = SoundMonitor(self._live, self._watch, self.health)
+        self._sound = SoundMonitor(self._pipeline.judge, self.health, self.get_logger().info)
         self._decoder = CloudDecoder()
         self._encoder = CloudEncoder()
         self._pressure = self.create_publisher(PointCloud2, "pressure", STREAM_DEPTH)
@@ -68,7 +66,7 @@ class ReconstructionNode(RigNode):
         """Describe the stream and the filter."""
         frames = self._subscription
         values = self._monitor.report(f"No frames on {frames.name}. Is mic_array running?")
-        values |= report_channels(self.health, self._watch.verdict)
+        values |= report_channels(self.health, self._pipeline.findings())
         values["publishers"] = frames.publishers
         self._report_rivals()
         self._audio.report()
@@ -78,7 +76,9 @@ class ReconstructionNode(RigNode):
         if fir is not None:
             self._report_misfits(fir)
             values.update(filter=describe(fir), predicted_error_db=decibels(fir.variance.mean()))
-        return values | self._sound.report()
+        known = self._pipeline.live.expected
+        self._sound.report(self._first_target)
+        return ({"expected_error_db": decibels(known.error.mean())} if known else {}) | values
 
     def close(self) -> None:
         """Stop taking frames."""
@@ -96,8 +96,7 @@ class ReconstructionNode(RigNode):
         )
 
     def _report_misfits(self, fir: Filter) -> None:
-        text = "Loudspeakers play, but the filter has no paths for them. Run 'sfr paths'."
-        self.health.condition("unmodelled", text if self._unmodelled else None)
+        self.health.condition("unmodelled", UNMODELLED if self._pipeline.is_unmodelled else None)
         text = "The frames' microphone positions differ from the filter's. Check the geometry."
         self.health.condition("geometry", text if _moved(self._positions, fir) else None)
 
@@ -116,13 +115,15 @@ class ReconstructionNode(RigNode):
                 raise SfrError(f"{len(fir.targets)} targets cannot fill {count} slices. Use fewer.")
             self._wanted = slice_targets(fir, index, count)
             total = len(fir.targets)
-            self._audio.use(rig, slice_range(total, index, count), total, fir.sample_rate)
+            served = slice_range(total, index, count)
+            self._first_target = served.start
+            self._audio.use(rig, served, total, fir.sample_rate)
 
     def _on_frame(self, raw: bytes) -> None:
-        live = self._live
+        live = self._pipeline.live
         wanted = self._wanted
         if wanted is not live.filter and wanted is not None:
-            live.swap(wanted, round(self.rig.crossfade * wanted.sample_rate))
+            self._pipeline.use(wanted, self.rig.crossfade)
         try:
             block = self._decoder.decode(raw)
             live.check(block)
@@ -134,9 +135,7 @@ class ReconstructionNode(RigNode):
                 # Two publishers may use the same sample numbers, so the history may mix them.
                 live.invalidate(block.end + int(block.sample_rate))
             return
-        if failed := self._watch.verdict.failed:
-            live.invalidate(block.end, failed)
-        estimate = live.process(block)
+        estimate = self._pipeline.estimate(block)
         if estimate is None:
             self.health.count("frames_before_filter")
         else:
@@ -147,15 +146,9 @@ class ReconstructionNode(RigNode):
 
     def _keep_books(self, block: Block) -> None:
         """Do what can wait until the estimate has left."""
-        live = self._live
+        live = self._pipeline.live
         self._positions = block.positions
-        if block.loudspeakers:
-            heard, drive = block.split()
-            self._unmodelled = live.noise is None and bool(drive.any())
-        else:
-            heard = block.audio
-            self._unmodelled = False
-        self._watch.add(heard, block.sample_rate, live.noise)
+        self._pipeline.observe(block)
         for oddity in self._decoder.oddities:
             self.health.count(oddity)
         if live.corrupt:

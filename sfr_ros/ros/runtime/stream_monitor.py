@@ -7,8 +7,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.stream.channel_watch import ChannelVerdict
-from sfr_ros.core.stream.channels import SILENT, name_channels
+from sfr_ros.core.channels.findings import (
+    Fault,
+    Finding,
+    channels_with,
+    describe_finding,
+    failed_channels,
+)
 from sfr_ros.core.stream.continuity import Continuity, Place
 from sfr_ros.ros.runtime.health import Health
 
@@ -131,21 +136,15 @@ class StreamMonitor:
 
 
 def report_channels(
-    health: Health, verdict: ChannelVerdict, sources: Sequence[int] = (), offset: bool = True
+    health: Health, findings: Sequence[Finding], sources: Sequence[int] = ()
 ) -> dict[str, Any]:
     """Show what is wrong with the channels, whose map is ``sources``, and return them."""
-    offsets = verdict.offset if offset else ()
-    for kind, text, channels in (
-        ("failed_channels", "Dead or non-finite: {}.", verdict.dead),
-        ("noisy_channels", "Noisy: {}. Check that microphone's cable and power.", verdict.noisy),
-        ("clipped_channels", "Clipped: {}. Lower the input gain.", verdict.clipped),
-        ("offset_channels", "A DC offset on {}. Set remove_dc on mic_array.", offsets),
-    ):
-        health.condition(kind, text.format(name_channels(channels, sources)) if channels else None)
-    health.condition("silence", SILENT if verdict.silent else None)
+    for fault in Fault:
+        texts = [describe_finding(each, sources) for each in findings if each.fault is fault]
+        health.condition(f"channels_{fault.value}", " ".join(texts))
     return {
-        "failed_channels": verdict.failed,
-        "noisy_channels": verdict.noisy,
-        "clipped_channels": verdict.clipped,
-        "offset_channels": offsets,
+        "failed_channels": tuple(failed_channels(findings)),
+        "noisy_channels": tuple(channels_with(findings, Fault.NOISY)),
+        "clipped_channels": tuple(channels_with(findings, Fault.CLIPPED)),
+        "offset_channels": tuple(channels_with(findings, Fault.OFFSET)),
     }

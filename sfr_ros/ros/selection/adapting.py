@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from sfr_ros.core.analysis.input_monitor import InputMonitor
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.ros.runtime.health import Health
 from sfr_ros.ros.runtime.worker import Worker
-from sfr_ros.ros.selection.input_monitor import InputMonitor
 
 #: A learned scene holds only while these settings and the microphones stay as they were.
 _SCENE_SETTINGS = ("sample_rate", "band", "speed_of_sound", "scene", "adapt", "geometry.body")

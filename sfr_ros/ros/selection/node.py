@@ -1,6 +1,7 @@
 """The ``selection`` node: owns the geometry, and publishes a filter whenever it must change."""
 
 import array
+import contextlib
 import hashlib
 import math
 import time
@@ -13,10 +14,12 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import UInt8MultiArray
 from std_srvs.srv import Trigger
 
+from sfr_ros.core.analysis.input_monitor import InputMonitor
+from sfr_ros.core.channels.findings import name_channels
 from sfr_ros.core.design.problem import Problem
-from sfr_ros.core.errors import SfrError
+from sfr_ros.core.errors import FrameError, SfrError
 from sfr_ros.core.model.scene import Scene
-from sfr_ros.core.stream.channels import name_channels
+from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.rig.settings import NODE_SETTINGS
 from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC
@@ -25,16 +28,18 @@ from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.overrides import Restoring
 from sfr_ros.ros.runtime.pose_input import LatestFrame, PoseInput
 from sfr_ros.ros.runtime.replay_filter import OwnIds
+from sfr_ros.ros.runtime.source_limits import LimitsFollower
 from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
 from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.adapting import Adapting
 from sfr_ros.ros.selection.designing import Designing
-from sfr_ros.ros.selection.input_monitor import InputMonitor
 
 #: How often to look for failed channels and fresh audio.
 _LISTEN_SECONDS = 0.1
 #: With geometry.motion no loop waits for the filter, so it follows only this often, in seconds.
 _UNHURRIED_SECONDS = 0.3
+#: A source is running if a frame came within this many seconds.
+_RUNNING_SECONDS = 1.0
 _JOBS = "sfr_ros.ros.selection.jobs"
 
 
@@ -45,6 +50,9 @@ class SelectionNode(RigNode):
         super().__init__("selection")
         health = self.health
         self._listening = InputMonitor()
+        self._decoder = CloudDecoder()
+        self._source = LimitsFollower(self)
+        self._heard_at = -math.inf
         self._poses = PoseInput(self, self._latest_frame, self._offer)
         # A pose that waits for its turn, and when the last one had that.
         self._offered: np.ndarray | None = None
@@ -65,7 +73,7 @@ class SelectionNode(RigNode):
         self._ids = OwnIds(self, self._publisher)
         group = ReentrantCallbackGroup()
         self.create_service(Trigger, "~/recompute", self._on_recompute, callback_group=group)
-        self._input = AdaptiveSubscription(self, PointCloud2, "mic_frames", self._listening.hear)
+        self._input = AdaptiveSubscription(self, PointCloud2, "mic_frames", self._on_frame)
         self.every(_LISTEN_SECONDS, self._listen)
         self._adapting.follow(self.rig)
         self._design()
@@ -75,7 +83,10 @@ class SelectionNode(RigNode):
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Check the whole design, then start it."""
-        self._problem = self._checked(rig, self._adapting.scene_for(rig))
+        problem = self._checked(rig, self._adapting.scene_for(rig))
+        if not self._moving and time.monotonic() < self._heard_at + _RUNNING_SECONDS:
+            self._source.limits.check(self.rig, rig, self._listening.layout)
+        self._problem = problem
         if not self._moving and {"geometry.targets", "target_frames"} & set(names):
             self._poses.forget()
             self._offered = None
@@ -120,7 +131,7 @@ class SelectionNode(RigNode):
     def _design(self, urgent: bool = False) -> None:
         if self._problem is None:
             return
-        self._listening.use_paths(self._problem.paths.responses if self._problem.paths else None)
+        self._listening.follow(self._problem)
         lineage = self._restoring.overrides._replace(senders=self._ids.read())
         self._designing.request(self._problem, self._failed, lineage, urgent, quiet=self._moving)
 
@@ -152,13 +163,19 @@ class SelectionNode(RigNode):
         self.set_settings({"geometry.targets": targets.ravel().tolist()})
         self._moving = False
 
+    def _on_frame(self, raw: bytes) -> None:
+        # Reporting bad frames is left to reconstruction.
+        with contextlib.suppress(FrameError):
+            self._listening.hear(self._decoder.decode(raw))
+            self._heard_at = time.monotonic()
+
     def _listen(self) -> None:
         self._follow_pose()
         if self._problem is None:
             return
         count = len(self._problem.microphones)
         failed = self._listening.failed(count) if self.rig.drop_failed else ()
-        if failed != self._failed and len(failed) < count:
+        if failed != self._failed:
             self._failed = failed
             self._design(urgent=True)
         self._adapting.poll(self._problem, self._failed)

@@ -9,6 +9,7 @@ from sfr_ros.io.messages.audio_messages import Packet
 _CONFIRMING = 3
 #: This many messages at the start of a stream show whether its stamps fit its rate.
 RATE_MESSAGES = 50
+_MIN_BURSTS = 4
 #: A stamp this many nanoseconds before the last one starts a new stream.
 _JUMP_BACK = 250e6
 
@@ -62,12 +63,25 @@ class PacketStream:
             return None
         samples, steps = np.transpose(self._implied)
         overall = 1e9 * samples.sum() / max(steps.sum(), 1)
-        # Loss slows the overall rate but not the usual one, and bursts do the opposite.
-        usual = np.median(1e9 * samples / np.maximum(steps, 1))
-        off = abs(overall / self._last.sample_rate - 1) > max(
+        if abs(overall / self._last.sample_rate - 1) <= max(
             0.05, 2 * self._floor / max(steps.sum(), 1)
+        ):
+            return None
+        # Loss slows the overall rate but not the usual one, and a backlog does the opposite.
+        # Messages that come in one burst count as one, of which a burst may have one more or less.
+        ends = np.flatnonzero(steps > steps.mean() / 2) + 1
+        if len(ends) < _MIN_BURSTS:
+            return None
+        starts = np.r_[0, ends[:-1]]
+        bursts = (np.add.reduceat(each[: ends[-1]], starts) for each in (samples, steps))
+        usual = 1e9 * np.median(np.divide(*bursts))
+        in_bursts = np.median(ends - starts)
+        if in_bursts == 1:
+            return float(usual) if abs(usual / overall - 1) < 0.03 else None
+        is_usual, is_stated = (
+            abs(usual / rate - 1) < 1 / in_bursts for rate in (overall, self._last.sample_rate)
         )
-        return float(usual) if off and abs(usual / overall - 1) < 0.03 else None
+        return float(overall) if is_usual and not is_stated else None
 
     def _caught_up(self, last: Packet, packet: Packet) -> int:
         """Return the jump of a driver that reset its stamps to the clock and lost no audio."""

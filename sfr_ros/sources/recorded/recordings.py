@@ -98,8 +98,13 @@ class BagAudio:
             return chosen[0]
         if not fitting:
             listing = ", ".join(f"{name} ({kind})" for name, kind in topics.items()) or "nothing"
-            raise SfrError(f"{self._bag.path} has no audio or microphone frames. It has {listing}.")
-        problem = f"no audio topic '{wanted}'" if not chosen else "several audio topics"
+            raise SfrError(
+                f"{self._bag.path} has no topic of a type that can be read. It has {listing}. "
+                f"These types are read: {', '.join(AUDIO_TYPES)}."
+            )
+        problem = "several audio topics" if chosen else f"no audio topic '{wanted}'"
+        if not chosen and (kind := topics.get("/" + wanted.lstrip("/"))):
+            problem = f"'{wanted}' of type {kind}, and only {', '.join(AUDIO_TYPES)} are read"
         raise SfrError(
             f"{self._bag.path} has {problem}. Choose one of {', '.join(fitting)} "
             "with --topic or source.topic."

@@ -18,7 +18,7 @@ from helpers import nmse, noise, read_audio, write_audio, write_rig
 
 import sfr_ros
 from sfr_ros.core.block import Block
-from sfr_ros.core.stream.channel_watch import ChannelWatch
+from sfr_ros.core.channels.watch import ChannelWatch
 from sfr_ros.core.stream.live import LiveFilter
 from sfr_ros.core.stream.streaming import convolve
 from sfr_ros.io.messages.bags import write_clouds
@@ -94,7 +94,7 @@ def test_what_cannot_work_is_refused():
 
 
 def test_a_dead_microphone_is_found_under_the_loudspeakers():
-    watch, heard = ChannelWatch(), playing()[0] * (np.arange(8) != 3)
+    watch, heard = ChannelWatch(kept_seconds=1), playing()[0] * (np.arange(8) != 3)
     alone = heard - convolve(measured_paths(), DRIVE)
     for n in range(0, 8000, 100):
         watch.add(heard[n : n + 100], 8000, alone[n : n + 100])

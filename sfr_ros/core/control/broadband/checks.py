@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sfr_ros.core import limits
+from sfr_ros.core.channels.findings import SILENT
+from sfr_ros.core.channels.waveform import find_failures
 from sfr_ros.core.control.broadband.plant import Plant
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.model.loudspeakers import as_responses, leading_silence
 from sfr_ros.core.model.spectra import adjoint, as_recording
-from sfr_ros.core.stream.channels import SILENT, find_failures
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.core.stream.streaming import padded_alike
 

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from sfr_ros.core.analysis.hum import find_hum
+from sfr_ros.core.channels.findings import name_channels
+from sfr_ros.core.channels.waveform import clipping_sensors
 from sfr_ros.core.control.broadband.checks import (
     check_inputs,
     check_loudspeakers_silent,
@@ -26,7 +28,6 @@ from sfr_ros.core.control.broadband.upstream import describe_clipping, useless_u
 from sfr_ros.core.control.broadband.wiener import statistics
 from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.settings import ControllerSettings
-from sfr_ros.core.stream.channels import clipping_sensors, name_channels
 from sfr_ros.core.stream.filter import Filter
 
 #: A frame of the spectra lasts this many seconds, and at least this many windows and round trips.

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.analysis.array import Array
 from sfr_ros.core.analysis.learning import SilenceError, learn_below
 from sfr_ros.core.control.broadband.wiener import response
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import make_problem
 from sfr_ros.core.fft import in_band
 from sfr_ros.core.geometry import distances
+from sfr_ros.core.model.array import Array
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.model.spectra import analyse
 from sfr_ros.core.model.sphere import body_text
-from sfr_ros.core.stream.filter import Filter, forecast, noise_stream
+from sfr_ros.core.stream.filter import Filter, noise_stream, steady_forecast
 
 #: The estimate's window, and how far it looks back, in seconds.
 _WINDOW_SECONDS = 0.005
@@ -133,7 +133,7 @@ def estimate_noise(fir: Filter, recording: np.ndarray, working: list[int]) -> Es
     else:
         scene = _learn(fir, recording[:, working], working)
         fir = _looking_back(fir, working, scene)
-    found = forecast(replace(fir, loudspeakers=None), recording[:, working])
+    found = steady_forecast(replace(fir, loudspeakers=None), recording[:, working])
     inside = in_band(found.frequencies, fir.band)
     share = found.error[inside].sum() / (found.pressure[inside].sum() + 1e-300)
     error = share * found.by_target / (found.by_target.mean() + 1e-300)

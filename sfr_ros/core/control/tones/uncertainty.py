@@ -49,7 +49,7 @@ def _model(fir: Filter, hertz: np.ndarray) -> ErrorModel:
         bins = np.rint(hertz / error_frequencies(fir.sample_rate)[1]).astype(int)
         measured = FieldShape(*(spectra[bins] for spectra in acoustics.measured))
         acoustics = replace(acoustics, measured=measured)
-    return ErrorModel(acoustics, fir.microphones, fir.targets, fir.variance, fir.band, hertz)
+    return ErrorModel(acoustics, fir.microphones, fir.targets, fir.variance, hertz)
 
 
 def _error(

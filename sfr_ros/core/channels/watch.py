@@ -1,12 +1,15 @@
 """Watching the channels of a running stream."""
 
+import math
 from collections import defaultdict, deque
 from typing import NamedTuple
 
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.stream.channels import (
+from sfr_ros.core.channels.findings import Fault, Finding
+from sfr_ros.core.channels.unrelated import unrelated_channels
+from sfr_ros.core.channels.waveform import (
     DEAD,
     Failures,
     Moments,
@@ -15,9 +18,10 @@ from sfr_ros.core.stream.channels import (
     moments,
     offset_channels,
 )
+from sfr_ros.core.model.array import Array
 
-_INTERVAL_SECONDS = 0.2
-_KEPT_INTERVALS = 5
+INTERVAL_SECONDS = 0.2
+_INTERVALS_PER_SECOND = 5
 #: It takes this many intervals to tell an offset from rumble.
 _OFFSET_INTERVALS = 3
 #: A channel has failed if more than this share of an interval's blocks are not finite on it.
@@ -37,6 +41,30 @@ class ChannelVerdict(NamedTuple):
     def dead(self) -> set[int]:
         """The failed channels that are not noisy."""
         return set(self.failed) - set(self.noisy)
+
+    def findings(self) -> list[Finding]:
+        """Return it as the check of the channels would."""
+        by_fault = {
+            Fault.DEAD: tuple(sorted(self.dead)),
+            Fault.NOISY: self.noisy,
+            Fault.CLIPPED: self.clipped,
+            Fault.OFFSET: self.offset,
+        }
+        found = [Finding(fault, channels) for fault, channels in by_fault.items() if channels]
+        return found + [Finding(Fault.SILENT)] * self.silent
+
+
+class Heard(NamedTuple):
+    """The latest sound of a stream in intervals, and how many samples it has had in all."""
+
+    intervals: tuple[np.ndarray, ...] = ()
+    samples: int = 0
+
+    def last(self, samples: float) -> np.ndarray:
+        """Return the fewest latest intervals that hold so many samples, joined."""
+        newest_first = np.cumsum([len(each) for each in reversed(self.intervals)])
+        needed = int(np.searchsorted(newest_first, samples)) + 1
+        return np.concatenate(self.intervals[-needed:])
 
 
 class _Interval:
@@ -72,20 +100,23 @@ class ChannelWatch:
     """Judges the channels of a stream five times a second.
 
     A channel fails, and comes back, only after two intervals agree. One bad block is not
-    worth a new filter, and silence changes nothing. ``verdict`` and ``recent`` are replaced
-    whole, so other threads may read them.
+    worth a new filter, and silence changes nothing. ``verdict`` and ``heard`` are replaced
+    whole, so other threads may read them. ``heard`` has ``kept_seconds``, or at least one interval.
     """
 
-    def __init__(self) -> None:
-        #: The channels that have ever been dead, noisy, clipped, offset or silent.
-        self.history: defaultdict[str, set[int]] = defaultdict(set)
+    def __init__(self, kept_seconds: float) -> None:
+        self._kept_seconds = kept_seconds
+        #: The channels that have ever had each fault.
+        self.history: defaultdict[Fault, set[int]] = defaultdict(set)
         self.verdict = ChannelVerdict()
-        #: The audio of the last second, in intervals.
-        self.recent: tuple[np.ndarray, ...] = ()
+        self.heard = Heard()
+        #: With this, a channel that lacks its neighbours' sound has failed, whatever its level.
+        self.array: Array | None = None
+        self._unrelated: list[int] = []
         self._channels = 0
         self._interval = _Interval()
         self._bad_before: set[int] = set()
-        self._moments: deque[Moments] = deque(maxlen=_KEPT_INTERVALS)
+        self._moments: deque[Moments] = deque(maxlen=_INTERVALS_PER_SECOND)
 
     def add(self, audio: np.ndarray, sample_rate: float, noise: np.ndarray | None = None) -> None:
         """Take the next (samples, channels) block, which must not be changed afterwards.
@@ -99,15 +130,26 @@ class ChannelWatch:
         if noise is not None:
             interval.noise.append(noise)
         interval.samples += len(audio)
-        if interval.samples >= _INTERVAL_SECONDS * sample_rate:
+        if interval.samples >= INTERVAL_SECONDS * sample_rate:
             # One long block may hold several intervals.
-            self._judge(int(interval.samples / _INTERVAL_SECONDS / sample_rate + 1e-9))
+            self._judge(int(interval.samples / INTERVAL_SECONDS / sample_rate + 1e-9))
             self._interval = _Interval()
+
+    def flush(self) -> None:
+        """Add the end of a stream to ``heard``. It is too short to judge."""
+        if self._interval.samples:
+            self._keep(self._interval.without_loudspeakers(self._interval.finite_audio()[0]), 1)
+            self._interval = _Interval()
+
+    def _keep(self, audio: np.ndarray, intervals: int) -> None:
+        count = max(math.ceil(self._kept_seconds * _INTERVALS_PER_SECOND / intervals), 1)
+        self.heard = Heard((*self.heard.intervals, audio)[-count:], self.heard.samples + len(audio))
 
     def _start(self, channels: int) -> None:
         self._channels = channels
         self.verdict = self.verdict._replace(failed=(), noisy=(), offset=())
-        self.recent = ()
+        self.heard = Heard()
+        self._unrelated = []
         self._interval = _Interval()
         self._bad_before = set()
         self._moments.clear()
@@ -115,7 +157,7 @@ class ChannelWatch:
     def _judge(self, intervals: int) -> None:
         heard, spoilt = self._interval.finite_audio()
         audio = self._interval.without_loudspeakers(heard)
-        self.recent = (*self.recent[1 - _KEPT_INTERVALS :], audio)
+        self._keep(audio, intervals)
         parts = [moments(part) for part in np.array_split(audio, intervals)]
         self._moments.extend(parts)
         means, variances = np.array(parts).swapaxes(0, 1)
@@ -123,7 +165,7 @@ class ChannelWatch:
 
         found = find_failures(audio, self.verdict.noisy, power)
         bad = spoilt | set(self.verdict.failed if found.silent else found.dead + found.noisy)
-        failed = self._confirm(bad)
+        failed = self._confirm(bad | set(self._still_unrelated(audio, bad)))
         noisy = failed & {*found.noisy, *self.verdict.noisy} - set(found.dead)
         self.verdict = ChannelVerdict(
             failed=tuple(sorted(failed)),
@@ -133,6 +175,17 @@ class ChannelWatch:
             silent=found.silent,
         )
         self._remember(self.verdict)
+
+    def _still_unrelated(self, audio: np.ndarray, bad: set[int]) -> list[int]:
+        """Where the sound is too weak to tell, the last answer stands."""
+        array = self.array
+        if array is None or len(array.microphones) != self._channels:
+            return []
+        working = [m for m in range(self._channels) if m not in bad]
+        found = unrelated_channels(audio[:, working], array.only(working))
+        if found is not None:
+            self._unrelated = [working[index] for index in found]
+        return self._unrelated
 
     def _confirm(self, bad: set[int]) -> set[int]:
         """Return the failed channels, given those that look ``bad`` in this interval."""
@@ -147,9 +200,5 @@ class ChannelWatch:
         return tuple(channel for channel in offset_channels(self._moments) if channel not in bad)
 
     def _remember(self, verdict: ChannelVerdict) -> None:
-        self.history["dead"].update(verdict.dead)
-        self.history["noisy"].update(verdict.noisy)
-        self.history["clipped"].update(verdict.clipped)
-        self.history["offset"].update(verdict.offset)
-        if verdict.silent:
-            self.history["silent"].update(range(self._channels))
+        for finding in verdict.findings():
+            self.history[finding.fault].update(finding.channels or range(self._channels))

@@ -23,15 +23,18 @@ _ON_SHOULDER = 0.97
 #: A clipped channel has this many times more samples at its peak than on the shoulder, plus a few.
 _PILED = 2
 _PILED_BY_CHANCE = 3
-#: A peak below this is a converter's last bits, which have flat tops too.
-_LEAST_PEAK = 1e-3
+#: A signal of a converter's last few steps has flat tops too, so a peak must span more of them.
+_MIN_PEAK_STEPS = 32
 #: A signal has two levels unless the second share of it lies within the first share of its range.
 _BETWEEN = 0.8
 _LEAST_BETWEEN = 0.1
-SILENT = (
-    "All microphones are silent. Check mute switches, the mixer's capture level, the cable, "
-    "'channels', and that the firmware sends the raw microphones."
-)
+#: An offset is followed in stretches of this many seconds, and needs this many of them.
+_SETTLING_STRETCH_SECONDS = 0.125
+_MIN_SETTLING_STRETCHES = 8
+_TIME_CONSTANTS = np.geomspace(0.1, 30, 50)
+#: It settles if a decay explains this share of how its mean moves, and has this share of the power.
+_MIN_EXPLAINED_BY_DECAY = 0.95
+_MIN_POWER_OF_DECAY = 0.1
 
 
 class Failures(NamedTuple):
@@ -134,11 +137,13 @@ def clipped_channels(audio: np.ndarray) -> list[int]:
         return []
     has_run = (top[2:] & top[1:-1] & top[:-2]).any(axis=0)
     clipped = []
-    for channel in np.flatnonzero(has_run & (peak > _LEAST_PEAK)).tolist():
+    for channel in np.flatnonzero(has_run).tolist():
         piled = np.count_nonzero(top[:, channel])
         shoulder = np.count_nonzero(size[:, channel] >= _ON_SHOULDER * peak[channel]) - piled
-        if piled > _PILED * shoulder + _PILED_BY_CHANCE and np.ptp(audio[:, channel]) > 0:
-            clipped.append(channel)
+        if piled > _PILED * shoulder + _PILED_BY_CHANCE:
+            step = np.diff(np.unique(audio[:, channel])).min(initial=np.inf)
+            if np.ptp(audio[:, channel]) >= 2 * _MIN_PEAK_STEPS * step:
+                clipped.append(channel)
     return clipped
 
 
@@ -150,12 +155,25 @@ def clipping_sensors(audio: np.ndarray) -> list[int]:
     return [channel for channel in clipped_channels(audio) if has_many_levels[channel]]
 
 
-def name_channels(channels: Collection[int], sources: Sequence[int] = ()) -> str:
-    """Return "channels 3, 5", or with a channel map "microphone 3 (source channel 5)"."""
-    chosen = sorted(channels)
-    plural = "" if len(chosen) == 1 else "s"
-    listed = ", ".join(map(str, chosen))
-    if len(sources) <= max(chosen, default=0):
-        return f"channel{plural} {listed}"
-    mapped = ", ".join(str(sources[channel]) for channel in chosen)
-    return f"microphone{plural} {listed} (source channel{plural} {mapped})"
+def without_settling(audio: np.ndarray, sample_rate: float) -> tuple[np.ndarray, list[int]]:
+    """Return the audio less any offset that decays, and the channels that had one."""
+    size = round(_SETTLING_STRETCH_SECONDS * sample_rate)
+    count = len(audio) // max(size, 1)
+    if not size or count < _MIN_SETTLING_STRETCHES:
+        return audio, []
+    means = audio[: count * size].reshape(count, size, -1).mean(axis=1)
+    means = means - means.mean(axis=0)
+    decays = np.exp(-(np.arange(count)[:, None] + 0.5) * size / sample_rate / _TIME_CONSTANTS)
+    decays -= decays.mean(axis=0)
+    heights = decays.T @ means / np.sum(decays**2, axis=0)[:, None]
+    explained = heights**2 * np.mean(decays**2, axis=0)[:, None]
+    settles = explained.max(axis=0) > np.maximum(
+        _MIN_EXPLAINED_BY_DECAY * means.var(axis=0), _MIN_POWER_OF_DECAY * audio.var(axis=0)
+    )
+    audio = audio.copy()
+    for channel in np.flatnonzero(settles):
+        best = explained[:, channel].argmax()
+        audio[:, channel] -= heights[best, channel] * np.exp(
+            -np.arange(len(audio)) / sample_rate / _TIME_CONSTANTS[best]
+        )
+    return audio, np.flatnonzero(settles).tolist()

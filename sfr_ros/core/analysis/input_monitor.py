@@ -1,4 +1,4 @@
-"""What ``selection`` learns from ``mic_frames``: failed channels and the latest sound."""
+"""What a design must follow in a stream of frames: failed channels and the latest sound."""
 
 import threading
 from typing import NamedTuple
@@ -6,20 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core.block import Block
-from sfr_ros.core.errors import FrameError
+from sfr_ros.core.channels.watch import ChannelWatch
+from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.model.scene import LEARN_SECONDS, TEST_SECONDS
-from sfr_ros.core.stream.channel_watch import ChannelWatch
 from sfr_ros.core.stream.continuity import Continuity, Place
 from sfr_ros.core.stream.driven import NoiseAlone
 from sfr_ros.core.stream.recent_frames import RecentFrames
-from sfr_ros.io.messages.clouds import CloudDecoder
 
 #: Audio is fresh once this many seconds of it are new.
 _FRESH_SECONDS = 2 * TEST_SECONDS
 _NEEDED_SECONDS = LEARN_SECONDS + TEST_SECONDS
 
 
-class _Layout(NamedTuple):
+class Layout(NamedTuple):
+    """What the frames hold."""
+
     microphones: int
     sample_rate: float
 
@@ -30,51 +31,50 @@ class InputMonitor:
     def __init__(self) -> None:
         self.frame_id = ""
         self.stamp = 0
-        self._watch = ChannelWatch()
-        self._decoder = CloudDecoder()
+        self._watch = ChannelWatch(kept_seconds=0)
         self._continuity = Continuity()
         self._lock = threading.Lock()
         self._recent = RecentFrames(_NEEDED_SECONDS)
-        self._layout = _Layout(0, 0.0)
+        self.layout = Layout(0, 0.0)
         #: The sample at which ``fresh_audio`` last ended.
         self._taken = 0
         self._noise = NoiseAlone(None)
 
-    def use_paths(self, paths: np.ndarray | None) -> None:
-        """Take the loudspeakers' sound out by these (T, M, L) responses, from now on."""
+    def follow(self, problem: Problem) -> None:
+        """Take the frames to be of this problem's array and loudspeakers, from now on."""
+        self._watch.array = problem.array
+        paths = problem.paths.responses if problem.paths else None
         if not np.array_equal(paths, self._noise.paths):  # type: ignore[arg-type]
             self._noise = NoiseAlone(paths)
 
-    def hear(self, raw: bytes) -> None:
-        """Take one serialised frame. Reporting bad ones is left to ``reconstruction``."""
-        try:
-            block = self._decoder.decode(raw)
-        except FrameError:
-            return
+    def hear(self, block: Block) -> None:
+        """Take the next frame."""
         if (place := self._continuity.place(block)).stale:
             return
         heard, _ = block.split()
         noise = self._noise.process(block)
-        layout = _Layout(heard.shape[1], block.sample_rate)
+        layout = Layout(heard.shape[1], block.sample_rate)
         knows_paths = self._noise.paths is not None
         with self._lock:
             self._watch.add(heard, block.sample_rate, noise if knows_paths else None)
-            if place is not Place.NEXT or layout != self._layout:
+            if place is not Place.NEXT or layout != self.layout:
                 self._recent.clear()
-                self._layout = layout
+                self.layout = layout
                 self._taken = 0
             self.frame_id, self.stamp = block.frame_id, block.stamp
             self._recent.add(Block(noise, block.sample_rate, block.first_sample))
 
     def failed(self, microphones: int) -> tuple[int, ...]:
-        """Return the dead or non-finite channels, if the frames have this many."""
+        """Return the failed channels, if the frames have this many."""
         with self._lock:
-            return self._watch.verdict.failed if self._layout.microphones == microphones else ()
+            failed = self._watch.verdict.failed
+            fits = self.layout.microphones == microphones and len(failed) < microphones
+        return failed if fits else ()
 
     def fresh_audio(self, microphones: int, sample_rate: float) -> np.ndarray | None:
         """Return enough unbroken audio to learn and test on, once a good part of it is new."""
         with self._lock:
-            if self._layout != (microphones, np.float32(sample_rate)):
+            if self.layout != (microphones, np.float32(sample_rate)):
                 return None
             newest = self._recent.newest
             if newest is None or self._recent.seconds < _NEEDED_SECONDS:

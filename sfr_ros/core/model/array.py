@@ -1,5 +1,6 @@
-"""The array that made a recording, as ``calibrate`` and ``learn_scene`` are told of it."""
+"""The array that made a recording."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,14 @@ class Array(NamedTuple):
     sample_rate: float
     band: tuple[float, float]
     propagation: Propagation
+
+    def diffuse(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return the real (F, M, M) cross-spectra of a diffuse field of level 1."""
+        return self.propagation.diffuse(self.microphones, self.microphones, frequencies).real
+
+    def only(self, channels: Sequence[int]) -> "Array":
+        """Return the array of these microphones."""
+        return self._replace(microphones=self.microphones[list(channels)])
 
 
 def as_array(

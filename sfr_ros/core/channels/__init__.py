@@ -1,0 +1,1 @@
+"""The one check of an array's channels, which the nodes and every command share."""
