@@ -19,11 +19,12 @@ SIGNATURES = {
     "design": "microphones, targets, sample_rate=8000, window=10, band=(70, 1000), snr_db=20, "
     "budget=None, selection='best', horizon=0, scene=None, speed_of_sound=343.0, "
     "source_radius=None, quadrature_points=None, body=None, incident=False, loudspeakers=None, "
-    "paths=None, target_paths=None",
+    "paths=None, target_paths=None, spectrum='natural'",
     "design_controller": "f, recording, upstream=None, upstream_paths=None, window=256, limit=0.5, "
     "motion=None",
     "place": "candidates, targets, count, motion=None, *, sample_rate=8000, window=10, "
-    "band=(70, 1000), snr_db=20, body=None, scene=None, speed_of_sound=343.0, incident=False",
+    "band=(70, 1000), snr_db=20, body=None, scene=None, speed_of_sound=343.0, incident=False, "
+    "spectrum='natural'",
     "calibrate": "recording, microphones, sample_rate=8000, *, band=(70, 1000), "
     "speed_of_sound=343.0, body=None",
     "learn_scene": "recording, microphones, sample_rate=8000, band=(70, 1000), *, "
@@ -70,7 +71,7 @@ DEFAULTS = {
     "selection": SHARED | {
         "window": 10, "snr_db": 20, "budget": 0, "selection": "best", "horizon": 0, "scene": "",
         "source_radius": 0, "quadrature_points": 0, "adapt": False, "drop_failed": True,
-        "paths": "", "target_frames": "", "target_tolerance": 0.001},
+        "paths": "", "target_frames": "", "target_tolerance": 0.001, "spectrum": "natural"},
     "reconstruction": {
         "rig_version": 1, "filter_file": "", "crossfade": 0.01, "slice.count": 1, "slice.index": 0,
         "audio.targets": "", "audio.full_scale": 1},
@@ -92,6 +93,7 @@ DEFAULTS = {
 }
 # fmt: on
 CHOICES = {
+    "spectrum": "natural flat",
     "selection": "best paper recent random",
     "source.type": "none device file bag topic simulation",
     "simulation.field": "diffuse room",

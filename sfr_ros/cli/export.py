@@ -77,7 +77,7 @@ def _export_rig(rig: Rig, arguments: argparse.Namespace) -> None:
     if arguments.fold_gains:
         fir = for_raw_input(fir, pascals_per_unit(fitted_to(rig, fir)).astype(float))
     _export_filter(fir, arguments, rig.files)
-    if not arguments.fold_gains and {*rig.gain_factors, *rig.sensitivities} != {1}:
+    if not arguments.fold_gains and {*rig.gain_factors, *rig.sensitivity} != {1}:
         print("Apply the rig's gains and sensitivity to its input, or export with --fold-gains.")
 
 

@@ -122,7 +122,7 @@ def checked_blocks(rig: Rig, recording: Recording) -> Iterator[Block]:
                 LOG.warning(
                     "The bag's microphone positions differ from the rig's. Using the rig's."
                 )
-            if rig.gain_factors != (1.0,) or rig.sensitivities != (1.0,):
+            if rig.gain_factors != (1.0,) or rig.sensitivity != (1.0,):
                 LOG.warning(
                     "The bag holds pascals already, so gains and sensitivity are not applied. "
                     "Set source.recalibrate to apply them."
@@ -182,7 +182,7 @@ def clipped_upstream(rig: Rig, recording: Recording, seconds: float) -> list[int
 
 def warn_if_uncalibrated(rig: Rig, recording: Recording, plot: str | None) -> None:
     """Warn if a ``plot`` is to give levels in dB SPL, and nothing says what full scale is."""
-    if plot and not rig.sensitivity and raw_channels(recording):
+    if plot and not rig.is_calibrated and raw_channels(recording):
         LOG.warning(UNCALIBRATED)
 
 
@@ -230,8 +230,8 @@ def read_references(
         raise SfrError(
             f"The input lacks reference channel {max(channels)}. Check reference_channels."
         )
-    sensitivity = float(np.median(rig.sensitivities))
-    if len(set(rig.sensitivities)) > 1:
+    sensitivity = float(np.median(rig.sensitivity))
+    if len(set(rig.sensitivity)) > 1:
         LOG.warning(
             "Taking the array's median sensitivity, %g Pa, for the references.", sensitivity
         )

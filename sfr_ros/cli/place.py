@@ -172,8 +172,8 @@ def _outdated(old: Rig, new: Rig, output: str) -> dict[str, Any]:
     count = len(new.microphones)
     if old.channels and len(old.channels) != count:
         changes["channels"] = None
-    if len(old.sensitivities) not in (1, count):
-        changes["sensitivity"] = float(np.median(old.sensitivities))
+    if len(old.sensitivity) not in (1, count):
+        changes["sensitivity"] = float(np.median(old.sensitivity))
     if old.gains and len(old.gain_factors) != count:
         changes["gains"] = None
     if old.budget > count * old.window:

@@ -73,17 +73,17 @@ def upstream_map(rig: Rig, available: int, microphones: list[int]) -> list[int]:
 def pascals_per_unit(rig: Rig) -> np.ndarray:
     """Return sensitivity times gain for each microphone."""
     count = len(rig.microphones)
-    for name, values in (("sensitivity", rig.sensitivities), ("gains", rig.gain_factors)):
+    for name, values in (("sensitivity", rig.sensitivity), ("gains", rig.gain_factors)):
         if len(values) not in (1, count):
             raise SfrError(
                 f"{name} has {len(values)} values. Give 1, or {count}: one a microphone."
             )
-    return (np.ones(count) * rig.sensitivities * rig.gain_factors).astype(np.float32)
+    return (np.ones(count) * rig.sensitivity * rig.gain_factors).astype(np.float32)
 
 
 def upstream_pascals(rig: Rig) -> float:
     """Like references, upstream sensors take the array's sensitivity and no gains."""
-    return float(np.median(rig.sensitivities))
+    return float(np.median(rig.sensitivity))
 
 
 class Conditioner:

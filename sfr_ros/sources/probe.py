@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core import limits
-from sfr_ros.core.analysis.slips import with_usual_delay
+from sfr_ros.core.analysis.xruns import with_usual_delay
 from sfr_ros.core.block import Block
 from sfr_ros.core.errors import SfrError
 from sfr_ros.sources.conditioning import Conditioner

@@ -16,8 +16,16 @@ DECAY = np.exp(-np.arange(len(ARRAY))[:, None] / 8000) * np.linspace(0.5, 1, 8)
     ("microphones", "audio", "problem"),
     [
         (HEADREST, np.tile(ARRAY[:, :1], 8), "Every channel is the same signal"),
-        (HEADREST, np.c_[ARRAY[:, :4], late(ARRAY[:, 4:], 8)], "4, 5, 6, 7): about 1 ms late"),
-        (RING, np.c_[late(diffuse()[0][:, :2], 16), diffuse()[0][:, 2:]], "0, 1): about 2 ms late"),
+        (
+            HEADREST,
+            np.c_[ARRAY[:, :4], late(ARRAY[:, 4:], 8)],
+            "4, 5, 6, 7) disagree with the others: about 0.9",
+        ),
+        (
+            RING,
+            np.c_[late(diffuse()[0][:, :2], 16), diffuse()[0][:, 2:]],
+            "0, 1) disagree with the others: about 2 ms late",
+        ),
         (HEADREST, ARRAY + 5 * ARRAY.std() * DECAY, "an offset that settles. Set remove_dc"),
     ],
     ids=["copied", "half late", "two late on a ring", "settling"],

@@ -191,10 +191,8 @@ def test_design_prints_saves_and_draws(sfr, reconstruct, tmp_path):
         "design", write_rig(tmp_path), "-o", tmp_path / "f.npz", "--plot", tmp_path / "f.png"
     )
     assert status == 0
-    assert (
-        f"predicted error {10 * np.log10(sfr_ros.load(tmp_path / 'f.npz').variance.mean()):.1f} dB"
-        in out
-    )
+    error = 10 * np.log10(sfr_ros.load(tmp_path / "f.npz").variance.mean())
+    assert f"The model's error, on the sound that it assumes, is {error:.1f} dB" in out
     assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")
     found = reconstruct(write_audio(tmp_path / "in.wav", AUDIO), filter_file="f.npz", window=1)
     assert nmse(found, EXPECTED) < -80
@@ -208,7 +206,7 @@ def test_the_measured_room(reconstruct, window, score):
         "geometry__microphones": room / "mics.csv",
         "geometry__targets": room / "targets.csv",
     }
-    found = reconstruct(room / "mics.wav", window=window, **geometry)
+    found = reconstruct(room / "mics.wav", window=window, spectrum="flat", **geometry)
     assert nmse(found[200:-200], read_audio(room / "truth.wav")[200:-200]) == pytest.approx(
         score, abs=0.2
     )

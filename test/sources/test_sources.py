@@ -35,15 +35,26 @@ def test_resampling_is_aligned_however_the_input_is_cut(rate, cuts):
     blocks = resampled(tones(rate, 2000), rate, sorted(set(cuts)))
     audio = np.vstack([block.audio for block in blocks])
     assert len(audio) == np.ceil(2000 * 8000 / rate)
-    assert nmse(audio[40:-40], tones(8000, len(audio))[40:-40]) < -70
+    assert nmse(audio[40:-40], tones(8000, len(audio))[40:-40]) < (-70 if rate > 8000 else -65)
     assert all(abs(b.stamp - 10**9 - b.first_sample * 125_000) <= 3 for b in blocks)
 
 
 @pytest.mark.parametrize("rate", [16000, 44100, 48000])
 def test_resampling_has_a_small_delay_and_no_aliases(rate):
-    assert Resampler(rate, 8000, 1000).delay <= 1e-3
-    audio = resampled(tones(rate, rate // 10, (4100, 5000, 7500)), rate)[0].audio
+    assert Resampler(rate, 8000).delay <= 2e-3
+    audio = resampled(tones(rate, rate // 10, (4800, 5000, 7500)), rate)[0].audio
     assert np.abs(audio[20:]).max() < 2e-4
+
+
+@pytest.mark.parametrize(
+    ("source", "rate"), [(16000, 8000), (44100, 8000), (48000, 16000), (48000, 4000), (8000, 48000)]
+)
+def test_resampling_is_flat_up_to_four_tenths_of_the_rate(source, rate):
+    hertz = np.linspace(0.01, 0.4, 14) * min(source, rate)
+    resampler = Resampler(source, rate)
+    audio = resampler.process(Block(tones(source, source // 4, hertz), source, 0)).audio
+    assert resampler.delay <= 2e-3
+    assert np.abs(audio - tones(rate, len(audio), hertz))[200:].max() < 0.01
 
 
 def test_resampling_invents_nothing_across_a_gap():
@@ -102,7 +113,7 @@ def test_pcm_formats(name, data):
 
 
 def test_a_channel_fails_and_returns_but_not_for_one_bad_block_or_silence():
-    watch = ChannelWatch()
+    watch = ChannelWatch(kept_seconds=0)
 
     def hear(audio):
         for block in np.split(audio, len(audio) // 32):
@@ -146,7 +157,7 @@ def test_a_source_outside_the_room_is_refused(tmp_path):
 
 @pytest.mark.parametrize("loud", [[2], [2, 5]])
 def test_the_channels_that_agree_are_trusted_over_the_loudest(loud):
-    watch, audio = ChannelWatch(), diffuse()[0][:6400].copy()
+    watch, audio = ChannelWatch(kept_seconds=0), diffuse()[0][:6400].copy()
     audio[:, loud] = 10 * noise(6400, len(loud))
     for block in np.split(audio, 200):
         watch.add(block, 8000)

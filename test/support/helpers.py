@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import yaml
 
+import sfr_ros
 from sfr_ros.io.positions.shapes import circle, disc, line, sphere
 from sfr_ros.sources.simulated.fields import Sound, diffuse_field
 
@@ -21,6 +22,11 @@ TARGETS = np.array([[0.0, 0.0, 0.0], [0.03, 0.01, 0.0], [-0.02, 0.04, 0.0]])
 LARGE = sphere(50, 0.5), line(152, (-1, 0, 0), (1, 0, 0))
 #: Settings whose design takes many seconds.
 SLOW = {"window": 400, "budget": 1500, "selection": "paper"}
+
+
+def flat(*arguments, **settings):
+    """Design the paper's filter."""
+    return sfr_ros.design(*arguments, spectrum="flat", **settings)
 
 
 def wait(condition, what="the condition", seconds=20):

@@ -52,7 +52,7 @@ def with_references(rig: Rig, available: int | None) -> Rig:
     count = len(rig.microphones)
     least = count + len(channels) + len(rig.loudspeaker_channels) + len(rig.upstream_channels)
     array = rig.channel_map or channel_map(rig, available or least)
-    sensitivity = float(np.median(rig.sensitivities))
+    sensitivity = float(np.median(rig.sensitivity))
     scale = np.r_[pascals_per_unit(rig) / sensitivity, np.ones(len(channels))]
     points = np.vstack([rig.microphones, rig.targets])
     # A simulation places the centre of the microphones, which must not move the array.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core.analysis.crossval import NOISE_GRID, LeaveOneOut, left_out_predictors
-from sfr_ros.core.design.problem import Problem
+from sfr_ros.core.design.problem import Problem, with_flat_spectrum
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.fft import in_band
 from sfr_ros.core.levels import decibels
@@ -56,7 +56,10 @@ class _Heard(NamedTuple):
 
 
 def evaluate(problem: Problem, audio: np.ndarray, failed: Collection[int]) -> Evaluation:
-    """Predict each microphone from the others, under the diffuse model with every sample."""
+    """Predict each microphone from the others, under the diffuse model with every sample.
+
+    The score is for the band alone, so it takes the flat spectrum, which is best there.
+    """
     count, rate = len(problem.microphones), problem.sample_rate
     working = [m for m in range(count) if m not in failed]
     problem = replace(problem, microphones=problem.microphones[working], scene=None, horizon=0)
@@ -68,7 +71,7 @@ def evaluate(problem: Problem, audio: np.ndarray, failed: Collection[int]) -> Ev
     power = np.einsum("fmm->m", heard.cross[inside]).real
     if not power.all():
         raise SfrError("The recording has nothing within the band. Widen the band.")
-    error = heard.errors(left_out_predictors(problem))[inside].sum(axis=0)
+    error = heard.errors(left_out_predictors(with_flat_spectrum(problem)))[inside].sum(axis=0)
     error_db = dict(zip(working, decibels(error / power).tolist(), strict=True))
     level = mean_diagonal(heard.cross) / mean_diagonal(heard.cross).sum()
     return Evaluation(

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from sfr_ros.core.channels.copies import copied_channels, is_one_signal
-from sfr_ros.core.channels.disagreement import FieldBound
+from sfr_ros.core.channels.disagreement import MAX_MICROPHONES, field_bound
 from sfr_ros.core.channels.findings import Fault, Finding, failed_channels
 from sfr_ros.core.channels.onset import disagreeing_part
 from sfr_ros.core.channels.remedies import Evidence, remedies, reorderings
@@ -25,9 +25,8 @@ from sfr_ros.core.fft import in_band
 from sfr_ros.core.model.array import Array
 from sfr_ros.core.model.spectra import adjoint, analyse
 
-#: Shorter audio, or a larger array, is judged by its waveforms alone.
+#: Shorter audio is judged by its waveforms alone.
 MIN_SECONDS = 0.25
-_MAX_MICROPHONES = 128
 _FRAME_SECONDS = 0.128
 #: The channels are compared up to this many times the band's top, in at most this many bins.
 _BAND_TOPS = 4
@@ -40,6 +39,7 @@ _OFFSET_STRETCHES = 5
 _MIN_DISAGREEMENT = 0.01
 _MIN_GENERAL_DISAGREEMENT = 0.06
 _MIN_DISAGREEMENT_OF_ONE = 0.1
+_MIN_DISAGREEMENT_OF_ORDER = 3e-4
 #: The causes together must leave at most this share of it, and each at most this of what it met.
 _MAX_LEFT_BY_ALL = 0.25
 _MAX_LEFT_BY_EACH = 0.7
@@ -69,7 +69,7 @@ def check_channels(audio: np.ndarray, array: Array) -> list[Finding]:
         Fault.SETTLING: settling,
     }
     found = [Finding(fault, tuple(channels)) for fault, channels in seen.items() if channels]
-    if len(audio) >= MIN_SECONDS * array.sample_rate and 1 < len(working) <= _MAX_MICROPHONES:
+    if len(audio) >= MIN_SECONDS * array.sample_rate and 1 < len(working) <= MAX_MICROPHONES:
         found += _among_channels(audio, array, working)
     return found
 
@@ -93,7 +93,7 @@ def _among_channels(audio: np.ndarray, array: Array, working: list[int]) -> list
 
     if len(working) == count and (slip := find_slip(heard, spectra, array.microphones)):
         return [Finding(Fault.SLIP, since=slip.seconds, order=tuple(slip.order.tolist()))]
-    bound = FieldBound(array, frequencies)
+    bound = field_bound(array, frequencies)
     part = disagreeing_part(frames, bound)
     cross = (frames[:, :, part] @ adjoint(frames[:, :, part])).astype(complex)
     evidence = Evidence(array, frequencies, np.array(working), cross, bound)
@@ -109,13 +109,19 @@ def _of_disagreement(evidence: Evidence, microphones: int) -> list[Finding]:
     def matters(finding: Finding) -> bool:
         if failed_channels([finding]):
             return share >= least_for_one
-        return share >= (_MIN_DISAGREEMENT if finding.channels else _MIN_GENERAL_DISAGREEMENT)
+        stands_out = finding.channels and len(evidence.channels) > 2
+        return share >= (_MIN_DISAGREEMENT if stands_out else _MIN_GENERAL_DISAGREEMENT)
 
     is_notable = share >= min(_MIN_DISAGREEMENT, least_for_one)
     if is_notable and (causes := _causes(evidence, microphones)):
         return list(filter(matters, causes))
     # Close microphones hear nearly the same, so a wrong order among them disagrees little.
-    orders = [finding for finding, _ in reorderings(evidence, microphones, if_clear=True)]
+    orders = [
+        finding
+        for finding, after in reorderings(evidence, microphones, if_clear=True)
+        if share > _MIN_DISAGREEMENT_OF_ORDER
+        and after.disagreement.share < _MAX_LEFT_BY_EACH * share
+    ]
     return orders or (list(filter(matters, _unexplained(evidence))) if is_notable else [])
 
 

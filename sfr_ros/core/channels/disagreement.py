@@ -5,13 +5,17 @@ too, but a bounded one: no source leaves more than the source in the worst direc
 passes that bound and the microphones' hiss is disagreement.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from sfr_ros.core.geometry import fibonacci_sphere, reach
 from sfr_ros.core.model.array import Array
+from sfr_ros.core.model.propagation import Propagation
 
+#: A larger array takes too long to judge in this way.
+MAX_MICROPHONES = 128
 #: The predictors allow for noise of this share of the sound.
 _REGULARISATION = 0.01
 #: The bound is for sources in this many directions, at this many metres or radii of the array.
@@ -42,16 +46,16 @@ class FieldBound:
     """What sound can do at one array, at these (F,) frequencies.
 
     Attributes:
+        precision: (F, M, M), the inverse cross-spectra of a diffuse field with a little noise.
         residuals: (F, M, M). Row m, of unit norm, takes from microphone m what the others predict.
         bound: (F, M), the most power that sound of level 1 leaves in each residual.
     """
 
     def __init__(self, array: Array, frequencies: np.ndarray) -> None:
         points = array.microphones
-        precision = np.linalg.inv(
-            array.diffuse(frequencies) + _REGULARISATION * np.eye(len(points))
-        )
-        self.residuals = precision / np.linalg.norm(precision, axis=2, keepdims=True)
+        regular = array.diffuse(frequencies) + _REGULARISATION * np.eye(len(points))
+        self.precision = np.linalg.inv(regular)
+        self.residuals = self.precision / np.linalg.norm(self.precision, axis=2, keepdims=True)
         centre = points.mean(axis=0)
         distance = max(_MIN_SOURCE_METRES, _MIN_SOURCE_RADII * reach(points, centre))
         sources = centre + distance * fibonacci_sphere(_DIRECTIONS)
@@ -84,6 +88,20 @@ class FieldBound:
         over = np.maximum(over, 0)
         scale = pooled / (self.pooled(over) + 1e-300)
         return Disagreement(over * np.repeat(scale, sizes, axis=0) / (heard.sum() + 1e-300))
+
+
+def field_bound(array: Array, frequencies: np.ndarray) -> FieldBound:
+    """Return the bound. The last few are kept, as a stream asks for the same ones all the time."""
+    points = array.microphones.tobytes()
+    return _kept_bound(points, *array[1:], frequencies.tobytes())
+
+
+@functools.lru_cache(maxsize=2)
+def _kept_bound(
+    points: bytes, rate: float, band: tuple[float, float], air: Propagation, frequencies: bytes
+) -> FieldBound:
+    array = Array(np.frombuffer(points).reshape(-1, 3), rate, band, air)
+    return FieldBound(array, np.frombuffer(frequencies))
 
 
 def usual_level(powers: np.ndarray) -> np.ndarray:

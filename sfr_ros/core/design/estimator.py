@@ -10,10 +10,15 @@ from sfr_ros.core.design.prior import sound_model
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.core.design.toeplitz import NotConvergedError, ToeplitzSolver
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.linalg import cholesky, solve
+from sfr_ros.core.linalg import cholesky, column_basis, solve
 from sfr_ros.core.model.acoustics import Acoustics, directions_of
 from sfr_ros.core.model.covariance import Covariance, WindowCovariance
 from sfr_ros.core.stream.filter import Filter
+
+#: Weights may be changed by this share of the microphones' own mismatch, to lower their rank.
+_RANK_ERROR_PER_MISMATCH = 0.02
+#: That is done only if two thin factors then take at most this share of the multiplications.
+_MAX_THIN_COST = 0.75
 
 
 class Estimator:
@@ -44,6 +49,8 @@ class Estimator:
             weights = solve(cholesky(self.kyy.among(samples), noise), kuy.T).T
         at_targets = self.model.without_body() if self._incident else self.model
         explained = np.einsum("pk,pk->p", weights, kuy) / at_targets.variance(problem.targets)
+        if self.model.mismatch:
+            weights = _of_low_rank(weights, _RANK_ERROR_PER_MISMATCH * np.sqrt(self.model.mismatch))
         return Filter(
             microphones=problem.microphones,
             targets=problem.targets,
@@ -77,6 +84,18 @@ class Estimator:
     @cached_property
     def _full_factor(self) -> np.ndarray:
         return cholesky(self.kyy.among(np.arange(self.kyy.size)), self.model.noise)
+
+
+def _of_low_rank(weights: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return (P, K) weights less what is too weak to matter, if that makes them quicker to apply.
+
+    Sound above the band differs among the targets in many faint ways, each of which costs a rank.
+    """
+    norm = np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-30)
+    basis = column_basis(weights / norm, tolerance)
+    if basis.shape[1] * sum(weights.shape) > _MAX_THIN_COST * weights.size:
+        return weights
+    return norm * (basis @ (basis.T @ (weights / norm)))
 
 
 def is_long(window: int, microphones: int) -> bool:

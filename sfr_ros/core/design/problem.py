@@ -113,6 +113,14 @@ def make_problem(
     return problem
 
 
+def with_flat_spectrum(problem: Problem) -> Problem:
+    """Return the same problem under the paper's model."""
+    values = vars(problem) | {"spectrum": "flat"}
+    longest_lag = problem.window - 1 + abs(problem.horizon)
+    sphere = _quadrature(problem.microphones, problem.targets, longest_lag, values)
+    return Problem(**values | sphere)
+
+
 def source_centre(microphones: np.ndarray, propagation: Propagation) -> np.ndarray:
     """Return the centre of the model's source sphere: the body's, or else the array's."""
     if isinstance(propagation, RigidSphere):

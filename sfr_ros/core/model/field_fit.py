@@ -15,9 +15,7 @@ class FieldFit:
     def __init__(self, coherence: np.ndarray, ratios: np.ndarray = _NOISE_RATIOS) -> None:
         self.coherence, self._ratios = coherence, ratios
         values, self.modes = np.linalg.eigh(coherence)
-        #: (F, M), the field's power in each of its ``modes``, weakest first.
-        self.mode_powers = np.maximum(values, 0)
-        self._variances = self.mode_powers + ratios[:, None, None]
+        self._variances = np.maximum(values, 0) + ratios[:, None, None]
         self._size = np.log(self._variances).mean(axis=2)
 
     def fit(self, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

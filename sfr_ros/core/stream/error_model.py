@@ -3,9 +3,6 @@
 Each bin of the microphones' spectra is fitted by a field plus noise. Given the microphones y, that
 model has a best estimate G·y of the pressure at a target, and a variance that no filter can
 remove. The error of the output û is that variance plus the measured power of û − G·y.
-
-Hum, vibration or a second clock reach several channels at once, and most of that looks like sound.
-So where the channels disagree, whatever is coherent with their disagreement is not taken for sound.
 """
 
 import math
@@ -28,16 +25,6 @@ _TARGETS_AT_A_TIME = 1024
 #: The microphones' own noise is about white: at most twice the level of the quietest fifth of bins.
 _QUIETEST_PART = 5
 _WHITE_WITHIN = 2
-#: Half of such a component is doubted where the disagreement is this many times what the array
-#: shows in other bins, but within these shares of the sound.
-_DOUBTFUL_TIMES_USUAL = 10.0
-_DOUBTFUL_DISAGREEMENT = (0.03, 0.15)
-_MIN_DOUBT = 0.02
-#: Disagreement shows only in bins where a diffuse field leaves some pattern weaker than this.
-_MAX_WEAKEST_MODE = 0.1
-#: The component is found by this many power iterations, against noise of this share of the sound.
-_ITERATIONS = 6
-_REGULARISATION = 0.01
 #: An anti-aliasing filter's transition takes about this share of the frequencies below Nyquist.
 _TRANSITION_WIDTH = 0.14
 
@@ -90,27 +77,6 @@ class _Field:
         self._to_modes = shape.to_microphones[:, :, working] @ self._fit.modes
         self._at_targets = shape.at_targets
 
-    def doubt(self, fitted: _Posterior) -> np.ndarray:
-        """Return for each bin how far to doubt what comes with its disagreement, from 0 to 1."""
-        is_telling = self._fit.mode_powers[:, 0] < _MAX_WEAKEST_MODE
-        disagreement = is_telling * fitted.missed / fitted.level
-        has_sound = is_telling & (fitted.level > fitted.noise)
-        usual = np.median(disagreement[has_sound]) if has_sound.any() else np.inf
-        doubtful = np.clip(_DOUBTFUL_TIMES_USUAL * usual, *_DOUBTFUL_DISAGREEMENT)
-        return (disagreement / np.hypot(disagreement, doubtful)) ** 2
-
-    def onto_foreign(self, cross: np.ndarray, bins: np.ndarray) -> np.ndarray:
-        """Return the matrices that keep of y only what is coherent with its least likely part."""
-        cross, count = cross[bins], cross.shape[1]
-        precision = np.linalg.inv(self._fit.coherence[bins] + _REGULARISATION * np.eye(count))
-        worst = np.einsum("fmk,fkm->fm", precision @ cross, precision).real.argmax(axis=1)
-        weights = np.take_along_axis(precision, worst[:, None, None], axis=2)
-        for _ in range(_ITERATIONS):
-            weights = precision @ (cross @ weights)
-            weights /= np.linalg.norm(weights, axis=1, keepdims=True) + 1e-300
-        pattern = cross @ weights
-        return pattern @ adjoint(weights) / ((adjoint(weights) @ pattern).real + 1e-300)
-
     def posterior(self, sums: Sums) -> _Posterior:
         level, noise_ratio, variances, improbability = self._fit.fit(sums.among_microphones)
         by_mode = self._to_modes / variances[:, None]
@@ -147,7 +113,6 @@ class ErrorModel:
         frequencies: np.ndarray,
     ) -> None:
         self._frequencies = frequencies
-        self._count = len(microphones)
         most = max(_MOST_VALUES // (len(frequencies) * len(microphones)), _LEAST_JUDGED_TARGETS)
         self.judged = np.arange(0, len(targets), math.ceil(len(targets) / most))
         points = targets[self.judged]
@@ -159,19 +124,10 @@ class ErrorModel:
         self._working: list[int] = []
         self._fields: list[_Field] = []
 
-    def forecast(self, sums: Sums, failed: list[int]) -> Forecast:
-        """Judge the sums. The ``failed`` channels count only through the output."""
-        everyone = list(range(self._count))
-        working = [m for m in everyone if m not in failed] or everyone
-        sums = sums.of_microphones(working)
+    def forecast(self, sums: Sums, working: list[int]) -> Forecast:
+        """Judge the sums of the ``working`` microphones. Others count only through the output."""
         fitted = self._likeliest(sums, working)
-        diffuse = self._fields[0]
-        doubt = diffuse.doubt(fitted)
-        if len(bins := np.flatnonzero(doubt > _MIN_DOUBT)):
-            foreign = diffuse.onto_foreign(sums.among_microphones, bins)
-            trusted = np.eye(len(working)) - doubt[bins, None, None] * foreign
-            fitted = self._likeliest(sums.through(bins, trusted), working)
-        # What still fits no field is sound that the model misses. It misses as much at the targets.
+        # What fits no field is sound that the model misses. It misses as much at the targets.
         missed = fitted.missed[:, None]
         error, pressure = fitted.error + missed, fitted.pressure + missed
         # Just below Nyquist, any converter or resampler loses some sound and lets some alias.

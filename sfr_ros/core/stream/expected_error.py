@@ -6,9 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
+from sfr_ros.core.channels.disagreement import MAX_MICROPHONES, field_bound
+from sfr_ros.core.channels.doubt import trusted_part
 from sfr_ros.core.channels.findings import Fault, Finding, failed_channels
 from sfr_ros.core.channels.waveform import find_failures
 from sfr_ros.core.model.acoustics import Acoustics, error_frequencies
+from sfr_ros.core.model.array import Array
 from sfr_ros.core.model.spectra import adjoint, hann, stft
 from sfr_ros.core.stream.driven import DrivenStream
 from sfr_ros.core.stream.error_model import ErrorModel, Sums, real_dot
@@ -39,6 +42,8 @@ class Judged(Protocol):
     @property
     def horizon(self) -> int: ...
     @property
+    def band(self) -> tuple[float, float]: ...
+    @property
     def variance(self) -> np.ndarray: ...
     @property
     def acoustics(self) -> Acoustics: ...
@@ -49,12 +54,18 @@ class Judged(Protocol):
     # ruff: enable[D102]
 
 
+def array_of(fir: Judged) -> Array:
+    """Return the array that the filter is for."""
+    return Array(fir.microphones, fir.sample_rate, fir.band, fir.acoustics.propagation)
+
+
 class ErrorMeter:
     """Forecasts the error of one filter."""
 
     def __init__(self, fir: Judged) -> None:
         self.filter = fir
-        frequencies = error_frequencies(fir.sample_rate)
+        self._array = array_of(fir)
+        self._frequencies = frequencies = error_frequencies(fir.sample_rate)
         self.model = ErrorModel(
             fir.acoustics, fir.microphones, fir.targets, fir.variance, frequencies
         )
@@ -85,9 +96,15 @@ class ErrorMeter:
             sums = self._sums_by_filtering(audio)
         else:
             sums = self._sums_by_response(audio, self._response)
-        if order:
-            return self.model.forecast(sums.of_microphones(list(order)), [])
-        return self.model.forecast(sums, [*failures.dead, *failures.noisy, *failed])
+        everyone = list(range(audio.shape[1]))
+        unusable = {*failures.dead, *failures.noisy, *failed}
+        on_channel = order or everyone
+        working = [m for m in everyone if on_channel[m] not in unusable] or everyone
+        sums = sums.of_microphones([on_channel[m] for m in working])
+        if len(working) <= MAX_MICROPHONES:
+            bound = field_bound(self._array.only(working), self._frequencies)
+            sums = sums.through(*trusted_part(sums.among_microphones, bound))
+        return self.model.forecast(sums, working)
 
     def measure_by_second(
         self, audio: np.ndarray, findings: Sequence[Finding] = ()

@@ -18,11 +18,10 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.fft import in_band
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.acoustics import Acoustics
-from sfr_ros.core.model.array import Array
 from sfr_ros.core.model.loudspeakers import Loudspeakers, leading_silence
 from sfr_ros.core.model.spectra import as_recording
 from sfr_ros.core.stream.driven import DrivenStream
-from sfr_ros.core.stream.expected_error import LEAST_SECONDS, ErrorMeter
+from sfr_ros.core.stream.expected_error import LEAST_SECONDS, ErrorMeter, array_of
 from sfr_ros.core.stream.forecast import Forecast
 from sfr_ros.core.stream.kernels import Kernel
 from sfr_ros.core.stream.streaming import Stream, padded_alike
@@ -120,11 +119,6 @@ class Filter:
     @cached_property
     def _stages(self) -> Stages:
         return factorise(self.weights, _SECOND_PRODUCT)
-
-
-def array_of(fir: Filter) -> Array:
-    """Return the array that the filter is for."""
-    return Array(fir.microphones, fir.sample_rate, fir.band, fir.acoustics.propagation)
 
 
 def forecast(fir: Filter, recording: Any, findings: Sequence[Finding] = ()) -> Forecast:

@@ -3,7 +3,8 @@
 from sfr_ros.core.block import Block
 from sfr_ros.core.channels.findings import Fault, Finding, merged
 from sfr_ros.core.channels.watch import ChannelWatch
-from sfr_ros.core.stream.filter import Filter, array_of
+from sfr_ros.core.stream.expected_error import array_of
+from sfr_ros.core.stream.filter import Filter
 from sfr_ros.core.stream.live import LiveFilter
 from sfr_ros.core.stream.sound_judge import CHECKED_SECONDS, SoundJudge
 

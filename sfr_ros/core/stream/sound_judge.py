@@ -7,8 +7,7 @@ import numpy as np
 from sfr_ros.core.channels.check import check_channels
 from sfr_ros.core.channels.findings import Fault, Finding, failed_channels
 from sfr_ros.core.channels.watch import ChannelWatch
-from sfr_ros.core.stream.expected_error import ErrorMeter
-from sfr_ros.core.stream.filter import array_of
+from sfr_ros.core.stream.expected_error import ErrorMeter, array_of
 from sfr_ros.core.stream.forecast import Forecast
 from sfr_ros.core.stream.live import Expected, LiveFilter
 

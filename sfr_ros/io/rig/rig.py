@@ -51,12 +51,14 @@ class Rig(RigSettings):
 
     def __init__(self) -> None:
         super().__init__({name: each.parse(each.default) for name, each in SETTINGS.items()})
+        self._given: frozenset[str] = frozenset()
 
     def changed(self, values: Mapping[str, Any], folder: PathLike = ".") -> "Rig":
         """Return a rig with these ``values``, whose relative paths start from ``folder``."""
         rig = Rig.__new__(Rig)
         stale = {_LOADED.get(name) for name in values}
         vars(rig).update({key: value for key, value in vars(self).items() if key not in stale})
+        rig._given = self._given.union(values)
         rig.values = parsed = dict(self.values)
         for name, raw in values.items():
             value = SETTINGS[name].parse(raw)
@@ -139,9 +141,9 @@ class Rig(RigSettings):
         return Array(self.microphones, self.sample_rate, band, self.propagation)
 
     @property
-    def sensitivities(self) -> tuple[float, ...]:
-        """The pascals at full scale, which are 1 where the rig does not say."""
-        return self.sensitivity or (1.0,)
+    def is_calibrated(self) -> bool:
+        """Whether the rig says how many pascals full scale is, even if that is 1."""
+        return "sensitivity" in self._given
 
     @property
     def motion(self) -> Motion | None:

@@ -181,9 +181,9 @@ class _MicArray(Settings):
         "Source channels of microphones or accelerometers near the noise, for broadband control.",
         bounds=(0, 65_535))
     sensitivity = Setting(
-        "sensitivity", NUMBERS, "",
+        "sensitivity", NUMBERS, 1.0,
         "Pressure at a sample value of 1 (full scale), for all microphones or for each. "
-        "Without it that is 1, and a level in dB SPL gets a warning.",
+        "Unless it is set, a level in dB SPL gets a warning.",
         "Pa", (1e-9, limits.PRESSURE))
     gains = Setting(
         "gains", TABLE, "", "A factor for each microphone, as `sfr calibrate` writes them.")

@@ -71,7 +71,7 @@ class Capture:
         if rig.remove_dc:
             findings = [each for each in findings if each.fault is not Fault.OFFSET]
         self._node.health.condition("lost_sound", self._conditioner.lost_sound())
-        is_uncalibrated = self.source_channels and not rig.sensitivity
+        is_uncalibrated = self.source_channels and not rig.is_calibrated
         shows_levels = is_uncalibrated and self._node.count_subscribers("pressure_level")
         self._node.health.condition("uncalibrated", UNCALIBRATED if shows_levels else None)
         self._limits.publish(self._limits_now())

@@ -43,8 +43,9 @@ class RigNode(Node):
         self._showing = False
         for name in self._names:
             given = self._declare(SETTINGS[name])
-            self.rig = self.rig.changed({name: given}, folders.get(name, "."))
-            self._show_whole_paths([name])
+            if name in self._parameter_overrides:
+                self.rig = self.rig.changed({name: given}, folders.get(name, "."))
+                self._show_whole_paths([name])
         diagnostics = Diagnostics(self, self.full_name)
         self.health = diagnostics.health
         self._posted: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()

@@ -39,7 +39,7 @@ def test_the_loud_centre_microphone_is_found():
     ("audio", "message"),
     [
         (AUDIO * 0, "silent"),
-        (AUDIO * (np.arange(8) != 2), "dead channel 2"),
+        (AUDIO * (np.arange(8) != 2), "Dead or non-finite: channel 2"),
         (noise(16000), "share no sound"),
         (AUDIO[:100], "Record at least"),
         (AUDIO.T, "8 microphones"),
@@ -86,7 +86,7 @@ def test_closed_form_leave_one_out_equals_designing_without_the_microphone(snr_d
 
 
 def test_evaluate_scores_a_sound_rig_and_finds_its_snr(evaluate):
-    result = evaluate(AUDIO)
+    result = evaluate(AUDIO, spectrum="flat")
     assert result["nmse_db"] == pytest.approx(-18.7, abs=1)
     assert result["per_microphone_db"] == pytest.approx([result["nmse_db"]] * 8, abs=1)
     assert result["best_snr_db"] == pytest.approx(20, abs=4)
@@ -116,13 +116,13 @@ def test_a_noisy_channel_is_named_and_the_others_kept(evaluate, level):
 
 def test_a_fault_is_named_by_microphone_and_source_channel(evaluate):
     result = evaluate(np.c_[AUDIO[:, :2], AUDIO * (np.arange(8) != 3)], channels=[*range(2, 10)])
-    assert "Microphone 3 (source channel 5) is dead" in result["problems"][0]
+    assert "Dead or non-finite: microphone 3 (source channel 5)" in result["problems"][0]
 
 
 def test_the_order_that_fits_is_given(evaluate):
     some = [0, 1, 2, 4, 7]
     rolled, rig = np.roll(AUDIO[:, some], 2, axis=1), {"geometry__microphones": RING[some]}
-    assert "channels: [2, 3, 4, 0, 1]" in evaluate(rolled, **rig)["problems"][0]
+    assert "in the order [2, 3, 4, 0, 1]" in evaluate(rolled, **rig)["problems"][0]
     assert evaluate(rolled, channels=[2, 3, 4, 0, 1], **rig)["problems"] == []
     shuffled = AUDIO[:, [0, 5, 1, 3, 4, 2, 6, 7]]
     assert evaluate(shuffled)["order"] == [0, 2, 5, 3, 4, 1, 6, 7]

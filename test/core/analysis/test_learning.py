@@ -81,7 +81,7 @@ def test_the_scene_of_a_line_array_does_not_depend_on_rounding():
 
 def test_a_new_scene_needs_evidence():
     here, there = room(0)[0], room(1)[0]
-    problem = make_problem(RING, TARGETS, window=20)
+    problem = make_problem(RING, TARGETS, window=20, spectrum="flat")
     scene, gain = better_scene(problem, here[:10000])
     assert gain > 0.2
     assert better_scene(replace(problem, scene=scene), here[10000:20000]) is None

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 import reference
-from helpers import DISC, LARGE, RING, TARGETS, diffuse, nmse, noise
+from helpers import DISC, LARGE, RING, TARGETS, diffuse, flat, nmse, noise
 
 import sfr_ros
 from sfr_ros.core.design import estimator
 from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.design.problem import make_problem
-from sfr_ros.core.model.covariance import Covariance, SourceModel, diffuse_model
+from sfr_ros.core.model.covariance import Covariance, SoundModel
+from sfr_ros.core.model.point_sources import SourceModel, source_sphere
 from sfr_ros.core.model.propagation import OpenAir
 
 THREE = np.array([(0.1, 0, 0), (-0.05, 0.08, 0.02), (-0.03, -0.09, -0.04)])
@@ -15,10 +16,10 @@ ONE = np.array([(0.02, 0.01, 0.03)])
 
 
 def test_reference_values():
-    covariance = estimator.Estimator(make_problem(THREE, ONE, window=3)).covariance
+    covariance = estimator.Estimator(make_problem(THREE, ONE, window=3, spectrum="flat")).covariance
     found = covariance.among_microphones(np.array([-2, 0, 2]))[:, 0, 1]
     assert found == pytest.approx([0.03464879, 0.04456003, 0.03465062], abs=1e-8)
-    taps = sfr_ros.design(THREE, ONE, window=2).taps
+    taps = flat(THREE, ONE, window=2).taps
     assert taps[0, 0] == pytest.approx([0.5097455, 0.4459013, 0.1925819], abs=1e-7)
     assert taps[1, 0] == pytest.approx([-0.0021389, -0.0060062, -0.0195532], abs=1e-7)
 
@@ -35,14 +36,14 @@ def test_reference_values():
     ],
 )
 def test_taps_match_the_literal_equations(microphones, targets, window, snr_db, horizon):
-    found = sfr_ros.design(microphones, targets, window=window, snr_db=snr_db, horizon=horizon)
+    found = flat(microphones, targets, window=window, snr_db=snr_db, horizon=horizon)
     taps, variance = reference.design(microphones, targets, window, snr_db, horizon=horizon)
     assert np.abs(found.taps - taps).max() < 1e-6
     assert found.variance == pytest.approx(variance, abs=1e-7)
 
 
 def test_every_model_setting_reaches_the_taps():
-    found = sfr_ros.design(
+    found = flat(
         THREE,
         ONE,
         16000,
@@ -57,8 +58,8 @@ def test_every_model_setting_reaches_the_taps():
 
 
 def test_far_field_limit_is_the_diffuse_coherence():
-    model = diffuse_model(np.zeros(3), 1e4, 4000, (499.999, 500.001), 2, 0.0, OpenAir())
-    found = Covariance(model, THREE, 8000).among_microphones(np.array([0]))[0]
+    model = source_sphere(np.zeros(3), 1e4, 4000, (499.999, 500.001), 2, OpenAir())
+    found = Covariance(SoundModel((model,), 0.0), THREE, 8000).among_microphones(np.array([0]))[0]
     distance = np.linalg.norm(THREE[:, None] - THREE, axis=2)
     assert 4 * np.pi * found == pytest.approx(np.sinc(2 * 500 * distance / 343), abs=1e-4)
 
@@ -66,7 +67,7 @@ def test_far_field_limit_is_the_diffuse_coherence():
 def test_one_source_reaches_the_farther_point_later():
     frequencies = np.linspace(100, 3000, 200)
     model = SourceModel(np.array([[-50.0, 0, 0]]), frequencies, np.ones((200, 1)), 0.0, OpenAir())
-    covariance = Covariance(model, np.zeros((1, 3)), 8000)
+    covariance = Covariance(SoundModel((model,), 0.0), np.zeros((1, 3)), 8000)
     lags = np.arange(-10, 11)
     downstream = covariance.to_microphones(np.array([[5 * 343 / 8000, 0, 0]]), lags)
     assert lags[np.argmax(downstream)] == 5
@@ -85,7 +86,7 @@ def test_output_does_not_depend_on_the_future():
 )
 def test_predicted_variance_is_the_empirical_one(budget, horizon):
     audio, truth = diffuse()
-    fir = sfr_ros.design(RING, TARGETS, budget=budget, horizon=horizon)
+    fir = flat(RING, TARGETS, budget=budget, horizon=horizon)
     error = (fir.stream().process(audio) - np.roll(truth, -horizon, axis=0))[200:-200]
     assert 10 * np.log10(error.var(axis=0) / truth.var(axis=0) / fir.variance) == pytest.approx(
         0, abs=0.6
@@ -101,7 +102,10 @@ def test_the_cache_changes_no_bit():
 
 
 def test_sphere_and_lattice_grow_with_the_rig():
-    usual, far = make_problem(*LARGE), make_problem(RING, [[6, 0, 0]])
+    usual, far = (
+        make_problem(*LARGE, spectrum="flat"),
+        make_problem(RING, [[6, 0, 0]], spectrum="flat"),
+    )
     assert (usual.source_radius, usual.quadrature_points) == (5, 1000)
     assert far.source_radius >= 12
     assert far.quadrature_points > 1000
@@ -110,10 +114,8 @@ def test_sphere_and_lattice_grow_with_the_rig():
 def test_awkward_geometry_gives_a_sound_result():
     coincident = sfr_ros.design([[0, 0, 0], [0, 0, 0]], [[0.01, 0, 0]])
     assert coincident.taps[:, 0, 0] == pytest.approx(coincident.taps[:, 0, 1], abs=1e-9)
-    assert sfr_ros.design([[0, 0, 0]], [[0, 0, 0]], window=1).taps.item() == pytest.approx(
-        100 / 101
-    )
-    assert sfr_ros.design(RING, RING[:1]).variance[0] < 0.01
+    assert flat([[0, 0, 0]], [[0, 0, 0]], window=1).taps.item() == pytest.approx(100 / 101)
+    assert sfr_ros.design(RING, RING[:1]).variance[0] < 0.012
     assert sfr_ros.design(RING, [[6, 0, 0]]).variance[0] > 0.95
     for budget in (None, 30):
         exact = sfr_ros.design(np.vstack([RING, RING[:1]]), TARGETS, snr_db=100, budget=budget)

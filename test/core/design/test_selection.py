@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 import reference
-from helpers import DISC, LARGE, RING, TARGETS
+from helpers import DISC, LARGE, RING, TARGETS, flat
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
@@ -63,19 +63,19 @@ def test_rank_one_greedy_equals_greedy_by_fresh_solves():
     chosen = []
     for _ in range(7):
         chosen.append(max(set(range(20)) - set(chosen), key=lambda i: explained([*chosen, i])))
-    kyy = Estimator(make_problem(UNEVEN, TARGETS, window=4)).kyy
+    kyy = Estimator(make_problem(UNEVEN, TARGETS, window=4, spectrum="flat")).kyy
     assert greedy(kyy, KUY, NOISE, 7, np.arange(20)).tolist() == sorted(chosen)
 
 
 def test_best_is_close_to_the_exhaustive_optimum():
-    found = sfr_ros.design(UNEVEN, TARGETS, window=4, budget=4).samples @ (5, 1)
+    found = flat(UNEVEN, TARGETS, window=4, budget=4).samples @ (5, 1)
     assert explained(found) > 0.998 * max(map(explained, itertools.combinations(range(20), 4)))
 
 
 @pytest.mark.parametrize("selection", ["best", "paper", "recent", "random"])
 @pytest.mark.parametrize("budget", [1, 21, 80])
 def test_a_budgeted_filter_is_the_lmmse_solution_on_its_samples(selection, budget):
-    fir = sfr_ros.design(RING, TARGETS, budget=budget, selection=selection)
+    fir = flat(RING, TARGETS, budget=budget, selection=selection)
     taps, variance = reference.design(RING, TARGETS, 10, samples=fir.samples)
     assert len(np.unique(fir.samples, axis=0)) == np.count_nonzero(fir.taps[:, 0]) == budget
     assert np.abs(fir.taps - taps).max() < 1e-6

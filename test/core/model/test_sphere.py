@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from bodies import CASES, EARS, HEADREST, diffuse_around, measured_sphere
-from helpers import RING, ROOT, needs_data, nmse, write_rig
+from helpers import RING, ROOT, flat, needs_data, nmse, write_rig
 from real_sound import true_error
 from scipy.special import eval_legendre
 
@@ -79,11 +79,22 @@ def test_the_diffuse_series_is_the_mean_over_far_sources(incident):
 def test_the_model_with_the_body_reaches_its_figure_and_knows_it(case, tmp_path):
     microphones, targets, body, reached = CASES[case]
     heard, truth = diffuse_around(microphones, targets, body)
-    sfr_ros.design(microphones, targets, window=20, body=body).save(tmp_path / "f.npz")
+    flat(microphones, targets, window=20, body=body).save(tmp_path / "f.npz")
     fir = sfr_ros.load(tmp_path / "f.npz")
     assert (error := true_error(fir, heard, truth)) < reached + 0.5
     for claim in (fir.variance, fir.expected_error(heard)):
         assert 10 * np.log10(claim.mean()) == pytest.approx(error, abs=1)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_body_serves_the_natural_spectrum_too(case):
+    microphones, targets, body, _ = CASES[case]
+    sound = diffuse_around(microphones, targets, body)
+    with_body, without = (
+        true_error(sfr_ros.design(microphones, targets, window=20, body=each), *sound)
+        for each in (body, None)
+    )
+    assert with_body < without - 1
 
 
 def test_budgets_horizons_scenes_and_calibration_take_the_body():
@@ -91,7 +102,7 @@ def test_budgets_horizons_scenes_and_calibration_take_the_body():
     heard, truth = diffuse_around(microphones, targets, body, incident=True)
     scene = sfr_ros.learn_scene(heard[:16000], microphones, body=body)
     for settings in ({"budget": 60}, {"horizon": 2}, {"scene": scene}):
-        fir = sfr_ros.design(microphones, targets, window=20, body=body, incident=True, **settings)
+        fir = flat(microphones, targets, window=20, body=body, incident=True, **settings)
         error = true_error(fir, heard, truth)
         assert error < -15
         for claim in (fir.variance, fir.expected_error(heard)):
@@ -107,7 +118,7 @@ def test_the_incident_field_of_the_measured_sphere():
 
 def test_points_inside_are_refused_by_name_and_those_near_count_as_on_it():
     body = "rigid_sphere(radius=0.1)"
-    on, near = (sfr_ros.design(r * AROUND, [[0.2, 0, 0]], body=body) for r in (0.1, 0.0985))
+    on, near = (flat(r * AROUND, [[0.2, 0, 0]], body=body) for r in (0.1, 0.0985))
     assert nmse(near.taps, on.taps) < -80
     for arguments, message in (
         ((RING, [[0.2, 0, 0], [0.09, 0, 0]], body), "Target 1 lies 10 mm inside.*incident"),
@@ -134,7 +145,6 @@ def test_the_shipped_rigs_design_draw_and_simulate(sfr, tmp_path, name):
     path = ROOT / "config" / f"{name}.yaml"
     assert sfr("design", path, "-o", tmp_path / "f.npz", "--plot", tmp_path / "f.png")[0] == 0
     fir, simulation = sfr_ros.load(tmp_path / "f.npz"), Simulation(read_rig(path))
-    error = true_error(
-        fir, simulation.record(0, 16000).audio, simulation.listener(fir.targets).hear(0, 16000)
-    )
-    assert error == pytest.approx(10 * np.log10(fir.variance.mean()), abs=1.5)
+    heard = simulation.record(0, 16000).audio
+    error = true_error(fir, heard, simulation.listener(fir.targets).hear(0, 16000))
+    assert error == pytest.approx(10 * np.log10(fir.expected_error(heard).mean()), abs=1.5)

@@ -46,11 +46,12 @@ def test_the_measured_error_beats_random_choices_among_many_candidates():
 def test_four_on_the_shell_do_as_well_as_the_headrest_and_both_ears_are_served():
     for count, gain in ((4, -1), (8, 0.3)):
         microphones = placing.HEADREST_SHELL[
-            sfr_ros.place(placing.HEADREST_SHELL, EARS, count, body="head")
+            sfr_ros.place(placing.HEADREST_SHELL, EARS, count, body="head", spectrum="flat")
         ]
         assert np.sum(microphones[:, 1] > 0) == np.sum(microphones[:, 1] < 0)
         ours, today = (
-            placing.variance_db(each, EARS, body="head") for each in (microphones, HEADREST)
+            placing.variance_db(each, EARS, body="head", spectrum="flat")
+            for each in (microphones, HEADREST)
         )
         assert ours < today - gain
 
@@ -86,7 +87,9 @@ def test_a_learned_scene_changes_the_choice_for_the_better():
     )
     heard = wave[:, :12] + 0.01 * np.random.default_rng(1).standard_normal((16000, 12))
     scene = sfr_ros.learn_scene(heard[:8000], candidates)
-    choices = [sfr_ros.place(candidates, targets, 2, scene=each) for each in (scene, None)]
+    choices = [
+        sfr_ros.place(candidates, targets, 2, scene=each, spectrum="flat") for each in (scene, None)
+    ]
     sound = heard[8000:], wave[8000:, 12:]
     learned, diffuse = (
         placing.measured_db(candidates, each, targets, *sound, scene=scene) for each in choices

@@ -252,8 +252,8 @@ def test_silence_an_offset_noise_and_a_wrong_order_are_named(ros):
     _, feed, _ = start(ros)
     levels, sound = ros.listen("pressure_level"), diffuse()[0][:9600]
 
-    def named(audio, text):
-        blocks = feed.play(audio, 160)
+    def named(audio, text, times=1):
+        blocks = feed.play(np.tile(audio, (times, 1)), 160)
         ros.status("reconstruction", lambda s: text in s["message"])
         return blocks
 
@@ -263,25 +263,25 @@ def test_silence_an_offset_noise_and_a_wrong_order_are_named(ros):
     hiss = noise(9600, seed=4)
     assert not named(sound + 9 * hiss * (np.arange(8) == 2), "Noisy: channel 2")[-1].trusted
     feed.play(sound, 160)
-    named(sound + 0.1 * hiss * (np.arange(8) == 6), "Noisy: channel 6")
-    named(sound[:, [0, 4, 2, 3, 1, 5, 6, 7]], "order [0, 4, 2, 3, 1, 5, 6, 7]")
+    named(sound + 0.1 * hiss * (np.arange(8) == 6), "Noisy: channel 6", 5)
+    named(sound[:, [0, 4, 2, 3, 1, 5, 6, 7]], "order [0, 4, 2, 3, 1, 5, 6, 7]", 5)
 
 
 @pytest.mark.parametrize("index", [None, 1], ids=["whole", "a slice"])
 def test_the_expected_error_follows_the_sound(ros, tmp_path, index):
     FIR.save(tmp_path / "f.npz")
     sliced = {} if index is None else {"slice__count": 3, "slice__index": index}
-    ros.start("reconstruction", write_rig(tmp_path, filter_file="f.npz", **sliced))
+    node = ros.start("reconstruction", write_rig(tmp_path, filter_file="f.npz", **sliced))
     feed, levels, sound = Feed(ros).connect(), ros.listen("pressure_level"), diffuse()[0][:8000]
     first = feed.play(sound, 160)[0]
-    assert np.array_equal(first.expected_error, first.variance)
-    ros.status(
-        "reconstruction", lambda s: s["expected_error_db"] != "0" and "worse" not in s["message"]
-    )
+    assert (first.expected_error == 1).all()
+    ros.status("reconstruction", lambda s: s["expected_error_db"] != "0")
     last = feed.play(sound[:160])[-1]
-    assert 10 * np.log10(last.expected_error / last.variance) == pytest.approx(0, abs=2)
+    expected = FIR.expected_error(sound)[slice(None) if index is None else [index]]
+    assert 10 * np.log10(last.expected_error.ravel() / expected) == pytest.approx(0, abs=2)
     loud = sound + np.sin(2 * np.pi * 2500 * (np.arange(8000)[:, None] / 8000 - RING[:, 0] / 343))
-    feed.play(np.tile(loud, (2, 1)), 160)
-    ros.status("reconstruction", lambda s: "above the band" in s["message"])
+    feed.play(np.tile(loud, (3, 1)), 160)
+    ros.status("reconstruction", lambda s: "no better than silence at target" in s["message"])
+    wait(lambda: "Expected error: " in node.log, "the log")
     wait(lambda: feed.play(loud[:1600], 160)[-1].expected_error.min() > 0.3, "the field")
     wait(lambda: levels[-1].expected_error.min() > -6, "pressure_level")

@@ -8,7 +8,6 @@ import tempfile
 from pathlib import Path
 from shutil import disk_usage
 
-import numpy as np
 import pytest
 from helpers import DISC, SLOW, wait, write_rig
 
@@ -194,7 +193,7 @@ def test_a_forecast_that_fails_is_reported_and_the_stream_runs_on(ros, tmp_path)
     status = ros.status("reconstruction", lambda s: int(s["failed_forecasts"]) > 1)
     assert status["level"] == 2
     assert "Cannot work out expected_error" in status["message"]
-    assert np.array_equal(wait(lambda: output)[-1].expected_error, output[-1].variance)
+    assert (wait(lambda: output)[-1].expected_error == 1).all()
 
 
 def test_any_other_thread_that_dies_ends_its_node(ros, tmp_path):

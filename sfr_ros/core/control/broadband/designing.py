@@ -14,7 +14,7 @@ import numpy as np
 from sfr_ros.core.analysis.hum import find_hum
 from sfr_ros.core.channels.findings import name_channels
 from sfr_ros.core.channels.waveform import clipping_sensors
-from sfr_ros.core.control.broadband.checks import (
+from sfr_ros.core.control.broadband.design_inputs import (
     check_inputs,
     check_loudspeakers_silent,
     longest_window,

@@ -12,7 +12,7 @@ from rooms import weak_sensors
 
 import sfr_ros
 from sfr_ros.core.control.broadband.advice import advise, rank
-from sfr_ros.core.control.broadband.checks import longest_window
+from sfr_ros.core.control.broadband.design_inputs import longest_window
 from sfr_ros.core.control.broadband.designing import Study
 
 

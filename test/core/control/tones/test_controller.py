@@ -164,7 +164,7 @@ def test_it_says_why_it_is_idle(fir, sound, reason, share):
 
 @pytest.mark.parametrize("edge", [0, 1])
 def test_a_tone_at_the_edge_of_the_band_is_cancelled(edge):
-    fir = headrest_filter(band=(70, 500))
+    fir = headrest_filter(band=(70, 500), spectrum="flat")
     ears, before, _, controller = close_loop(stage(fir, tones(fir.band[edge])[:32000]))
     assert attenuation(ears, before) > 6
     assert not controller.explain(controller.surveyor()())
