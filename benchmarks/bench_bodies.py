@@ -4,18 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 from bodies import CASES, diffuse_around, measured_sphere, training_scores
-from helpers import DATA
+from helpers import DATA, flat
 from real_sound import true_error
 from timing import Row
-
-import sfr_ros
 
 
 def rows() -> Iterator[Row]:
     """Yield the rows."""
     for name, (microphones, targets, body, reached) in CASES.items():
         sound, figures = diffuse_around(microphones, targets, body, 8), []
-        for fir in (sfr_ros.design(microphones, targets, window=20, body=b) for b in (None, body)):
+        for fir in (flat(microphones, targets, window=20, body=b) for b in (None, body)):
             figures += [10 * np.log10(fir.variance.mean()), true_error(fir, *sound)]
         result = "open air claims {:.1f}, makes {:.1f}; the body claims {:.1f}, makes {:.1f} dB"
         yield Row(name, result.format(*figures), f"{reached} dB", bool(figures[3] < reached + 0.5))

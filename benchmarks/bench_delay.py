@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import reference
 from aspcol.kernelinterpolation import soundfield_interpolation_fir
-from helpers import DISC, RING, nmse
+from helpers import DISC, RING, flat, nmse
 from timing import Row
 
-import sfr_ros
 from sfr_ros.study.runs import diffuse_runs
 
 
@@ -22,7 +21,7 @@ def rows() -> Iterator[Row]:
         return nmse(reference.convolve(taps, heard)[200:], late[200:])
 
     for delay in (0, 1, 2, 5, 10, 20):
-        ours = sfr_ros.design(RING, DISC, window=max(2 * delay + 1, 10), horizon=-delay)
+        ours = flat(RING, DISC, window=max(2 * delay + 1, 10), horizon=-delay)
         # The peer gets whichever regularisation suits the truth best.
         peers = [
             soundfield_interpolation_fir(DISC, RING, 2 * delay + 1, weight, 1024, 3, 8000, 343.0)

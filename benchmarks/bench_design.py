@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 import reference
-from helpers import LARGE
+from bodies import EARS, HEADREST
+from helpers import LARGE, flat, noise
 from timing import Row, ratio, seconds
 
 import sfr_ros
@@ -18,9 +19,21 @@ from sfr_ros.core.design.selection import select
 _METHODS = ("best", "paper")
 
 
-def cold(**settings: Any) -> sfr_ros.Filter:
-    """Design with nothing cached."""
-    return Designer().design(make_problem(*LARGE, window=20, **settings))
+def cold(rig: tuple = LARGE, **settings: Any) -> sfr_ros.Filter:
+    """Design the paper's filter with nothing cached, unless the settings name another."""
+    return Designer().design(make_problem(*rig, **{"window": 20, "spectrum": "flat", **settings}))
+
+
+def _natural_against_flat() -> Iterator[Row]:
+    for name, rig, body in (("The large rig", LARGE, None), ("A head", (HEADREST, EARS), "head")):
+        for rate in (8000, 48000):
+            design = partial(cold, rig, body=body, sample_rate=rate)
+            times = seconds(partial(design, spectrum="natural"), design, rounds=11)
+            yield ratio(f"{name} at {rate} Hz, natural against flat", *times, 0.5)
+    audio = noise(256, len(LARGE[0]))
+    streams = (cold(spectrum=name).stream() for name in ("natural", "flat"))
+    times = seconds(*(partial(each.process, audio) for each in streams), rounds=31, calls=30)
+    yield ratio("Streaming on the large rig, natural against flat", *times, 0.95)
 
 
 def rows() -> Iterator[Row]:
@@ -32,7 +45,7 @@ def rows() -> Iterator[Row]:
     yield ratio("Cold design against the literal sum", ours, literal, 60, also, error <= 1e-6)
 
     # Both methods start from the same covariances, so the cold design is left out of their times.
-    estimator = Estimator(make_problem(*LARGE, window=20))
+    estimator = Estimator(make_problem(*LARGE, window=20, spectrum="flat"))
     shared = estimator.kyy, estimator.kuy(LARGE[1]), estimator.model.noise
     for budget in (50, 189, 500):
         best, paper = (
@@ -44,7 +57,6 @@ def rows() -> Iterator[Row]:
 
     rng = np.random.default_rng(0)
     ours = seconds(cold, rounds=11)[0]
-    warm = seconds(
-        lambda: sfr_ros.design(LARGE[0], rng.uniform(-0.3, 0.3, (2, 3)), window=20), rounds=101
-    )
+    warm = seconds(lambda: flat(LARGE[0], rng.uniform(-0.3, 0.3, (2, 3)), window=20), rounds=101)
     yield ratio("Two new targets against the cold design", warm[0], float(ours), 20)
+    yield from _natural_against_flat()

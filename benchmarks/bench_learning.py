@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from helpers import DATA, DISC, RING, nmse, read_audio
+from helpers import DATA, DISC, RING, flat, nmse, read_audio
 from scores import score, trained_score
 from timing import Row
 
@@ -56,7 +56,7 @@ def rows() -> Iterator[Row]:
     for name, runs in (("a diffuse field", diffuse), ("the room", rooms)):
         worst, before, after = [], [], []
         for index, run in enumerate(runs):
-            rng, stream = np.random.default_rng(index), sfr_ros.design(RING, DISC).stream()
+            rng, stream = np.random.default_rng(index), flat(RING, DISC).stream()
             wrong = 10 ** (rng.uniform(-3, 3, 8) / 20)
             wrong /= np.exp(np.log(wrong).mean())
             left = sfr_ros.calibrate(run.heard() * wrong, RING) * wrong

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from bench_growth import cost
 from exported import run_header
-from helpers import DISC, LARGE, RING, TARGETS, nmse, noise, write_audio, write_rig
+from helpers import DISC, LARGE, RING, TARGETS, flat, nmse, noise, write_audio, write_rig
 from timing import Row, ratio, seconds, span, verdict
 
 import sfr_ros
@@ -30,7 +30,7 @@ _LARGE = "read_positions('sphere(50, 0.5)'), read_positions('line(152, (-1, 0, 0
 def _design() -> Iterator[Row]:
     time, memory = cost(f"design({_LARGE}, window=200)")
     for snr_db in (20, 60, 100):
-        estimator = Estimator(make_problem(*LARGE, window=200, snr_db=snr_db))
+        estimator = Estimator(make_problem(*LARGE, window=200, snr_db=snr_db, spectrum="flat"))
         matrix, kuy, found = estimator.kyy.among(np.arange(10_000)), estimator.kuy(LARGE[1]), []
         dense = seconds(
             lambda m=matrix, e=estimator, f=found: f.append(cholesky(m, e.model.noise)), rounds=1
@@ -38,7 +38,7 @@ def _design() -> Iterator[Row]:
         if snr_db == 20:
             work = "Large rig, W = 200, against one Cholesky factorisation"
             yield ratio(work, time, dense, 3, f", {memory:.0f} MiB", memory < 350)
-        weights, fir = solve(found[0], kuy.T).T, sfr_ros.design(*LARGE, window=200, snr_db=snr_db)
+        weights, fir = solve(found[0], kuy.T).T, flat(*LARGE, window=200, snr_db=snr_db)
         best = 1 - np.sum(weights * kuy, axis=1) / estimator.model.variance(LARGE[1])
         taps, excess = (
             np.abs(fir.weights - weights).max(),

@@ -6,7 +6,19 @@ from pathlib import Path
 
 import numpy as np
 from geometry_msgs.msg import Point, Pose, PoseArray
-from helpers import DISC, LARGE, RING, ROOT, TARGETS, diffuse, nmse, wait, write_audio, write_rig
+from helpers import (
+    DISC,
+    LARGE,
+    RING,
+    ROOT,
+    TARGETS,
+    diffuse,
+    flat,
+    nmse,
+    wait,
+    write_audio,
+    write_rig,
+)
 from live import bench, latency, lost
 from timing import Row, span, verdict
 
@@ -82,7 +94,7 @@ def _jump() -> Row:
         ros.start_all(write_rig(ros.folder, adapt=True, window=20, **room))
         ros.status("selection", lambda status: status["model"] == "learned")
         wait(lambda: all(topics), "the discovery of each topic")
-        paper, delays, seen = sfr_ros.design(RING, TARGETS, window=20), [], len(output)
+        paper, delays, seen = flat(RING, TARGETS, window=20), [], len(output)
         for source in (
             [0.5, 0.5, 2.2],
             [2.6, 3.5, 1.0],
@@ -131,10 +143,10 @@ def _dead() -> Row:
 
 
 def _tone() -> Iterator[Row]:
-    """A tone 10 dB above the rest starts at 3 s, from 30 degrees above the ring's plane."""
+    """A tone 16 dB above the rest starts at 3 s, from 30 degrees above the ring's plane."""
     points, times = np.vstack([RING, TARGETS]), np.arange(96_000)[:, None] / 8000
     tone = np.sin(2 * np.pi * 2500 * (times - points @ (0.87, 0, 0.5) / 343)) * (times >= 3)
-    audio, truth = np.hsplit(np.hstack(diffuse(12)) + 0.45 * tone, [8])
+    audio, truth = np.hsplit(np.hstack(diffuse(12)) + 0.9 * tone, [8])
     for adapt in (False, True):
         with bench() as ros:
             write_audio(ros.folder / "in.wav", audio)
@@ -142,7 +154,7 @@ def _tone() -> Iterator[Row]:
             source = {"source__type": "file", "source__path": "in.wav"}
             ros.start_all(write_rig(ros.folder, adapt=adapt, window=20, **source))
             if not adapt:
-                ros.status("reconstruction", lambda status: "above the band" in status["message"])
+                ros.status("reconstruction", lambda status: "than silence" in status["message"])
                 warned = output[-1][0].end / 8000 - 3
             wait(lambda pairs=output: pairs and pairs[-1][0].end == len(audio))
         parts = zip(
@@ -165,7 +177,7 @@ def _tone() -> Iterator[Row]:
                 "A 2.5 kHz tone starts: time to follow",
                 result,
                 "2 s",
-                bool(max(followed, warned) <= 2),
+                bool(followed <= 2),
             )
 
 

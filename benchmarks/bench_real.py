@@ -35,9 +35,9 @@ def _learned(place: str, rooms: list[Room], least: float) -> Row:
         filters = [sfr_ros.design(*room[:2], window=20, scene=each) for each in (None, scene)]
         expected = 10 * np.log10(filters[1].expected_error(heard).mean())
         scores.append([*(true_error(fir, heard, truth) for fir in filters), expected])
-    paper, learned, expected = np.mean(scores, axis=0)
-    result = f"from {paper:.1f} to {learned:.1f} dB (expected {expected:.1f})"
-    return Row(f"Learning speech: {place}", result, f"{least} dB", bool(paper - learned > least))
+    default, learned, expected = np.mean(scores, axis=0)
+    result = f"from {default:.1f} to {learned:.1f} dB (expected {expected:.1f})"
+    return Row(f"Learning speech: {place}", result, f"{least} dB", bool(default - learned > least))
 
 
 def rows() -> Iterator[Row]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from sfr_ros.io.children import keep_dds_local, limit_blas_threads
 
 SECTIONS = (
+    "arrays",
     "design",
     "streaming",
     "relay",

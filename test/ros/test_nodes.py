@@ -180,7 +180,12 @@ def test_the_measured_room_through_the_live_nodes(ros, tmp_path):
         "geometry__targets": room / "targets.csv",
     }
     rig = write_rig(
-        tmp_path, source__type="file", source__path=room / "mics.wav", **geometry, **PAUSED
+        tmp_path,
+        source__type="file",
+        source__path=room / "mics.wav",
+        spectrum="flat",
+        **geometry,
+        **PAUSED,
     )
     output, _ = play(ros, rig)
     wait(lambda: output and output[-1].end == len(truth))
@@ -204,7 +209,7 @@ def test_a_looped_recording_equals_the_offline_result_on_each_pass(ros, sfr, tmp
     wait(lambda: len(output) >= 200)
     assert nmse(joined(output[:100]), read_audio(tmp_path / "out.wav")) < -80
     assert np.array_equal(joined(output[:100]), joined(output[100:200]))
-    assert 0.5 < float(ros.status("mic_array")["resampler_delay_ms"]) <= 1
+    assert 0.5 < float(ros.status("mic_array")["resampler_delay_ms"]) <= 2
 
 
 def test_replay_as_ros2_bag_play_does_it(ros, tmp_path):

@@ -35,7 +35,8 @@ def test_the_nodes_give_what_the_command_gives(ros, sfr, tmp_path, make):
     assert sfr("reconstruct", rig, path, "-o", tmp_path / "out.wav")[0] == 0
     offline, output = read_audio(tmp_path / "out.wav"), ros.listen("pressure")
     ros.start_all(rig)
-    ros.play_from_pause("reconstruction", "selection")
+    ros.status("selection", lambda status: status["filter"] != "0")
+    ros.play_from_pause("reconstruction")
     wait(lambda: output and output[-1].first + len(output[-1].audio) == len(offline), "the end")
     # Blocks are marked from when a microphone is found to have failed until the new filter comes.
     since = max((index + 1 for index, block in enumerate(output) if not block.trusted), default=0)

@@ -43,7 +43,9 @@ def measured_sphere(body):
     )
     heard = Room(points[chosen], None, responses).play(sound, 20)[0]
     targets = [[0, 0, 0], [0, 0, 0.08], [0, 0, -0.08]]
-    fir = sfr_ros.design(points[chosen], targets, window=20, body=body, incident=True)
+    fir = sfr_ros.design(
+        points[chosen], targets, window=20, body=body, incident=True, spectrum="flat"
+    )
     output = fir.stream().process(heard)[1000:]
     return nmse(output[:, 1:], output[:, [0, 0]])
 

@@ -7,7 +7,10 @@ import sfr_ros
 
 
 def score(audio, truth, scene=None, microphones=RING, targets=TARGETS, start=16000, **settings):
-    fir = sfr_ros.design(microphones, targets, scene=scene, **{"window": 20, **settings})
+    """With no scene, this is the paper's filter."""
+    fir = sfr_ros.design(
+        microphones, targets, scene=scene, **{"window": 20, "spectrum": "flat", **settings}
+    )
     ahead = np.roll(truth, -fir.horizon, axis=0)
     return nmse(fir.stream().process(audio)[start:-200], ahead[start:-200])
 

@@ -70,8 +70,11 @@ class FieldBound:
 
     def disagreement(self, cross: np.ndarray) -> Disagreement:
         """Judge (F, M, M) cross-spectra."""
-        left = np.sum((self.residuals @ cross.real) * self.residuals, axis=2)
-        return self.of_powers(np.einsum("fmm->fm", cross).real, left)
+        return self.of_powers(np.einsum("fmm->fm", cross).real, self.residual_power(cross))
+
+    def residual_power(self, cross: np.ndarray) -> np.ndarray:
+        """Return the (F, M) power of the residuals."""
+        return np.sum((self.residuals @ cross.real) * self.residuals, axis=2)
 
     def pooled(self, by_bin: np.ndarray) -> np.ndarray:
         """Return the sums over each band of an array whose first axis is the bins."""

@@ -115,7 +115,7 @@ def make_problem(
 
 def with_flat_spectrum(problem: Problem) -> Problem:
     """Return the same problem under the paper's model."""
-    values = vars(problem) | {"spectrum": "flat"}
+    values: dict[str, Any] = vars(problem) | {"spectrum": "flat"}
     longest_lag = problem.window - 1 + abs(problem.horizon)
     sphere = _quadrature(problem.microphones, problem.targets, longest_lag, values)
     return Problem(**values | sphere)

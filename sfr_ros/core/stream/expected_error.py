@@ -10,6 +10,7 @@ from sfr_ros.core.channels.disagreement import MAX_MICROPHONES, field_bound
 from sfr_ros.core.channels.doubt import trusted_part
 from sfr_ros.core.channels.findings import Fault, Finding, failed_channels
 from sfr_ros.core.channels.waveform import find_failures
+from sfr_ros.core.fft import in_band
 from sfr_ros.core.model.acoustics import Acoustics, error_frequencies
 from sfr_ros.core.model.array import Array
 from sfr_ros.core.model.spectra import adjoint, hann, stft
@@ -103,7 +104,8 @@ class ErrorMeter:
         sums = sums.of_microphones([on_channel[m] for m in working])
         if len(working) <= MAX_MICROPHONES:
             bound = field_bound(self._array.only(working), self._frequencies)
-            sums = sums.through(*trusted_part(sums.among_microphones, bound))
+            inside = in_band(self._frequencies, self._array.band)
+            sums = sums.through(*trusted_part(sums.among_microphones, bound, inside))
         return self.model.forecast(sums, working)
 
     def measure_by_second(

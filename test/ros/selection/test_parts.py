@@ -5,8 +5,8 @@ import queue
 import pytest
 from helpers import RING, TARGETS, write_rig
 
+from sfr_ros.core.analysis.input_monitor import InputMonitor
 from sfr_ros.core.block import Block
-from sfr_ros.io.messages.clouds import CloudEncoder
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.ros.runtime.health import ERROR, Health
@@ -14,7 +14,6 @@ from sfr_ros.ros.runtime.overrides import ParameterOverrides, Restoring
 from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.adapting import Adapting
 from sfr_ros.ros.selection.designing import Designing
-from sfr_ros.ros.selection.input_monitor import InputMonitor
 from sfr_ros.study.runs import room_run
 
 
@@ -53,7 +52,7 @@ def test_a_scene_is_adopted_only_while_it_holds(worker, health, tmp_path, change
         [],
     )
     heard = room_run(0, 0, 12000, targets=TARGETS).heard()
-    listening.hear(CloudEncoder().encode(Block(heard, 8000, 0, positions=RING)))
+    listening.hear(Block(heard, 8000, 0, positions=RING))
     adapting = Adapting(worker, health, listening, scenes.append)
     adapting.follow(rig)
     adapting.poll(rig.problem(), ())
