@@ -138,7 +138,11 @@ def _office(index: int) -> Score:
         rooms[0].microphones, ears, loudspeakers=places, paths=measured(setup.paths[:, :11])
     )
     learned, audio = _halves(setup, index)
-    return _score(sfr_ros.design_controller(fir, learned[:, :11], learned[:, 11:12]), setup, audio)
+    return _score(
+        sfr_ros.design_controller(fir, learned[:, :11], learned[:, 11:12], motion=(0, 0)),
+        setup,
+        audio,
+    )
 
 
 def _fxlms(index: int) -> Score:

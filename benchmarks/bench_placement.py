@@ -158,7 +158,9 @@ def _mismatched(rig: Rig, rng: np.random.Generator) -> np.ndarray:
     fir = sfr_ros.design(rig.microphones, rig.targets, body="head", **given)
     rehearsal = Rehearsal(built)
     array, upstream = np.hsplit(np.vstack(list(rehearsal.listen(8))) * gains, [count])
-    controller = sfr_ros.design_controller(fir, array, upstream, paths.to_upstream, window=0)
+    controller = sfr_ros.design_controller(
+        fir, array, upstream, paths.to_upstream, window=0, motion=(0, 0)
+    )
     # The simulation's microphones are exact, so their gains go into the controller.
     loop = controller.loop
     loop = loop._replace(

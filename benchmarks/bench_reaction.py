@@ -168,10 +168,10 @@ def _tone() -> Iterator[Row]:
             result += f"within 3 dB of it after {settled} s"
             yield Row("The same with `adapt`: the true error", result)
         else:
-            near = (
-                b for b, _ in output if 10 * np.log10(b.expected_error.mean()) > errors.mean() - 3
-            )
-            followed = next(near).end / 8000 - 3
+            too_good = [
+                b for b, _ in output if 10 * np.log10(b.expected_error.mean()) < errors.mean() - 3
+            ]
+            followed = too_good[-1].end / 8000 - 3
             result = f"field {followed:.1f} s, warning {warned:.1f} s"
             yield Row(
                 "A 2.5 kHz tone starts: time to follow",

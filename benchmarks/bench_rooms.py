@@ -80,7 +80,9 @@ def designer(is_large: bool = False) -> Callable[[int], object]:
     given = {"body": "head", "loudspeakers": rig.loudspeakers, "paths": paths[:, :count]}
     fir = sfr_ros.design(rig.microphones, EARS, **given)
     others = (upstream, paths[:, count:]) if upstream.size else ()
-    return lambda window: sfr_ros.design_controller(fir, array, *others, window=window)
+    return lambda window: sfr_ros.design_controller(
+        fir, array, *others, window=window, motion=(0, 0)
+    )
 
 
 def _speed() -> Iterator[Row]:

@@ -144,7 +144,7 @@ def place(
         candidates,
         targets,
         count,
-        parse_motion(motion, "motion"),
+        parse_motion(motion, "motion").followed,
         sample_rate=sample_rate,
         window=window,
         band=band,
@@ -229,8 +229,8 @@ def design_controller(
 ) -> Controller:
     """Design the causal filter from the sensors to the drives that makes the targets quietest.
 
-    Where there is nothing to gain, the controller is silent, with a ``UserWarning``. Another names
-    each sensor that is left out.
+    Where there is nothing to gain, or the channels do not fit the geometry, the controller is
+    silent, with a ``UserWarning``. Another names each sensor that is left out.
 
     Args:
         f: a filter with loudspeakers, designed or trained.
@@ -242,16 +242,15 @@ def design_controller(
         limit: the drive never passes this, in full scale.
         motion: how many metres the targets may shift together, and how many degrees they may turn
             about their centre. The controller's stream then follows them, through ``move``.
+            Any controller is safe within 5 cm and 45°, unless (0, 0) says that they are fixed.
 
     Raises:
         SfrError: for an argument that cannot be used, with the reason.
     """
-    checked_motion = parse_motion(motion, "motion")
+    movement = parse_motion(motion, "motion")
     study = Study(f, recording, upstream, upstream_paths, window, limit)
     trial = study.chosen()
-    controller, silence, caution, _ = design_for_motion(
-        trial.problem, trial.forecast, checked_motion
-    )
+    controller, silence, caution, _ = design_for_motion(trial.problem, trial.forecast, movement)
     for text in filter(None, [*study.cautions, silence, caution]):
         warnings.warn(text, stacklevel=2)
     return controller

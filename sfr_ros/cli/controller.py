@@ -34,6 +34,10 @@ from sfr_ros.plots.controller import plot_forecast
 _PLAYING = 3e-4
 #: An error of twice the gain covers every phase.
 _LARGEST_ERROR = 2.0
+_SAFE_FOR_LEANING = (
+    "It is safe for a head that leans 5 cm and turns 45°. Targets that cannot move would get up to "
+    "{:.1f} dB, with geometry.motion set to [0, 0]."
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -63,11 +67,13 @@ def run(arguments: argparse.Namespace) -> None:
     if origin.codec_rate and fir.loudspeakers:
         fir, to_upstream = _with_resamplers(fir, to_upstream, origin.codec_rate)
     study = Study(fir, heard, frames.upstream_audio, to_upstream, *settings)
+    if study.wiring_faults:
+        raise SfrError(f"{study.wiring_faults} Nothing was written.")
     study.note_clipping(clipped_upstream(rig, recording, len(heard) / rig.sample_rate))
     trial = study.chosen()
     if rig.motion:
         print("Designing for every pose, which takes some tens of designs.", file=sys.stderr)
-    controller, silence, caution, _ = design_for_motion(trial.problem, trial.forecast, rig.motion)
+    controller, silence, caution, _ = design_for_motion(trial.problem, trial.forecast, rig.movement)
     for text in filter(None, [origin.caution, *study.cautions, silence, caution]):
         LOG.warning("%s", text)
     if arguments.plot:
@@ -89,13 +95,15 @@ def run(arguments: argparse.Namespace) -> None:
         print(json.dumps(report))
         return
     print(f"Forecast for each target: {describe_forecast(controller)}.")
+    if rig.movement.safe and not (rig.motion or silence):
+        print(_SAFE_FOR_LEANING.format(trial.quiet))
     if not study.window:
         print(f"Chose a window of {len(controller.taps)} samples.")
     if tolerance is not None:
         print(_stability(tolerance))
     if len(ranking.order) > 1:
         print(_usefulness(ranking))
-    if advice and controller.tracking:
+    if advice and rig.movement.safe:
         print("This advice was tried on a head that keeps still:")
     for text in advice:
         print(text)

@@ -16,7 +16,7 @@ from sfr_ros.cli.measuring.separate import import_responses, measure_with_stimul
 from sfr_ros.core.analysis.paths import Measurement
 from sfr_ros.core.analysis.plausibility import hold_against_geometry, lacks_round_trip
 from sfr_ros.core.atomic import PathLike
-from sfr_ros.core.channels.findings import name_channels
+from sfr_ros.core.channels.findings import describe_finding, name_channels
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.loudspeakers import Paths
@@ -34,6 +34,10 @@ _SILENT_REFERENCE = 1e-3
 _UNRELATED = 10.0
 #: A fit to a sensor's own noise leaves more than this share of it.
 _HEARS_NOTHING = 0.8
+_EMPTY_SEAT = (
+    "The paths show no body: the seat was empty. They are saved as that, and the body is added by "
+    "the model. For better ones, measure with the head in its place."
+)
 _CABLE = (
     "These paths lack the card's round trip, as when the drive comes back by a loopback cable. The "
     "nodes measure it and make up for it, but 'sfr controller' and an export cannot. For those, "
@@ -85,16 +89,26 @@ def save_paths(rig: Rig, measured: Measured, path: PathLike) -> Paths:
     if found.refusal:
         raise SfrError(f"{found.refusal} Nothing was written.")
     responses = found.responses[:, : len(rig.microphones)]
+    propagation = rig.propagation
     judged = hold_against_geometry(
-        responses, rig.microphones, rig.loudspeakers, rig.propagation, rig.sample_rate
+        responses, rig.microphones, rig.loudspeakers, propagation, rig.sample_rate
     )
-    for text in (*found.cautions, *judged.cautions):
+    sources = rig.channel_map or range(len(rig.microphones))
+    if judged.microphone_faults:
+        faults = " ".join(
+            describe_finding(each, rig.channel_map) for each in judged.microphone_faults
+        )
+        raise SfrError(f"{faults} Nothing was written.")
+    for text in found.cautions:
         LOG.warning("%s", text)
+    if judged.propagation is not propagation:
+        LOG.warning(_EMPTY_SEAT)
+    for text in judged.loudspeaker_faults:
+        LOG.warning("%s Until then no controller plays.", text)
     origin, points = measured.origin, (rig.microphones, rig.loudspeakers)
     if lacks_round_trip(responses, *points, rig.speed_of_sound, rig.sample_rate):
         origin = origin._replace(lacks_round_trip=True)
         LOG.warning(_CABLE)
-    sources = rig.channel_map or range(len(rig.microphones))
     for dead in judged.dead:
         LOG.warning(
             "%s is dead. Check its wiring and 'channels'.",

@@ -124,7 +124,7 @@ def rehearse(rig: Rig, duration: float) -> Rehearsed:
         study = Study(fir, array, upstream, paths.to_upstream, *settings)
         trial = study.chosen()
         controller, silence, caution, _ = design_for_motion(
-            trial.problem, trial.forecast, rig.motion
+            trial.problem, trial.forecast, rig.movement
         )
         bar.update(_STEP_SECONDS)
         sound = _collect(rehearsal.play(controller, played), bar, rig.sample_rate)
@@ -139,7 +139,7 @@ def _describe_head(rig: Rig, is_tracked: bool) -> str:
         return "which kept still"
     if is_tracked:
         return f"which moved, with a tracker {1e3 * rig.simulation.tracker_delay:.0f} ms late"
-    return "which moved, untracked" if rig.motion else "which moved, with no geometry.motion"
+    return "which moved, untracked"
 
 
 def _collect(blocks: Iterator[np.ndarray], bar: Any, sample_rate: float) -> np.ndarray:

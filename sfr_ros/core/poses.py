@@ -21,8 +21,24 @@ class Motion(NamedTuple):
     degrees: float
 
 
-def parse_motion(value: Any, name: str = "geometry.motion") -> Motion | None:
-    """Check [metres, degrees]. Nothing, or two zeros, is a range of one pose, and gives None."""
+#: People lean and turn this far in a seat, whatever the rig says.
+LEANING = Motion(0.05, 45.0)
+
+
+class Movement(NamedTuple):
+    """What ``geometry.motion`` says of the targets. With neither range, they are fixed.
+
+    Attributes:
+        followed: the range within which a controller follows their poses.
+        safe: the range within which it makes no target much louder, even with no tracker.
+    """
+
+    followed: Motion | None
+    safe: Motion | None
+
+
+def parse_motion(value: Any, name: str = "geometry.motion") -> Movement:
+    """Check [metres, degrees]. Only two zeros say that the targets are fixed."""
     numbers = () if value is None else Setting(name, NUMBERS).parse(value)
     if len(numbers) not in (0, 2) or not all(
         0 <= number <= most for number, most in zip(numbers, WIDEST_MOTION, strict=False)
@@ -32,7 +48,11 @@ def parse_motion(value: Any, name: str = "geometry.motion") -> Motion | None:
             f"{name} must be [metres, degrees], up to {metres:g} m and {degrees:g}°, such as "
             f"[0.05, 45], not {excerpt(value)}."
         )
-    return Motion(*numbers) if any(numbers) else None
+    if not numbers:
+        return Movement(None, LEANING)
+    if not any(numbers):
+        return Movement(None, None)
+    return Movement(Motion(*numbers), Motion(*map(max, numbers, LEANING)))
 
 
 def turning_axes(home: np.ndarray) -> np.ndarray:

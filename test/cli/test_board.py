@@ -64,7 +64,7 @@ def as_the_nodes_do(setup, learned):
     array, upstream = np.hsplit(np.vstack(parts), [8])
     rig = {"body": "head", "loudspeakers": board.SPEAKERS, "paths": paths[:, :8]}
     fir = sfr_ros.design(board.HEADREST, board.EARS, **rig)
-    return sfr_ros.design_controller(fir, array, upstream, paths[:, 8:])
+    return sfr_ros.design_controller(fir, array, upstream, paths[:, 8:], motion=(0, 0))
 
 
 def score(ears, audio):

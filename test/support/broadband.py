@@ -70,7 +70,8 @@ def headrest(seed, upstream=1, machines=1, shift=0.0):
 
 
 def design(setup, audio, fir=None, **settings):
-    """Measure the paths, and design on this audio."""
+    """Measure the paths, and design on this audio. By default the ears are fixed."""
+    settings = {"motion": (0, 0)} | settings
     paths, count = measured(setup.paths[:, : setup.sensors]), setup.microphones
     fir = fir or sfr_ros.design(
         HEADREST, EARS, body="head", loudspeakers=SPEAKERS, paths=paths[:, :count]

@@ -17,7 +17,7 @@ import sfr_ros
 from sfr_ros.core.control.broadband.designing import Study
 from sfr_ros.core.control.broadband.range_design import design_for_motion
 from sfr_ros.core.geometry import distances
-from sfr_ros.core.poses import Motion, posed, random_poses
+from sfr_ros.core.poses import LEANING, parse_motion, posed, random_poses
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.sources.simulated.moving_head import MovingSimulation
 
@@ -98,7 +98,9 @@ class MovingRig:
 
     def __init__(self, rig, motion=(0.05, 45), window=256):
         self.rng = np.random.default_rng([rig.simulation.seed, 31])
-        self.rig, self.motion, self._window = rig, Motion(*motion), window
+        self.rig, self._motion, self._window = rig, motion, window
+        #: The range within which the head leans.
+        self.motion = parse_motion(motion).safe or LEANING
         simulation = MovingSimulation(rig)
         self.learned = moving_noise(simulation, rig, 0, LEARNED)
         self._play(simulation)
@@ -142,12 +144,14 @@ class MovingRig:
     @cached_property
     def controller(self):
         inputs = self._design_inputs
-        return sfr_ros.design_controller(*inputs, window=self._window, motion=self.motion)
+        return sfr_ros.design_controller(*inputs, window=self._window, motion=self._motion)
 
     def interim(self):
         """What ``control`` plays while the range is being designed."""
         trial = Study(*self._design_inputs, self._window, 0.5).chosen()
-        return design_for_motion(trial.problem, trial.forecast, self.motion, True).controller
+        return design_for_motion(
+            trial.problem, trial.forecast, parse_motion(self._motion), True
+        ).controller
 
 
 def _nearest_lean(rig, motion, loudspeaker):

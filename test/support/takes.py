@@ -85,7 +85,9 @@ def warnings_of_a_healthy_rig(seed):
     return [
         *found.cautions,
         *filter(None, [found.refusal]),
-        *judged.cautions,
+        *judged.microphone_faults,
+        *judged.loudspeaker_faults,
+        *["the seat was empty"] * (judged.propagation is not air),
         *judged.dead,
         *cautions,
     ]

@@ -4,11 +4,14 @@ Only the direct sound is compared, and at each frequency only its pattern across
 So neither the room, the card's delay nor a loudspeaker's own response matters.
 """
 
+from collections.abc import Iterator, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from sfr_ros.core.channels.findings import Fault, Finding
 from sfr_ros.core.geometry import distances
 from sfr_ros.core.model.propagation import OpenAir, Propagation
 
@@ -30,7 +33,10 @@ _SURVEY_MISFIT = 0.01
 _LEAKS = np.array([-1, -0.7, -0.5, -0.3, 0.3, 0.5, 0.7, 1, 1.5])
 #: The seat was empty if open air leaves under this share of the body's misfit.
 _EMPTY_BELOW = 0.7
+#: It takes this many microphones to show a body, or a mixture of loudspeakers.
 _LEAST_MICROPHONES = 3
+#: The wiring of the microphones is searched up to this many exchanges and inversions.
+_MOST_CHANGES = 4
 #: The sound has arrived at the first lag with this share of the strongest one's energy.
 _ARRIVED = 0.5
 #: No card's converters take less than this many seconds, there and back.
@@ -38,11 +44,12 @@ _SHORTEST_ROUND_TRIP = 0.0004
 
 
 class Plausibility(NamedTuple):
-    """Sentences on what is wrong, the dead microphones, and what stood among them."""
+    """The dead microphones, what stood among the microphones, and what is miswired."""
 
-    cautions: list[str]
     dead: list[int]
     propagation: Propagation
+    microphone_faults: Sequence[Finding] = ()
+    loudspeaker_faults: Sequence[str] = ()
 
 
 def hold_against_geometry(
@@ -58,16 +65,16 @@ def hold_against_geometry(
     dead = np.flatnonzero(energy.sum(axis=1) <= _DEAD * np.median(energy.sum(axis=1))).tolist()
     working = [m for m in range(len(microphones)) if m not in dead]
     all_heard = energy.sum(axis=0).min() > _DEAD * energy.sum(axis=0).max()
-    if len(working) < _LEAST_MICROPHONES or not all_heard:
-        return Plausibility([], dead, propagation)
+    if len(working) < 2 or not all_heard:
+        return Plausibility(dead, propagation)
     points = microphones[working]
     hertz = np.linspace(_BAND[0], min(_BAND[1], 0.4 * sample_rate), _FREQUENCIES)
     crossing = np.ptp(distances(points, loudspeakers), axis=0) / propagation.speed_of_sound
     measured = _direct_sound(responses[:, working], crossing, hertz, sample_rate)
 
-    cautions = []
     models = _models(propagation, points, loudspeakers, hertz)
-    if not isinstance(propagation, OpenAir):
+    is_array = len(working) >= _LEAST_MICROPHONES
+    if is_array and not isinstance(propagation, OpenAir):
         in_open_air = _models(propagation.open_air, points, loudspeakers, hertz)
         with_body, without = (
             _misfits(measured, each).min(axis=1).mean() for each in (models, in_open_air)
@@ -75,12 +82,13 @@ def hold_against_geometry(
         if without < min(_EMPTY_BELOW * with_body, _GOOD_FIT):
             propagation = propagation.open_air
             models = in_open_air
-            cautions.append(
-                "The paths show no body: the seat was empty. They are saved as that, and the body "
-                "is added by the model. For better ones, measure with the head in its place."
-            )
-    cautions += _swapped(_misfits(measured, models)) or _mixed(measured, models)
-    return Plausibility(cautions, dead, propagation)
+    # On a symmetric rig, swapped loudspeakers are the plainer cause of what many plugs could be.
+    if swapped := _swapped(_misfits(measured, models)):
+        return Plausibility(dead, propagation, loudspeaker_faults=swapped)
+    if miswired := _miswired(measured, models, working, len(microphones)):
+        return Plausibility(dead, propagation, microphone_faults=miswired)
+    mixed = _mixed(measured, models) if is_array else []
+    return Plausibility(dead, propagation, loudspeaker_faults=mixed)
 
 
 def lacks_round_trip(
@@ -143,6 +151,47 @@ def _swapped(misfits: np.ndarray) -> list[str]:
         f"Loudspeakers {' and '.join(map(str, moved))} seem swapped. Exchange their cables, or "
         f"list geometry.loudspeakers in this order, which fits: {order.tolist()}"
     ]
+
+
+def _miswired(
+    measured: np.ndarray, models: np.ndarray, working: list[int], microphones: int
+) -> list[Finding]:
+    """Exchange two channels or invert one for as long as that helps, and say if it mends them."""
+    models, count = _unit(models), len(working)
+
+    def misfit(wiring: np.ndarray) -> float:
+        """A ``wiring`` is each microphone's channel, counting from 1, and negative if inverted."""
+        rewired = np.sign(wiring) * measured[..., np.abs(wiring) - 1]
+        explained = np.abs(np.einsum("lfm,lsfm->lsf", rewired.conj(), models)) ** 2
+        return float(1 - explained.mean(axis=2).max(axis=1).mean())
+
+    wiring = np.arange(1, count + 1)
+    first = left = misfit(wiring)
+    for _ in range(_MOST_CHANGES if first > _SURVEY_MISFIT else 0):
+        best = min(_one_change_from(wiring), key=misfit)
+        if misfit(best) + _SURVEY_MISFIT > left:
+            break
+        wiring, left = best, misfit(best)
+    if not _is_far_better(left, first):
+        return []
+    order = np.arange(microphones)
+    order[working] = order[working][np.abs(wiring) - 1]
+    moved = np.flatnonzero(order != np.arange(microphones)).tolist()
+    inverted = sorted(order[working][wiring < 0].tolist())
+    found = [
+        Finding(Fault.ORDER, tuple(moved), order=tuple(order.tolist())),
+        Finding(Fault.INVERTED, tuple(inverted)),
+    ]
+    return [finding for finding in found if finding.channels]
+
+
+def _one_change_from(wiring: np.ndarray) -> Iterator[np.ndarray]:
+    for one, other in combinations(range(len(wiring)), 2):
+        changed = wiring.copy()
+        changed[[one, other]] = wiring[[other, one]]
+        yield changed
+    for one in range(len(wiring)):
+        yield np.where(np.arange(len(wiring)) == one, -wiring, wiring)
 
 
 def _mixed(measured: np.ndarray, models: np.ndarray) -> list[str]:

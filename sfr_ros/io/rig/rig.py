@@ -16,7 +16,7 @@ from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.core.model.propagation import Propagation
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.core.model.sphere import propagation_for
-from sfr_ros.core.poses import Motion, parse_motion
+from sfr_ros.core.poses import Motion, Movement, parse_motion
 from sfr_ros.core.settings import (
     DESIGN_SETTINGS,
     NUMBERS,
@@ -146,9 +146,14 @@ class Rig(RigSettings):
         return "sensitivity" in self._given
 
     @property
-    def motion(self) -> Motion | None:
-        """The range of the targets' poses, unless they keep still."""
+    def movement(self) -> Movement:
+        """How the targets may move."""
         return parse_motion(self.geometry.motion)
+
+    @property
+    def motion(self) -> Motion | None:
+        """The range within which a controller follows the targets' poses, if there is one."""
+        return self.movement.followed
 
     @property
     def awaits_targets(self) -> bool:

@@ -37,7 +37,8 @@ class _Geometry(Settings):
     motion = Setting(
         "geometry.motion", NUMBERS, "",
         "`[metres, degrees]`: how far the targets may shift together, and turn about their centre. "
-        "A broadband controller is designed for that whole range.")
+        "A broadband controller follows poses within that range. It is safe within 5 cm and 45° "
+        "at least, unless `[0, 0]` says that the targets are fixed.")
 
 
 class _Shared(Settings):

@@ -90,9 +90,7 @@ class BroadbandControl:
             self._paths = None
             self._obstacle = str(error)
         if self._paths and self._hears_frames:
-            wanted = Wanted(
-                self._paths, settings.window, settings.limit, motion=self._node.rig.motion
-            )
+            wanted = Wanted(self._paths, settings.window, settings.limit, self._node.rig.movement)
             self._redesigning.review(wanted, self._seconds)
         self._command()
 

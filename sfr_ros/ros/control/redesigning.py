@@ -10,7 +10,7 @@ import numpy as np
 from sfr_ros.core.control.broadband.noise_model import DesignedController, NoiseModel, holds_for
 from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
 from sfr_ros.core.control.broadband.sensor_faults import JUDGED_SECONDS, SensorMonitor
-from sfr_ros.core.poses import Motion
+from sfr_ros.core.poses import Motion, Movement
 from sfr_ros.core.stream.recent_frames import RecentFrames
 from sfr_ros.ros.control import quiet_monitor
 from sfr_ros.ros.control.quiet_monitor import QuietMonitor, QuietVerdict
@@ -42,8 +42,13 @@ class Wanted(NamedTuple):
     paths: SecondaryPaths
     window: int
     limit: float
+    movement: Movement
     left_out: frozenset[int] = frozenset()
-    motion: Motion | None = None
+
+    @property
+    def motion(self) -> Motion | None:
+        """The range within which it follows poses, if any."""
+        return self.movement.followed
 
 
 class _Learned(NamedTuple):
@@ -86,7 +91,9 @@ class Redesigning:
         # Whether it was learned from enough audio to be worth the design of a range.
         self._is_model_final = False
         self._learned = _Learned()
-        self._is_learning = self._is_designing_range = False
+        self._is_learning = False
+        # The model from which the planner is designing a range.
+        self._range_model: NoiseModel | None = None
         self._range_failed_for: Wanted | None = None
         self._now = 0.0
         self._was_paused = False
@@ -174,6 +181,11 @@ class Redesigning:
         self._planner.close()
 
     @property
+    def _is_designing_range(self) -> bool:
+        """Whether a range is on its way that will be of use."""
+        return self._model is not None and self._range_model is self._model
+
+    @property
     def _awaits_interim(self) -> bool:
         """It may take longer than learning does, and each new model would make it stale."""
         return bool(self._wanted and self._wanted.motion) and self._asked_at < math.inf
@@ -221,7 +233,7 @@ class Redesigning:
         earlier = self._learned.wanted
         if (
             earlier is None
-            or earlier._replace(motion=wanted.motion)[1:] != wanted[1:]
+            or earlier._replace(movement=wanted.movement)[1:] != wanted[1:]
             or not holds_for(earlier.paths, wanted.paths)
         ):
             return 0.0
@@ -263,23 +275,23 @@ class Redesigning:
         if model and wanted:
             self._asked_at = min(self._asked_at, self._now)
             done = partial(self._on_plan, model, wanted)
-            job = model, wanted.paths, wanted.limit, wanted.motion
-            self._planner.submit("interim_plan", job, done, urgent=self._is_designing_range)
-            self._is_designing_range = False
+            job = model, wanted.paths, wanted.limit, wanted.movement
+            self._planner.submit("interim_plan", job, done, urgent=self._range_model is not None)
+            self._range_model = None
 
     def _ask_for_range(self) -> None:
         model, wanted = self._model, self._wanted
         if model and wanted and wanted.motion and self._is_model_final:
-            job = model, wanted.paths, wanted.limit, wanted.motion
+            job = model, wanted.paths, wanted.limit, wanted.movement
             done = partial(self._on_range, model, wanted)
-            self._planner.submit("plan", job, done, urgent=self._is_designing_range)
-            self._is_designing_range = True
+            self._planner.submit("plan", job, done, urgent=self._range_model is not None)
+            self._range_model = model
 
     def _on_range(
         self, model: NoiseModel, wanted: Wanted, plan: DesignedController | None, error: str | None
     ) -> None:
         if model is self._model and self._wanted and _same(wanted, self._wanted):
-            self._is_designing_range = False
+            self._range_model = None
             self._take_plan(plan, error)
             self._range_failed_for = None if self.plan else wanted
 

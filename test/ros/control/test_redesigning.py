@@ -10,7 +10,7 @@ from real_sound import machine
 import sfr_ros
 from sfr_ros.core.block import Block
 from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
-from sfr_ros.core.poses import Motion
+from sfr_ros.core.poses import parse_motion
 from sfr_ros.core.stream.streaming import dense_stream
 from sfr_ros.io.stored.controller_file import decode_controller
 from sfr_ros.ros.control.jobs import Jobs
@@ -54,7 +54,7 @@ def secondary_paths(setup):
 
 def follow(setup, noise):
     """Return the sound at the ears, and the reason for any silence at each time in seconds."""
-    wanted = Wanted(secondary_paths(setup), 256, 0.5)
+    wanted = Wanted(secondary_paths(setup), 256, 0.5, parse_motion((0, 0)))
     streams, reasons = [], {}
     designs = Redesigning(
         AtOnce(), AtOnce(), lambda plan: streams.append(decode_controller(plan.content).stream())
@@ -95,9 +95,9 @@ def first_plans(count, seconds, moves_from):
     """Run a slow planner until it has given these plans. The range is wanted from that second."""
     setup = headrest(3)
     noise = setup.play(np.concatenate([machine(seed) for seed in range(seconds // 4 + 1)]))
-    still = Wanted(secondary_paths(setup), 64, 0.5)
+    still = Wanted(secondary_paths(setup), 64, 0.5, parse_motion((0, 0)))
     # Another limit has the noise learned again at once.
-    moving = still._replace(limit=0.4, motion=Motion(0.05, 45.0))
+    moving = still._replace(limit=0.4, movement=parse_motion((0.05, 45)))
     planner, plans = Slow(6), []
     designs = Redesigning(AtOnce(), planner, plans.append)
     for second in range(seconds):

@@ -35,7 +35,9 @@ def designed():
     heard = simulation.noise(0, 24000)
     given = {"body": "head", "loudspeakers": RIG.loudspeakers, "paths": paths[:, :8]}
     fir = sfr_ros.design(RIG.microphones, RIG.targets, **given)
-    return fir, sfr_ros.design_controller(fir, heard[:, :8], heard[:, 8:], paths[:, 8:])
+    return fir, sfr_ros.design_controller(
+        fir, heard[:, :8], heard[:, 8:], paths[:, 8:], motion=(0, 0)
+    )
 
 
 class Bench:

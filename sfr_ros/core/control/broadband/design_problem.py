@@ -12,7 +12,7 @@ from sfr_ros.core.control.broadband.estimate import Estimate, unfiltered_level
 from sfr_ros.core.control.broadband.fault_detector import FaultDetector, design_fault_detector
 from sfr_ros.core.control.broadband.fault_exposure import Exposure
 from sfr_ros.core.control.broadband.feedback_length import FeedbackCut
-from sfr_ros.core.control.broadband.plant import Penalties, Plant, Prediction
+from sfr_ros.core.control.broadband.plant import LEAST_EFFORT, Penalties, Plant, Prediction
 from sfr_ros.core.control.broadband.wiener import Statistics, response, through
 from sfr_ros.core.fft import in_band
 from sfr_ros.core.stream.filter import Filter
@@ -23,6 +23,10 @@ _MOST_LOSS_DB = 0.2
 _LEAST_PENALTIES = Penalties()
 
 NOTHING_TO_GAIN = "There is nothing to gain, so the controller stays silent."
+_AT_THE_LIMIT = (
+    "The noise is too loud for the loudspeakers to cancel within control.limit, so the controller "
+    "stays silent. Raise control.limit, or turn the amplifier up and measure the paths again."
+)
 UNGUARDED = (
     "The sensors cannot tell a faulty loudspeaker from the noise, so the controller stays silent. "
     "Add an upstream sensor, or put a microphone nearer to each loudspeaker."
@@ -45,7 +49,7 @@ class DesignProblem:
         limit: of its drive.
         penalties: of the design.
         near_taps: levelled taps from which the solver starts, if any.
-        has_moved: whether the targets are no longer those at which the noise was heard.
+        wiring_faults: sentences on how the channels do not fit the geometry. Then nothing plays.
     """
 
     filter: Filter
@@ -59,7 +63,7 @@ class DesignProblem:
     limit: float
     penalties: Penalties = _LEAST_PENALTIES
     near_taps: np.ndarray | None = None
-    has_moved: bool = False
+    wiring_faults: str = ""
 
     def moved(self, fir: Filter, feedback: np.ndarray, estimate: Estimate) -> "DesignProblem":
         """Return the problem for the same noise at other targets, with no need of the recording."""
@@ -68,7 +72,7 @@ class DesignProblem:
         among = self.heard.among_sensors
         heard = Statistics(among, from_sensors @ among, through(from_sensors, among))
         plant = make_plant(fir, feedback, self.scale, length)
-        moved = replace(self, filter=fir, feedback=feedback, estimate=estimate, has_moved=True)
+        moved = replace(self, filter=fir, feedback=feedback, estimate=estimate)
         return replace(moved, plant=plant, heard=heard)
 
     def spectra(self, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
@@ -91,28 +95,36 @@ class DesignProblem:
         return taps * (self.scale > 0)
 
     def controller(self, tried: Attenuation) -> tuple[Controller, str]:
-        """Return the controller, and why it is silent if it is. ``tried`` is a trial's forecast."""
-        if not is_worth_playing(tried.db):
-            return self.silent()
-        taps = self.solved()
+        """Return the controller for fixed targets, and why it is silent if it is.
+
+        ``tried`` is a trial's forecast.
+        """
+        if self.wiring_faults:
+            return self.silent(f"{self.wiring_faults} Until then the controller stays silent.")
+        if is_worth_playing(tried.db):
+            controller, silence = self.guarded(self.solved(), tried)
+            if silence or is_worth_playing(controller.expected_attenuation_db):
+                return controller, silence
+        return self.silent(_AT_THE_LIMIT if self._is_held_back_by_limit() else NOTHING_TO_GAIN)
+
+    def guarded(
+        self, taps: np.ndarray, tried: Attenuation, most_gain: float = 1.0
+    ) -> tuple[Controller, str]:
+        """Return a controller with these levelled taps, turned down until they bear any fault."""
         detector = design_fault_detector(self.plant, self.heard, taps)
         if detector is None:
             return self.silent(UNGUARDED)
         at_any_fault, when_late = self._safe_gains(taps, detector)
-        gain = min(at_any_fault, when_late)
+        gain = min(at_any_fault, when_late, most_gain)
         # A gain within the taps leaves the guard as quick as it is at full drive.
         taps = gain * taps
         if gain < 1 and at_any_fault == 1:
             # The guard has speed to spare, and the noise weighs more against a weaker drive.
             calmer = design_fault_detector(self.plant, self.heard, taps)
             detector = calmer if calmer and self.safe_gain(taps, calmer) == 1 else detector
-        forecast = tried
-        if self.has_moved or gain < 1:
-            # No design does better on new noise than on its own.
-            own = self.forecast(self.plant.predict(taps, self.heard))
-            forecast = Attenuation(*np.minimum(tried, own))
-        if not is_worth_playing(forecast.db):
-            return self.silent()
+        # No design does better on new noise than on its own.
+        own = self.forecast(self.plant.predict(taps, self.heard))
+        forecast = Attenuation(*np.minimum(tried, own))
         feedback = FeedbackCut(self.feedback, self.scale, self.plant, self.heard, taps).needed()
         return replace(self, feedback=feedback).assembled(taps, detector, forecast), ""
 
@@ -140,7 +152,7 @@ class DesignProblem:
         seat = Seat(fir.microphones, fir.targets, working, fir.sample_rate, fir.band)
         return design_bound(seat, fir.secondary_paths, self.heard, taps)
 
-    def silent(self, reason: str = NOTHING_TO_GAIN) -> tuple[Controller, str]:
+    def silent(self, reason: str) -> tuple[Controller, str]:
         """Return a controller that plays nothing, and the reason."""
         _, sensors, loudspeakers = self.feedback.shape
         taps = np.zeros((self.window, loudspeakers, sensors))
@@ -166,6 +178,13 @@ class DesignProblem:
         )
         points = fir.microphones, fir.targets, fir.loudspeakers.positions
         return Controller(*points, fir.sample_rate, fir.band, *forecast, loop, self.signature)
+
+    def _is_held_back_by_limit(self) -> bool:
+        """Whether a drive with no limit would pass this one, and would be worth playing."""
+        penalties = self.penalties._replace(effort=LEAST_EFFORT)
+        free = replace(self, limit=np.inf, penalties=penalties)
+        prediction = self.plant.predict(free.solved(), self.heard)
+        return prediction.peak > self.limit and is_worth_playing(free.forecast(prediction).db)
 
     def _safe_gains(self, taps: np.ndarray, detector: FaultDetector) -> tuple[float, float]:
         """Return the gain that bears a wrong gain or a swap, and the one that bears a delay."""

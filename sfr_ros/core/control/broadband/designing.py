@@ -26,6 +26,7 @@ from sfr_ros.core.control.broadband.sensor_faults import noise_signature
 from sfr_ros.core.control.broadband.trials import HeldOutAudio, Trial
 from sfr_ros.core.control.broadband.upstream import describe_clipping, useless_upstream
 from sfr_ros.core.control.broadband.wiener import statistics
+from sfr_ros.core.control.wiring import faults_of_noise, faults_of_paths
 from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.settings import ControllerSettings
 from sfr_ros.core.stream.filter import Filter
@@ -83,6 +84,10 @@ class Study:
         self.note_clipping(clipping_sensors(sensors[:, count:]))
         self._sensors = sensors
         self._sound = self._without_hum(sensors)
+        #: Sentences on how the channels do not fit the geometry, if they do not.
+        self.wiring_faults = " ".join(
+            faults_of_paths(fir) or faults_of_noise(fir, self._sound, self._working)
+        )
         self._scale = _scale(sensors, self._working, self.upstream, fir)
         self._signature = noise_signature(sensors * (self._scale > 0), fir.sample_rate, fir.band)
         self._listen()
@@ -179,7 +184,7 @@ class Study:
             heard = statistics(sensors, self._at_targets, length)
             check_loudspeakers_silent(plant, heard.among_sensors, self._working)
             fixed = fir, feedback, self._estimate, scale, plant, heard, self._signature
-            problem = DesignProblem(*fixed, window, self._limit)
+            problem = DesignProblem(*fixed, window, self._limit, wiring_faults=self.wiring_faults)
             self._spectra = problem, HeldOutAudio(sensors, self._at_targets, plant)
         return self._spectra
 

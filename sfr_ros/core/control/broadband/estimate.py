@@ -92,8 +92,11 @@ class Estimate(NamedTuple):
         return whole
 
     def moved(self, fir: Filter) -> "Estimate":
-        """Return the estimate of the same noise at this filter's targets."""
-        if fir.acoustics.measured:
+        """Return the estimate of the same noise at this filter's targets.
+
+        A trained filter knows only its own targets, so elsewhere the scene has to serve.
+        """
+        if fir.acoustics.measured and np.array_equal(fir.targets, self.filter.targets):
             return self._replace(filter=fir)
         moved = _looking_back(fir, self.working, self.scene)
         growth = moved.variance / (self.filter.variance + 1e-300)
@@ -126,18 +129,18 @@ def unfiltered_level(
 
 
 def estimate_noise(fir: Filter, recording: np.ndarray, working: list[int]) -> Estimate:
-    """Use a trained filter as it is. Otherwise learn this very noise's scene."""
-    scene = None
-    if fir.acoustics.measured:
+    """Learn this very noise's scene, and design for it. A trained filter is used as it is."""
+    is_trained = fir.acoustics.measured
+    if is_trained:
         working = list(range(len(fir.microphones)))
-    else:
-        scene = _learn(fir, recording[:, working], working)
+    scene = _learn(fir, recording[:, working], working)
+    if not is_trained:
         fir = _looking_back(fir, working, scene)
     found = steady_forecast(replace(fir, loudspeakers=None), recording[:, working])
     inside = in_band(found.frequencies, fir.band)
     share = found.error[inside].sum() / (found.pressure[inside].sum() + 1e-300)
     error = share * found.by_target / (found.by_target.mean() + 1e-300)
-    if scene:
+    if scene and not is_trained:
         share = _coherent_share(fir, recording[:, working])
         error *= np.interp(share, _COHERENT_SHARES, _ERROR_MADE)
     shape = np.stack([found.frequencies, found.error / (found.pressure + 1e-300)])

@@ -15,7 +15,7 @@ from sfr_ros.core.control.broadband.moving_targets import MovingTargets
 from sfr_ros.core.control.broadband.range_design import design_for_motion
 from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
 from sfr_ros.core.model.loudspeakers import same_paths
-from sfr_ros.core.poses import Motion
+from sfr_ros.core.poses import Movement
 from sfr_ros.core.stream.filter import digest
 
 #: What was learned of the noise serves targets that have moved up to this many metres since.
@@ -84,7 +84,7 @@ def plan(
     model: NoiseModel,
     paths: SecondaryPaths,
     limit: float,
-    motion: Motion | None = None,
+    movement: Movement,
     is_interim: bool = False,
 ) -> DesignedController:
     """Design the controller for the targets of ``paths``, on the noise of the model."""
@@ -93,7 +93,7 @@ def plan(
         met = paths.with_measured_delay()
         problem = problem.moved(met.filter, met.to_sensors, problem.estimate.moved(met.filter))
     controller, silence, caution, moving = design_for_motion(
-        problem, model.forecast, motion, is_interim
+        problem, model.forecast, movement, is_interim
     )
     forecast = Attenuation(controller.expected_attenuation_db, controller.expected_attenuation_dba)
     db, dba = controller.expected_tracked_db, controller.expected_tracked_dba

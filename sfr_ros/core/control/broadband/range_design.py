@@ -21,7 +21,7 @@ from sfr_ros.core.control.broadband.tracking import CHANGES, Tracking
 from sfr_ros.core.control.broadband.worst_poses import WorstPoses
 from sfr_ros.core.control.broadband.wrong_poses import Controllers, GainLimits, untracked_gain
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.poses import Motion, random_poses
+from sfr_ros.core.poses import Motion, Movement, random_poses
 from sfr_ros.core.stream.streaming import padded_alike
 
 #: The weights in the fit of the middle pose and of those at the edge, against the inner ones'.
@@ -41,8 +41,13 @@ _HASTE = 4.0
 _NEGLIGIBLE = 0.01
 
 _TRAINED = (
-    "A filter that was trained at fixed targets cannot follow them, so the controller is for a "
-    "still head. Design the filter with a body, or remove geometry.motion."
+    "A filter that was trained at fixed targets cannot follow them, so the controller follows "
+    "no pose. Design the filter with a body, or remove geometry.motion."
+)
+_LEANING = (
+    "A drive that is safe for a head that leans toward a loudspeaker would gain nothing, so the "
+    "controller stays silent. Move the loudspeakers further from the targets, or set "
+    "geometry.motion to [0, 0] if the targets cannot move."
 )
 _TOUCHES = (
     "Within geometry.motion the targets can come too near to a microphone or a loudspeaker. There "
@@ -61,41 +66,42 @@ class Designed(NamedTuple):
 
 
 def design_for_motion(
-    home: DesignProblem, tried: Attenuation, motion: Motion | None, is_interim: bool = False
+    home: DesignProblem, tried: Attenuation, movement: Movement, is_interim: bool = False
 ) -> Designed:
-    """Return the controller. ``tried`` is the forecast of a trial for a still head.
+    """Return the controller. ``tried`` is the forecast of a trial for fixed targets.
 
     An interim controller is quick to design, and plays until the range is ready.
     """
-    still = Designed(*home.controller(tried))
-    if motion is None or still.silence:
-        return still
-    if home.filter.acoustics.measured:
-        return still._replace(caution=_TRAINED)
-    if is_interim:
-        return _interim(home, tried, motion)
-    return _Range(home, motion).design(tried)
+    followed, safe = movement
+    fixed = Designed(*home.controller(tried))
+    if safe is None or fixed.silence:
+        return fixed
+    is_trained = home.filter.acoustics.measured
+    can_follow = followed and not is_trained
+    if followed and can_follow and not is_interim:
+        return _Range(home, followed, safe).design(tried)
+    untracked = _untracked(home, tried, safe)
+    is_useful = is_worth_playing(untracked.controller.expected_attenuation_db)
+    if not (is_useful or can_follow or untracked.silence):
+        return Designed(*home.silent(_LEANING))
+    return untracked._replace(caution=_TRAINED) if followed and is_trained else untracked
 
 
-def _interim(home: DesignProblem, tried: Attenuation, motion: Motion) -> Designed:
-    """It is for a still head, but is limited as the untracked one is, since the head may lean."""
-    plant, worst = home.plant, WorstPoses(home, motion, Posing(home.filter))
-    taps = worst.solved(plant.equations(home.heard, home.penalties), home.near_taps)
-    detector = design_fault_detector(plant, home.heard, taps)
-    if detector is None:
-        return Designed(*home.silent(UNGUARDED))
-    gain = min(home.safe_gain(taps, detector), *worst.safe_gains(taps))
-    own = home.forecast(plant.predict(gain * taps, home.heard))
-    return Designed(home.assembled(taps, detector, Attenuation(*np.minimum(tried, own)), gain), "")
+def _untracked(home: DesignProblem, tried: Attenuation, safe: Motion) -> Designed:
+    """It is for the middle pose, but is limited so that no pose of the range is harmed."""
+    worst = WorstPoses(home, safe, Posing(home.filter))
+    taps = worst.solved(home.plant.equations(home.heard, home.penalties), home.near_taps)
+    return Designed(*home.guarded(taps, tried, most_gain=min(1.0, *worst.safe_gains(taps))))
 
 
 class _Range:
     """The poses of a design. The first is the middle, the inner ones follow, and then the edge."""
 
-    def __init__(self, home: DesignProblem, motion: Motion) -> None:
+    def __init__(self, home: DesignProblem, motion: Motion, safe: Motion) -> None:
         fir, posing = home.filter, Posing(home.filter)
         self._home = home
         self._motion = motion
+        self._safe = safe
         self._map = make_pose_map(
             fir.targets, motion, fir.acoustics.propagation, posing.obstacles, fir.band[1]
         )
@@ -103,7 +109,7 @@ class _Range:
         clear = [posing.nearest_clear(pose) for pose in self._poses]
         self._touches = not np.allclose(clear, self._poses)
         self._posed = [posing.posed(home, pose) for pose in clear]
-        self._worst = WorstPoses(home, motion, posing)
+        self._worst = WorstPoses(home, safe, posing)
 
     def design(self, tried: Attenuation) -> Designed:
         untracked, tracked = self._solve()
@@ -118,7 +124,7 @@ class _Range:
         played = list(np.tensordot(mixtures, tracked, 1))
         forecasts = self._forecasts(gain * untracked, played, tried)
         if not is_worth_playing(forecasts[1].db):
-            return Designed(*home.silent())
+            return Designed(*home.silent(_LEANING))
         controller = home.assembled(untracked, detector, forecasts[0], gain)
         controller = self._with_tracking(controller, tracked)
         controller = replace(
@@ -156,7 +162,7 @@ class _Range:
         home = self._home
         polynomial = Controllers.of(home, np.tensordot(self._fit, tracked, 1))
         limits, lone = (
-            GainLimits(self._map, self._motion, polynomial),
+            GainLimits(self._map, self._motion, self._safe, polynomial),
             Controllers.of(home, untracked[None]),
         )
         gain = home.safe_gain(untracked, detector)

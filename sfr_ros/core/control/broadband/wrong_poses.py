@@ -114,12 +114,14 @@ class Controllers:
 class GainLimits:
     """Gathers the most gain at each of many poses that a tracker may report."""
 
-    def __init__(self, poses: PoseMap, motion: Motion, polynomial: Controllers) -> None:
+    def __init__(
+        self, poses: PoseMap, motion: Motion, safe: Motion, polynomial: Controllers
+    ) -> None:
         self._map = poses
         self._polynomial = polynomial
         self._anywhere = _tried_poses(poses.home, motion)
         self._ways = _ways(self._anywhere, poses.home)
-        self._usual_way = _USUAL_SHARE * self._ways.max()
+        self._usual_way = _usual_way(poses.home, safe)
         self._terms = [np.array([poses.terms(pose) for pose in self._anywhere])]
         self._most = [np.full(len(self._anywhere), np.inf)]
         self._at_any_pose = polynomial.mixed(self._terms[0])
@@ -180,7 +182,7 @@ def nearest_poses(
     """Return the usual, edge and clear poses that bring a target nearest to a loudspeaker."""
     edge = random_poses(home, motion, _EDGE_POSES, at_edge=True)
     ways = _ways(edge, home)[:, None, None]
-    usual_way = _USUAL_SHARE * _ways(_tried_poses(home, motion), home).max()
+    usual_way = _usual_way(home, motion)
     usual = home + (edge - home) * np.minimum(0.99 * usual_way / (ways + 1e-300), 1)
     ranges = (motion._replace(metres=share * motion.metres) for share in _SHIFT_SHARES)
     turned = np.vstack([random_poses(home, each, _EDGE_POSES, at_edge=True) for each in ranges])
@@ -214,6 +216,10 @@ def untracked_gain(
 def _tried_poses(home: np.ndarray, motion: Motion) -> np.ndarray:
     parts = (random_poses(home, motion, _TRIED_POSES, edge, 1) for edge in (False, True))
     return np.vstack([[home], *parts])
+
+
+def _usual_way(home: np.ndarray, motion: Motion) -> float:
+    return float(_USUAL_SHARE * _ways(_tried_poses(home, motion), home).max())
 
 
 def _ways(poses: np.ndarray, home: np.ndarray) -> np.ndarray:

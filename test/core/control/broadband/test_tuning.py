@@ -21,7 +21,9 @@ def test_many_weak_sensors_work_together_from_2_s_and_the_useless_one_is_left_ou
     paths = headrest(3).paths[:256, 9:]
     fir = sfr_ros.design(EARS, EARS, loudspeakers=SPEAKERS, paths=paths, target_paths=paths)
     with pytest.warns(UserWarning, match="sensor 12 is unrelated") as caught:
-        controller = sfr_ros.design_controller(fir, heard[:16000], sensors[:16000], window=0)
+        controller = sfr_ros.design_controller(
+            fir, heard[:16000], sensors[:16000], window=0, motion=(0, 0)
+        )
     assert len(caught) == 1
     assert len(controller.taps) < 256
     assert not controller.taps[:, :, -1].any()

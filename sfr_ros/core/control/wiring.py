@@ -1,0 +1,43 @@
+"""Whether the rig is wired as its geometry says.
+
+The guards cannot see a fault that was there when the paths were measured, because the microphones
+then do just what the paths predict. Yet the estimate at the targets is wrong, and the drive with
+it. So no controller plays on a rig that fails these checks.
+"""
+
+import numpy as np
+
+from sfr_ros.core.analysis.plausibility import hold_against_geometry
+from sfr_ros.core.channels.check import check_channels
+from sfr_ros.core.channels.findings import Fault, describe_finding
+from sfr_ros.core.stream.expected_error import array_of
+from sfr_ros.core.stream.filter import Filter
+
+_MISWIRED = (Fault.ORDER, Fault.INVERTED, Fault.LATE, Fault.SLIP, Fault.COPIED)
+#: A trained filter has learned the microphones' gains and true places.
+_MISMODELLED = (Fault.GAINS, Fault.DISAGREE)
+#: Of a longer recording, the check takes this many seconds at the end.
+_CHECKED_SECONDS = 10
+
+
+def faults_of_paths(fir: Filter) -> list[str]:
+    """Return a sentence on each microphone or loudspeaker that the paths show to be miswired."""
+    assert fir.loudspeakers is not None
+    judged = hold_against_geometry(
+        fir.loudspeakers.to_microphones,
+        fir.microphones,
+        fir.loudspeakers.positions,
+        fir.acoustics.propagation,
+        fir.sample_rate,
+    )
+    return [*map(describe_finding, judged.microphone_faults), *judged.loudspeaker_faults]
+
+
+def faults_of_noise(fir: Filter, noise: np.ndarray, working: list[int]) -> list[str]:
+    """Return what the check of the channels finds in the (samples, M) noise, as sentences."""
+    latest = noise[-round(_CHECKED_SECONDS * fir.sample_rate) :]
+    # The check passes over a silent channel, and the others keep their numbers.
+    audio = latest * np.isin(np.arange(noise.shape[1]), working)
+    harmful = _MISWIRED if fir.acoustics.measured else _MISWIRED + _MISMODELLED
+    findings = check_channels(audio, array_of(fir))
+    return [describe_finding(each) for each in findings if each.fault in harmful]
