@@ -1,6 +1,7 @@
 """Start the nodes for a rig file."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 from launch import Action, LaunchContext, LaunchDescription
@@ -8,12 +9,15 @@ from launch.actions import DeclareLaunchArgument, GroupAction, LogInfo, OpaqueFu
 from launch.events.process import ProcessExited
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
+from rclpy.utilities import get_rmw_implementation_identifier
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import FLAG, INTEGER, INTEGERS, PATH, TEXT, Setting
 from sfr_ros.io.rig.parameter_file import read_sections
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.io.rig.sections import check_addressed
+from sfr_ros.ros.runtime.launch_state import STATE_VARIABLE, LaunchState, state_path
+from sfr_ros.ros.runtime.network import confinement
 from sfr_ros.ros.runtime.process import PERMANENT_FAULT, SUPERVISED
 
 # fmt: off
@@ -26,9 +30,11 @@ ARGUMENTS: tuple[Setting, ...] = (
     Setting("slices", INTEGER, "1", "Share the targets among this many reconstruction nodes.",
             bounds=(1, 1024)),
     Setting("serve", TEXT, "all", "Which slices to start here: all, none, or such as 0,2."),
+    Setting("network", FLAG, "false", "Let other hosts reach the nodes of a live sound card."),
     Setting("use_sim_time", FLAG, "false", "Take the time from /clock."),
 )
 # fmt: on
+_LOOPBACK_PROFILE = Path(__file__).parents[1] / "config" / "fastdds_local.xml"
 
 
 def generate_launch_description() -> LaunchDescription:
@@ -40,7 +46,7 @@ def generate_launch_description() -> LaunchDescription:
     return LaunchDescription([*declared, OpaqueFunction(function=_nodes)])
 
 
-def _nodes(context: LaunchContext) -> list[Node]:
+def _nodes(context: LaunchContext) -> list[Action]:
     given = {a.name: a.parse(LaunchConfiguration(a.name).perform(context)) for a in ARGUMENTS}
     path, root = (
         os.path.abspath(os.path.expanduser(given["rig"])),
@@ -61,13 +67,21 @@ def _nodes(context: LaunchContext) -> list[Node]:
             "and one slice."
         )
 
+    # This process holds the state from now on, so that it outlives all the nodes.
+    state = LaunchState(state_path(f"{root}/filter"))
+    environment, notices = {SUPERVISED: "1", STATE_VARIABLE: str(state.path)}, []
+    if rig.source.type == "device" and not given["network"]:
+        local = confinement(_LOOPBACK_PROFILE, get_rmw_implementation_identifier(), os.environ)
+        environment |= local.environment
+        notices = [LogInfo(msg=local.message)]
+
     def node(name: str, index: int | None = None) -> Node:
         space, remappings = root, []
         parameters: dict[str, object] = {"use_sim_time": True} if given["use_sim_time"] else {}
         if index is not None:
             # A slice has a namespace of its own for its output, and shares its input.
             parameters |= {"slice.index": index, "slice.count": given["slices"]}
-            remappings = [(t, f"{root}/{t}") for t in ("mic_frames", "filter", "filter_lineage")]
+            remappings = [(t, f"{root}/{t}") for t in ("mic_frames", "filter")]
             space = f"{root}/slice_{index}"
         check_addressed(sections, path, f"{space}/{name}", name)
         return _supervised(
@@ -78,6 +92,7 @@ def _nodes(context: LaunchContext) -> list[Node]:
             namespace=space or "/",
             parameters=[path, *filter(None, [parameters])],
             remappings=remappings,
+            additional_env=environment,
             output="screen",
         )
 
@@ -86,7 +101,7 @@ def _nodes(context: LaunchContext) -> list[Node]:
     nodes += [node("control")] if given["control"] else []
     for index in _served(given["serve"], given["slices"]):
         nodes.append(node("reconstruction", index if given["slices"] > 1 else None))
-    return nodes
+    return [*notices, *nodes]
 
 
 def _root(context: LaunchContext, namespace: str) -> str:
@@ -115,7 +130,7 @@ def _supervised(context: LaunchContext, **options: Any) -> Node:
             return [LogInfo(msg=f"{options['name']} is not restarted. Mend the fault above.")]
         return [TimerAction(period=1.0, actions=[GroupAction([OpaqueFunction(function=restart)])])]
 
-    return Node(**options, additional_env={SUPERVISED: "1"}, on_exit=on_exit)
+    return Node(**options, on_exit=on_exit)
 
 
 def _served(serve: str, slices: int) -> list[int]:

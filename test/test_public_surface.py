@@ -120,7 +120,6 @@ int is_latched(sfr_state *state, const float in[SFR_INPUTS], float out[SFR_OUTPU
 """
 TOPICS = dict.fromkeys(FIELDS, "sensor_msgs/msg/PointCloud2") | {
     "filter": "std_msgs/msg/UInt8MultiArray",
-    "filter_lineage": "std_msgs/msg/String",
     "control_notes": "std_msgs/msg/String",
     "targets": "geometry_msgs/msg/PoseArray",
 }

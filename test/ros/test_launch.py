@@ -152,3 +152,20 @@ def test_broadband_control_comes_back_after_control_is_killed(ros, sfr, tmp_path
     await_state("listening")
     await_state("cancelling")
     stop(child)
+
+
+def test_a_limit_and_the_switch_outlive_all_the_nodes_but_not_the_launch(ros, sfr, tmp_path):
+    rig = shutil.copy(ROOT / "config" / "anc.yaml", tmp_path)
+    assert sfr("paths", rig, "--seconds", 2, "-o", tmp_path / "paths.npz")[0] == 0
+    child = launch(ros, "rig.launch.py", "rig:=anc.yaml", "control:=true")
+    assert ros.set("control", control__limit=0.01, control__enabled=False).successful
+    wait(lambda: len(child.children()) == 4)
+    for pid in child.children():
+        os.kill(pid, signal.SIGKILL)
+    wait(lambda: "Restored the run-time control.limit, control.enabled" in child.log)
+    ros.status("control", lambda s: s["state"] == "off" and s["restored_settings"] == "1")
+    stop(child)
+    child = launch(ros, "rig.launch.py", "rig:=anc.yaml", "control:=true")
+    ros.status("control", lambda s: s["state"] == "cancelling", 40)
+    assert "Restored" not in child.log
+    stop(child)

@@ -11,49 +11,43 @@ from helpers import RING, ROOT, TARGETS, diffuse, wait, write_rig
 import sfr_ros
 from sfr_ros.core.block import Block
 from sfr_ros.core.stream.filter import encode_filter
+from sfr_ros.io.stored.filter_file import decode_filter
 from sfr_ros.ros.runtime.health import Health
 from sfr_ros.ros.runtime.stream_monitor import StreamMonitor
 
 pytest.importorskip("rclpy")
 from harness import LATCHED, PointCloud2  # noqa: E402
-from std_msgs.msg import String, UInt8MultiArray  # noqa: E402
+from std_msgs.msg import UInt8MultiArray  # noqa: E402
+from std_srvs.srv import Trigger  # noqa: E402
 
 
 def test_the_running_selection_wins_over_a_recorded_one(ros, tmp_path):
-    rig, recorded = write_rig(tmp_path), {}
-    for kind, topic in ((UInt8MultiArray, "filter"), (String, "filter_lineage")):
-        ros.node.create_subscription(
-            kind, topic, lambda m, t=topic: recorded.update({t: m}), LATCHED
-        )
+    rig, recorded = write_rig(tmp_path), []
+    recorder = ros.node.create_subscription(UInt8MultiArray, "filter", recorded.append, LATCHED)
     first = [ros.start(name, rig) for name in ("selection", "reconstruction")]
     assert ros.set("selection", window=4).successful
-    ros.status("reconstruction", lambda s: "32 of 32" in s["filter"])
-    wait(lambda: "window" in getattr(recorded.get("filter_lineage"), "data", ""))
-    bag = dict(recorded)
+    wait(lambda: recorded and decode_filter(bytes(recorded[-1].data))[0].window == 4)
     for node in first:
         node.signal(2)
-    wait(lambda: not ros.node.count_publishers(f"{ros.namespace}/filter_lineage"))
+    for node in first:
+        node.ended()
     wait(lambda: not ros.node.count_publishers(f"{ros.namespace}/filter"))
 
     # With no selection, the recorded filter is taken. A new selection then replaces it.
-    player = {topic: ros.node.create_publisher(type(m), topic, LATCHED) for topic, m in bag.items()}
-    ros.withdraw(list(ros.node.subscriptions)[-1])
+    ros.withdraw(recorder)
+    player = ros.node.create_publisher(UInt8MultiArray, "filter", LATCHED)
     ros.node.create_publisher(PointCloud2, "pressure", 1)
-    for topic, message in bag.items():
-        player[topic].publish(message)
+    player.publish(recorded[-1])
     ros.start("reconstruction", rig)
     ros.status(
         "reconstruction", lambda s: "32 of 32" in s["filter"] and "pressure too" in s["message"]
     )
     ros.start("selection", rig)
-    ros.status("selection", lambda s: s["ignored_lineages"] == "1" and "80 of 80" in s["filter"])
     ros.status("reconstruction", lambda s: "80 of 80" in s["filter"])
-    player["filter"].publish(bag["filter"])
+    player.publish(recorded[-1])
     status = ros.status("reconstruction", lambda s: "Ignored a recorded filter" in s["message"])
     assert "80 of 80" in status["filter"]
-    player["filter"].publish(
-        UInt8MultiArray(data=encode_filter(sfr_ros.design(RING, TARGETS, window=2)))
-    )
+    player.publish(UInt8MultiArray(data=encode_filter(sfr_ros.design(RING, TARGETS, window=2))))
     ros.status("reconstruction", lambda s: "16 of 16" in s["filter"])
 
 
@@ -102,14 +96,9 @@ def test_a_filter_that_comes_before_its_publisher_is_discovered_is_taken(ros, tm
     """Here the publisher that the filter names really is made later."""
     ros.start("reconstruction", write_rig(tmp_path))
     early = ros.node.create_publisher(UInt8MultiArray, "filter", LATCHED)
-    # With this subscription, the probe looks like a running selection.
-    ros.node.create_subscription(String, "filter_lineage", lambda _: None, LATCHED)
-    wait(
-        lambda: (
-            early.get_subscription_count()
-            and ros.node.count_publishers(f"{ros.namespace}/filter_lineage")
-        )
-    )
+    # With this service, the probe looks like a running selection.
+    ros.node.create_service(Trigger, "~/recompute", lambda _, response: response)
+    wait(early.get_subscription_count)
     ros.status("reconstruction"), ros.status("reconstruction")
     [own] = ros.node.get_publishers_info_by_topic(early.topic_name)
     gid = bytes(own.endpoint_gid)
@@ -118,7 +107,7 @@ def test_a_filter_that_comes_before_its_publisher_is_discovered_is_taken(ros, tm
         (gid[:12] + (int.from_bytes(gid[12:15], "big") + n).to_bytes(3, "big") + gid[15:]).hex()
         for n in range(1, 9)
     ]
-    lineage = {"origin": "rig", "changes": {}, "senders": senders, "serial": 1}
+    lineage = {"senders": senders, "serial": 1}
     early.publish(UInt8MultiArray(data=encode_filter(sfr_ros.design(RING, TARGETS), lineage)))
     assert ros.status("reconstruction")["filter"] == "0"
     ros.node.create_publisher(UInt8MultiArray, "filter", LATCHED)

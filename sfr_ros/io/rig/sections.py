@@ -118,9 +118,9 @@ def rig_values(sections: Sections, path: object) -> dict[str, Any]:
 
 
 def _is_ours(pattern: str, values: dict[str, Any]) -> bool:
-    # Many robots have a node called control. Ours is told by its settings.
+    # Many robots have a node called control. Ours is told by its group of settings.
     if addressee(pattern) == "control":
-        return any(name.startswith("control.") for name in values.keys() & SETTINGS.keys())
+        return any(name.startswith("control.") for name in values)
     return addressee(pattern) in ("*", *NODE_SETTINGS)
 
 

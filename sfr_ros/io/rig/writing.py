@@ -6,6 +6,8 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+import yaml
+
 from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.settings import POSITIONS
 from sfr_ros.io.rig.parameter_file import Sections, read_sections
@@ -56,12 +58,18 @@ def _lines(values: dict[str, Any], prefix: str) -> list[str]:
     for key, dot in dict.fromkeys(rest.partition(".")[:2] for rest in rests):
         name = prefix + key
         if dot:
-            lines += [f"{indent}{key}:", *_lines(values, f"{name}.")]
+            lines += [f"{indent}{_key(key)}:", *_lines(values, f"{name}.")]
         else:
             is_points = name in SETTINGS and SETTINGS[name].kind is POSITIONS
-            start = f"{indent}{key}: "
+            start = f"{indent}{_key(key)}: "
             lines.append(start + _text(values[name], len(start) + 1 if is_points else 0))
     return lines
+
+
+def _key(name: str) -> str:
+    """Another node's key may hold anything, and stays text."""
+    is_plain = name.isidentifier() and yaml.safe_load(name) == name
+    return name if is_plain else _text(name, 0)
 
 
 def _text(value: Any, column: int) -> str:

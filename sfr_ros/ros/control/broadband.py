@@ -1,6 +1,5 @@
 """Broadband control: ``mic_frames`` come in, and controllers and commands go out."""
 
-import array
 import math
 import time
 from typing import Any, NamedTuple
@@ -35,7 +34,7 @@ from sfr_ros.ros.runtime.control_messages import (
 from sfr_ros.ros.runtime.health import OK, WARN
 from sfr_ros.ros.runtime.node import RigNode
 from sfr_ros.ros.runtime.stream_monitor import StreamMonitor
-from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
+from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription, publish_bytes
 from sfr_ros.ros.runtime.worker import Worker
 
 _REVIEW_SECONDS = 0.2
@@ -203,7 +202,7 @@ class BroadbandControl:
 
     def _publish(self, plan: DesignedController) -> None:
         self._name = controller_name(plan.content)
-        self._publisher.publish(UInt8MultiArray(data=array.array("B", plan.content)))
+        publish_bytes(self._publisher, plan.content)
         self._node.health.count("controllers")
         self._command()
 

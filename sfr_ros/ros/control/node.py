@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from sfr_ros.core.control.broadband.posing import only_moved
+from sfr_ros.core.control.wiring import faults_of_paths
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.children import keep_no_large_arrays
@@ -28,10 +30,12 @@ class ControlNode(RigNode):
         super().__init__("control")
         keep_no_large_arrays()
         self._filters = RecentFilters()
+        self._supervision = Supervision(self)
         self._read_files(self.rig, ["filter_file", "paths", "geometry.targets"])
         kind = BroadbandControl if self.rig.control.broadband else ToneControl
-        keeper = FilterFollower(self, self._on_filter).keeper
-        self._control = kind(self, self._filters, Supervision(self, keeper))
+        FilterFollower(self, self._on_filter)
+        self._control = kind(self, self._filters, self._supervision)
+        self._supervision.review()
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Load a file, or clear a fault. The other settings are taken as they are next needed."""
@@ -39,7 +43,7 @@ class ControlNode(RigNode):
             raise SfrError("control.broadband is fixed while the nodes run. Restart them.")
         self._read_files(rig, names)
         if any(name.startswith("control.") for name in names):
-            self._control.supervision.reconfigure(rig, names)
+            self._supervision.reconfigure(rig, names)
         is_switched_on = "control.enabled" in names and rig.control.enabled
         if is_switched_on and isinstance(self._control, BroadbandControl):
             self._control.trust_every_sensor()
@@ -47,7 +51,7 @@ class ControlNode(RigNode):
 
     def report(self) -> dict[str, Any]:
         """Describe the drive, and why it is silent if it is."""
-        supervision = self._control.supervision
+        supervision = self._supervision
         newest = self._filters.newest
         self.health.waiting("filter", None if newest else "No filter yet. Start selection.")
         lacks_paths = newest is not None and not newest.loudspeakers
@@ -64,7 +68,7 @@ class ControlNode(RigNode):
     def close(self) -> None:
         """Stop listening, and fade the drive out."""
         self._control.close()
-        self._control.supervision.leave()
+        self._supervision.leave()
 
     def _read_files(self, rig: Rig, names: list[str]) -> None:
         if "paths" in names and rig.control.broadband:
@@ -72,9 +76,17 @@ class ControlNode(RigNode):
         if "geometry.targets" in names and rig.geometry.targets and rig.motion:
             rig.targets  # noqa: B018
         if "filter_file" in names and rig.filter_file:
-            self._filters.keep_only(read_filter(rig.filter_file))
+            fir = read_filter(rig.filter_file)
+            self._check_wiring(fir)
+            self._filters.keep_only(fir)
+
+    def _check_wiring(self, fir: Filter) -> None:
+        newest = self._filters.newest
+        if fir.loudspeakers and not (newest and only_moved(newest, fir)):
+            self._supervision.wiring_faults = " ".join(faults_of_paths(fir))
 
     def _on_filter(self, fir: Filter) -> None:
         if not self.rig.filter_file:
+            self._check_wiring(fir)
             self._filters.add(fir)
             self._control.review()

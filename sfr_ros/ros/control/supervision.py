@@ -8,11 +8,9 @@ from sfr_ros.core.control.latch import Latch
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.ros.runtime.control_messages import Command, PathCheckState, Status
 from sfr_ros.ros.runtime.heartbeat import Heartbeat
-from sfr_ros.ros.runtime.keeper import Keeper, Kept
 from sfr_ros.ros.runtime.node import RigNode
-from sfr_ros.ros.runtime.overrides import Restoring
 
-#: A latched fault is kept among the overrides, under this name.
+#: A latched fault is kept among the settings, under this name.
 _FAULT = "fault"
 _RESTRICTING = ("control.enabled", "control.limit")
 #: This many seconds after its status has gone stale, ``mic_array`` is taken to have been replaced
@@ -29,21 +27,20 @@ class Supervision:
     Other threads than the executor use it only under ``lock``.
     """
 
-    def __init__(self, node: RigNode, keeper: Keeper) -> None:
+    def __init__(self, node: RigNode) -> None:
         self.lock = threading.Lock()
         self.latch = Latch()
         #: The latest status of ``mic_array``, which may be stale.
         self.last_status: Status | None = None
         #: Is called with each live status.
         self.on_status: Callable[[Status], object] = lambda _: None
+        #: Sentences on what the newest filter's paths show to be miswired.
+        self.wiring_faults = ""
         self._node = node
-        self._keeper = keeper
-        # What holds the drive back outlives a respawn, whatever the rig file says by then.
-        self._restoring = Restoring("control", node.health, self._restore)
+        # Nothing plays until ``review`` has read what an earlier process kept.
         self._is_informed = False
-        self._shared: dict[str, Any] = {}
+        self._kept_fault: str | None = None
         self._heartbeat = Heartbeat(node, Command(), Status, self._on_status)
-        keeper.on_live = self._on_kept
 
     @property
     def status(self) -> Status | None:
@@ -58,30 +55,27 @@ class Supervision:
     @property
     def may_play(self) -> bool:
         """Whether control is on, and no fault is latched."""
-        return bool(self._node.rig.control.enabled and not self.latch.fault)
+        is_on = self._is_informed and self._node.rig.control.enabled
+        return bool(is_on and not self.latch.fault)
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
-        """Clear a fault if asked, and have the other nodes keep what holds the drive back."""
+        """Clear a fault if asked, and keep what holds the drive back."""
         values = {name: rig.values[name] for name in names if name in _RESTRICTING}
         if values.get("control.enabled"):
             with self.lock:
                 self.latch.clear()
-            values[_FAULT] = ""
-        self._restoring.record(values)
-        self.review()
+            values[_FAULT] = self._kept_fault = None
+        self._node.kept.record(values)
 
     def review(self) -> None:
-        """On the executor: share a new fault, and forget a ``mic_array`` that is long gone."""
+        """On the executor: exchange restrictions with the state file, and forget a lost driver."""
         if self._heartbeat.seconds_left < -_GONE_SECONDS:
             self.last_status = None
-        if self.latch.fault:
-            self._restoring.record({_FAULT: self.latch.fault})
-        overrides = self._restoring.overrides
-        # Until it has heard what they keep, it would overwrite that.
-        if self._is_informed and overrides.changes != self._shared:
-            self._shared = overrides.changes
-            serial = self._keeper.kept.control.serial + 1
-            self._keeper.keep(control=overrides._replace(serial=serial))
+        self._take_restrictions(self._node.kept.news())
+        self._is_informed = True
+        if self.latch.fault != self._kept_fault:
+            self._kept_fault = self.latch.fault
+            self._node.kept.record({_FAULT: self._kept_fault})
 
     def command(self, wanted: Command) -> None:
         """Tell ``mic_array`` what is wanted of it, as far as that is allowed."""
@@ -93,7 +87,7 @@ class Supervision:
                 controller="" if self.why_held() else wanted.controller,
             )
         self._heartbeat.send(command)
-        if self.latch.fault and self.latch.fault != self._shared.get(_FAULT) and self._is_informed:
+        if self.latch.fault != self._kept_fault:
             self._node.post(self.review)
 
     def leave(self) -> None:
@@ -101,9 +95,9 @@ class Supervision:
         self._heartbeat.leave()
 
     def why_held(self) -> str:
-        """Say which other node the drive waits for, if any."""
-        if not self._is_informed and self._keeper.has_company():
-            return "Waiting to hear whether an earlier control had a fault."
+        """Say what the drive waits for, if anything: a mended rig, or another node."""
+        if self.wiring_faults:
+            return self.wiring_faults
         status = self.status
         if status is None:
             return NO_ANSWER if self.last_status else ""
@@ -121,7 +115,6 @@ class Supervision:
         with self.lock:
             if not self.latch.fault:
                 self.latch.hold(fault)
-        self.review()
 
     def _on_status(self) -> None:
         status = self.status
@@ -133,21 +126,17 @@ class Supervision:
             self._hold(status.cause)
         elif status.check == self.check and status.latched:
             self._hold(_GAVE_UP)
-
-    def _on_kept(self, kept: Kept) -> None:
-        self._restoring.offer(kept.control, self._restricts)
-        self._is_informed = True
         self.review()
 
-    def _restricts(self, name: str, value: Any) -> bool:
-        """Only what holds the drive back is restored, so a respawn never makes it louder."""
-        if name == "control.limit":
-            return isinstance(value, (int, float)) and value < self._node.rig.control.limit
-        return bool(value) if name == _FAULT else (name, value) == ("control.enabled", False)
-
-    def _restore(self, changes: dict[str, Any]) -> bool:
-        settings = {name: value for name, value in changes.items() if name != _FAULT}
-        restored = not settings or self._node.set_settings(settings).successful
-        if _FAULT in changes:
-            self._hold(str(changes[_FAULT]))
-        return restored
+    def _take_restrictions(self, kept: dict[str, Any]) -> None:
+        """Only what holds the drive back is taken, so no respawn or takeover makes it louder."""
+        own, settings = self._node.rig.control, {}
+        if kept.get("control.limit", own.limit) < own.limit:
+            settings["control.limit"] = kept["control.limit"]
+        if own.enabled and not kept.get("control.enabled", True):
+            settings["control.enabled"] = False
+        if kept.get(_FAULT):
+            self._hold(kept[_FAULT])
+            self._kept_fault = self.latch.fault
+            self._node.health.event("restored_settings", "Restored the latched fault.")
+        self._node.restore_settings(settings)

@@ -18,7 +18,9 @@ _SEGMENT_LOCK = re.compile(rf"{_SHARED}/(fast[a-z]+_[0-9a-f]{{16}})_el")
 _PORT_LOCK = re.compile(rf"({_SHARED}/fast[a-z]+_port\d+)_el")
 _PROFILE_VARIABLE_OF_2 = "FASTRTPS_DEFAULT_PROFILES_FILE"
 _PROFILE_VARIABLE_OF_3 = "FASTDDS_DEFAULT_PROFILES_FILE"
-_DEFAULT_PROFILES = ("DEFAULT_FASTRTPS_PROFILES.xml", "DEFAULT_FASTDDS_PROFILES.xml")
+PROFILE_VARIABLES = (_PROFILE_VARIABLE_OF_2, _PROFILE_VARIABLE_OF_3)
+TRANSPORTS_VARIABLE = "FASTDDS_BUILTIN_TRANSPORTS"
+DEFAULT_PROFILES = ("DEFAULT_FASTRTPS_PROFILES.xml", "DEFAULT_FASTDDS_PROFILES.xml")
 #: An empty file with this prefix says that a node of this package made the segment of that name.
 _CLAIM = "sfr_ros_made_"
 #: Nodes start together, and a segment that does not fit would crash its process.
@@ -32,8 +34,8 @@ def enlarge_segment() -> None:
     fragment the default 512 KiB until no block fits, and then no subscriber gets any. The
     profile has room for 512 of the largest buffers.
     """
-    settings = (_PROFILE_VARIABLE_OF_2, _PROFILE_VARIABLE_OF_3, "FASTDDS_BUILTIN_TRANSPORTS")
-    configured = any(map(os.environ.get, settings)) or any(map(os.path.exists, _DEFAULT_PROFILES))
+    settings = (*PROFILE_VARIABLES, TRANSPORTS_VARIABLE)
+    configured = any(map(os.environ.get, settings)) or any(map(os.path.exists, DEFAULT_PROFILES))
     other = "fastrtps" not in (os.environ.get("RMW_IMPLEMENTATION") or "fastrtps")
     _remove_abandoned()
     if configured or other or not _SHARED.is_dir():

@@ -1,9 +1,11 @@
 """What the nodes share: parameters that make a rig, and diagnostics."""
 
+import os
 import queue
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from rcl_interfaces.msg import (
@@ -23,6 +25,8 @@ from sfr_ros.io.rig.rig import Rig
 from sfr_ros.io.rig.settings import NODE_SETTINGS, SETTINGS
 from sfr_ros.ros.runtime.arguments import setting_folders
 from sfr_ros.ros.runtime.diagnostics import Diagnostics
+from sfr_ros.ros.runtime.kept_settings import KeptSettings
+from sfr_ros.ros.runtime.launch_state import STATE_VARIABLE, LaunchState, state_path
 
 _REPORT_SECONDS = 0.5
 
@@ -48,6 +52,8 @@ class RigNode(Node):
                 self._show_whole_paths([name])
         diagnostics = Diagnostics(self, self.full_name)
         self.health = diagnostics.health
+        path = os.environ.get(STATE_VARIABLE) or state_path(self.resolve_topic_name("filter"))
+        self.kept = KeptSettings(LaunchState(Path(path)), role, self.health)
         self._posted: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         self._wake = self.create_guard_condition(self._run_posted)
         self.add_on_set_parameters_callback(self._on_set)
@@ -83,6 +89,10 @@ class RigNode(Node):
         """Set parameters as a client would, so that they are checked and visible."""
         parameters = [Parameter(name, value=_to_ros(value)) for name, value in values.items()]
         return self.set_parameters_atomically(parameters)
+
+    def restore_settings(self, values: dict[str, Any]) -> bool:
+        """Set what an earlier process has kept. Return whether anything was set."""
+        return self.kept.restore(values, lambda each: self.set_settings(each).successful)
 
     def show_settings(self, values: dict[str, Any]) -> None:
         """Set parameters to what the node uses already, so that a dump of them is true."""
@@ -144,7 +154,7 @@ class RigNode(Node):
 
 
 def _to_ros(value: Any) -> Any:
-    if not isinstance(value, tuple):
+    if not isinstance(value, (tuple, list)):
         return value
     # ROS has no type for an empty list.
     return list(value) or ""

@@ -1,9 +1,12 @@
 """A subscription that hears every publisher, and loses nothing from a reliable one."""
 
+import array
 from collections.abc import Callable
 from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.serialization import serialize_message
+from std_msgs.msg import UInt8MultiArray
 
 from sfr_ros.ros.runtime import subscription_thread
 from sfr_ros.ros.runtime.node import RigNode
@@ -15,6 +18,11 @@ LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 #: holds up the stream's thread.
 _IDLE_SECONDS = 0.1
 _BUSY_SECONDS = 1.0
+
+
+def publish_bytes(publisher: Any, content: bytes) -> None:
+    """Send a ``UInt8MultiArray``. Up to rmw_fastrtps 9.4.8, late joiners get it only serialised."""
+    publisher.publish(serialize_message(UInt8MultiArray(data=array.array("B", content))))
 
 
 class AdaptiveSubscription:

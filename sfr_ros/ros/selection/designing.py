@@ -7,7 +7,7 @@ from typing import Any
 
 from sfr_ros.core.design.problem import Problem
 from sfr_ros.ros.runtime.health import ERROR, Health
-from sfr_ros.ros.runtime.overrides import ParameterOverrides
+from sfr_ros.ros.runtime.lineage import Lineage
 from sfr_ros.ros.runtime.worker import Worker
 
 #: Takes whether a design succeeded, and a sentence about it.
@@ -38,14 +38,14 @@ class Designing:
         self,
         problem: Problem,
         failed: tuple[int, ...],
-        lineage: ParameterOverrides,
+        senders: tuple[str, ...],
         urgent: bool = False,
         quiet: bool = False,
     ) -> None:
         """Start a design. An ``urgent`` one ends a long one, and a ``quiet`` one is not logged."""
         self._requested += 1
         done = partial(self._on_done, self._requested, time.monotonic(), quiet)
-        lineage = lineage._replace(serial=self._requested)
+        lineage = Lineage(senders, serial=self._requested)
         self._worker.submit("design", (problem, failed, lineage._asdict()), done, urgent)
 
     def when_done(self, reply: Reply) -> None:

@@ -1,6 +1,5 @@
 """The ``selection`` node: owns the geometry, and publishes a filter whenever it must change."""
 
-import array
 import contextlib
 import hashlib
 import math
@@ -21,15 +20,12 @@ from sfr_ros.core.errors import FrameError, SfrError
 from sfr_ros.core.model.scene import Scene
 from sfr_ros.io.messages.clouds import CloudDecoder
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.io.rig.settings import NODE_SETTINGS
-from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC
-from sfr_ros.ros.runtime.keeper import Keeper, Kept
+from sfr_ros.ros.runtime.filter_topic import FILTER_TOPIC, RECOMPUTE_SERVICE
 from sfr_ros.ros.runtime.node import RigNode
-from sfr_ros.ros.runtime.overrides import Restoring
 from sfr_ros.ros.runtime.pose_input import LatestFrame, PoseInput
 from sfr_ros.ros.runtime.replay_filter import OwnIds
 from sfr_ros.ros.runtime.source_limits import LimitsFollower
-from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription
+from sfr_ros.ros.runtime.subscriptions import LATCHED, AdaptiveSubscription, publish_bytes
 from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.adapting import Adapting
 from sfr_ros.ros.selection.designing import Designing
@@ -40,6 +36,8 @@ _LISTEN_SECONDS = 0.1
 _UNHURRIED_SECONDS = 0.3
 #: A source is running if a frame came within this many seconds.
 _RUNNING_SECONDS = 1.0
+#: The digest of the rig is kept beside the changes to it, under this name.
+_ORIGIN = "origin"
 _JOBS = "sfr_ros.ros.selection.jobs"
 
 
@@ -65,21 +63,18 @@ class SelectionNode(RigNode):
         self._workers = designer, learner
         self._designing = Designing(designer, health, self._publish, self.get_logger().info)
         self._adapting = Adapting(learner, health, self._listening, self._adopt)
-        self._restoring = Restoring(
-            _digest(self.rig), health, lambda values: self.set_settings(values).successful
-        )
 
         self._publisher = self.create_publisher(UInt8MultiArray, FILTER_TOPIC, LATCHED)
         self._ids = OwnIds(self, self._publisher)
         group = ReentrantCallbackGroup()
-        self.create_service(Trigger, "~/recompute", self._on_recompute, callback_group=group)
+        self.create_service(
+            Trigger, f"~/{RECOMPUTE_SERVICE}", self._on_recompute, callback_group=group
+        )
         self._input = AdaptiveSubscription(self, PointCloud2, "mic_frames", self._on_frame)
         self.every(_LISTEN_SECONDS, self._listen)
         self._adapting.follow(self.rig)
-        self._design()
-        keeper = Keeper(self)
-        keeper.on_live = self._restore
-        keeper.on_recorded = self._ignore
+        if not self._restore():
+            self._design()
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Check the whole design, then start it."""
@@ -93,7 +88,7 @@ class SelectionNode(RigNode):
         if len(rig.microphones) != len(self.rig.microphones) or not rig.drop_failed:
             self._failed = ()
         self._adapting.follow(rig)
-        self._restoring.record({name: rig.values[name] for name in names})
+        self.kept.record({name: rig.values[name] for name in names})
         # Poses never stop coming, so they must let the running design finish.
         self._design(urgent=not self._moving)
 
@@ -132,11 +127,12 @@ class SelectionNode(RigNode):
         if self._problem is None:
             return
         self._listening.follow(self._problem)
-        lineage = self._restoring.overrides._replace(senders=self._ids.read())
-        self._designing.request(self._problem, self._failed, lineage, urgent, quiet=self._moving)
+        self._designing.request(
+            self._problem, self._failed, self._ids.read(), urgent, quiet=self._moving
+        )
 
     def _publish(self, content: bytes) -> None:
-        self._publisher.publish(UInt8MultiArray(data=array.array("B", content)))
+        publish_bytes(self._publisher, content)
 
     def _adopt(self, scene: Scene) -> None:
         self._problem = self.rig.problem(scene)
@@ -200,13 +196,16 @@ class SelectionNode(RigNode):
     def _latest_frame(self) -> LatestFrame:
         return LatestFrame(self._listening.frame_id or self.rig.frame_id, self._listening.stamp)
 
-    def _restore(self, kept: Kept) -> None:
-        self._restoring.offer(kept.selection, lambda name, _: name in NODE_SETTINGS["selection"])
-
-    def _ignore(self, kept: Kept) -> None:
-        if changes := kept.selection.changes:
-            text = f"Ignored the {', '.join(changes)} that another run recorded."
-            self.health.event("ignored_lineages", f"{text} Play only mic_frames.")
+    def _restore(self) -> bool:
+        """Take back the run-time changes of an earlier process, unless the rig has been edited."""
+        changes, origin = self.kept.news(), _digest(self.rig)
+        if changes.pop(_ORIGIN, None) == origin:
+            return self.restore_settings(changes)
+        if changes:
+            text = f"A new rig replaced the run-time {', '.join(changes)}."
+            self.health.event("replaced_settings", text)
+        self.kept.record({_ORIGIN: origin}, merge=False)
+        return False
 
 
 def _digest(rig: Rig) -> str:

@@ -78,17 +78,16 @@ def test_a_fault_and_restrictions_outlive_settings_and_a_respawn(ros, driver, tm
 def test_the_probe_latches_a_fault_that_no_respawn_or_recorded_note_clears(ros, tmp_path):
     write_paths(tmp_path / "paths.npz", Paths(measured_paths() * (1, -1), None, 8000))
     rig, notes = write_rig(tmp_path, **RIG, **ROOM, paths="paths.npz"), []
-    for topic in ("control_notes", "filter_lineage"):
-        ros.node.create_subscription(String, topic, lambda m, t=topic: notes.append((t, m)), 100)
+    ros.node.create_subscription(String, "control_notes", notes.append, 100)
     nodes, control = ros.start_all(rig), ros.start("control", rig)
     ros.status(
         "control", lambda s: s["state"] == "muted" and "1 seems inverted" in s["message"], 40
     )
     ros.status("mic_array", lambda s: s["paths_check"] in ("failed", "unchecked"))
-    bag = {topic: ros.node.create_publisher(String, topic, LATCHED) for topic, _ in notes[:]}
-    for topic, note in notes[:]:
+    bag = ros.node.create_publisher(String, "control_notes", LATCHED)
+    for note in notes[:]:
         if "inverted" not in note.data:
-            bag[topic].publish(note)
+            bag.publish(note)
     ros.status("control"), ros.status("control")
     control.kill(), nodes["reconstruction"].kill()
     frames = ros.listen("mic_frames")

@@ -113,6 +113,21 @@ def test_a_long_freeze_and_a_second_control_end_in_the_same_quiet_and_limit(ros,
 
 
 @pytest.mark.timeout(300)
+def test_a_second_control_takes_over_with_the_limit_that_was_set_last(ros, tmp_path):
+    loop = Loop(ros, tmp_path)
+    loop.start("control", "-r", "__node:=second")
+    ros.status("second", lambda s: "obeys another control" in s["message"], 60)
+    for share in (0.8, 0.6):
+        assert ros.set("control", control__limit=share * LIMIT).successful
+    loop.nodes["control"].kill()
+    wait(lambda: not loop.sounds(), "silence")
+    loop.frames.clear()
+    ros.status("second", lambda s: s["state"] == "cancelling", 90)
+    wait(lambda: len(loop.frames) > 4 and loop.sounds(), "the second's drive")
+    assert loop.loudest() <= np.float32(0.6 * LIMIT)
+
+
+@pytest.mark.timeout(300)
 def test_no_old_figure_is_shown_and_no_failed_design_is_ok(ros, tmp_path):
     loop = Loop(ros, tmp_path)
     loop.signal_workers(signal.SIGSTOP)

@@ -125,7 +125,7 @@ def test_a_restarted_selection_keeps_the_geometry_set_at_run_time(ros, tmp_path)
 
     again.kill()
     ros.start("selection", write_rig(tmp_path, window=5))
-    ros.status("reconstruction", lambda s: "replaced the run-time geometry.targets" in s["message"])
+    ros.status("selection", lambda s: "replaced the run-time geometry.targets" in s["message"])
     wait(lambda: len(output[-1].positions) == 3)
 
 

@@ -9,8 +9,7 @@ from sfr_ros.core.analysis.input_monitor import InputMonitor
 from sfr_ros.core.block import Block
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.io.stored.filter_file import decode_filter
-from sfr_ros.ros.runtime.health import ERROR, Health
-from sfr_ros.ros.runtime.overrides import ParameterOverrides, Restoring
+from sfr_ros.ros.runtime.health import Health
 from sfr_ros.ros.runtime.worker import Worker
 from sfr_ros.ros.selection.adapting import Adapting
 from sfr_ros.ros.selection.designing import Designing
@@ -60,16 +59,3 @@ def test_a_scene_is_adopted_only_while_it_holds(worker, health, tmp_path, change
     worker.finish()
     assert (len(scenes), adapting.scene is not None) == (adopted, adopted)
     assert adapting.scene_for(rig.changed({"speed_of_sound": 300})) is None
-
-
-def test_changes_are_restored_only_to_the_same_rig_and_never_over_newer_ones(health):
-    applied = []
-    first = Restoring("rig", health, bool)
-    first.record({"window": 4, "budget": 7})
-    for origin in ("edited rig", "rig"):
-        restarted = Restoring(origin, health, lambda values: not applied.append(values))
-        restarted.record({"budget": 9})
-        restarted.offer(first.overrides, lambda *_: True)
-    assert applied == [{"window": 4}]
-    Restoring("rig", health, lambda _: False).offer(first.overrides, lambda *_: True)
-    assert health.status()[0] == ERROR
