@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 from harness import Probe, missing_samples
-from helpers import ROOT, nmse, wait, write_rig
+from helpers import RING, ROOT, nmse, wait, write_rig
+from jack_servers import jack_servers
 
 from sfr_ros.ros.runtime.fastdds import profile_variable
 
@@ -132,6 +133,45 @@ def local_profile(folder):
             "/dev/shm/fast" not in Path(f"/proc/{n.pid}/maps").read_text() for n in nodes.values()
         )
         reader.kill()
+
+
+def live_card(folder):
+    """The real launch file and the real ros2 command, with a stranger that names the robot."""
+    for name in ("ROS_AUTOMATIC_DISCOVERY_RANGE", "FASTDDS_BUILTIN_TRANSPORTS"):
+        os.environ.pop(name, None)
+    plain = dict(os.environ)
+    os.environ.update(ROS_STATIC_PEERS="10.77.0.2", FASTDDS_BUILTIN_TRANSPORTS="UDPv4")
+    with Probe("/net", folder) as ros, jack_servers(ros, "sfr_network") as start_card:
+        plain |= {name: value for name, value in os.environ.items() if name.startswith("JACK")}
+        robot = add_host(ros, 2)
+        start_card(48000, 2048)
+        points = {"geometry__microphones": RING[:2], "block_size": 256}
+        rig = write_rig(folder, source__type="device", source__device="system", **points)
+
+        def on_robot(*arguments):
+            return ros.spawn([*robot, "ros2", *arguments], env=plain)
+
+        heard, launches = {}, {}
+        for name, options in (("private", []), ("open", ["network:=true"])):
+            heard[name] = ros.listen(f"{name}/mic_frames")
+            given = f"rig:={rig}", f"namespace:=/net/{name}", *options
+            launches[name] = on_robot("launch", "-n", "sfr_ros", "rig.launch.py", *given)
+            wait(lambda n=name: "Published filter" in launches[n].log, "the nodes", 40)
+            patient = "--no-daemon", "--spin-time", 3
+            echo = on_robot(
+                *("topic", "echo", *patient, "--once", "--field", "width"),
+                *(f"/net/{name}/mic_frames", "sensor_msgs/msg/PointCloud2"),
+            )
+            assert (echo.ended(30), "2\n" in echo.log) == (0, True), echo.log
+            setting = on_robot("param", "set", *patient, f"/net/{name}/selection", "window", 4)
+            assert (setting.ended(30), "successful" in setting.log) == (0, True), setting.log
+        wait(lambda: len(heard["open"]) > 30, "the open launch's frames", 40)
+        assert ros.set("open/selection", window=5).successful
+        services = dict(ros.node.get_service_names_and_types())
+        assert not heard["private"]
+        assert not any(name.startswith("/net/private/") for name in services)
+        said = ["keep to this machine" in launch.log for launch in launches.values()]
+        assert said == [True, False]
 
 
 if __name__ == "__main__":

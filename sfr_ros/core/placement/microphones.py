@@ -104,7 +104,8 @@ class MicrophonePlacement:
         **settings: Any,
     ) -> None:
         self._candidates = places = as_positions(candidates, "candidates")
-        self._settings = settings
+        # Under the natural spectrum the lowest octave would decide, and any places serve that.
+        self._settings = settings | {"spectrum": "flat"}
         count, targets = _COUNT.parse(count), as_positions(targets, "targets")
         speed = DesignSettings.speed_of_sound.parse(settings["speed_of_sound"])
         air = propagation_for(settings["body"], speed, targets)

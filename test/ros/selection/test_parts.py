@@ -34,7 +34,7 @@ def worker():
 def test_a_design_is_published_and_its_caller_told(worker, health, tmp_path):
     published, lines, replies = [], [], []
     designing = Designing(worker, health, published.append, lines.append)
-    designing.request(read_rig(write_rig(tmp_path)).problem(), (3,), ParameterOverrides("a", {}))
+    designing.request(read_rig(write_rig(tmp_path)).problem(), (3,), ("sender",))
     designing.when_done(lambda *reply: replies.append(reply))
     assert designing.report()["state"] == "designing"
     worker.finish()
