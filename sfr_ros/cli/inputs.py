@@ -19,7 +19,7 @@ from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.messages.bags import is_bag
 from sfr_ros.io.rig.rig import Rig, read_rig
-from sfr_ros.io.samples.reading import open_samples
+from sfr_ros.io.samples.reading import count_channels
 from sfr_ros.io.stored.filter_file import read_filter
 from sfr_ros.sources.conditioning import UNCALIBRATED, Conditioner
 from sfr_ros.sources.recorded.recordings import Recording, open_recording
@@ -67,8 +67,7 @@ def open_takes(
 
 
 def _is_mono_file(path: str) -> bool:
-    # The rate does not matter here.
-    return os.path.isfile(path) and not is_bag(path) and open_samples([path], 1).channels == 1
+    return os.path.isfile(path) and not is_bag(path) and count_channels(path) == 1
 
 
 def _open(

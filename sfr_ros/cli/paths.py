@@ -55,7 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", metavar="DB", default=_LEVEL.default, help=text)
     given = parser.add_mutually_exclusive_group()
     given.add_argument("--stimulus", metavar="FILE", help="what was played, if INPUT lacks it")
-    text = "impulse responses, one file a loudspeaker: WAV, SOFA, REW text or any table"
+    text = "impulse responses, one file or folder a loudspeaker: WAV, SOFA, REW text or any table"
     given.add_argument("--responses", metavar="FILE", nargs="+", help=text)
 
 

@@ -1,10 +1,11 @@
 """Reading files as people save them, and keeping outputs off them."""
 
-import codecs
 import contextlib
 import io
+import json
 import os
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -13,40 +14,49 @@ from sfr_ros.core import limits
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.errors import SfrError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+COMPLEX = "It holds complex numbers, as a spectrum does. Save real ones, such as samples in time."
+_PIECE_BYTES = 2**20
 
 
 def read_bytes(path: PathLike, limit: int = limits.TEXT_BYTES) -> bytes:
     """Return the content of a regular file of at most ``limit`` bytes."""
+    with _opened(path, limit) as file:
+        return file.read()
+
+
+@contextlib.contextmanager
+def _opened(path: PathLike, limit: int) -> Iterator[io.BufferedReader]:
     try:
         size = os.stat(path).st_size
         if not os.path.isfile(path):
             raise SfrError(f"{path} is a folder or a device. Name a file.")
         limits.require_at_most(size, limit, f"The size of {path} in bytes", "Is it the right file?")
-        return Path(path).read_bytes()
+        with open(path, "rb") as file:
+            yield file
     except OSError as error:
         raise SfrError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except UnicodeError:
         raise SfrError(f"This locale cannot spell {ascii(str(path))}. Use a UTF-8 one.") from None
 
 
+def read_text(path: PathLike, limit: int = limits.TEXT_BYTES) -> Iterator[str]:
+    """Yield the text of a file in pieces that each end with a whole line."""
+    with _opened(path, limit) as file:
+        yield from _pieces(file)
+
+
 def decode(content: bytes) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or a legacy code page. They all agree on digits."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")
-    if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")) or "\0" in text:
-        raise SfrError("This is not a text file. Save a spreadsheet as CSV.")
-    return text.replace("\ufeff", "").rstrip("\x1a")
+    """Return the text of a file's content."""
+    return "".join(_pieces(io.BufferedReader(io.BytesIO(content))))
+
+
+def _pieces(file: io.BufferedReader) -> Iterator[str]:
+    """A legacy code page agrees with UTF-8 on all that is read here, which is ASCII."""
+    text = io.TextIOWrapper(file, json.detect_encoding(file.peek(4)), "replace", newline="\n")
+    while piece := "".join(text.readlines(_PIECE_BYTES)):
+        if "\0" in piece:
+            raise SfrError("This is not a text file. Save a spreadsheet as CSV.")
+        yield piece
 
 
 def load_mat(content: bytes) -> dict[str, Any]:
@@ -55,7 +65,12 @@ def load_mat(content: bytes) -> dict[str, Any]:
     from scipy.io import loadmat
 
     try:
-        variables = loadmat(io.BytesIO(content), simplify_cells=True, mat_dtype=True)
+        with warnings.catch_warnings():
+            # To give each array MATLAB's own type, SciPy would drop any imaginary part.
+            warnings.filterwarnings("error", "Casting complex values")
+            variables = loadmat(io.BytesIO(content), simplify_cells=True, mat_dtype=True)
+    except Warning:
+        raise SfrError(COMPLEX) from None
     # A damaged file raises errors of many kinds.
     except Exception as error:
         raise SfrError(f"Cannot read it as a MAT file ({error}). Save it with -v7.") from None
@@ -73,6 +88,8 @@ def naming(source: object) -> Iterator[None]:
     try:
         yield
     except SfrError as error:
+        if str(error).startswith((f"Cannot read {source}:", f"{source} ")):
+            raise
         raise SfrError(f"{source}: {error}") from None
 
 

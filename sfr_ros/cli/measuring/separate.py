@@ -1,6 +1,9 @@
 """Measuring from input that cannot hold the card's delay: a separate stimulus, or responses."""
 
+import glob
 import math
+import os
+import re
 from fractions import Fraction
 
 import numpy as np
@@ -16,9 +19,9 @@ from sfr_ros.core.geometry import distances
 from sfr_ros.core.model.loudspeakers import Origin
 from sfr_ros.core.stream.resampling import Resampler
 from sfr_ros.core.stream.streaming import padded_alike
-from sfr_ros.io.files import naming
+from sfr_ros.io.files import naming, natural_order
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.io.samples.reading import open_samples, read_responses
+from sfr_ros.io.samples.reading import check_sensitivity, open_samples, read_responses
 from sfr_ros.io.samples.sample_table import Samples
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.recordings import Recording
@@ -78,12 +81,15 @@ def measure_with_stimulus(
 
 
 def import_responses(rig: Rig, files: list[str]) -> Measured:
-    """Use one file a loudspeaker, whose channels are the rig's source channels."""
-    if len(files) != len(rig.loudspeakers):
-        raise SfrError(
-            f"Give one file for each of the {len(rig.loudspeakers)} loudspeakers, not {len(files)}."
-        )
-    found = [read_responses(file) for file in files]
+    """Use one file a loudspeaker, whose channels are the rig's source channels.
+
+    A folder or a pattern may stand for such a file, with one mono file a channel. So may as many
+    mono files in a row.
+    """
+    groups = _by_loudspeaker(files, rig)
+    files, found = [group[0] for group in groups], [_side_by_side(group) for group in groups]
+    for file, samples in zip(files, found, strict=True):
+        check_sensitivity(file, samples.in_pascals, rig.sensitivity)
     bare = rig.changed({"loudspeaker_channels": ""}) if rig.channel_map else rig
     sensors = with_references(bare, min(each.values.shape[1] for each in found))
     sensors = sensors.changed({"geometry.loudspeakers": "", "loudspeaker_channels": ""})
@@ -109,6 +115,62 @@ def import_responses(rig: Rig, files: list[str]) -> Measured:
         )
     origin = Origin(lacks_round_trip=not has_own_times)
     return Measured(Measurement(joined, np.zeros(0), []), tuple(notes), origin)
+
+
+def _by_loudspeaker(files: list[str], rig: Rig) -> list[list[str]]:
+    count, microphones = len(rig.loudspeakers), len(rig.microphones)
+    if len(files) == count:
+        return [_files_in(each) for each in files]
+    size, rest = divmod(len(files), count)
+    if rest or size < microphones:
+        raise SfrError(
+            f"Give one file for each of the {count} loudspeakers, not {len(files)}. With one file "
+            f"a microphone, give a folder for each, or {microphones} files for each in turn."
+        )
+    groups = [files[start : start + size] for start in range(0, len(files), size)]
+    if any(
+        group != sorted(group, key=natural_order) and group == sorted(group) for group in groups
+    ):
+        raise SfrError("The shell has put mic10 before mic2. Quote the pattern, or give a folder.")
+    # Names such as mic0_left, mic0_right, mic1_left would be dealt out wrongly.
+    forms = [{re.sub(r"\d+", "", file) for file in group} for group in groups]
+    numbers = [[re.findall(r"\d+", file) for file in group] for group in groups]
+    varying = [sum(len(set(place)) > 1 for place in zip(*each, strict=False)) for each in numbers]
+    if count > 1 and (max(map(len, forms)) > 1 or max(varying) > 1):
+        raise SfrError(
+            "The names do not show which loudspeaker each is of. Give a folder for each."
+        )
+    return groups
+
+
+def _files_in(path: str) -> list[str]:
+    """Return a file, or the files of a folder or a pattern in natural order."""
+    if os.path.isfile(path):
+        return [path]
+    pattern = os.path.join(glob.escape(path), "*") if os.path.isdir(path) else path
+    return sorted(glob.glob(pattern), key=natural_order) or [path]
+
+
+def _side_by_side(files: list[str]) -> Samples:
+    """Return mono responses as the channels of one file, each at its own time."""
+    parts = [read_responses(file) for file in files]
+    if len(parts) == 1:
+        return parts[0]
+    if (
+        len(
+            {(part.values.shape[1], part.sample_rate) for part in parts}
+            | {(1, parts[0].sample_rate)}
+        )
+        > 1
+    ):
+        raise SfrError(f"The files beside {files[0]} must each have one channel, at one rate.")
+    start, rate = min(part.start for part in parts), parts[0].sample_rate or 0
+    if max(part.start for part in parts) - start > limits.ROUND_TRIP_SECONDS:
+        raise SfrError(f"The files beside {files[0]} start far apart. Use one timing reference.")
+    shifted = [np.pad(p.values, ((round((p.start - start) * rate), 0), (0, 0))) for p in parts]
+    longest = max(map(len, shifted))
+    values = np.hstack([np.pad(each, ((0, longest - len(each)), (0, 0))) for each in shifted])
+    return parts[0]._replace(values=values, start=start)
 
 
 def _on_the_rigs_grid(samples: Samples, rig_rate: float) -> tuple[np.ndarray, int]:

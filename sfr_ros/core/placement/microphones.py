@@ -105,7 +105,7 @@ class MicrophonePlacement:
     ) -> None:
         self._candidates = places = as_positions(candidates, "candidates")
         # Under the natural spectrum the lowest octave would decide, and any places serve that.
-        self._settings = settings | {"spectrum": "flat"}
+        self._settings: dict[str, Any] = settings | {"spectrum": "flat"}
         count, targets = _COUNT.parse(count), as_positions(targets, "targets")
         speed = DesignSettings.speed_of_sound.parse(settings["speed_of_sound"])
         air = propagation_for(settings["body"], speed, targets)

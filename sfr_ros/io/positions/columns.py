@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sfr_ros.core.errors import SfrError, excerpt
-from sfr_ros.io.positions.units import UNITS, words
+from sfr_ros.io.tables.names import METRES, RADIANS, words
 
 _FILLERS = "pos|position|coord|coordinate|loc|location|mic|axis"
-_AXIS = re.compile(rf"(?:{_FILLERS})?([xyz])(?:{_FILLERS})?({'|'.join(UNITS)})?")
+_AXIS = re.compile(rf"(?:{_FILLERS})?([xyz])(?:{_FILLERS})?({'|'.join(METRES)})?")
 _POLAR = {
     word: role
     for role, names in (
@@ -20,8 +20,6 @@ _POLAR = {
     )
     for word in names.split()
 }
-_ANGLE_UNITS = dict.fromkeys(("deg", "degree", "degrees"), np.pi / 180)
-_ANGLE_UNITS |= dict.fromkeys(("rad", "radian", "radians"), 1.0)
 #: Angles are written to this share of a turn.
 _ROUNDING = 0.002
 #: Metres. A constant column that is larger is more likely the height of a plane.
@@ -37,7 +35,7 @@ def role(name: str) -> str | None:
 
 def is_bare(name: str) -> bool:
     """Whether a name holds only a coordinate and its unit, and so cannot be part of a sentence."""
-    known = (UNITS, _ANGLE_UNITS, _POLAR, _FILLERS.split("|"), ("angle", "columns"))
+    known = (METRES, RADIANS, _POLAR, _FILLERS.split("|"), ("angle", "columns"))
     return all(_AXIS.fullmatch(w) or any(w in each for each in known) for w in words(name))
 
 
@@ -95,7 +93,7 @@ class Columns:
     def positions(self, values: np.ndarray, stated: Callable[[], float]) -> np.ndarray:
         """Turn the ``used`` columns into metres. ``stated`` is asked if no name has a unit."""
         names = dict(zip(self._roles, self._names, strict=True))
-        units = {each: _length_unit(names[each]) for each in names if each in (*"xyz", "radius")}
+        units = {each: length_unit(names[each]) for each in names if each in (*"xyz", "radius")}
         named = {unit for unit in units.values() if unit}
         if None in units.values() and len(named) > 1:
             raise SfrError("It names several units. Give each column's in the header, as in x_mm.")
@@ -116,19 +114,20 @@ class Columns:
         return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), z])
 
 
-def _length_unit(name: str) -> float | None:
+def length_unit(name: str) -> float | None:
+    """Return the metres in the unit that a coordinate's name gives, if it gives one."""
     said = words(name)
     said += [match[2] for word in said if (match := _AXIS.fullmatch(word)) and match[2]]
     # In "x in mm" the last word is the unit, and in "x_in" it is too.
-    known = [word for word in said if word in UNITS]
-    unknown = [word for word in said if not is_bare(word) or word in _ANGLE_UNITS]
+    known = [word for word in said if word in METRES]
+    unknown = [word for word in said if not is_bare(word) or word in RADIANS]
     if not known and unknown and (re.search(r"[\[(/]", name) or len(unknown[-1]) <= 3):
         raise SfrError(f"The unit in {excerpt(name)} is unknown. Use m, cm, mm, in or ft.")
-    return UNITS[known[-1]] if known else None
+    return METRES[known[-1]] if known else None
 
 
 def _angle_unit(name: str) -> float:
-    known = [_ANGLE_UNITS[w] for w in words(name.replace("°", " deg")) if w in _ANGLE_UNITS]
+    known = [RADIANS[w] for w in words(name) if w in RADIANS]
     if not known:
         raise SfrError(f"{excerpt(name)} has no unit. Add [deg] or [rad] to its name.")
     return known[0]

@@ -12,10 +12,11 @@ import yaml
 from sfr_ros.core.errors import SfrError, excerpt
 from sfr_ros.io.files import load_mat
 from sfr_ros.io.positions.columns import Columns, is_header, role
-from sfr_ros.io.positions.tables import number, numbers
-from sfr_ros.io.positions.units import UNITS, stated_unit, unit_named, words
+from sfr_ros.io.positions.units import stated_unit, unit_named, unit_of_key
+from sfr_ros.io.tables.cells import number, numbers
 
 Unit = Callable[[], float]
+_SEVERAL = "It holds several sets of points: {}. Keep one a file."
 _FORMS = "Write a list of [x, y, z], or of objects with x, y and z."
 
 
@@ -68,14 +69,14 @@ def _only(found: dict[str, np.ndarray]) -> np.ndarray:
     if not found:
         raise SfrError(f"It holds no points. {_FORMS}")
     if len(found) > 1:
-        raise SfrError(f"It holds several sets of points: {excerpt(list(found))}. Keep one a file.")
+        raise SfrError(_SEVERAL.format(excerpt(list(found))))
     return next(iter(found.values()))
 
 
 def _point_sets(value: Any, name: str, unit: Unit) -> dict[str, np.ndarray]:
     """Return everything within ``value`` that could be the points, by its name."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
-    if (suffix := "".join(words(name)[1:][-1:])) in UNITS:
+    if isinstance(value, (dict, list)) and (suffix := unit_of_key(name)):
         unit = partial(unit_named, suffix)
     if isinstance(value, dict):
         return _in_mapping(value, name, unit)
@@ -118,11 +119,7 @@ def _in_mapping(mapping: dict[str, Any], name: str, unit: Unit) -> dict[str, np.
         return {name: columns.positions(np.array([numbers(each) for each in lists]).T, unit)}
     if any(role(key) in ("x", "y") for key in mapping) and len(mapping) <= 3:
         raise SfrError(f"{excerpt(mapping)} lacks x or y.")
-    found: dict[str, np.ndarray] = {}
-    for key, value in mapping.items():
-        found |= {
-            k if k == key else f"{key}.{k}": v for k, v in _point_sets(value, key, unit).items()
-        }
+    found = _under_keys(mapping, unit)
     stems = {re.sub(r"\d+", "0", key) for key in found}
     if len(found) > 1 and len(stems) == 1 and all(len(each) == 1 for each in found.values()):
         # One point a key, such as mic1 and mic2.
@@ -130,6 +127,23 @@ def _in_mapping(mapping: dict[str, Any], name: str, unit: Unit) -> dict[str, np.
         if counts != sorted(counts):
             raise SfrError("Its points are not in the order of their numbers. Sort them.")
         return {name: np.vstack(list(found.values()))}
+    return found
+
+
+def _under_keys(mapping: dict[str, Any], unit: Unit) -> dict[str, np.ndarray]:
+    found: dict[str, np.ndarray] = {}
+    broken: dict[str, SfrError] = {}
+    for key, value in mapping.items():
+        try:
+            within = _point_sets(value, key, unit)
+            found |= {name if name == key else f"{key}.{name}": within[name] for name in within}
+        except SfrError as error:
+            broken[key] = error
+    for key, error in broken.items():
+        if any(len(points) > 1 for points in found.values()):
+            # To mend it would only lead to this.
+            raise SfrError(_SEVERAL.format(excerpt([*found, key])))
+        raise error
     return found
 
 

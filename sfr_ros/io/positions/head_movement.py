@@ -1,16 +1,33 @@
 """A table of where the targets are over time, as ``simulation.head`` names one."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.errors import SfrError, excerpt
-from sfr_ros.io.files import decode, naming, read_bytes
-from sfr_ros.io.positions.tables import number
+from sfr_ros.core.geometry import distances
+from sfr_ros.io.files import naming, read_text
+from sfr_ros.io.positions.units import stated_unit
+from sfr_ros.io.tables.names import METRES, is_time, seconds_in, words
+from sfr_ros.io.tables.table import Row, Table
 
 #: A target of the table lies within this many metres of the rig's.
 _FURTHEST_METRES = 0.5
+#: Two targets are usually as far apart as in the rig, to within this many metres.
+_SPACING_METRES = 0.05
+_SIDES = {"l": "left", "left": "left", "r": "right", "right": "right"}
+_FILLERS = {"ear", "target", "pos", "position", "p", "head"}
+_FORM = "Name the columns as in time,left_x,left_y,left_z,right_x,right_y,right_z or t,x1,y1,z1."
+
+
+class _Coordinate(NamedTuple):
+    """What a column's name says. The target is a side, a number or nothing."""
+
+    target: str
+    axis: str
+    metres: float | None
 
 
 class HeadMovement(NamedTuple):
@@ -31,32 +48,107 @@ class HeadMovement(NamedTuple):
 
 def read_head_movement(path: PathLike, home: np.ndarray) -> HeadMovement:
     """Read the movement of targets that the rig has at ``home``."""
-    content = read_bytes(path)
     with naming(path):
-        table = _rows(decode(content), 1 + home.size)
-        if len(table) < 2 or not (np.diff(table[:, 0]) > 0).all():
+        table = Table(read_text(path))
+        values = np.vstack(list(table.numbers()) or [np.zeros((0, 1 + home.size))])
+        header = table.header(_is_header)
+        if header:
+            with naming(f"Line {header.line}"):
+                seconds, targets = _by_name(values, header.cells, table.notes, home)
+        else:
+            seconds, targets = _in_order(values, table, home)
+        if len(seconds) < 2 or not (np.diff(seconds) > 0).all():
             raise SfrError("It needs two rows or more, with a time that rises from row to row.")
-        targets = table[:, 1:].reshape(-1, *home.shape)
-        furthest = np.linalg.norm(targets - home, axis=2).max()
-        if furthest > _FURTHEST_METRES:
-            raise SfrError(
-                f"It takes a target {furthest:.3g} m from geometry.targets. Give metres, in the "
-                "microphones' frame."
-            )
-    return HeadMovement(table[:, 0] - table[0, 0], targets)
+        _hold_against_rig(targets, home)
+    return HeadMovement(seconds - seconds[0], targets)
 
 
-def _rows(text: str, columns: int) -> np.ndarray:
-    rows: list[list[float | None]] = []
-    for line_number, line in enumerate(text.splitlines(), 1):
-        cells = [number(cell) for cell in line.partition("#")[0].replace(",", " ").split()]
-        is_header = not rows and all(cell is None for cell in cells)
-        if not cells or is_header:
-            continue
-        if len(cells) != columns or not np.isfinite(np.array(cells, float)).all():
-            raise SfrError(
-                f"Line {line_number} must hold {columns} numbers: the time in seconds, and then x, "
-                f"y and z of each target. It is {excerpt(line)}."
-            )
-        rows.append(cells)
-    return np.array(rows, float)
+def _is_header(row: Row) -> bool:
+    """A comment is one only if it names a coordinate."""
+    return len(row.cells) > 3 and (not row.is_comment or any(map(_coordinate, row.cells)))
+
+
+def _in_order(values: np.ndarray, table: Table, home: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if table.first and values.shape[1] != 1 + home.size:
+        raise SfrError(
+            f"Line {table.first.line} must hold {1 + home.size} numbers: the time in seconds, and "
+            "then x, y and z of each target."
+        )
+    for note in table.notes:
+        if re.search(r"\b(in ms|millisec\w*|roll\W+pitch|[lr]x|\w+_[xyz])\b", note):
+            raise SfrError(f"{excerpt(note)} may or may not describe the columns. {_FORM}")
+    return values[:, 0], values[:, 1:].reshape(-1, *home.shape) * stated_unit(table.notes)
+
+
+def _by_name(
+    values: np.ndarray, names: list[str], notes: list[str], home: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    if len(names) != values.shape[1]:
+        raise SfrError(f"It names {len(names)} columns, but the rows have {values.shape[1]}.")
+    times = [column for column, name in enumerate(names) if is_time(name)]
+    if len(times) != 1:
+        raise SfrError(f"{excerpt(names)} must name one time, as 'time' or 'time_ms'. {_FORM}")
+    named = {column: each for column, name in enumerate(names) if (each := _coordinate(name))}
+    columns = _columns_of_targets(named)
+    if len(columns) != len(home):
+        others = [name for c, name in enumerate(names) if c not in named and c not in times]
+        raise SfrError(
+            f"It gives x, y and z of {len(columns)} targets, but the rig has {len(home)}."
+            + f" These are no coordinates: {', '.join(others)}." * bool(others)
+            + f" {_FORM}"
+        )
+    usual = 1.0 if all(each.metres for each in named.values()) else stated_unit(notes)
+    units = np.array([[named[column].metres or usual for column in each] for each in columns])
+    targets = values[:, columns] * units
+    if {each.target for each in named.values()} == {"left", "right"}:
+        # The rig does not say which of its targets is the left one. Their places do.
+        targets = targets[:, _nearest_order(targets, home)]
+    return values[:, times[0]] * seconds_in(names[times[0]]), targets
+
+
+def _coordinate(name: str) -> _Coordinate | None:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    spaced = re.sub(r"(?i)\b([lr](?=[xyz](\b|_))|[xyz](?=[lr](\b|_)))", r"\1 ", spaced)
+    said = [word for word in words(spaced) if word not in _FILLERS]
+    metres = METRES[said.pop()] if said and said[-1] in METRES else None
+    axes = [word for word in said if word in ("x", "y", "z")]
+    sides = [_SIDES.get(word) for word in said if word not in axes]
+    if len(axes) != 1 or None in sides:
+        return None
+    numbers = [digits.zfill(9) for digits in re.findall(r"\d+", name)]
+    return _Coordinate("".join([*filter(None, sides), *numbers]), axes[0], metres)
+
+
+def _columns_of_targets(named: dict[int, _Coordinate]) -> list[list[int]]:
+    """Return the columns of x, y and z of each target, in the order of their names."""
+    labels = sorted({each.target for each in named.values()})
+    if labels == [""] and "".join(each.axis for each in named.values()) == "xyz" * (
+        len(named) // 3
+    ):
+        return np.reshape(list(named), (-1, 3)).tolist()
+    columns = {(each.target, each.axis): column for column, each in named.items()}
+    is_mixed = "" in labels and len(labels) > 1
+    if is_mixed or not len(named) == len(columns) == 3 * len(labels):
+        raise SfrError(f"It does not name x, y and z of each target once. {_FORM}")
+    return [[columns[label, axis] for axis in "xyz"] for label in labels]
+
+
+def _nearest_order(targets: np.ndarray, home: np.ndarray) -> np.ndarray:
+    """Return which of the table's targets each of the rig's is, by where they usually are."""
+    # Imported here because it is slow to load, and few rigs need it.
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(distances(home, np.median(targets, axis=0)) ** 2)[1]
+
+
+def _hold_against_rig(targets: np.ndarray, home: np.ndarray) -> None:
+    furthest = np.linalg.norm(targets - home, axis=2).max()
+    if furthest > _FURTHEST_METRES:
+        raise SfrError(
+            f"It takes a target {furthest:.3g} m from geometry.targets. Give metres, in the "
+            "microphones' frame."
+        )
+    spacing = np.median(np.linalg.norm(targets - targets[:, :1], axis=2), axis=0)
+    is_apart = np.abs(spacing - distances(home[:1], home)[0]).max() > _SPACING_METRES
+    if is_apart or (np.diff(_nearest_order(targets, home)) < 0).any():
+        raise SfrError(f"Its targets do not lie as geometry.targets do, in that order. {_FORM}")

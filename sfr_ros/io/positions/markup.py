@@ -6,8 +6,8 @@ import numpy as np
 
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.files import naming
-from sfr_ros.io.positions.tables import numbers
 from sfr_ros.io.positions.units import stated_unit, unit_named
+from sfr_ros.io.tables.cells import numbers
 
 
 def parse_xml(text: str) -> np.ndarray:

@@ -14,8 +14,9 @@ from sfr_ros.io.files import decode, naming, read_bytes
 from sfr_ros.io.positions.documents import from_array, parse_document, parse_mat
 from sfr_ros.io.positions.markup import parse_xml
 from sfr_ros.io.positions.shapes import parse_shape
-from sfr_ros.io.positions.tables import numbers, parse_table
+from sfr_ros.io.positions.tables import parse_table
 from sfr_ros.io.positions.units import stated_unit
+from sfr_ros.io.tables.cells import numbers
 
 _SHAPE = re.compile(r"\w+\s*\(.*\)", re.DOTALL)
 #: The start of a line that only JSON or YAML has: an object, a list item, or a key with a list.
@@ -71,7 +72,7 @@ def _checked(geometry: Geometry) -> Geometry:
 
 
 def _parse_text(text: str) -> Geometry:
-    stripped = text.strip()
+    stripped = text.strip().rstrip("\x1a")
     if stripped.startswith("<"):
         return Geometry(parse_xml(stripped))
     if re.search(r"\bmics\s*[=:]\s*\(", text):

@@ -1,18 +1,19 @@
 """Positions from text tables, as spreadsheets and people write them."""
 
 import re
-import unicodedata
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import islice
 
 import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError, excerpt
-from sfr_ros.io.cells import is_comment, number, separator_of, split_cells
 from sfr_ros.io.files import naming
 from sfr_ros.io.positions.columns import Columns, is_bare, is_header, looks_like_angles, role
-from sfr_ros.io.positions.units import UNITS, stated_unit, words
+from sfr_ros.io.positions.units import stated_unit
+from sfr_ros.io.tables.cells import number
+from sfr_ros.io.tables.names import METRES, is_row_of_units, words
+from sfr_ros.io.tables.table import Row, Table
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 #: Words by which a title or comment may say that the numbers are not x, y and z.
@@ -31,71 +32,38 @@ _ANGLES_UNNAMED = (
 )
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
-
-    @property
-    def numbers(self) -> int:
-        return sum(number(cell) is not None for cell in self.cells)
-
-
-def numbers(cells: Any) -> list[float]:
-    """Return the number in each cell, or name the first that has none."""
-    values = [number(str(cell)) for cell in cells]
-    if None in values:
-        raise SfrError(f"{excerpt(cells[values.index(None)])} stands where a number belongs.")
-    return [value for value in values if value is not None]
-
-
 def parse_table(text: str) -> np.ndarray:
     """Return (count, 3) positions in metres. Anything ambiguous is refused, never guessed."""
-    text = unicodedata.normalize("NFKC", text).replace("\u200b", "")
-    lines = [(i, line) for i, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
-    limits.require_at_most(len(lines), 2 * limits.TARGETS, "The number of rows", "Use fewer.")
-    comments = {i for i, line in lines if is_comment(line)}
-    separator = separator_of([line for i, line in lines if i not in comments][:200], role)
-    rows = [_Row(i, split_cells(line, separator)) for i, line in lines]
-    body = [row for row in rows if row.line not in comments]
-    start = next((row.line for row in body if row.numbers >= 2), None)
-    notes = [re.sub(r"^[^#]*\d\s+#", "", line) for i, line in lines if i in comments or "#" in line]
-    if named := _named_rows(body):
-        titles = [line for i, line in lines if i < named[0].line and i not in comments]
-        return _read_named(*_transposed(named), notes + titles)
-    if start is None:
+    table = Table([text], lambda row: row.numbers >= 2, is_name=role)
+    data = list(islice(table.rows(), 2 * limits.TARGETS + 1))
+    limits.require_at_most(len(data), 2 * limits.TARGETS, "The number of rows", "Use fewer.")
+    above, notes = table.heading, table.notes
+    titles = [row for row in above if not row.is_comment]
+    if named := _named_rows(titles + data):
+        others = [note for note in notes if note not in (row.text for row in named)]
+        return _read_named(*_transposed(named), others)
+    if not data:
         raise SfrError("It holds no row with x and y. Write one point a line, as x,y,z.")
-    above = [row for row in rows if row.line < start]
-    data = [row for row in body if row.line >= start]
-    header = _header(above, comments, data[0], separator)
-    notes += [line for i, line in lines if i < start and i not in comments]
+    header = table.header(_names_coordinates)
     if header is None:
-        _refuse_unknown_header(above, comments, data[0])
-        values = _read_unnamed(_without_pandas_header(data), separator, notes)
+        _refuse_unknown_header(above, data[0])
+        values = _read_unnamed(_without_pandas_header(data), table.separator, notes)
         scale = _row_of_units(above, values.shape[1]) or stated_unit(notes)
         if scale == 1 and looks_like_angles(values):
             raise SfrError(_ANGLES_UNNAMED)
         return np.pad(values * scale, ((0, 0), (0, 3 - values.shape[1])))
-    for row in above:
-        if row.line > header.line and _is_units(row.cells):
-            cells = [f"{name} {row.cell(c)}" for c, name in enumerate(header.cells)]
-            header = _Row(header.line, cells)
     # A broken first point must not pass for a line of the heading.
-    broken = [r for r in above if r.line > header.line and r.line not in comments]
-    data = [r for r in broken if re.search(r"\d", "".join(r.cells))] + data
-    repeated = next(row.cells for row in above if row.line == header.line)
-    return _read_named(header, [row for row in data if row.cells != repeated], notes)
+    broken = [row for row in titles if row.line > header.line and re.search(r"\d", row.text)]
+    return _read_named(header, [row for row in broken + data if row.text != header.text], notes)
 
 
-def _read_named(header: _Row, data: list[_Row], notes: list[str]) -> np.ndarray:
+def _read_named(header: Row, data: list[Row], notes: list[str]) -> np.ndarray:
     with naming(f"Line {header.line}"):
         columns = Columns(header.cells)
     return columns.positions(_values(data, header, columns.used), partial(stated_unit, notes))
 
 
-def _read_unnamed(data: list[_Row], separator: str, notes: list[str]) -> np.ndarray:
+def _read_unnamed(data: list[Row], separator: str, notes: list[str]) -> np.ndarray:
     """Return two or three coordinates a point, from rows or from a 3 × N table."""
     width = len(data[0].cells)
     columns = [c for c in range(width) if any(number(r.cell(c)) is not None for r in data)]
@@ -125,7 +93,7 @@ def _read_unnamed(data: list[_Row], separator: str, notes: list[str]) -> np.ndar
     return _values(data, data[0], columns)
 
 
-def _float_index(data: list[_Row], columns: list[int]) -> list[int]:
+def _float_index(data: list[Row], columns: list[int]) -> list[int]:
     """Return the first column as whole numbers, if it may be an index that was written as floats.
 
     Points 1 m apart on a line parallel to x are no such case, since nothing else varies.
@@ -136,7 +104,7 @@ def _float_index(data: list[_Row], columns: list[int]) -> list[int]:
     return whole if others_vary and len(whole) == len(data) else []
 
 
-def _without_pandas_header(data: list[_Row]) -> list[_Row]:
+def _without_pandas_header(data: list[Row]) -> list[Row]:
     """Drop the row 0, 1, 2 that pandas writes above columns with no names."""
     first, rest = data[0].cells, data[1:]
     names = first[1:] if first[0] == "" else first
@@ -147,93 +115,78 @@ def _without_pandas_header(data: list[_Row]) -> list[_Row]:
         return data
     if first[0] == "" or len(rest[0].cells) == len(first) + 1:
         # The first column is its index.
-        return [_Row(row.line, row.cells[1:]) for row in rest]
+        return [Row(row.line, row.cells[1:]) for row in rest]
     if all(re.search(r"[.,e]", cell) for row in rest for cell in row.cells):
         return rest
     raise SfrError(f"Line {data[0].line} could be a point or column numbers. {_NAME_COLUMNS}")
 
 
-def _named_rows(body: list[_Row]) -> list[_Row]:
+def _named_rows(body: list[Row]) -> list[Row]:
     """Return the rows of a table that has one row a coordinate, each after its name."""
     named = [row for row in body if row.numbers and row.numbers == len(row.cells) - 1]
     named = [row for row in named if role(row.cells[0]) and is_bare(row.cells[0])]
     return named if len(named) <= 3 and is_header([row.cells[0] for row in named]) else []
 
 
-def _transposed(named: list[_Row]) -> tuple[_Row, list[_Row]]:
+def _transposed(named: list[Row]) -> tuple[Row, list[Row]]:
     if len({len(row.cells) for row in named}) > 1:
         raise SfrError(f"The rows from line {named[0].line} differ in length. Give one value each.")
     header, *data = (
-        _Row(named[0].line, list(c)) for c in zip(*(r.cells for r in named), strict=True)
+        Row(named[0].line, list(c)) for c in zip(*(r.cells for r in named), strict=True)
     )
     return header, data
 
 
-def _values(data: list[_Row], model: _Row, columns: list[int]) -> np.ndarray:
+def _values(data: list[Row], model: Row, columns: list[int]) -> np.ndarray:
     _check_rows(data, model, columns)
     return np.array([[_coordinate(row, column) for column in columns] for row in data])
 
 
-def _header(above: list[_Row], comments: set[int], first: _Row, separator: str) -> _Row | None:
-    # A header that is no comment comes before any that is.
-    for row in sorted(above, key=lambda row: (row.line in comments, -row.line)):
-        sentence = row.line in comments and not all(is_bare(c) for c in row.cells if role(c))
-        names_axes = row.line in comments and _DIRECTIONS & set(words(" ".join(row.cells)))
-        if is_header(row.cells) and not sentence and not names_axes:
-            if len(row.cells) == len(first.cells) or (
-                separator != " " and row.line not in comments
-            ):
-                return row
-            # Between spaces, the blank name of an index column leaves no cell.
-            if len(row.cells) == len(first.cells) - 1 and first.cells[0].isdigit():
-                return _Row(row.line, ["", *row.cells]) if separator == " " else None
-    return None
+def _names_coordinates(row: Row) -> bool:
+    is_sentence = not all(is_bare(cell) for cell in row.cells if role(cell))
+    names_axes = _DIRECTIONS & set(words(row.text))
+    return is_header(row.cells) and not (row.is_comment and (is_sentence or names_axes))
 
 
-def _refuse_unknown_header(above: list[_Row], comments: set[int], first: _Row) -> None:
+def _refuse_unknown_header(above: list[Row], first: Row) -> None:
     """Refuse a broken first point, and a heading by which the columns may not be x, y and z."""
-    titles = [row for row in above if row.line not in comments]
+    titles = [row for row in above if not row.is_comment]
     suspects = [row for row in above if _ANGLES.search(" ".join(row.cells))]
-    if titles and len(titles[-1].cells) == len(first.cells) and not _is_units(titles[-1].cells):
+    if (
+        titles
+        and len(titles[-1].cells) == len(first.cells)
+        and not is_row_of_units(titles[-1].cells)
+    ):
         known = {"positions", "coordinates", "geometry", "array", "units"}
         suspects += [] if known & set(words(" ".join(titles[-1].cells))) else titles[-1:]
-    for line, cells in suspects:
+    for line, cells, _ in suspects:
         raise SfrError(
             f"Line {line}, {excerpt(cells)}, is not a point and does not name x and y, or "
             f"azimuth [deg] and radius. {_NAME_COLUMNS} Start a title with #."
         )
-    for line, cells in above:
-        text = " ".join(cells)
-        axes = [word for word in words(text) if word in ("x", "y", "z")]
-        if (
-            {"x", "y"} <= set(axes)
-            and axes != sorted(axes)
-            and (line not in comments or is_bare(text))
-        ):
+    for row in above:
+        axes = [word for word in words(row.text) if word in ("x", "y", "z")]
+        is_reordered = {"x", "y"} <= set(axes) and axes != sorted(axes)
+        if is_reordered and (not row.is_comment or is_bare(row.text)):
             raise SfrError(
-                f"Line {line} is a header with other separators than the rows. Match them."
+                f"Line {row.line} is a header with other separators than the rows. Match them."
             )
 
 
-def _is_units(cells: list[str]) -> bool:
-    said = ["".join(words(cell)) for cell in cells]
-    return sum(word in (*UNITS, "deg", "rad") for word in said) >= max(sum(map(bool, said)) - 1, 2)
-
-
-def _row_of_units(above: list[_Row], count: int) -> list[float]:
+def _row_of_units(above: list[Row], count: int) -> list[float]:
     """Return the unit of each of ``count`` columns, if a row of the heading is just that."""
     for row in above:
         said = [word for cell in row.cells if (word := "".join(words(cell)))]
-        if _is_units(row.cells) and len(said) == count and set(said) <= UNITS.keys():
-            return [UNITS[word] for word in said]
-        if _is_units(row.cells) and {"deg", "rad"} & set(said):
+        if is_row_of_units(row.cells) and len(said) == count and set(said) <= METRES.keys():
+            return [METRES[word] for word in said]
+        if is_row_of_units(row.cells) and {"deg", "rad"} & set(said):
             raise SfrError(f"Line {row.line} has angles. Name them, as in azimuth [deg].")
     return []
 
 
-def _check_rows(data: list[_Row], model: _Row, columns: list[int]) -> None:
+def _check_rows(data: list[Row], model: Row, columns: list[int]) -> None:
     marks = set()
-    for line, cells in data:
+    for line, cells, _ in data:
         if len(cells) > len(model.cells) or len(cells) <= max(columns):
             raise SfrError(
                 f"Line {line} has {len(cells)} cells, but line {model.line} has "
@@ -254,7 +207,7 @@ def _check_rows(data: list[_Row], model: _Row, columns: list[int]) -> None:
         )
 
 
-def _coordinate(row: _Row, column: int) -> float:
+def _coordinate(row: Row, column: int) -> float:
     value = number(row.cells[column])
     if value is None:
         raise SfrError(f"Line {row.line} has {excerpt(row.cells[column])} where a number belongs.")

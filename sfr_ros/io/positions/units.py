@@ -4,20 +4,8 @@ import re
 from collections.abc import Iterable
 
 from sfr_ros.core.errors import SfrError, excerpt
+from sfr_ros.io.tables.names import METRES, words
 
-UNITS = {
-    name: size
-    for size, names in (
-        (1.0, "m metre metres meter meters"),
-        (1e-1, "dm"),
-        (1e-2, "cm centimetre centimetres centimeter centimeters"),
-        (1e-3, "mm millimetre millimetres millimeter millimeters"),
-        (1e-6, "um μm micron microns"),
-        (0.0254, "in inch inches"),
-        (0.3048, "ft foot feet"),
-    )
-    for name in names.split()
-}
 #: A statement of units is about one of these, and holds no other words but the links.
 _SUBJECT = re.compile(
     r"units?|positions?|coord(inate)?s?|locations?|geometry|values|[xyz]|xyz"
@@ -31,16 +19,24 @@ _QUALIFIER = re.compile(r"not|no|never|w(as|ere)|old|original(ly)?|converted|fro
 _FIX = "Write '# units: mm', or name the unit in a header, as in x_mm."
 
 
-def words(text: str) -> list[str]:
-    """Return the runs of letters in lower case."""
-    return re.findall(r"[^\W\d_]+", re.sub(r"(milli|centi)[- ]", r"\1", text.lower()))
-
-
 def unit_named(name: object) -> float:
     """Return the metres in a unit that a file gives by name."""
-    if (size := UNITS.get("".join(words(str(name))))) is None:
+    if (size := METRES.get("".join(words(str(name))))) is None:
         raise SfrError(f"The unit {excerpt(name)} is unknown. Use m, cm, mm, in or ft.")
     return size
+
+
+def unit_of_key(key: str) -> str | None:
+    """Return the unit with which a key ends, as in ``positions_mm``, if it does."""
+    *stem, last = "", *words(key)
+    if last not in METRES or len(stem) < 2:
+        return None
+    # These are ordinary words too, as in mic_in.
+    if last in ("in", "feet"):
+        if any(word == "pos" or _SUBJECT.fullmatch(word) for word in stem):
+            raise SfrError(f"{excerpt(key)} may or may not give the unit. End it in _inch or _ft.")
+        return None
+    return last
 
 
 def stated_unit(comments: Iterable[str]) -> float:
@@ -59,21 +55,26 @@ def stated_unit(comments: Iterable[str]) -> float:
 def _read(clause: str) -> tuple[float | None, bool] | None:
     """Return the unit that a clause may give, and whether it says so plainly."""
     # "100 mm" and "1/4-inch" are measurements of something, not the unit of the table.
-    text = re.sub(rf"\d[- ]?({'|'.join(UNITS.keys() - {'in'})})\b", " 0 ", clause.lower())
+    text = re.sub(rf"\d[- ]?({'|'.join(METRES.keys() - {'in'})})\b", " 0 ", clause.lower())
     text = re.sub(r"[(\[]in[)\]]|(?<=_)in\b|(?<=[:=]) *in\W*$", " inch ", text)
     said = words(text)
-    places = [i for i, word in enumerate(said) if word in UNITS and word != "in"]
+    places = [i for i, word in enumerate(said) if word in METRES and word != "in"]
     if not places:
         unknown = re.search(r"\bunits?\s*[:=]\s*(?!si\b)[^\W\d]+\W*$", text)
         return (None, False) if unknown else None
-    size, rest = UNITS[said[places[-1]]], [w for i, w in enumerate(said) if i not in places]
+    size, rest = METRES[said[places[-1]]], [w for i, w in enumerate(said) if i not in places]
     # The words from the subject on: "UMA-16 positions in mm" is as plain as "in mm".
     subjects = [i for i, word in enumerate(said) if _SUBJECT.fullmatch(word)]
     tail = said[min(subjects[0], places[0]) if subjects else 0 :]
-    if len({UNITS[said[i]] for i in places}) > 1:
+    if len({METRES[said[i]] for i in places}) > 1:
         return None, False
-    if all(w in UNITS or _SUBJECT.fullmatch(w) or _LINK.fullmatch(w) for w in tail):
-        return size, not any(map(_QUALIFIER.fullmatch, rest))
     unit = said[places[-1]]
-    hinted = subjects or re.search(rf"(\b(in|en|em)\s+|[(\[]|[:=]\s*){unit}\b", text)
-    return (size, False) if hinted else None
+    is_introduced = re.search(rf"(\b(in|en|em)\s+|[(\[_]|[:=]\s*){unit}\b", " ".join(text.split()))
+    is_said_of_table = is_introduced or not rest or {"unit", "units"} & set(rest)
+    if is_said_of_table and all(w in METRES or _is_of_a_statement(w) for w in tail):
+        return size, not any(map(_QUALIFIER.fullmatch, rest))
+    return (size, False) if subjects or is_introduced else None
+
+
+def _is_of_a_statement(word: str) -> bool:
+    return bool(_SUBJECT.fullmatch(word) or _LINK.fullmatch(word))

@@ -10,19 +10,18 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.archive import parse_npy
 from sfr_ros.core.atomic import PathLike
-from sfr_ros.core.block import Block
+from sfr_ros.core.block import Block, same_rate
 from sfr_ros.core.errors import SfrError
 from sfr_ros.io.audio import AudioFiles, expand
-from sfr_ros.io.files import decode, naming, read_bytes
+from sfr_ros.io.files import naming, read_bytes
 from sfr_ros.io.samples.channels import read_tdms, read_uff
-from sfr_ros.io.samples.sample_table import Samples, as_samples, oriented
-from sfr_ros.io.samples.text import parse_text
+from sfr_ros.io.samples.sample_table import MOST_BYTES, Samples, as_samples, oriented
+from sfr_ros.io.samples.text import read_text_samples
 from sfr_ros.io.samples.variables import parse_mat, read_hdf5
 
 _AUDIO_MARKS = (b"RIFF", b"RF64", b"fLaC", b"FORM", b"riff", b"caff")
 _HDF5_MARK = b"\x89HDF"
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc")
-_MOST_BYTES = 2**30
 #: A recording's shorter side is its channels if the other is this many times longer.
 _CLEARLY_LONGER = 4
 _INTEGER_FULL_SCALES = {"int16": 2**15, "int32": 2**31}
@@ -51,7 +50,8 @@ class TableFiles:
         forms = {(part.values.shape, part.sample_rate) for part in parts}
         if len(parts) > 1 and (len(forms) > 1 or parts[0].values.shape[1] > 1):
             raise SfrError("Give one file, or one channel a file with one rate and length.")
-        self._audio = np.hstack([part.values for part in parts])
+        self._audio = np.hstack([p.values for p in parts]) if len(parts) > 1 else parts[0].values
+        self.in_pascals = all(part.in_pascals for part in parts)
         self.sample_rate = parts[0].sample_rate or rate
         self.channels = self._audio.shape[1]
         self.seconds = len(self._audio) / self.sample_rate
@@ -64,36 +64,55 @@ class TableFiles:
 
 
 def open_samples(paths: Sequence[PathLike], rate: float = 0) -> AudioFiles | TableFiles:
-    """Open audio files or tables. A table that gives no rate has this one, unless that is 0."""
+    """Open audio files or tables. Unless ``rate`` is 0, a table must have it or give none."""
     files = [file for path in paths for file in expand(os.fspath(path))]
-    is_table = _reader(files[0]) or Path(files[0]).suffix.lower() in _TEXT_SUFFIXES
-    is_audio = _start_of(files[0]).startswith(_AUDIO_MARKS)
-    return TableFiles(files, rate) if is_table and not is_audio else AudioFiles(paths)
+    return TableFiles(files, rate) if _is_table(files[0]) else AudioFiles(paths)
+
+
+def count_channels(path: str) -> int:
+    """Return how many channels an audio file or a table has."""
+    return _read(path).values.shape[1] if _is_table(path) else AudioFiles([path]).channels
+
+
+def check_sensitivity(path: str, in_pascals: bool, sensitivity: Sequence[float]) -> None:
+    """Refuse samples in pascals that the rig would convert to pascals once more."""
+    if in_pascals and set(sensitivity) != {1.0}:
+        raise SfrError(
+            f"{path} is in pascals, but the rig has a sensitivity other than 1. Set that to 1.0, "
+            "or take the unit out of the file."
+        )
+
+
+def _is_table(path: str) -> bool:
+    is_table = _reader(path) or Path(path).suffix.lower() in _TEXT_SUFFIXES
+    return bool(is_table) and not _start_of(path).startswith(_AUDIO_MARKS)
 
 
 def _recording(path: str, rate: float) -> Samples:
-    values, own_rate, _ = _read(path)
+    values, own_rate, _, in_pascals = _read(path)
     if not (own_rate or rate):
         raise SfrError(
             f"{path} does not give its rate. Set source.rate, or save a time column or fs with it."
+        )
+    if own_rate and rate and not same_rate(own_rate, rate):
+        raise SfrError(
+            f"{path} gives its rate as {own_rate:g} Hz, but source.rate is {rate:g}. Mend the one "
+            "that is wrong, or remove source.rate."
         )
     if len(values) < _CLEARLY_LONGER * values.shape[1]:
         raise SfrError(
             f"{path} is {len(values)} by {values.shape[1]}, so either side could be its channels. "
             "Save a longer recording."
         )
-    full_scale = _INTEGER_FULL_SCALES.get(values.dtype.name, 1)
-    with np.errstate(over="ignore"):
-        return Samples(values.astype(np.float32) / np.float32(full_scale), own_rate or rate)
+    full_scale = 1 if in_pascals else _INTEGER_FULL_SCALES.get(values.dtype.name, 1)
+    audio = values.astype(np.float32, copy=False)
+    audio /= np.float32(full_scale)
+    return Samples(audio, own_rate or rate, in_pascals=in_pascals)
 
 
 def _read(path: str) -> Samples:
-    if reader := _reader(path):
-        with naming(path):
-            return reader(path)
-    content = read_bytes(path, _MOST_BYTES)
     with naming(path):
-        return parse_text(decode(content))
+        return (_reader(path) or read_text_samples)(path)
 
 
 def _reader(path: str) -> Callable[[str], Samples] | None:
@@ -103,9 +122,9 @@ def _reader(path: str) -> Callable[[str], Samples] | None:
     if _HDF5_MARK in (start[:4], start[512:516]):
         return read_hdf5
     if start.startswith(b"MATLAB") or (start and path.lower().endswith(".mat")):
-        return lambda path: parse_mat(read_bytes(path, _MOST_BYTES))
+        return lambda path: parse_mat(read_bytes(path, MOST_BYTES))
     if start.startswith(b"\x93NUMPY"):
-        return lambda path: as_samples(oriented(parse_npy(read_bytes(path, _MOST_BYTES))))
+        return lambda path: as_samples(list(oriented(parse_npy(read_bytes(path, MOST_BYTES))).T))
     if start.startswith(b"TDSm"):
         return read_tdms
     return read_uff if re.match(rb"\s* {4}-1 *\r?\n +\d+b?\s", start) else None

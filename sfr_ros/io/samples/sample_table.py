@@ -6,32 +6,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.errors import SfrError
+from sfr_ros.core.errors import SfrError, excerpt
+from sfr_ros.io.tables.names import is_time, pascals_in, seconds_in
 
-#: A table is read into memory whole, up to this many values.
+#: A table is read into memory whole, up to this many values, from up to this many bytes.
 MOST_VALUES = 2**28
+MOST_BYTES = 2**30
 #: The names under which a rate in Hz, or the seconds between two samples, may be stored.
-RATE_NAME = r"f_?s|sr|(?:sampl(?:e|ing))?[ _]?(?:rate|freq(?:uency)?)"
+RATE_NAME = r"f_?s|sr|rate|sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)"
 INTERVAL_NAME = r"dt|delta[ _]?[tx]|sampl(?:e|ing)[ _]?(?:interval|period)"
 _RATES = (100.0, 1e6)
 #: A stored rate or interval may have been rounded by this share.
 _ROUNDING = 2e-5
-_TIME_NAME = re.compile(r"\W*(t|time\w*|zeit|temps|sec\w*|x_value)\b", re.IGNORECASE)
 _FREQUENCY_NAME = re.compile(r"freq|\bk?hz\b", re.IGNORECASE)
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1e-6, "µs": 1e-6, "ns": 1e-9}
-#: A column with no name that only rises is an axis, if it has this many values.
-_LEAST_RISING = 3
+#: A column that only rises through this many values is no sound.
+_LEAST_RISING = 16
 #: Times are exact if this share of their steps is alike. Otherwise they were rounded.
 _ALIKE_STEPS = 0.9
 _MOST_DECIMALS = 12
 
 
 class Samples(NamedTuple):
-    """(N, channels) values. The rate in Hz is there if the file gives it, and so is their start."""
+    """(N, channels) values, with their rate in Hz, their start and their unit, if the file says."""
 
     values: np.ndarray
     sample_rate: float | None = None
     start: float = 0.0
+    in_pascals: bool = False
 
 
 def oriented(array: np.ndarray) -> np.ndarray:
@@ -51,16 +52,39 @@ def oriented(array: np.ndarray) -> np.ndarray:
 
 
 def as_samples(
-    table: np.ndarray, names: Sequence[str] = (), rates: Iterable[float] = ()
+    columns: Sequence[np.ndarray], names: Sequence[str] = (), rates: Iterable[float] = ()
 ) -> Samples:
-    """Take any index and time columns off (N, columns). The file states these ``rates``."""
-    names, rates, start = [*names, "", ""], list(rates), 0.0
-    if _is_index(table) and not _TIME_NAME.match(names[0]):
-        table, names = table[:, 1:], names[1:]
-    if _is_axis(table, names[0]):
-        rate, start = time_axis(table[:, 0], names[0])
-        table, rates = table[:, 1:], [*rates, rate]
-    return Samples(table, one_rate(rates), start)
+    """Take any index and time off these columns, and apply their units.
+
+    The file states the ``rates``.
+    """
+    rates, start = list(rates), 0.0
+    channels: list[np.ndarray] = []
+    units: list[float | None] = []
+    for column, name in zip(columns, names or [""] * len(columns), strict=True):
+        is_named, rises = is_time(name), _only_rises(column)
+        if len(columns) == 1 or not (is_named or rises):
+            units.append(pascals_in(name))
+            channels.append(column if units[-1] in (None, 1) else column * units[-1])
+        elif not is_named and (np.diff(column.astype(float)) == 1).all():
+            continue
+        elif is_named or not channels:
+            rate, start = time_axis(column, name)
+            rates.append(rate)
+        else:
+            raise SfrError(
+                f"The column {excerpt(name or len(channels) + 1)} only rises, so it is no sound. "
+                "Name it 'time' in a header, or remove it."
+            )
+    if not channels:
+        raise SfrError("It holds only times or indices. Save the samples with them.")
+    # Integers stay as they are, since their type gives their full scale.
+    kind = np.result_type(*channels)
+    values = np.empty((len(channels[0]), len(channels)), "f4" if kind.kind == "f" else kind)
+    with np.errstate(over="ignore"):
+        for index, channel in enumerate(channels):
+            values[:, index] = channel
+    return Samples(values, one_rate(rates), start, in_pascals=None not in units)
 
 
 def one_rate(rates: Iterable[float]) -> float | None:
@@ -76,7 +100,9 @@ def time_axis(column: np.ndarray, name: str) -> tuple[float, float]:
     """Return the rate and the first time, in seconds unless the ``name`` has another unit."""
     if _FREQUENCY_NAME.search(name):
         raise SfrError("Its first column is a frequency. Export samples in time, not a spectrum.")
-    times = column.astype(float)
+    times = column.astype(float, copy=False)
+    if len(times) < 2:
+        raise SfrError("It holds one sample. Export it again.")
     step = (times[-1] - times[0]) / (len(times) - 1)
     rounding = _rounding(column, step)
     uneven = np.abs(np.diff(times) - step) > max(step / 2, rounding)
@@ -85,28 +111,22 @@ def time_axis(column: np.ndarray, name: str) -> tuple[float, float]:
             f"Its times are uneven after {times[uneven.argmax()]:.9g}, so rows are missing or out "
             "of order. Export it again."
         )
-    words = re.findall(r"[^\W\d_]+", name.lower())
-    unit = next((_SECONDS[word] for word in words if word in _SECONDS), 1.0)
+    unit = seconds_in(name)
     if not _RATES[0] <= 1 / (unit * step) <= _RATES[1]:
         raise SfrError(
-            f"Its first column rises in steps of {step:g}, which as a time is no audio rate. "
+            f"Its times rise in steps of {step:g}, which as a time is no audio rate. "
             "Name its unit in a header, as in 'Time (ms)', or remove the column."
         )
-    step = np.polyfit(np.arange(len(times)), times - times[0], 1)[0]
+    centred = np.arange(len(times)) - (len(times) - 1) / 2
+    step = centred @ (times - times[0]) / (centred @ centred)
     error = max(_ROUNDING, rounding / np.ptp(times))
     return _rounded(1 / (unit * step), error), float(unit * times[0])
 
 
-def _is_index(table: np.ndarray) -> bool:
-    has_more = table.shape[1] > 1 and len(table) >= _LEAST_RISING
-    return has_more and bool((np.diff(table[:, 0].astype(float)) == 1).all())
-
-
-def _is_axis(table: np.ndarray, name: str) -> bool:
-    if table.shape[1] < 2 or len(table) < _LEAST_RISING:
-        return False
-    steps = np.diff(table[:, 0].astype(float))
-    return bool(_TIME_NAME.match(name) or ((steps >= 0).all() and np.mean(steps > 0) > 0.1))
+def _only_rises(column: np.ndarray) -> bool:
+    later, earlier = column[1:], column[:-1]
+    is_long = len(column) >= _LEAST_RISING
+    return bool(is_long and (later >= earlier).all() and np.mean(later > earlier) > 0.1)
 
 
 def _rounding(column: np.ndarray, step: float) -> float:

@@ -1,160 +1,138 @@
 """Samples from text: CSV as spreadsheets and loggers save it, and REW's exports."""
 
 import re
-import unicodedata
-from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError, excerpt
-from sfr_ros.io.cells import is_comment, number, separator_of, split_cells
-from sfr_ros.io.samples.sample_table import INTERVAL_NAME, RATE_NAME, Samples, as_samples, oriented
-
-_NUMBER = r"[-+]?\d[\d.,]*(?:e[-+]?\d+)?"
-_STATED_RATE = re.compile(
-    rf"\b(?:{RATE_NAME})\b\W*?(?:(?P<before>k?)hz\W+)?(?P<value>{_NUMBER})\s*(?P<after>k?)", re.I
+from sfr_ros.io.files import read_text
+from sfr_ros.io.samples.sample_table import (
+    INTERVAL_NAME,
+    MOST_BYTES,
+    MOST_VALUES,
+    RATE_NAME,
+    Samples,
+    as_samples,
+    oriented,
 )
-_STATED_INTERVAL = re.compile(rf"\b(?:{INTERVAL_NAME})\b\W*?({_NUMBER})\s*([mu]?)", re.I)
+from sfr_ros.io.tables.cells import number
+from sfr_ros.io.tables.names import PASCALS, SECONDS, is_time, words
+from sfr_ros.io.tables.table import Row, Table, holds_numbers
+
+_NUMBER = r"[-+]?\d+(?:[.,]\d+)??(?:\.\d+)?(?:e[-+]?\d+)?"
+_HERTZ = {"hz": 1.0, "khz": 1e3, "k": 1e3, "sps": 1.0, "s/s": 1.0, "ks/s": 1e3}
+#: A name, a value and a unit before or after that. A row may repeat the value for each channel.
+_STATEMENT = re.compile(
+    rf"\W*(?:(?P<rate>{RATE_NAME})|{INTERVAL_NAME})[\s_]*(?:[(\[/]?(?P<before>k?hz|[mμu]?s)[)\]]?)?"
+    rf"""[\s:=,;|"]+(?P<value>{_NUMBER})(?:[\s,;|"]+(?P=value))*[\s,;"]*(?P<after>[^\W\d][\w/]*)?\W*""",
+    re.IGNORECASE,
+)
+_MENTIONS_RATE = re.compile(r"(\bsampl(e|ed|ing)[ _]?(rate|freq|at\b)|\bf_?s\b).*\d", re.I)
+_STATED_UNIT = re.compile(r"\W*(units?\W+|(values |pressure )?in )(?P<unit>\w+)\W*", re.I)
 #: REW writes each value before its name.
 _REW_FIELD = re.compile(rf"\s*({_NUMBER})\s*//\s*([a-z][^(]*)", re.I)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "u": 1e-6}
-#: A cell that stands for a number which is missing.
-_NO_NUMBER = re.compile(r"#.*|[-+]?(nan|inf\w*|n/?a|null|none)|", re.I)
-#: The separator is judged on this many of the last lines, and this many are converted at a time.
-_JUDGED_LINES = 50
-_LINES_AT_A_TIME = 2**14
+#: An index and a time with no names can stand in these first columns.
+_AXIS_COLUMNS = 2
 
 
-class _Line(NamedTuple):
-    number: int
-    text: str
-
-
-def parse_text(text: str) -> Samples:
+def read_text_samples(path: str) -> Samples:
     """Return the samples. A row that cannot be read is refused with its line, never left out."""
-    text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("\r\r\n", "\r\n")
-    lines = [_Line(*each) for each in enumerate(text.rstrip(' \t\r\n,;"').splitlines(), 1)]
-    notes = [line for line in lines if _is_note(line.text)]
-    body = [line for line in lines if not _is_note(line.text)] if notes else lines
-    separator = _separator([line.text for line in body[-_JUDGED_LINES:]])
-    start = _first_row(body, separator)
-    rows = _without_blank_lines(body[start:], separator)
-    values = np.vstack(
-        [
-            _numbers(rows[at : at + _LINES_AT_A_TIME], separator, rows[0])
-            for at in range(0, len(rows), _LINES_AT_A_TIME)
-        ]
-    )
-    heading = sorted(body[:start] + [line for line in notes if line.number < rows[0].number])
-    names = _names(heading, separator, values.shape[1])
-    samples = as_samples(values if names else oriented(values), names, _stated_rates(heading))
-    return _as_rew_means(samples, heading)
+    table = _opened(path)
+    if table.first is None:
+        raise SfrError("It holds no row of numbers alone. Write one sample a line, with no dates.")
+    width = len(table.first.cells)
+    header = table.header(lambda row: len(row.cells) == width and not _is_note(row))
+    names = header.cells if header else [""] * width
+    columns = _columns(table, names)
+    if width == 1 and table.first_empty_line:
+        raise SfrError(f"Line {table.first_empty_line} has 0 numbers. Fill it in, or remove it.")
+    if not header and len(columns[0]) <= width:
+        columns = list(oriented(np.column_stack(columns)).T)
+        names = [""] * len(columns)
+    for unit in filter(None, map(_stated_unit, table.notes)):
+        names = [name if is_time(name) else f"{name} [{unit}]" for name in names]
+    return _as_rew_means(as_samples(columns, names, _stated_rates(table.notes)), table.notes)
 
 
-def _is_note(text: str) -> bool:
-    return is_comment(text) or text.lstrip().startswith("*") or "//" in text
-
-
-def _separator(lines: list[str]) -> str:
+def _opened(path: str) -> Table:
     """A comma between whole numbers may be a decimal mark, as in -0,012."""
-    separator = separator_of(lines)
+    start = Table(read_text(path, MOST_BYTES), _is_row)
+    lines = [row.text for row, _ in zip(start.rows(), range(50), strict=False)]
     is_split = any(re.search(r"(^|,)-0,\d|,0\d", line) for line in lines)
-    if separator != "," or not is_split or any("." in line or '"' in line for line in lines):
-        return separator
-    if max(line.count(",") for line in lines) > 1:
-        raise SfrError("It has decimal commas and commas between the columns. Use semicolons.")
-    return ";"
+    is_decimal = is_split and not any("." in line or '"' in line for line in lines)
+    separator = start.separator
+    if separator == "," and is_decimal:
+        if max(line.count(",") for line in lines) > 1:
+            raise SfrError("It has decimal commas and commas between the columns. Use semicolons.")
+        separator = ";"
+    return Table(read_text(path, MOST_BYTES), _is_row, separator=separator)
 
 
-def _first_row(body: list[_Line], separator: str) -> int:
-    """Return the index of the first line that is, or was meant to be, a row of samples."""
-    for index, line in enumerate(body):
-        cells = split_cells(line.text, separator)
-        others = [cell for cell in cells if number(cell) is None]
-        if not cells or _is_column_numbers(cells) or _STATED_RATE.search(line.text):
-            continue
-        is_broken = len(others) == 1 and len(cells) > 2 and not _STATED_INTERVAL.search(line.text)
-        if is_broken or all(map(_NO_NUMBER.fullmatch, others)):
-            return index
-    raise SfrError("It holds no row of numbers alone. Write one sample a line, with no dates.")
+def _is_note(row: Row) -> bool:
+    return bool("//" in row.text or _STATEMENT.fullmatch(row.text))
 
 
-def _is_column_numbers(cells: list[str]) -> bool:
-    """Whether it is the header that pandas writes above columns with no names."""
-    names = cells[1:] if not cells[0] else cells
-    counts = ([str(first + n) for n in range(len(names))] for first in (0, 1))
-    return len(cells) > 1 and names in counts
+def _is_row(row: Row) -> bool:
+    return not _is_note(row) and holds_numbers(row)
 
 
-def _without_blank_lines(rows: list[_Line], separator: str) -> list[_Line]:
-    """In a single column, a blank line is an empty cell."""
-    is_single = len(split_cells(rows[0].text, separator)) == 1
-    return rows if is_single else [line for line in rows if line.text.strip()]
+def _columns(table: Table, names: list[str]) -> list[np.ndarray]:
+    """A long take fits in memory because only what may be a time keeps double precision."""
+    kinds = ["f8" if c < _AXIS_COLUMNS or is_time(name) else "f4" for c, name in enumerate(names)]
+    parts: list[list[np.ndarray]] = [[] for _ in names]
+    count = 0
+    for values in table.numbers():
+        count += values.size
+        limits.require_at_most(count, MOST_VALUES, "The number of values", "Cut it, or use WAV.")
+        with np.errstate(over="ignore"):
+            for own, column, kind in zip(parts, values.T, kinds, strict=True):
+                own.append(column.astype(kind))
+    return [np.concatenate(parts.pop(0)) for _ in names]
 
 
-def _numbers(lines: list[_Line], separator: str, first: _Line) -> np.ndarray:
-    width = len(split_cells(first.text, separator))
-    try:
-        plain = (line.text if separator == "," else line.text.replace(",", ".") for line in lines)
-        values = np.array([text.split(separator.strip(" ") or None) for text in plain], float)
-        if values.shape[1] == width and np.isfinite(values).all():
-            return values
-    except ValueError:
-        pass
-    return np.array([_row(line, separator, width, first) for line in lines])
+def _stated_unit(note: str) -> str | None:
+    found = _STATED_UNIT.fullmatch(note)
+    return found["unit"] if found and found["unit"].lower() in PASCALS else None
 
 
-def _row(line: _Line, separator: str, width: int, first: _Line) -> list[float | None]:
-    cells = split_cells(line.text, separator)
-    values = [number(cell) for cell in cells]
-    if None in values:
-        raise SfrError(
-            f"Line {line.number} has {excerpt(cells[values.index(None)])} where a number belongs. "
-            "Mend it, or start the line with '# ' if it is no sample."
-        )
-    if len(cells) != width:
-        raise SfrError(
-            f"Line {line.number} has {len(cells)} numbers, but line {first.number} has {width}. "
-            "Give every row the same columns."
-        )
-    return values
-
-
-def _names(heading: list[_Line], separator: str, width: int) -> list[str]:
-    """Return what the heading says of each column: its name, and any unit in another row."""
-    rows = [split_cells(line.text.lstrip("#%* "), separator) for line in heading]
-    fitting = [row for row in rows if len(row) == width and (width > 1 or separator != " ")]
-    return [" ".join(parts).strip() for parts in zip(*fitting[-2:], strict=True)]
-
-
-def _stated_rates(heading: list[_Line]) -> list[float]:
-    rates = []
-    for _, text in heading:
-        if found := _STATED_RATE.search(text):
-            value, prefix = found["value"].rstrip(",."), (found["before"] or found["after"]).lower()
-            if not prefix and _THOUSANDS.fullmatch(value):
-                value = re.sub("[.,]", "", value)
-            rates.append(_value(value) * _PREFIXES[prefix])
-        elif found := _STATED_INTERVAL.search(text):
-            rates.append(1 / (_value(found[1]) * _PREFIXES[found[2].lower()] + 1e-300))
+def _stated_rates(notes: list[str]) -> list[float]:
+    """Return the rate of each clause that says just that."""
+    clauses = [
+        clause for note in notes for clause in re.split(r"[,;|]\s+(?=[^\W\d]\w*.*[:=])", note)
+    ]
+    rates = [_rate(found) for clause in clauses if (found := _STATEMENT.fullmatch(clause))]
+    for clause in clauses if not rates else []:
+        if _MENTIONS_RATE.search(clause):
+            raise SfrError(
+                f"{excerpt(clause)} may or may not give the rate. Write '# fs = 48000' on a line "
+                "of its own, or remove this one."
+            )
     return rates
 
 
-def _value(text: str) -> float:
-    """A row may repeat the value for each channel."""
-    value = number(text.rstrip(",."))
-    return value if value is not None else number(text.split(",")[0]) or 0.0
+def _rate(statement: re.Match[str]) -> float:
+    value, unit = statement["value"], (statement["before"] or statement["after"] or "").lower()
+    units = _HERTZ if statement["rate"] else SECONDS
+    size = units.get(unit) or units.get("".join(words(unit))) if unit else 1.0
+    if size is None:
+        raise SfrError(f"The unit in {excerpt(statement[0])} is unknown. Use Hz, kHz, s or ms.")
+    if not statement["rate"]:
+        return 1 / (size * (number(value) or 0.0) + 1e-300)
+    if size == 1 and _THOUSANDS.match(value):
+        value = re.sub("[.,]", "", value, count=1)
+    return size * (number(value) or 0.0)
 
 
-def _as_rew_means(samples: Samples, heading: list[_Line]) -> Samples:
+def _as_rew_means(samples: Samples, notes: list[str]) -> Samples:
     """Apply the rate, the start and the scale from the heading of an export of REW."""
-    matches = filter(None, (_REW_FIELD.match(line.text) for line in heading))
-    fields = {found[2].strip().lower(): _value(found[1]) for found in matches}
+    matches = filter(None, map(_REW_FIELD.match, notes))
+    fields = {found[2].strip().lower(): number(found[1]) or 0.0 for found in matches}
     if not fields.get("sample interval"):
         return samples
     values = samples.values
-    if any("ir is normalised" in line.text.lower() for line in heading):
+    if any("ir is normalised" in note.lower() for note in notes):
         values = values * fields.get("peak value before normalisation", 1.0)
-    timed = as_samples(values, rates=[1 / fields["sample interval"]])
+    timed = as_samples(list(values.T), rates=[1 / fields["sample interval"]])
     return timed._replace(start=fields.get("start time", 0.0))

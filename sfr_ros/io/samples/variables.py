@@ -8,7 +8,7 @@ import numpy as np
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.optional import require
-from sfr_ros.io.files import load_mat
+from sfr_ros.io.files import COMPLEX, load_mat
 from sfr_ros.io.samples.sample_table import (
     INTERVAL_NAME,
     MOST_VALUES,
@@ -21,6 +21,7 @@ from sfr_ros.io.samples.sample_table import (
 )
 
 _TIME_NAME = r"t|time|t_?(vec|axis)\w*|time_?(vec|axis)\w*"
+_COMPLEX = ("real", "imag")
 _ACOULAR = "time_data"
 #: MATLAB stores these as numbers too.
 _NO_NUMBERS = (b"char", b"logical", b"cell")
@@ -42,6 +43,10 @@ def read_hdf5(path: str) -> Samples:
         )
         if name.startswith("#") or item.attrs.get("MATLAB_class") in _NO_NUMBERS:
             return
+        if isinstance(item, h5py.Dataset) and (
+            item.dtype.kind == "c" or item.dtype.names == _COMPLEX
+        ):
+            raise SfrError(COMPLEX)
         if is_numbers:
             limits.require_at_most(item.size, MOST_VALUES, f"The size of {name}", "Cut it.")
             variables[name] = item
@@ -65,12 +70,13 @@ def _from_sofa(variables: dict[str, Any]) -> Samples:
     if "Data.IR" not in variables:
         raise SfrError("This SOFA file holds no impulse responses. Save it with the data type FIR.")
     responses = variables["Data.IR"][()]
-    if responses.ndim < 3 or responses.size != np.prod(responses.shape[1:3]):
+    # Its axes are measurements, receivers, and then the lags and any emitters in either order.
+    if responses.ndim < 3 or responses.size != responses.shape[1] * max(responses.shape[2:]):
         raise SfrError(
             f"This SOFA file holds responses of shape {responses.shape}, from several sources or "
             "places. Save one measurement a file, and one file a loudspeaker."
         )
-    values = responses.reshape(responses.shape[1:3]).T
+    values = responses.reshape(responses.shape[1], -1).T
     rate = one_rate(np.ravel(variables["Data.SamplingRate"]).tolist())
     delays = np.broadcast_to(np.ravel(variables.get("Data.Delay", 0)), values.shape[1])
     if not np.abs(delays).max() <= limits.ROUND_TRIP_SECONDS * (rate or 0):
@@ -98,7 +104,7 @@ def _among(variables: dict[str, Any]) -> Samples:
         raise SfrError(
             f"It has the arrays {list(tables)}. Save only the samples, and their rate as fs."
         )
-    samples = as_samples(oriented(*tables.values()), rates=rates)
+    samples = as_samples(list(oriented(*tables.values()).T), rates=rates)
     return samples._replace(start=start) if times else samples
 
 

@@ -7,9 +7,13 @@ import numpy as np
 from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.errors import SfrError, excerpt
 from sfr_ros.io.files import decode, naming, read_bytes
-from sfr_ros.io.positions.tables import number
+from sfr_ros.io.tables.cells import numbers
+from sfr_ros.io.tables.names import words
+from sfr_ros.io.tables.table import Row, Table
 
 VERSION = 1
+_NAMES = {"gain", "gains", "factor", "factors"}
+_INDICES = {"", "index", "id", "channel", "ch", "mic", "microphone"}
 
 
 def write_gains(path: PathLike, gains: np.ndarray) -> None:
@@ -27,12 +31,62 @@ def read_gains(path: PathLike) -> tuple[float, ...]:
         declared = re.search(r"sfr_ros gains, version (\d{1,9})", text)
         if declared and int(declared[1]) > VERSION:
             raise SfrError(f"It has format version {declared[1]}. Update sfr_ros to read it.")
-        gains = []
-        for index, line in enumerate(text.splitlines(), 1):
-            if cell := line.partition("#")[0].strip():
-                if (gain := number(cell)) is None:
-                    raise SfrError(f"Line {index} is {excerpt(cell)}. Write one number a line.")
-                gains.append(gain)
+        table = Table([text], _is_row)
+        header = table.header(_names_gains)
+        if header and len(header.cells) > 1:
+            gains, name = _by_name(list(table.rows()), header)
+        else:
+            # With one column, a comma is a decimal mark.
+            table = Table([text], _is_row, separator=";")
+            gains, name = _one_a_line(table), header.cells[0] if header else ""
         if not gains:
             raise SfrError("It holds no numbers. Make it again with 'sfr calibrate'.")
+        if "db" in words(name):
+            return tuple(10 ** (min(gain, 1000) / 20) for gain in gains)
+        if any(re.search(r"(?i)(\bin|[:=(\[])\s*(db|decibels?)\b", note) for note in table.notes):
+            raise SfrError("A note may say that they are in dB. If so, head the column gain_db.")
         return tuple(gains)
+
+
+def _is_row(row: Row) -> bool:
+    """A line that starts as a number does is a row, even if it is broken."""
+    return bool(re.match(r'[\s"]*[-+.,]?\d', row.text)) or row.numbers == len(row.cells) - 1 > 0
+
+
+def _names_gains(row: Row) -> bool:
+    return any(_is_gain(cell) for cell in row.cells)
+
+
+def _is_gain(name: str) -> bool:
+    said = set(words(name)) - {"db", "linear", "in"}
+    return bool(said) and said <= _NAMES
+
+
+def _one_a_line(table: Table) -> list[float]:
+    rows = list(table.rows())
+    for row in table.heading[-1:] if rows else []:
+        if not (row.is_comment or _names_gains(row)) and len(row.text.split()) == 1:
+            rows.insert(0, row)
+    for row in rows:
+        if (row.numbers, len(row.cells)) != (1, 1):
+            raise SfrError(
+                f"Line {row.line} is {excerpt(row.text)}. Write one number a line, or name the "
+                "columns, as in channel,gain."
+            )
+    wholes = [row.cells[0].partition(",")[0] for row in rows if "," in row.cells[0]]
+    if len(rows) > 2 and any(wholes == list(map(str, range(n, n + len(rows)))) for n in (0, 1)):
+        raise SfrError("The commas could be decimal, or follow an index. Add a header.")
+    return numbers([row.cells[0] for row in rows])
+
+
+def _by_name(rows: list[Row], header: Row) -> tuple[list[float], str]:
+    """Return the column of gains, and its name."""
+    columns = [column for column, name in enumerate(header.cells) if _is_gain(name)]
+    if len(columns) > 1 or any(len(row.cells) != len(header.cells) for row in rows):
+        raise SfrError(f"Give each row the columns of line {header.line}, with one gain.")
+    for column, name in enumerate(header.cells):
+        order = [re.findall(r"\d{1,9}", row.cells[column]) for row in rows]
+        counts = [int(digits[-1]) for digits in order if digits]
+        if "".join(words(name)) in _INDICES and counts != sorted(counts):
+            raise SfrError(f"Its rows are not in the order of {excerpt(name)}. Sort them.")
+    return numbers([row.cells[columns[0]] for row in rows]), header.cells[columns[0]]

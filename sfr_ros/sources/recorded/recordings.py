@@ -20,7 +20,7 @@ from sfr_ros.io.messages.bags import Bag, is_bag
 from sfr_ros.io.messages.clouds import CLOUD_TYPE, CloudDecoder
 from sfr_ros.io.messages.poses import RecordedPose, read_poses
 from sfr_ros.io.rig.rig import Rig
-from sfr_ros.io.samples.reading import TableFiles, open_samples
+from sfr_ros.io.samples.reading import TableFiles, check_sensitivity, open_samples
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.messages import AUDIO_TYPES, MessageStream
 from sfr_ros.sources.recorded.packets import RATE_MESSAGES
@@ -128,7 +128,10 @@ def open_recording(paths: Sequence[PathLike], rig: Rig) -> Recording:
     """Open a bag, an audio file or a table of samples, or one mono file a microphone."""
     if len(paths) == 1 and is_bag(paths[0]):
         return BagAudio(paths[0], rig)
-    return open_samples(paths, rig.source.rate)
+    files = open_samples(paths, rig.source.rate)
+    if isinstance(files, TableFiles):
+        check_sensitivity(files.paths[0], files.in_pascals, rig.sensitivity)
+    return files
 
 
 class Playback(Source):

@@ -4,17 +4,27 @@ import csv
 import math
 import re
 from collections.abc import Callable
+from typing import Any
 
-from sfr_ros.core.errors import SfrError
+from sfr_ros.core.errors import SfrError, excerpt
 
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]+|\.)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 #: A spreadsheet's #DIV/0!, #N/A or ### in the first column is a broken row, not a comment.
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|#+[,;\t])|%|//|```|[-=|:+ ]+$)")
+_HASH = r"#(?![A-Z/0]+[!?]|N/A|#+[,;\t])"
+_COMMENT = re.compile(rf'[\s"]*({_HASH}|%|\*|//|```|[-=|:+ ]+$)')
+_ENDING_COMMENT = re.compile(rf"(?<=[0-9])\s*{_HASH}(.*)")
+#: A cell that stands for a number which is missing.
+NO_NUMBER = re.compile(r"#.*|[-+]?(nan|inf\w*|n/?a|null|none)|", re.IGNORECASE)
 
 
 def is_comment(line: str) -> bool:
     """Whether the line is a comment or a rule."""
     return bool(_COMMENT.match(line))
+
+
+def ending_comment(line: str) -> str:
+    """Return what follows a # at the end of a row."""
+    return found[1] if "#" in line and (found := _ENDING_COMMENT.search(line)) else ""
 
 
 def number(cell: str) -> float | None:
@@ -26,9 +36,17 @@ def number(cell: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def numbers(cells: Any) -> list[float]:
+    """Return the number in each cell, or name the first that has none."""
+    values = [number(str(cell)) for cell in cells]
+    if None in values:
+        raise SfrError(f"{excerpt(cells[values.index(None)])} stands where a number belongs.")
+    return [value for value in values if value is not None]
+
+
 def split_cells(line: str, separator: str) -> list[str]:
     """Return the cells with no quotes, and with none that is empty at the end."""
-    line = re.sub(r"(?<=[0-9])\s+#\s.*", "", line)
+    line = _ENDING_COMMENT.sub("", line)
     if separator == " ":
         # A unit in brackets belongs to the name before it.
         line = re.sub(r"\s+(?=[\[(][^\W\d]+[\])])", "", " ".join(line.lstrip("#% \t").split()))
