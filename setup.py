@@ -1,5 +1,6 @@
 """The package, for colcon and for pip."""
 
+import os
 from glob import glob
 
 from setuptools import Extension, find_packages, setup
@@ -13,14 +14,16 @@ ROS = [
     "ros-jazzy-std-srvs==5.3.6",
 ]
 ROOM = ["rir-generator>=0.2"]
+# CI sets this. For a user, a new compiler's new warning must not cost the engine.
+IS_STRICT = "SFR_STRICT_BUILD" in os.environ
 # The audio callback, which is plain C. Where it cannot be compiled, the install goes on without it.
 ENGINE = Extension(
     "sfr_ros.native._engine",
     sources=["sfr_ros/native/callback.c", "sfr_ros/native/engine.c"],
     depends=glob("sfr_ros/native/*.[ch]"),
     libraries=["m", "pthread"],
-    extra_compile_args=["-std=c11", "-O3", "-Wall", "-Wextra", "-Werror"],
-    optional=True,
+    extra_compile_args=["-std=c11", "-O3", "-Wall", "-Wextra", *["-Werror"] * IS_STRICT],
+    optional=not IS_STRICT,
 )
 
 setup(

@@ -9,6 +9,7 @@ from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, read_start
 from sfr_ros.core.analysis.calibration import LEAST_SECONDS, calibrate_array
 from sfr_ros.core.channels.findings import describe_finding
 from sfr_ros.core.model.spectra import as_recording
+from sfr_ros.io.outputs import GAINS, refuse_another_kind
 from sfr_ros.io.stored.gains_file import write_gains
 
 
@@ -20,6 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Print the gains, and the line that puts them in the rig file."""
+    refuse_another_kind(arguments.output, GAINS)
     rig, recording = open_inputs(arguments, arguments.output, remade="gains")
     # Frames that mic_array recorded have the rig's gains in them. Raw audio is read without.
     recorded = next(recording.blocks()).positions is not None and not rig.source.recalibrate

@@ -27,6 +27,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.loudspeakers import Origin, as_paths
 from sfr_ros.core.stream.filter import Filter
+from sfr_ros.io.outputs import PICTURE, refuse_another_kind
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.plots.controller import plot_forecast
 
@@ -51,6 +52,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Design, forecast and save."""
+    refuse_another_kind(arguments.output, "controller")
+    refuse_another_kind(arguments.plot, PICTURE)
     rig, recording = open_inputs(arguments, arguments.output, arguments.plot)
     fir = rig_filter(rig)
     rig = fitted_to(rig, fir)

@@ -12,7 +12,7 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.geometry import reach
 from sfr_ros.core.settings import NUMBER, Setting
 from sfr_ros.io.children import keep_dds_local
-from sfr_ros.io.files import refuse_overwrite
+from sfr_ros.io.outputs import PICTURE, refuse_another_kind, refuse_foreign, refuse_overwrite
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.plots.demo import plot_field
 from sfr_ros.ros.runtime.process import require_ros
@@ -42,6 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Watch the nodes, move the targets half-way, and report."""
+    refuse_another_kind(arguments.plot, PICTURE)
     duration = _DURATION.parse(arguments.duration)
     if arguments.broadband and not arguments.anc:
         raise SfrError("--broadband is a kind of noise control. Give --anc too.")
@@ -63,10 +64,11 @@ def run(arguments: argparse.Namespace) -> None:
     keep_dds_local(os.environ.get("ROS_DOMAIN_ID", ""))
     require_ros()
     if arguments.anc:
-        from sfr_ros.cli.demo_anc import describe_scene, run_anc, wav_beside
+        from sfr_ros.cli.demo_anc import MAKER, describe_scene, run_anc, wav_beside
 
         if rig.control.broadband:
             refuse_overwrite([wav_beside(arguments.plot)], [path, arguments.plot, *rig.files])
+            refuse_foreign(MAKER, [wav_beside(arguments.plot)])
         result = run_anc(rig, duration, arguments.plot, log)
         figures = [result["attenuation_db"]], [result["attenuation_dba"]]
         text = describe_attenuation(*figures, result["band"], rig.sample_rate)

@@ -22,6 +22,7 @@ from sfr_ros.plots.quiet_zone import plane_around, plot_quiet_zone
 from sfr_ros.ros.demo import Demo, running
 from sfr_ros.sources.simulated.moving_head import simulate
 
+MAKER = "sfr demo"
 _LEAST_SECONDS = 5
 _OFF_SECONDS = 2
 #: The head moves by this many metres, after this share of the time.
@@ -88,7 +89,9 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
     if rig.control.broadband:
         both = np.vstack([before, after])
         both *= _WAV_PEAK / np.abs(both).max()
-        write_wav(wav_beside(plot), [both], rig.sample_rate, both.shape[1], 2 * seconds)
+        write_wav(
+            wav_beside(plot), [both], rig.sample_rate, both.shape[1], 2 * seconds, maker=MAKER
+        )
         text = f"Saved {wav_beside(plot)}: {seconds} s at the ears with no control, then with it."
         print(text, file=log)
     errors = _errors(demo.score, Block(before, rig.sample_rate, stretch[0]))

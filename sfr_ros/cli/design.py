@@ -10,7 +10,7 @@ from sfr_ros.core.design.designer import Designer
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.stream.filter import describe, describe_model_error, largest_gain_outside_band
 from sfr_ros.core.stream.forecast import silence_warning
-from sfr_ros.io.files import refuse_overwrite
+from sfr_ros.io.outputs import PICTURE, refuse_another_kind, refuse_overwrite
 from sfr_ros.io.rig.rig import read_rig
 from sfr_ros.plots.design import plot_design
 
@@ -25,6 +25,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Design, report and save."""
+    refuse_another_kind(arguments.output, "filter")
+    refuse_another_kind(arguments.plot, PICTURE)
     rig = read_rig(arguments.rig)
     inputs = [path for path in rig.files if path != rig.filter_file]
     refuse_overwrite([arguments.output, arguments.plot], [arguments.rig, *inputs])

@@ -22,6 +22,7 @@ from sfr_ros.cli.inputs import (
     without_loudspeakers,
 )
 from sfr_ros.cli.run_report import describe_run, judge_attenuation
+from sfr_ros.core import limits
 from sfr_ros.core.analysis.advice import advise
 from sfr_ros.core.analysis.evaluation import Evaluation, evaluate
 from sfr_ros.core.analysis.hum import find_hum
@@ -44,6 +45,7 @@ from sfr_ros.core.model.sphere import body_text
 from sfr_ros.core.settings import parse_band
 from sfr_ros.core.stream.filter import Filter, forecast
 from sfr_ros.core.stream.forecast import silence_warning
+from sfr_ros.io.outputs import PICTURE, refuse_another_kind
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.plots.forecast import plot_error
 from sfr_ros.sources.recorded.recordings import Recording
@@ -56,6 +58,8 @@ _POOR = (
 )
 #: A drive of this RMS in full scale, one step of 16 bits, is more than a loopback's noise.
 _PLAYING = 3e-5
+#: Hum and the use of an upstream sensor are judged on the first so many seconds.
+_SENSOR_SECONDS = 60
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -68,6 +72,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Print any attenuation, the expected error and what would lower it, and any faults."""
+    refuse_another_kind(arguments.plot, PICTURE)
     rig, recording = open_inputs(arguments, arguments.plot)
     fir = rig_filter(rig) if rig.geometry.targets or rig.filter_file else None
     rig = rig if fir is None else fitted_to(rig, fir)
@@ -85,7 +90,7 @@ def run(arguments: argparse.Namespace) -> None:
     sources = rig.channel_map or range(len(rig.microphones))
     problems = [describe_finding(finding, sources) for finding in findings]
     problems += [_POOR] * (result.nmse_db > _POOR_DB and not problems)
-    problems += _on_every_sensor(rig, recording, audio, findings, arguments.seconds)
+    problems += _on_every_sensor(rig, recording, audio, findings)
     if text := conditioner.lost_sound():
         LOG.warning("%s", text)
     report = {**asdict(result), **_by_kind(findings, len(sources)), "problems": problems}
@@ -119,14 +124,17 @@ def _among_microphones(rig: Rig) -> Problem:
 
 
 def _on_every_sensor(
-    rig: Rig, recording: Recording, array: np.ndarray, findings: list[Finding], seconds: object
+    rig: Rig, recording: Recording, array: np.ndarray, findings: list[Finding]
 ) -> list[str]:
     """Return sentences on the upstream sensors, and on any hum."""
     count, rate = array.shape[1], rig.sample_rate
+    array = array[: round(_SENSOR_SECONDS * rate)]
     upstream, clipped = array[:, :0], []
     if rig.upstream_channels:
         try:
-            upstream = read_frames(rig, recording, seconds, upstream=True)[0].upstream_audio
+            upstream = read_frames(rig, recording, len(array) / rate, upstream=True)[
+                0
+            ].upstream_audio
             clipped = clipped_upstream(rig, recording, len(array) / rate)
         except SfrError as error:
             LOG.warning("The upstream sensors are not judged. %s", error)
@@ -199,10 +207,13 @@ def _references(rig: Rig, fir: Filter, recording: Recording, seconds: object) ->
 
 def _true_error(fir: Filter, frames: Block, truth: np.ndarray) -> dict[str, Any]:
     """Score the filter against those."""
-    audio, drive = frames.split()
-    times = np.arange(max(fir.window - 1, -fir.horizon), len(audio) - max(fir.horizon, 0))
-    output = fir.stream().process(audio, drive if fir.loudspeakers else None)[times]
-    errors = (output - truth[times + fir.horizon]).var(axis=0) / (truth.var(axis=0) + 1e-300)
+    stream, parts = fir.stream(), []
+    for start in range(0, len(frames.audio), limits.BLOCK):
+        audio, drive = frames.part(start, start + limits.BLOCK).split()
+        parts.append(stream.process(audio, drive if fir.loudspeakers else None))
+    first, stop = max(fir.window - 1, -fir.horizon), len(frames.audio) - max(fir.horizon, 0)
+    error = np.concatenate(parts)[first:stop] - truth[first + fir.horizon : stop + fir.horizon]
+    errors = error.var(axis=0) / (truth.var(axis=0) + 1e-300)
     return {
         "true_error_db": float(decibels(errors.mean())),
         "true_per_target_db": decibels(errors).tolist(),

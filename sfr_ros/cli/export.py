@@ -9,19 +9,19 @@ import numpy as np
 
 from sfr_ros.cli.inputs import LOG, fitted_to, rig_filter
 from sfr_ros.core import limits
-from sfr_ros.core.atomic import replacing
 from sfr_ros.core.control.broadband.controller import Controller
 from sfr_ros.core.control.broadband.lowpass import codec_factor
 from sfr_ros.core.errors import SfrError, excerpt
 from sfr_ros.core.model.loudspeakers import HIGHEST_CODEC_RATE
 from sfr_ros.core.settings import NUMBER, Setting
-from sfr_ros.core.stream.filter import Filter, for_raw_input
-from sfr_ros.io.audio import write_wav
+from sfr_ros.core.stream.filter import Filter, digest, for_raw_input
 from sfr_ros.io.export.assumptions import assumptions, controller_assumptions
 from sfr_ros.io.export.c_controller import c_controller
 from sfr_ros.io.export.c_header import c_header
+from sfr_ros.io.export.folder import write_export
 from sfr_ros.io.export.jconvolver import jconvolver
-from sfr_ros.io.files import make_folder, read_bytes, refuse_overwrite
+from sfr_ros.io.files import read_bytes
+from sfr_ros.io.outputs import refuse_overwrite
 from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.io.stored.controller_file import read_filter_or_controller
 from sfr_ros.sources.conditioning import pascals_per_unit
@@ -91,7 +91,8 @@ def _export_controller(controller: Controller, arguments: argparse.Namespace) ->
     about = controller_assumptions(controller, Path(arguments.source).name, rate)
     path = Path(arguments.output, f"{arguments.name}_filter.h")
     refuse_overwrite([path], [arguments.source])
-    _write_text(path, c_controller(controller, arguments.name, about, factor))
+    text = c_controller(controller, arguments.name, about, factor)
+    write_export(path, arguments.name, text, {}, rate, identity=text)
     print(f"Wrote {path}")
     print(
         f"It assumes {rate:g} Hz, pascals, and the round trip of the measured paths. Its first "
@@ -138,10 +139,7 @@ def _export_filter(fir: Filter, arguments: argparse.Namespace, inputs: list[str]
     for target, paths in enumerate(fir.secondary_paths.swapaxes(0, 1) if fir.loudspeakers else []):
         responses[f"{name}_secondary_{target}.wav"] = paths
     refuse_overwrite([path, *(folder / file for file in responses)], [arguments.source, *inputs])
-    make_folder(folder)
-    for file, taps in responses.items():
-        write_wav(folder / file, [taps], round(fir.sample_rate), taps.shape[1], 0)
-    _write_text(path, text)
+    write_export(path, name, text, responses, fir.sample_rate, identity=digest(fir))
     print(f"Wrote {path}" + f" and {len(responses)} WAV files" * bool(responses))
     unit = "full scale" if arguments.fold_gains else "pascals"
     print(
@@ -153,9 +151,3 @@ def _export_filter(fir: Filter, arguments: argparse.Namespace, inputs: list[str]
             "A WAV header cannot hold the rate %g Hz, so it says %d Hz. Do not resample the taps."
         )
         LOG.warning(text, fir.sample_rate, round(fir.sample_rate))
-
-
-def _write_text(path: Path, text: str) -> None:
-    make_folder(path.parent)
-    with replacing(path) as scratch:
-        scratch.write_text(text, "ascii")

@@ -16,8 +16,8 @@ from sfr_ros.core.model.loudspeakers import as_paths
 from sfr_ros.core.settings import NUMBER, Setting
 from sfr_ros.core.stream.driven import NoiseAlone
 from sfr_ros.core.stream.filter import Filter
-from sfr_ros.io.files import refuse_overwrite
 from sfr_ros.io.messages.bags import is_bag
+from sfr_ros.io.outputs import refuse_overwrite
 from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.io.samples.reading import count_channels
 from sfr_ros.io.stored.filter_file import read_filter
@@ -208,7 +208,13 @@ def without_loudspeakers(rig: Rig, block: Block, paths: np.ndarray | None = None
         paths = as_paths(
             rig.loaded_paths, heard.shape[1], drive.shape[1], rig.sample_rate
         ).responses
-    return block._replace(audio=NoiseAlone(paths).process(block), loudspeakers=0)
+    if paths is None:
+        return block._replace(audio=heard, loudspeakers=0)
+    noise = NoiseAlone(paths)
+    parts = (
+        block.part(start, start + limits.BLOCK) for start in range(0, len(heard), limits.BLOCK)
+    )
+    return block._replace(audio=np.concatenate(list(map(noise.process, parts))), loudspeakers=0)
 
 
 def read_references(

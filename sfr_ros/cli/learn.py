@@ -6,6 +6,7 @@ from sfr_ros.cli.inputs import add_inputs, open_inputs, read_start, warn_if_unca
 from sfr_ros.core.analysis.learning import learn_scene
 from sfr_ros.core.model.sphere import body_text
 from sfr_ros.core.settings import parse_band
+from sfr_ros.io.outputs import PICTURE, refuse_another_kind
 from sfr_ros.io.stored.scene_file import write_scene
 from sfr_ros.plots.scene import plot_scene
 
@@ -19,6 +20,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Learn, save and draw."""
+    refuse_another_kind(arguments.output, "scene")
+    refuse_another_kind(arguments.plot, PICTURE)
     rig, recording = open_inputs(arguments, arguments.output, arguments.plot, remade="scene")
     audio = read_start(rig, recording, arguments.seconds)[0].audio
     scene = learn_scene(

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from sfr_ros.core.optional import pip_install, require
 from sfr_ros.core.settings import INTEGER, NUMBER, Setting
-from sfr_ros.io.files import make_folder
+from sfr_ros.io.outputs import make_folder
 from sfr_ros.study.datasets import read_responses
 from sfr_ros.study.paper import run_study
+from sfr_ros.study.report import check_folder
 
 _RUNS, _QUICK_RUNS = 50, 4
 
@@ -30,5 +31,6 @@ def run(arguments: argparse.Namespace) -> None:
     require("rir_generator", "The room experiments", pip_install("rir-generator"))
     data = read_responses(arguments.data, spacing) if arguments.data else None
     folder = Path(arguments.out)
+    check_folder(folder)
     make_folder(folder)
     print(f"Wrote {run_study(folder, _QUICK_RUNS if arguments.quick else _RUNS, seed, data)}")

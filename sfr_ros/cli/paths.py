@@ -21,9 +21,9 @@ from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.loudspeakers import Paths
 from sfr_ros.core.settings import NUMBER, Setting
-from sfr_ros.io.files import refuse_overwrite
+from sfr_ros.io.outputs import refuse_another_kind, refuse_overwrite
 from sfr_ros.io.rig.rig import Rig, read_rig
-from sfr_ros.io.stored.paths_file import write_paths
+from sfr_ros.io.stored.paths_file import read_paths, write_paths
 
 _LEVEL = Setting("--level", NUMBER, -30, unit="dB of full scale", bounds=(-80, -10))
 _PLAYED_SECONDS = Setting("--seconds", NUMBER, 6, unit="s", bounds=(1, 300))
@@ -61,6 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Measure, report and save."""
+    refuse_another_kind(arguments.output, "paths")
     rig = read_rig(arguments.rig)
     if not rig.geometry.loudspeakers:
         raise SfrError("Set geometry.loudspeakers to where the loudspeakers are.")
@@ -141,6 +142,11 @@ def _measure(rig: Rig, arguments: argparse.Namespace) -> Measured:
     if not arguments.input:
         if arguments.stimulus:
             raise SfrError("--stimulus says what was played. Give its recording as INPUT too.")
+        if rig.source.type == "simulation" and _holds_measured_paths(arguments.output):
+            raise SfrError(
+                f"{arguments.output} may hold measured paths, and these would be simulated, since "
+                "source.type is simulation. Name another output, or remove it."
+            )
         seconds = _PLAYED_SECONDS.parse(arguments.seconds or _PLAYED_SECONDS.default)
         return measure_played(rig, seconds, 10 ** (_LEVEL.parse(arguments.level) / 20))
     read = _READ_SECONDS.parse(arguments.seconds) if arguments.seconds else None
@@ -150,6 +156,11 @@ def _measure(rig: Rig, arguments: argparse.Namespace) -> Measured:
     one_each = len(rig.microphones) == 1
     rig, takes = open_takes(arguments, arguments.output, "paths", one_each)
     return measure_with_stimulus(rig, takes, arguments.stimulus, read)
+
+
+def _holds_measured_paths(path: str) -> bool:
+    is_filled = Path(path).is_file() and Path(path).stat().st_size > 0
+    return is_filled and not read_paths(path).origin.is_simulated
 
 
 def _to_targets(rig: Rig, found: Measurement) -> np.ndarray | None:

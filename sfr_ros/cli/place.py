@@ -16,7 +16,8 @@ from sfr_ros.core.placement.loudspeakers import Demand, PlacedLoudspeakers, plac
 from sfr_ros.core.placement.microphones import MicrophonePlacement, Step
 from sfr_ros.core.placement.space import Space
 from sfr_ros.core.settings import DESIGN_SETTINGS, INTEGER, Setting, parse_band
-from sfr_ros.io.files import naming, refuse_overwrite
+from sfr_ros.io.files import naming
+from sfr_ros.io.outputs import PICTURE, RIG, refuse_another_kind, refuse_overwrite
 from sfr_ros.io.positions.reading import read_positions
 from sfr_ros.io.rig.rig import Rig, read_rig
 from sfr_ros.io.rig.writing import rewrite_rig
@@ -46,6 +47,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Choose, draw, write and report."""
+    refuse_another_kind(arguments.output, RIG)
+    refuse_another_kind(arguments.plot, PICTURE)
     rig = read_rig(arguments.rig)
     count, among = _request(arguments.microphones, arguments.among, "--microphones", "--among")
     speaker_count, speakers_among = _request(

@@ -22,6 +22,7 @@ from sfr_ros.io.audio import write_wav
 from sfr_ros.io.children import keep_freed_memory
 from sfr_ros.io.messages.bags import write_clouds
 from sfr_ros.io.messages.clouds import CloudEncoder
+from sfr_ros.io.outputs import BAG, RECORDING, refuse_another_kind
 from sfr_ros.io.pcm import to_pcm
 from sfr_ros.io.progress import progress
 from sfr_ros.io.stored.filter_file import read_filter
@@ -53,6 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
     full_scale = None if arguments.full_scale is None else _FULL_SCALE.parse(arguments.full_scale)
     if full_scale and suffix != ".wav":
         raise SfrError("--full-scale is for a .wav file. A bag holds pascals.")
+    refuse_another_kind(output, RECORDING if suffix == ".wav" else BAG)
     keep_freed_memory()
     rig, recording = open_inputs(arguments, output)
     selection = None if rig.filter_file else Selection(rig.problem(), rig.drop_failed, rig.adapt)

@@ -17,7 +17,7 @@ from sfr_ros.core.control.broadband.range_design import design_for_motion
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.settings import NUMBER, Setting
 from sfr_ros.io.audio import write_wav
-from sfr_ros.io.files import refuse_overwrite
+from sfr_ros.io.outputs import refuse_foreign, refuse_overwrite
 from sfr_ros.io.positions.head_movement import read_head_movement
 from sfr_ros.io.progress import progress
 from sfr_ros.io.rig.rig import Rig, read_rig
@@ -34,6 +34,7 @@ _LEARNED_WINDOWS = 16
 _SETTLING_SECONDS = 1.0
 #: On the progress bar, measuring the paths and designing each count as this many seconds.
 _STEP_SECONDS = 5.0
+_MAKER = "sfr simulate"
 _OUTPUTS = "before.wav", "after.wav", "take.wav", "spectrum.png"
 
 
@@ -64,15 +65,16 @@ def run(arguments: argparse.Namespace) -> None:
     folder = Path(arguments.output)
     *sounds, picture = (folder / name for name in _OUTPUTS)
     refuse_overwrite([*sounds, picture], [arguments.rig, *rig.files])
+    refuse_foreign(_MAKER, [*sounds, picture])
     if folder.exists() and not folder.is_dir():
         raise SfrError(f"{folder} is a file. Give a folder for the output.")
     take, controller, before, after, mutes = rehearse(rig, duration)
     rate, band = controller.sample_rate, controller.band
     folder.mkdir(parents=True, exist_ok=True)
     for path, audio in zip(sounds, (before, after, _as_wired(rig, take)), strict=True):
-        write_wav(path, [audio], rate, audio.shape[1], len(audio) / rate)
+        write_wav(path, [audio], rate, audio.shape[1], len(audio) / rate, maker=_MAKER)
     (hertz, loud), (_, quiet) = (power_spectra(each, rate) for each in (before, after))
-    plot_spectra(picture, hertz, (loud, quiet), band)
+    plot_spectra(picture, hertz, (loud, quiet), band, _MAKER)
     if mutes:
         LOG.warning("The guard or the ceiling muted the drive %d times.", mutes)
     true = compare_spectra(hertz, loud, quiet, band)

@@ -9,6 +9,7 @@ from sfr_ros.core.design.secondary import Layout
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.loudspeakers import Paths
+from sfr_ros.io.outputs import refuse_another_kind
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.recorded.recordings import Recording
 
@@ -21,6 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Train, report and save."""
+    refuse_another_kind(arguments.output, "filter")
     rig, recordings = open_takes(arguments, arguments.output, remade="filter_file")
     if not rig.reference_channels:
         raise SfrError("Set reference_channels to the source channel of each target's microphone.")

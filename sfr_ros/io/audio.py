@@ -157,8 +157,12 @@ def write_wav(
     channels: int,
     seconds: float,
     is_pcm: bool = False,
+    maker: str = "",
 ) -> None:
-    """Write 32-bit float or 16-bit PCM atomically. ``seconds`` is a forecast, to choose RF64."""
+    """Write 32-bit float or 16-bit PCM atomically. ``seconds`` is a forecast, to choose RF64.
+
+    The file names any ``maker`` as its software.
+    """
     if channels > _WAV_CHANNELS or sample_rate % 1:
         raise SfrError(
             f"A WAV file holds up to {_WAV_CHANNELS} channels at a whole rate, not {channels} at "
@@ -173,6 +177,8 @@ def write_wav(
             with _soundfile().SoundFile(
                 scratch, "w", int(sample_rate), channels, **options
             ) as file:
+                if maker:
+                    file.software = maker
                 for part in parts:
                     file.write(part)
                     if kind == "WAV" and frame_bytes * len(file) > _WAV_BYTES:

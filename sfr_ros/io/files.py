@@ -1,4 +1,4 @@
-"""Reading files as people save them, and keeping outputs off them."""
+"""Reading files as people save them."""
 
 import contextlib
 import io
@@ -6,8 +6,7 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 from sfr_ros.core import limits
@@ -91,25 +90,3 @@ def naming(source: object) -> Iterator[None]:
         if str(error).startswith((f"Cannot read {source}:", f"{source} ")):
             raise
         raise SfrError(f"{source}: {error}") from None
-
-
-def make_folder(folder: Path) -> None:
-    """Make a folder for outputs, if it is not there."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise SfrError(
-            f"Cannot make the folder {folder}: {error.strerror}. Name another."
-        ) from None
-
-
-def refuse_overwrite(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]) -> None:
-    """Refuse an output that is one of the inputs, or another output, under any name."""
-    taken = [Path(path).resolve() for path in inputs]
-    for output in filter(None, outputs):
-        target = Path(output).resolve()
-        for source in taken:
-            linked = target.exists() and source.exists() and target.samefile(source)
-            if linked or source == target or source in target.parents:
-                raise SfrError(f"The output {output} would overwrite {source}. Name another.")
-        taken.append(target)

@@ -299,6 +299,20 @@ static inline float sfr_size_of(float value)
 #endif
 }
 
+/* The bits of a float, less its sign. They rise with its size, and NaN's lie above all others. */
+static inline unsigned long sfr_size_bits(float value)
+{
+    union { float value; unsigned bits; } volatile word;
+    word.value = value;
+    return word.bits & 0x7ffffffful;
+}
+
+/* Whether a value is a number, and under a bound in size. -ffast-math cannot remove this test. */
+static inline int sfr_is_under(float value, float bound)
+{
+    return sfr_size_bits(value) < sfr_size_bits(bound);
+}
+
 static inline void sfr_follow(float *mean, float value, float step)
 {
     *mean += step * (value - *mean);
@@ -531,7 +545,7 @@ static inline int sfr_take_noise(const sfr_design *design, sfr_running *now,
     }
     sfr_filter(&design->feedback, played, design->loudspeakers, frame, design->sensors);
     for (long k = 0; k < design->sensors; k++) {
-        const int sound = sfr_size_of(in[k]) < design->rules.largest_input; /* false for NaN too */
+        const int sound = sfr_is_under(in[k], design->rules.largest_input);
         const float noise = sound ? in[k] - frame[k] : memory->offsets[k];
         sfr_follow(memory->offsets + k, noise, step);
         frame[k] = noise - memory->offsets[k];
@@ -553,7 +567,7 @@ static inline void sfr_control(const sfr_design *design, sfr_running *now, const
     noise = sfr_push(memory->noise, &now->noise_at, memory->noise_size, memory->frame, sensors);
     sfr_filter(&design->control, noise, sensors, out, loudspeakers);
     for (long l = 0; l < loudspeakers; l++) {
-        if (!(sfr_size_of(out[l]) < rules->largest_input)) {
+        if (!sfr_is_under(out[l], rules->largest_input)) {
             out[l] = 0.0f;
             corrupt = 1;
         }

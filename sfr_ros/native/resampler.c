@@ -67,7 +67,7 @@ static inline void sfr_take_frame(const sfr_lowpass *down, const float *frame, f
                                   float mark, float *sample)
 {
     for (long c = 0; c < down->channels; c++) {
-        const int sound = sfr_size_of(frame[c]) < largest; /* false for NaN too */
+        const int sound = sfr_is_under(frame[c], largest);
         down->frame[c] = sound ? frame[c] : 0.0f;
         if (!sound) sample[c] = mark;
     }

@@ -72,7 +72,7 @@ static inline int sfr_is_pose(const sfr_tracking *tracking, const float *targets
     int is_somewhere = tracking->targets == 1;
     if (!targets) return 0;
     for (long i = 0; i < 3 * tracking->targets; i++) {
-        if (!(sfr_size_of(targets[i]) < 1e6f)) return 0;
+        if (!sfr_is_under(targets[i], 1e6f)) return 0;
         is_somewhere |= targets[i] != 0.0f;
     }
     return is_somewhere;

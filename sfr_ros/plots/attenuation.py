@@ -49,9 +49,10 @@ def plot_spectra(
     hertz: np.ndarray,
     powers: tuple[np.ndarray, np.ndarray],
     band: tuple[float, float],
+    maker: str,
 ) -> None:
     """Save those of a simulation as a picture of their own."""
-    with figure(path, 8, 4) as drawing:
+    with figure(path, 8, 4, maker) as drawing:
         draw_spectra(drawing.subplots(), "At the true targets", hertz, powers, band)
 
 

@@ -15,8 +15,8 @@ from sfr_ros.core.optional import require
 
 
 @contextlib.contextmanager
-def figure(path: PathLike, width: float, height: float) -> Iterator[Any]:
-    """Yield a figure of this size in inches, and save it atomically."""
+def figure(path: PathLike, width: float, height: float, maker: str = "") -> Iterator[Any]:
+    """Yield a figure of this size in inches, and save it atomically. A PNG names any maker."""
     kind = Path(path).suffix.lower()[1:] or "png"
     if kind not in ("png", "pdf", "svg", "jpg"):
         raise SfrError(f"Cannot draw a .{kind} file. Name it .png, .pdf or .svg.")
@@ -24,7 +24,9 @@ def figure(path: PathLike, width: float, height: float) -> Iterator[Any]:
     drawing = module.Figure(figsize=(width, height), constrained_layout=True)
     yield drawing
     with replacing(path) as scratch:
-        drawing.savefig(scratch, format=kind, dpi=110)
+        drawing.savefig(
+            scratch, format=kind, dpi=110, **({"metadata": {"Source": maker}} if maker else {})
+        )
 
 
 def widest_axes(points: np.ndarray) -> tuple[int, int]:

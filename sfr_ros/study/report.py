@@ -10,11 +10,17 @@ import numpy as np
 from scipy.stats import t as student
 
 from sfr_ros.core.atomic import replacing
+from sfr_ros.io.outputs import foreign_file, refuse_foreign
 from sfr_ros.plots.figure import draw_selection, figure, label_plane
 from sfr_ros.study import methods
 from sfr_ros.study.datasets import Responses
 from sfr_ros.study.runs import RATE
 
+_MAKER = "sfr paper"
+_FIGURES = (
+    *("cross_frequency", "window_diffuse", "window_room", "snr", "source_radius", "quadrature"),
+    *("geometry", "measured_window", "line", "variance", "patterns", "samples_per_lag", "budget"),
+)
 #: One colour and marker a method, throughout. The colours are Okabe and Ito's.
 _STYLES = {
     methods.PROPOSED: ("#D55E00", "o"),
@@ -155,6 +161,7 @@ class Report:
     def _table(
         self, name: str, title: str, header: list[str], rows: Iterable[Sequence[Any]]
     ) -> None:
+        assert name in _FIGURES, "check_folder must know every figure"
         self._titles[name] = title
         path = self._folder / f"{name}.csv"
         with replacing(path) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
@@ -167,3 +174,13 @@ def _shade(position: float) -> tuple[float, ...]:
     from matplotlib import cm
 
     return tuple(cm.viridis(position))
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse a folder in which the report would replace a file that no earlier one lists."""
+    page = folder / "index.html"
+    refuse_foreign(_MAKER, [page])
+    earlier = page.read_text("utf-8", "replace") if page.exists() else ""
+    for file in (folder / f"{name}.{kind}" for name in _FIGURES for kind in ("png", "csv")):
+        if file.exists() and f'"{file.name}"' not in earlier:
+            raise foreign_file(_MAKER, file)

@@ -5,6 +5,7 @@ import time
 
 from sfr_ros.cli.measuring.sensors import Measured, fit_frames, with_references
 from sfr_ros.core.errors import SfrError
+from sfr_ros.core.model.loudspeakers import SIMULATED, Origin
 from sfr_ros.io.rig.rig import Rig
 from sfr_ros.sources.card.sound_card import SoundCard
 from sfr_ros.sources.probe import record_probe
@@ -21,8 +22,10 @@ def measure_played(rig: Rig, seconds: float, level: float) -> Measured:
         )
     with contextlib.closing(_quiet_source(with_references(rig, None))) as source:
         frames, note = record_probe(source, seconds, level)
-    buffering = source.buffering.describe() if isinstance(source, SoundCard) else ""
-    return Measured(fit_frames(frames), tuple(filter(None, [buffering, note])))
+    is_real = isinstance(source, SoundCard)
+    about = source.buffering.describe() if isinstance(source, SoundCard) else SIMULATED
+    notes = tuple(filter(None, [about, note]))
+    return Measured(fit_frames(frames), notes, Origin(is_simulated=not is_real))
 
 
 def _quiet_source(rig: Rig) -> Source:

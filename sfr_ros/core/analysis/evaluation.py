@@ -11,7 +11,7 @@ from sfr_ros.core.design.problem import Problem, with_flat_spectrum
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.fft import in_band
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.model.spectra import analyse, mean_diagonal
+from sfr_ros.core.model.spectra import cross_spectra, mean_diagonal
 
 #: A frame lasts at least this many seconds, and this many of the filter's windows.
 _FRAME_SECONDS = 0.128
@@ -64,8 +64,10 @@ def evaluate(problem: Problem, audio: np.ndarray, failed: Collection[int]) -> Ev
     working = [m for m in range(count) if m not in failed]
     problem = replace(problem, microphones=problem.microphones[working], scene=None, horizon=0)
     seconds = max(_FRAME_SECONDS, _WINDOWS_A_FRAME * problem.window / rate)
-    spectra = analyse(audio[:, working], rate, (0, rate / 2), seconds)
-    heard = _Heard(spectra.frequencies, spectra.cross(), 2 * spectra.bins)
+    frequencies, cross = cross_spectra(
+        [audio[:, m, None] for m in working], rate, (0, rate), seconds
+    )
+    heard = _Heard(frequencies, cross, 2 * len(frequencies))
 
     inside = heard.within(problem.band)
     power = np.einsum("fmm->m", heard.cross[inside]).real

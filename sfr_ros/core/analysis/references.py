@@ -43,7 +43,7 @@ def reference_cautions(
     """
     microphones, targets = points
     count = len(microphones)
-    both = np.hstack([audio, references])[: round(_JUDGED_SECONDS * sample_rate)]
+    both = np.hstack([each[: round(_JUDGED_SECONDS * sample_rate)] for each in (audio, references)])
     spectra = analyse(both, sample_rate, _BAND, _FRAME_SECONDS)
     hertz = spectra.frequencies
     cross = spectra.cross()

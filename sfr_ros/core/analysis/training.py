@@ -8,12 +8,11 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.analysis.references import reference_cautions
-from sfr_ros.core.channels.waveform import moments
 from sfr_ros.core.design.secondary import Layout, check_loudspeakers, make_loudspeakers
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.levels import decibels
 from sfr_ros.core.model.acoustics import Acoustics, FieldShape, error_frequencies
-from sfr_ros.core.model.spectra import analyse, as_recording, mean_diagonal
+from sfr_ros.core.model.spectra import as_recording, cross_spectra, mean_diagonal
 from sfr_ros.core.settings import DesignSettings
 from sfr_ros.core.stream.filter import Filter
 
@@ -91,7 +90,7 @@ def train_filter(
     weights, variance = _best_ridge(
         [list(_normal_equations(*take, window, horizon)) for take in takes]
     )
-    band, filled_hz = _extent(np.vstack([take.recording for take in takes]), rate)
+    band, filled_hz = _extent([take.recording for take in takes], rate)
     fir = Filter(
         microphones,
         targets,
@@ -118,7 +117,12 @@ def _checked(take: Take, layout: Layout, which: list[int], least: float) -> Take
     audio = as_recording(take.recording, len(layout.microphones), layout.sample_rate, least)
     truth = as_recording(take.references, len(which), layout.sample_rate, least)
     _check_sound(audio, truth, which)
-    return Take(audio - audio.mean(axis=0), truth - truth.mean(axis=0))
+    # Where the check has made a copy already, a long take needs no second one.
+    own = (
+        np.array(a) if np.may_share_memory(a, b) else a
+        for a, b in zip((audio, truth), take, strict=True)
+    )
+    return Take(*(np.subtract(each, each.mean(axis=0), out=each) for each in own))
 
 
 def _check_sound(audio: np.ndarray, truth: np.ndarray, which: list[int]) -> None:
@@ -126,9 +130,9 @@ def _check_sound(audio: np.ndarray, truth: np.ndarray, which: list[int]) -> None
         raise SfrError(
             f"The array has {len(audio)} samples, the references {len(truth)}. Record both at once."
         )
-    if still := np.flatnonzero(moments(truth).variance == 0).tolist():
+    if still := np.flatnonzero(np.ptp(truth, axis=0) == 0).tolist():
         raise SfrError(f"Reference {which[still[0]]} is silent. Check it, and reference_channels.")
-    if not moments(audio).variance.any():
+    if not np.ptp(audio, axis=0).any():
         raise SfrError("The array is silent. Check 'channels', and record again.")
 
 
@@ -154,13 +158,14 @@ def _held_out_errors(folds: list[_Sums], whole: _Sums) -> np.ndarray:
     return errors / whole.power
 
 
-def _extent(audio: np.ndarray, rate: float) -> tuple[tuple[float, float], float]:
+def _extent(recordings: list[np.ndarray], rate: float) -> tuple[tuple[float, float], float]:
     """Return the band that holds the sound, and how many Hz it fills."""
-    spectra = analyse(audio, rate, (0, rate / 2), _FRAME_SECONDS)
-    spacing = spectra.frequencies[0]
-    level = np.mean(np.abs(spectra.frames) ** 2, axis=(1, 2))
+    seconds = min(_FRAME_SECONDS, min(map(len, recordings)) // 4 * 4 / rate)
+    spectra = [cross_spectra([each], rate, (0, rate / 2), seconds) for each in recordings]
+    frequencies, level = spectra[0][0], np.sum([mean_diagonal(c) for _, c in spectra], axis=0)
+    spacing = frequencies[0]
     edges = np.searchsorted(np.cumsum(level) / level.sum(), _BAND_QUANTILES)
-    low, high = spectra.frequencies[edges]
+    low, high = frequencies[edges]
     filled_hz = np.sum(level > _FILLED * level.max()) * spacing
     return (float(low - spacing), float(high)), filled_hz
 
@@ -190,7 +195,7 @@ def _ridge(gram: np.ndarray, cross: np.ndarray, penalties: np.ndarray) -> list[n
 def _field_shape(audio: np.ndarray, truth: np.ndarray, rate: float) -> FieldShape:
     count = audio.shape[1]
     seconds = 1 / error_frequencies(rate)[1]
-    cross = analyse(np.hstack([audio, truth]), rate, (0, rate), seconds).cross()
+    cross = cross_spectra([audio, truth], rate, (0, rate), seconds)[1]
     # The spectra have no bin at 0 Hz, so the next one stands for it too.
     cross = np.concatenate([cross[:1], cross])
     cross /= mean_diagonal(cross[:, :count, :count])[:, None, None] + 1e-300

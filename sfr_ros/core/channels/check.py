@@ -5,13 +5,15 @@ the channels. Each possible cause is undone on the recording, and is named only 
 the disagreement. If none does, the finding says which channels disagree, where and from when.
 """
 
+import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from sfr_ros.core.channels.copies import copied_channels, is_one_signal
 from sfr_ros.core.channels.disagreement import MAX_MICROPHONES, field_bound
-from sfr_ros.core.channels.findings import Fault, Finding, failed_channels
+from sfr_ros.core.channels.findings import Fault, Finding, failed_channels, merged
 from sfr_ros.core.channels.onset import disagreeing_part
 from sfr_ros.core.channels.remedies import Evidence, remedies, reorderings
 from sfr_ros.core.channels.slip import find_slip
@@ -27,6 +29,9 @@ from sfr_ros.core.model.spectra import adjoint, analyse
 
 #: Shorter audio is judged by its waveforms alone.
 MIN_SECONDS = 0.25
+#: Longer audio is checked in stretches, which overlap so that a change is seen from both sides.
+_STRETCH_SECONDS = 30.0
+_OVERLAP_SECONDS = 2.0
 _FRAME_SECONDS = 0.128
 #: The channels are compared up to this many times the band's top, in at most this many bins.
 _BAND_TOPS = 4
@@ -55,6 +60,24 @@ def check_channels(audio: np.ndarray, array: Array) -> list[Finding]:
 
     Resampling rounds clipping off, so that has to be watched at the source.
     """
+    rate = array.sample_rate
+    count = math.ceil(len(audio) / rate / _STRETCH_SECONDS)
+    if count <= 1:
+        return _in_stretch(audio, array)
+    found: list[Finding] = []
+    for start, stop in pairwise(np.linspace(0, len(audio), count + 1).astype(int)):
+        first = max(start - round(_OVERLAP_SECONDS * rate), 0)
+        for each in _in_stretch(audio[first:stop], array):
+            since = first / rate + (each.since or 0) if first else each.since
+            found.append(replace(each, since=since))
+        if any(each.fault is Fault.SLIP for each in found):
+            # What follows is in the wrong order, which has been said.
+            break
+    pauses = [each for each in found if each.fault is Fault.SILENT]
+    return pauses[:1] if len(pauses) == count else merged(f for f in found if f not in pauses)
+
+
+def _in_stretch(audio: np.ndarray, array: Array) -> list[Finding]:
     audio, settling = without_settling(audio, array.sample_rate)
     failures = find_failures(audio)
     if failures.silent:

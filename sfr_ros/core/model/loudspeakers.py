@@ -28,6 +28,7 @@ _KEPT_BEFORE_ONSET = 64
 #: Paths that differ by this share of their power are other ones. A moving head changes them less.
 _OTHER_PATHS = 0.1
 HIGHEST_CODEC_RATE = 768_000
+SIMULATED = "The paths are simulated, so they hold for no real loudspeaker."
 _NO_ROUND_TRIP = (
     "The paths lack the card's round trip, so the forecast does not hold, and this controller will "
     "not cancel on that card. Measure them with the drive as it is sent, not by a loopback cable."
@@ -41,15 +42,17 @@ class Origin(NamedTuple):
         codec_rate: in Hz, of a take at a multiple of the rig's rate, or 0. Such paths lack the
             resamplers, so a controller is designed with those added.
         lacks_round_trip: whether they lack the card's round trip.
+        is_simulated: whether they are a simulation's, and so of no real rig.
     """
 
     codec_rate: float = 0.0
     lacks_round_trip: bool = False
+    is_simulated: bool = False
 
     @property
     def caution(self) -> str:
         """A sentence for whoever designs or exports a controller, if one is due."""
-        return _NO_ROUND_TRIP if self.lacks_round_trip else ""
+        return " ".join([_NO_ROUND_TRIP] * self.lacks_round_trip + [SIMULATED] * self.is_simulated)
 
     def header(self) -> dict[str, Any]:
         """Return what a file's header needs of it, which is mostly nothing."""
@@ -58,7 +61,8 @@ class Origin(NamedTuple):
     @classmethod
     def of(cls, header: dict[str, Any]) -> "Origin":
         """Take it from a file's header. Raise ``ValueError`` if it is absurd."""
-        origin = cls(float(header.get("codec_rate", 0)), bool(header.get("lacks_round_trip")))
+        flags = (bool(header.get(name)) for name in ("lacks_round_trip", "is_simulated"))
+        origin = cls(float(header.get("codec_rate", 0)), *flags)
         if not 0 <= origin.codec_rate <= HIGHEST_CODEC_RATE:
             raise ValueError("its codec's rate is absurd")
         return origin

@@ -1,6 +1,8 @@
 """Short-time spectra of a recording, for calibration, checking and learning."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from sfr_ros.core.fft import in_band, rfft
 
 _ALL = slice(None)
 _FRAMES_AT_A_TIME = 64
+_VALUES_AT_A_TIME = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +85,7 @@ def as_recording(recording: Any, microphones: int, sample_rate: float, least: fl
     broken = np.flatnonzero(~np.isfinite(audio).all(axis=0))
     if len(broken):
         raise SfrError(f"Channel {broken[0]} holds NaN or infinity. Mend it and record again.")
-    return audio.astype(float)
+    return audio.astype(float, copy=False)
 
 
 def analyse(
@@ -98,6 +101,21 @@ def analyse(
     starts = np.arange((len(audio) - length) % (length // 4), len(audio) - length + 1, length // 4)
     frames = stft(audio, starts, power_window(length, length), bins=inside)
     return Spectra(frequencies[inside], frames, length // 2, sample_rate)
+
+
+def cross_spectra(
+    signals: Sequence[np.ndarray], sample_rate: float, band: tuple[float, float], seconds: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the frequencies and ``Spectra.cross`` of signals side by side, in bounded memory."""
+    samples, channels = len(signals[0]), sum(each.shape[1] for each in signals)
+    longest = max(_VALUES_AT_A_TIME // channels, round(_FRAMES_AT_A_TIME * seconds * sample_rate))
+    edges = np.linspace(0, samples, -(-samples // longest) + 1).astype(int)
+    total = np.zeros(1, complex)
+    for start, stop in pairwise(edges):
+        stretch = np.hstack([each[start:stop] for each in signals])
+        spectra = analyse(stretch, sample_rate, band, seconds)
+        total = total + spectra.cross()
+    return spectra.frequencies, total / (len(edges) - 1)
 
 
 def hann(size: int) -> np.ndarray:

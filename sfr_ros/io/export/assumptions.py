@@ -7,7 +7,7 @@ import numpy as np
 
 from sfr_ros.core.control.broadband.controller import Controller, describe_forecast
 from sfr_ros.core.levels import decibels
-from sfr_ros.core.stream.filter import Filter
+from sfr_ros.core.stream.filter import Filter, digest
 
 _IN_PASCALS = "Units: pascals in and out. Apply channels, sensitivity and gains first."
 _FOLDED = "Units: full scale in, pascals out. The taps hold sensitivity and gains."
@@ -18,6 +18,7 @@ def assumptions(fir: Filter, origin: str, folded: bool) -> list[str]:
     speakers = fir.loudspeakers.positions if fir.loudspeakers else np.zeros((0, 3))
     return [
         _made_from(origin),
+        f"Filter: {digest(fir)}.",
         f"Rate: {fir.sample_rate:g} Hz. The filter is wrong at any other.",
         f"Horizon: output n estimates the pressure at sample n + {fir.horizon}.",
         f"Designed for sound from {fir.band[0]:g} to {fir.band[1]:g} Hz, where its variance is "

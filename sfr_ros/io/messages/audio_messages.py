@@ -1,6 +1,7 @@
 """The serialised messages of the three common ROS 2 audio drivers."""
 
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from sfr_ros.io.messages.cdr import Reader, Writer
 #: ros-drivers/audio_common.
 STAMPED_DATA = "audio_common_msgs/msg/AudioDataStamped"
 BARE_DATA = "audio_common_msgs/msg/AudioData"
+_OWN_AUDIO = {"audio", "audio_stamped"}
 INFO = "audio_common_msgs/msg/AudioInfo"
 #: mgonzs13/audio_common.
 AUDIO_STAMPED = "audio_common_msgs/msg/AudioStamped"
@@ -81,10 +83,14 @@ def encode_data(pcm: np.ndarray, block: Block | None = None) -> bytes:
     return bytes(writer.raw) + pcm.tobytes()
 
 
-def nearest_info(topic: str, candidates: list[str]) -> str | None:
-    """Return the AudioInfo topic that describes ``topic``: the one beside it, or the only one."""
-    beside = [name for name in candidates if name.rpartition("/")[0] == topic.rpartition("/")[0]]
-    found = beside or candidates
+def nearest_info(topic: str, topics: Mapping[str, str]) -> str | None:
+    """Return the one AudioInfo topic beside ``topic``, among these names with their types."""
+    space, _, name = topic.rpartition("/")
+    beside = {each.rpartition("/")[2] for each in topics if each.rpartition("/")[0] == space}
+    if "pressure" in beside and beside & _OWN_AUDIO and name not in _OWN_AUDIO:
+        # That one describes what reconstruction sends.
+        beside.discard("audio_info")
+    found = [f"{space}/{each}" for each in beside if topics.get(f"{space}/{each}") == INFO]
     return found[0] if len(found) == 1 else None
 
 

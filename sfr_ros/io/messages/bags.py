@@ -14,19 +14,24 @@ import yaml
 
 from sfr_ros.core.atomic import PathLike, replacing
 from sfr_ros.core.errors import SfrError
-from sfr_ros.io.files import natural_order
+from sfr_ros.core.optional import pip_install, require
+from sfr_ros.io.files import natural_order, read_bytes
 from sfr_ros.io.messages.clouds import CLOUD_TYPE
 from sfr_ros.io.messages.compression import ZSTD_MAGIC, unpacked
-from sfr_ros.io.messages.storage import open_storage, rosbags
+from sfr_ros.io.messages.storage import open_storage
 
 _SUFFIXES = (".mcap", ".db3")
 _STORAGE = (*_SUFFIXES, ".mcap.zstd", ".db3.zstd")
+_ANY_BAG = (*_STORAGE, ".bag")
 
 
 def is_bag(path: PathLike) -> bool:
     """Whether ``path`` is a bag's folder or one of its files."""
-    names = os.listdir(path) if os.path.isdir(path) else [os.path.basename(path)]
-    return any(name == "metadata.yaml" or name.endswith((*_STORAGE, ".bag")) for name in names)
+    if not os.path.isdir(path):
+        return os.path.basename(path) == "metadata.yaml" or os.fspath(path).endswith(_ANY_BAG)
+    metadata = Path(path, "metadata.yaml")
+    is_rosbag2s = metadata.is_file() and b"rosbag2_bagfile_information" in read_bytes(metadata)
+    return is_rosbag2s or any(name.endswith(_ANY_BAG) for name in os.listdir(path))
 
 
 class Bag:
@@ -110,7 +115,10 @@ def _prefix_and_counter(name: str) -> tuple[str, str]:
 
 def write_clouds(path: PathLike, topic: str, messages: Iterable[tuple[int, bytes]]) -> None:
     """Write (time, serialised cloud) pairs atomically, to a folder or one .mcap or .db3 file."""
-    rosbag2, typesys = rosbags("rosbag2"), rosbags("typesys")
+    rosbag2, typesys = (
+        require(f"rosbags.{module}", "Writing a bag", pip_install("rosbags"))
+        for module in ("rosbag2", "typesys")
+    )
     suffix = Path(path).suffix
     storage = rosbag2.StoragePlugin.SQLITE3 if suffix == ".db3" else rosbag2.StoragePlugin.MCAP
     with replacing(path) as scratch:

@@ -10,17 +10,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.optional import pip_install, require
 from sfr_ros.io.messages.compression import ZSTD_MAGIC, unpacked
 
 _MCAP_MAGIC, _SQLITE_MAGIC = b"\x89MCAP0\r\n", b"SQLite format 3\0"
-_SCHEMA, _CHANNEL, _MESSAGE, _CHUNK = 0x03, 0x04, 0x05, 0x06
-
-
-def rosbags(module: str) -> Any:
-    """Import a part of ``rosbags``."""
-    return require(f"rosbags.{module}", "A bag", pip_install("rosbags"))
+_SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _STATISTICS = 0x03, 0x04, 0x05, 0x06, 0x0B
 
 
 class Storage:
@@ -43,8 +36,7 @@ def open_storage(path: Path, scratch: Path) -> Storage:
         start = file.read(len(_SQLITE_MAGIC))
         if start.startswith(ZSTD_MAGIC):
             file.seek(0)
-            # rosbags goes by the suffix, and SQLite does not mind it.
-            copy = scratch.with_suffix(".mcap")
+            copy = scratch.with_suffix(".unpacked")
             with open(copy, "wb") as output:
                 output.writelines(unpacked(file, "zstd"))
             return open_storage(copy, scratch.with_name(scratch.name + "_"))
@@ -54,34 +46,10 @@ def open_storage(path: Path, scratch: Path) -> Storage:
         empty = Storage(path)
         empty.cut = True
         return empty
-    try:
-        return _IndexedMcap(path)
-    except SfrError:
-        raise
-    # rosbags needs the index at the file's end, and the definition of every topic's type.
-    except Exception:
-        return _ScannedMcap(path)
+    return _Mcap(path)
 
 
-class _IndexedMcap(Storage):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        with rosbags("rosbag2").Reader(path) as reader:
-            self.topics = {c.topic: c.msgtype for c in reader.connections if c.msgcount}
-            self.seconds = max(reader.duration, 0) / 1e9
-
-    def messages(self, topic: str) -> Iterator[tuple[int, bytes]]:
-        try:
-            with rosbags("rosbag2").Reader(self.path) as reader:
-                connections = [c for c in reader.connections if c.topic == topic]
-                for _, time, raw in reader.messages(connections):
-                    yield time, bytes(raw)
-        # Each compression back end raises errors of its own kind.
-        except Exception:
-            self.cut = True
-
-
-class _ScannedMcap(Storage):
+class _Mcap(Storage):
     """Reads from the start. MCAP libraries drop a chunk that is cut, with its whole messages."""
 
     def __init__(self, path: Path) -> None:
@@ -97,7 +65,7 @@ class _ScannedMcap(Storage):
         return ((time, raw) for name, _, time, raw in self._scan() if name == topic)
 
     def _scan(self) -> Iterator[tuple[str, str, int, bytes]]:
-        kinds, channels = {0: ""}, {}
+        kinds, channels, count, stated = {0: ""}, {}, 0, None
         with open(self.path, "rb") as file, contextlib.suppress(struct.error, KeyError):
             file.seek(len(_MCAP_MAGIC))
             for code, record in _records(file, self.path.stat().st_size):
@@ -108,7 +76,11 @@ class _ScannedMcap(Storage):
                     channels[channel] = _text(record, 4), kinds[schema]
                 elif code == _MESSAGE:
                     channel, _, time = struct.unpack_from("<HIQ", record)
+                    count += 1
                     yield *channels[channel], time, record[22:]
+                elif code == _STATISTICS:
+                    stated = struct.unpack_from("<Q", record)[0]
+        self.cut = self.cut or count < (stated or 0)
 
 
 def _records(stream: IO[bytes], end: int) -> Iterator[tuple[int, bytes]]:

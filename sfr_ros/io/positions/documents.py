@@ -139,11 +139,11 @@ def _under_keys(mapping: dict[str, Any], unit: Unit) -> dict[str, np.ndarray]:
             found |= {name if name == key else f"{key}.{name}": within[name] for name in within}
         except SfrError as error:
             broken[key] = error
-    for key, error in broken.items():
+    for key, first_error in broken.items():
         if any(len(points) > 1 for points in found.values()):
             # To mend it would only lead to this.
             raise SfrError(_SEVERAL.format(excerpt([*found, key])))
-        raise error
+        raise first_error
     return found
 
 

@@ -32,8 +32,8 @@ def read_uff(path: str) -> Samples:
     pyuff = require("pyuff", "A UFF file", pip_install("pyuff"))
     try:
         file = pyuff.UFF(path)
-        # pyuff 3 has renamed the method.
-        found = file.read_sets() if hasattr(file, "read_sets") else file.read()
+        # pyuff 2.8 has renamed the method.
+        found = file.read_datasets() if hasattr(file, "read_datasets") else file.read_sets()
     # pyuff raises the base class.
     except Exception as error:
         raise SfrError(f"Cannot read it as UFF ({error}). Export it again.") from None

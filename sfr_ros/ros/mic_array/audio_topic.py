@@ -74,7 +74,7 @@ class AudioTopic(Source):
             if kind is not None and self._subscription is None:
                 self._subscribe(kind)
             if kind in (STAMPED_DATA, BARE_DATA):
-                self._follow_info([name for name in topics if topics[name] == INFO])
+                self._follow_info(topics)
             elif kind is not None:
                 self._timer.cancel()
         except SfrError as error:
@@ -90,8 +90,8 @@ class AudioTopic(Source):
             self._node, message_class(kind, _INSTALL), self.name, self._receive
         )
 
-    def _follow_info(self, candidates: list[str]) -> None:
-        if topic := nearest_info(self._resolved, candidates):
+    def _follow_info(self, topics: dict[str, str]) -> None:
+        if topic := nearest_info(self._resolved, topics):
             self._timer.cancel()
             # Newer drivers latch it. Older ones repeat it, which a latched reader cannot hear.
             for qos in (LATCHED, QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)):

@@ -46,8 +46,11 @@ class Transforms:
         age = (self._node.now() - stamp) / 1e9 if stamp else 0.0
         if age < -STALE_SECONDS:
             # Time has jumped back, as when a bag loops. The buffer would go on giving this one,
-            # and only some distributions clear it themselves. Static transforms stay.
-            buffer.clear()
+            # and only some distributions clear it themselves. To clear it would lose the static
+            # transforms, which a new listener hears again.
+            self._listener.unregister()
+            self._buffer = None
+            self.start()
             raise SfrError("The latest one is in the future. Check its clock, and use_sim_time.")
         if age > STALE_SECONDS:
             raise SfrError("The latest one is stale. Check its publisher, and use_sim_time.")

@@ -4,6 +4,7 @@ import contextlib
 import os
 import sys
 import threading
+import traceback
 from multiprocessing.connection import Connection
 
 from sfr_ros.core.errors import SfrError
@@ -51,11 +52,22 @@ def _silence_libraries() -> None:
 
 
 def _obey(connection: Connection, orders: Orders) -> None:
-    """Run each (order, arguments...) that the parent sends."""
-    with contextlib.suppress(EOFError, OSError):
-        while True:
+    """Run each (order, arguments...) that the parent sends.
+
+    After an order has failed, the card no longer plays what the parent takes it to. So it is
+    stopped, and the parent opens it again.
+    """
+    while True:
+        try:
             order, *arguments = connection.recv()
+        except (EOFError, OSError):
+            return
+        try:
             orders[order](*arguments)
+        # Whatever the error, the orders that silence the card must still be taken.
+        except Exception:
+            traceback.print_exc()
+            orders["stop"]()
 
 
 if __name__ == "__main__":

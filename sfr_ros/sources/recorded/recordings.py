@@ -11,7 +11,6 @@ from sfr_ros.core.errors import FrameError, SfrError
 from sfr_ros.io.audio import AudioFiles
 from sfr_ros.io.messages.audio_messages import (
     BARE_DATA,
-    INFO,
     STAMPED_DATA,
     decode_info,
     nearest_info,
@@ -65,7 +64,7 @@ class BagAudio:
     def _stream(self) -> MessageStream:
         topics = self._bag.topics
         stream = MessageStream(topics[self._topic], self._rig)
-        info = nearest_info(self._topic, [name for name in topics if topics[name] == INFO])
+        info = nearest_info(self._topic, topics)
         if info and topics[self._topic] in (STAMPED_DATA, BARE_DATA):
             for _, raw in islice(self._bag.messages(info), 1):
                 stream.pcm = decode_info(raw)
