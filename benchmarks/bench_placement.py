@@ -42,6 +42,8 @@ _DIFFUSE_CASES = {
     "24 on a wide ring, 4 for a region near its edge": (circle(24, 0.2), _OFF_CENTRE, 4),
     "30 on a sphere, 4 for that region": (sphere(30, 0.2), _OFF_CENTRE, 4),
 }
+#: As ``sfr place`` has it for a rig with ``control.broadband``.
+_FOR_CONTROL = {"body": "head", "window": 20, "spectrum": "flat"}
 
 
 def _random(count: int, total: int) -> list[np.ndarray]:
@@ -187,7 +189,7 @@ def _on_the_shell() -> Iterator[Row]:
     today, _ = _medians(_with(HEADREST))
     yield Row("The living room, a still head: the headrest's 8", f"{today:.1f} dB")
     for count, is_mismatched, least in ((8, False, 2), (4, False, -1), (8, True, 0)):
-        chosen = sfr_ros.place(placing.HEADREST_SHELL, EARS, count, body="head", window=20)
+        chosen = sfr_ros.place(placing.HEADREST_SHELL, EARS, count, **_FOR_CONTROL)
         quiet, _ = _medians(_with(placing.HEADREST_SHELL[chosen]), is_mismatched)
         work = f"{count} placed on its shell" + ", 1 dB and 3 mm off" * is_mismatched
         result = f"{quiet:.1f} dB, {quiet - today:+.1f}"
@@ -196,7 +198,7 @@ def _on_the_shell() -> Iterator[Row]:
 
 def _with_wings() -> Iterator[Row]:
     band = 70, 3000
-    chosen = sfr_ros.place(placing.WINGS, EARS, 12, body="head", window=20, band=band)
+    chosen = sfr_ros.place(placing.WINGS, EARS, 12, band=band, **_FOR_CONTROL)
     changes = _with(placing.WINGS[chosen]) | {"band": band}
     among = placing.WINGS * (1, 1.2, 1)
     placed = place_loudspeakers_of(rooms.room_rig("living room", 0).changed(changes), among, 2)

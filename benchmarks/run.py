@@ -30,6 +30,7 @@ SECTIONS = (
     "rooms",
     "faults",
     "heads",
+    "leaning",
     "placement",
     "board",
     "callback",

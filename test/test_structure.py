@@ -17,7 +17,7 @@ ORDERS = {
     "core": ["", "model", "channels", "stream", "design", "placement", "analysis", "control"],
     "core/control": ["", "tones", "broadband"],
     "sources": ["", "recorded", "card", "simulated"],
-    "io": ["", "positions", "samples", "messages", "stored", "rig", "export"],
+    "io": ["", "tables", "positions", "samples", "messages", "stored", "rig", "export"],
 }
 PACKAGE = ROOT / "sfr_ros"
 ROS = re.compile(r"rclpy|rcl_interfaces|.*_(msgs|srvs)")

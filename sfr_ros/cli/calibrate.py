@@ -21,8 +21,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Print the gains, and the line that puts them in the rig file."""
-    refuse_another_kind(arguments.output, GAINS)
     rig, recording = open_inputs(arguments, arguments.output, remade="gains")
+    refuse_another_kind(arguments.output, GAINS)
     # Frames that mic_array recorded have the rig's gains in them. Raw audio is read without.
     recorded = next(recording.blocks()).positions is not None and not rig.source.recalibrate
     earlier = rig.gain_factors if recorded else 1.0

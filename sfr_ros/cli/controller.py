@@ -52,9 +52,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Design, forecast and save."""
+    rig, recording = open_inputs(arguments, arguments.output, arguments.plot)
     refuse_another_kind(arguments.output, "controller")
     refuse_another_kind(arguments.plot, PICTURE)
-    rig, recording = open_inputs(arguments, arguments.output, arguments.plot)
     fir = rig_filter(rig)
     rig = fitted_to(rig, fir)
     if rig.plays and raw_channels(recording):

@@ -25,11 +25,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Design, report and save."""
-    refuse_another_kind(arguments.output, "filter")
-    refuse_another_kind(arguments.plot, PICTURE)
     rig = read_rig(arguments.rig)
     inputs = [path for path in rig.files if path != rig.filter_file]
     refuse_overwrite([arguments.output, arguments.plot], [arguments.rig, *inputs])
+    refuse_another_kind(arguments.output, "filter")
+    refuse_another_kind(arguments.plot, PICTURE)
     if rig.paths and not os.path.lexists(rig.paths):
         LOG.warning(
             "%s does not exist yet, so this filter knows nothing of the loudspeakers. "

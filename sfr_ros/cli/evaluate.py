@@ -72,8 +72,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Print any attenuation, the expected error and what would lower it, and any faults."""
-    refuse_another_kind(arguments.plot, PICTURE)
     rig, recording = open_inputs(arguments, arguments.plot)
+    refuse_another_kind(arguments.plot, PICTURE)
     fir = rig_filter(rig) if rig.geometry.targets or rig.filter_file else None
     rig = rig if fir is None else fitted_to(rig, fir)
     problem = _among_microphones(rig)

@@ -20,9 +20,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Learn, save and draw."""
+    rig, recording = open_inputs(arguments, arguments.output, arguments.plot, remade="scene")
     refuse_another_kind(arguments.output, "scene")
     refuse_another_kind(arguments.plot, PICTURE)
-    rig, recording = open_inputs(arguments, arguments.output, arguments.plot, remade="scene")
     audio = read_start(rig, recording, arguments.seconds)[0].audio
     scene = learn_scene(
         audio,

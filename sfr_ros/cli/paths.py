@@ -61,12 +61,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Measure, report and save."""
-    refuse_another_kind(arguments.output, "paths")
     rig = read_rig(arguments.rig)
     if not rig.geometry.loudspeakers:
         raise SfrError("Set geometry.loudspeakers to where the loudspeakers are.")
     given = [arguments.rig, *filter(None, [arguments.stimulus]), *(arguments.responses or [])]
     refuse_overwrite([arguments.output], [*given, *(f for f in rig.files if f != rig.paths)])
+    refuse_another_kind(arguments.output, "paths")
     measured = _measure(rig, arguments)
     paths = save_paths(rig, measured, arguments.output)
     for index, energy in enumerate(np.sum(paths.responses**2, axis=1).T):

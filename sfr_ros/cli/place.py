@@ -47,8 +47,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Choose, draw, write and report."""
-    refuse_another_kind(arguments.output, RIG)
-    refuse_another_kind(arguments.plot, PICTURE)
     rig = read_rig(arguments.rig)
     count, among = _request(arguments.microphones, arguments.among, "--microphones", "--among")
     speaker_count, speakers_among = _request(
@@ -61,6 +59,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError("There is nothing to place. Give --microphones N --among POSITIONS.")
     inputs = [arguments.rig, *rig.files, arguments.among, arguments.loudspeakers_among]
     refuse_overwrite([arguments.output, arguments.plot], filter(None, inputs))
+    refuse_another_kind(arguments.output, RIG)
+    refuse_another_kind(arguments.plot, PICTURE)
 
     report: dict[str, Any] = {}
     lines = []
@@ -109,6 +109,9 @@ def _place_microphones(
 ) -> MicrophonePlacement:
     settings = {name: rig.values[name] for name in DESIGN_SETTINGS if name != "budget"}
     settings |= {"scene": rig.loaded_scene, "body": rig.geometry.body}
+    if rig.control.broadband:
+        # A controller's estimate is for the band alone, whatever the rig's filter is for.
+        settings["spectrum"] = "flat"
     return MicrophonePlacement(among, rig.targets, count, rig.motion, loudspeakers, **settings)
 
 

@@ -54,9 +54,9 @@ def run(arguments: argparse.Namespace) -> None:
     full_scale = None if arguments.full_scale is None else _FULL_SCALE.parse(arguments.full_scale)
     if full_scale and suffix != ".wav":
         raise SfrError("--full-scale is for a .wav file. A bag holds pascals.")
-    refuse_another_kind(output, RECORDING if suffix == ".wav" else BAG)
     keep_freed_memory()
     rig, recording = open_inputs(arguments, output)
+    refuse_another_kind(output, RECORDING if suffix == ".wav" else BAG)
     selection = None if rig.filter_file else Selection(rig.problem(), rig.drop_failed, rig.adapt)
     fir = selection.design() if selection else read_filter(rig.filter_file)
     # Long blocks are quicker, and this length has the channels judged when the nodes judge them.

@@ -22,8 +22,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Train, report and save."""
-    refuse_another_kind(arguments.output, "filter")
     rig, recordings = open_takes(arguments, arguments.output, remade="filter_file")
+    refuse_another_kind(arguments.output, "filter")
     if not rig.reference_channels:
         raise SfrError("Set reference_channels to the source channel of each target's microphone.")
     if len(recordings) not in (1, len(rig.targets)):

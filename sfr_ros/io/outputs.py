@@ -14,8 +14,7 @@ from sfr_ros.core import limits
 from sfr_ros.core.archive import kind_of
 from sfr_ros.core.atomic import PathLike
 from sfr_ros.core.errors import SfrError
-from sfr_ros.io.files import read_bytes
-from sfr_ros.io.stored.gains_file import read_gains
+from sfr_ros.io.files import decode, read_bytes
 
 RECORDING, BAG, PICTURE, RIG, GAINS = "recording", "bag", "picture", "rig", "gains"
 _KINDS_BY_START = {
@@ -100,10 +99,11 @@ def _kind(path: PathLike) -> str:
         content = read_bytes(path, limits.ARCHIVE_BYTES)
         return kind_of(content) or "zip archive" * zipfile.is_zipfile(path)
     with contextlib.suppress(SfrError):
-        if b"ros__parameters" in read_bytes(path).replace(b"\0", b""):
+        text = decode(read_bytes(path))
+        if "ros__parameters" in text:
             return RIG
-        read_gains(path)
-        return GAINS
+        if "sfr_ros gains" in text:
+            return GAINS
     return ""
 
 

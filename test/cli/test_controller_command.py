@@ -21,6 +21,7 @@ from sfr_ros.io.stored.paths_file import read_paths
 
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
 RIG |= {"geometry__loudspeakers": SPEAKERS, "paths": "paths.npz", "upstream_channels": [8]}
+RIG |= {"geometry__motion": [0.0, 0.0]}
 
 
 @pytest.fixture

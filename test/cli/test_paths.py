@@ -215,3 +215,15 @@ def test_paths_to_references_hold_while_the_targets_stay_put(paths):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_healthy_rig_that_is_surveyed_1_cm_off_gets_no_warning(seed):
     assert not warnings_of_a_healthy_rig(seed)
+
+
+@pytest.mark.parametrize(
+    ("rewired", "words"),
+    [
+        (HEARD[:, [0, 1, 2, 3, 6, 5, 4, 7]], "Out of order: channels 4, 6"),
+        (HEARD * (1, 1, -1, 1, 1, 1, 1, 1), "inverted on channel 2"),
+    ],
+)
+def test_miswired_microphones_are_named_and_nothing_is_written(paths, tmp_path, rewired, words):
+    status, _, message, _ = paths(np.c_[rewired, NOISE], channels="")
+    assert (status, words in message, (tmp_path / "paths.npz").exists()) == (1, True, False)

@@ -25,6 +25,7 @@ RIG |= {"geometry__loudspeakers": SPEAKERS, "simulation__field": "room"}
 def test_a_rehearsal_saves_what_it_reports_and_a_take_that_the_rig_reads(sfr, tmp_path):
     settings = {"simulation__rt60": 0.2, "simulation__snr_db": 30, "simulation__round_trip": 0.001}
     settings |= {"simulation__source": [2.4, 3.1, 1.5, 2.1, 3.3, 1.2], "upstream_channels": [9, 8]}
+    settings |= {"geometry__motion": [0.0, 0.0]}
     rig = write_rig(tmp_path, **RIG, **settings, sensitivity=2.0, paths="not_measured_yet.npz")
     status, out, _ = sfr("simulate", rig, "-o", tmp_path / "out", "--duration", 2, "--json")
     assert status == 0

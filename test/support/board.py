@@ -20,7 +20,7 @@ CORTEX_M7 = "-mcpu=cortex-m7", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv5-d16", 
 CYCLES = 60_000
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
 RIG |= {"geometry__loudspeakers": SPEAKERS, "paths": "paths.npz", "upstream_channels": [8]}
-RIG |= {"loudspeaker_channels": [9, 10]}
+RIG |= {"loudspeaker_channels": [9, 10], "geometry__motion": [0.0, 0.0]}
 
 #: It has no C library, so it talks to Linux by itself.
 _BARE = """

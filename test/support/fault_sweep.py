@@ -121,7 +121,12 @@ class Rig:
         fir = sfr_ros.design(microphones, ears, loudspeakers=speakers, paths=known[:, :count])
         others = (learned[:, count:sensors], known[:, count:]) if upstream else ()
         self.design = partial(
-            sfr_ros.design_controller, fir, learned[:, :count], *others, window=window
+            sfr_ros.design_controller,
+            fir,
+            learned[:, :count],
+            *others,
+            window=window,
+            motion=(0, 0),
         )
 
     @cached_property

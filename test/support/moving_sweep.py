@@ -106,9 +106,8 @@ class MovingRig:
         self._play(simulation)
 
     def leaning(self, loudspeaker, folder):
-        """The same rig and controller, with a head that stays as near to this as it can get."""
+        """The same rig, with a head that stays as near to this as it can get."""
         rig, other = self.rig, copy.copy(self)
-        other.controller = self.controller
         times = np.arange(0, (LEARNED + PLAYED) / 8000 + 1, 1 / 60)
         shares = np.interp(times - LEARNED / 8000, _LEAN_SECONDS, (0, 1))
         shift, turn = _nearest_lean(rig, self.motion, loudspeaker)

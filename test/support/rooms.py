@@ -11,7 +11,7 @@ ROOMS = {"living room": ((5, 4, 2.6), 0.4), "workshop": ((7, 5.5, 3), 0.7)}
 
 
 def room_rig(name, seed):
-    """The parts lie within 0.5 m of one another, 2 to 3 m from the head."""
+    """The parts lie within 0.5 m of one another, 2 to 3 m from a head that is fixed."""
     size, rt60 = ROOMS[name]
     rig = read_rig(ROOT / "config" / "living_room.yaml")
     rng, centre = np.random.default_rng([seed, 29]), np.array(rig.simulation.array)
@@ -20,7 +20,13 @@ def room_rig(name, seed):
     ways = rng.standard_normal((3, 3))
     parts = centre + 0.25 * ways / np.linalg.norm(ways, axis=1, keepdims=True)
     values = {"room": size, "rt60": rt60, "source": parts.ravel(), "seed": seed}
-    return rig.changed({"paths": "", **{f"simulation.{k}": v for k, v in values.items()}})
+    return rig.changed(
+        {
+            "paths": "",
+            "geometry.motion": (0, 0),
+            **{f"simulation.{k}": v for k, v in values.items()},
+        }
+    )
 
 
 def with_spectrum_of(clip, rig, folder, seconds=60):

@@ -104,8 +104,7 @@ class MicrophonePlacement:
         **settings: Any,
     ) -> None:
         self._candidates = places = as_positions(candidates, "candidates")
-        # Under the natural spectrum the lowest octave would decide, and any places serve that.
-        self._settings: dict[str, Any] = settings | {"spectrum": "flat"}
+        self._settings = settings
         count, targets = _COUNT.parse(count), as_positions(targets, "targets")
         speed = DesignSettings.speed_of_sound.parse(settings["speed_of_sound"])
         air = propagation_for(settings["body"], speed, targets)

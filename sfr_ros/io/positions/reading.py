@@ -13,8 +13,8 @@ from sfr_ros.core.geometry import as_positions
 from sfr_ros.io.files import decode, naming, read_bytes
 from sfr_ros.io.positions.documents import from_array, parse_document, parse_mat
 from sfr_ros.io.positions.markup import parse_xml
+from sfr_ros.io.positions.point_table import parse_table
 from sfr_ros.io.positions.shapes import parse_shape
-from sfr_ros.io.positions.tables import parse_table
 from sfr_ros.io.positions.units import stated_unit
 from sfr_ros.io.tables.cells import numbers
 

@@ -119,3 +119,32 @@ def test_an_interim_controller_that_is_slower_than_learning_still_plays():
 def test_a_controller_for_a_still_head_does_not_stand_in_for_the_range():
     designs, plans = first_plans(2, 27, moves_from=8)
     assert (len(plans), designs.awaits_range) == (2, True)
+
+
+def test_learning_goes_on_after_a_range_is_outdated_and_then_learning_fails_once():
+    class FailingOnce(AtOnce):
+        calls = 0
+
+        def submit(self, job, arguments, done, urgent=False):
+            self.calls += 1
+            done(None, "A fault.") if self.calls == 3 else super().submit(job, arguments, done)
+
+    class NeverRanging(AtOnce):
+        ranges = 0
+
+        def submit(self, job, arguments, done, urgent=False):
+            self.ranges += job == "plan"
+            if job != "plan":
+                super().submit(job, arguments, done)
+
+    setup, learner, planner = headrest(3), FailingOnce(), NeverRanging()
+    noise = setup.play(np.concatenate([machine(seed) for seed in range(5)]))
+    wanted = Wanted(secondary_paths(setup), 32, 0.5, parse_motion((0.05, 45)))
+    designs = Redesigning(learner, planner, lambda _: None)
+    for second in range(18):
+        now = noise[8000 * second : 8000 * (second + 1)]
+        frame = np.hstack([now[:, :8], np.zeros((8000, 2)), now[:, 8:9]])
+        frame[:, 2] *= not planner.ranges
+        designs.recent.add(Block(frame, 8000, 8000 * second, loudspeakers=2, upstream=1))
+        designs.review(wanted, second + 1.0)
+    assert (learner.calls > 3, designs.plan is not None) == (True, True)

@@ -47,4 +47,4 @@ def test_a_second_process_sees_each_change_once_and_never_writes_an_older_one_ba
 def test_a_setting_that_cannot_be_restored_is_an_error(path):
     kept, health = kept_by_new_process(path)
     assert not kept.restore({"window": 4}, lambda _: False)
-    assert health.status() == (ERROR, "Cannot restore the run-time window. Set it again.")
+    assert health.status()[:2] == (ERROR, "Cannot restore the run-time window. Set it again.")

@@ -84,13 +84,15 @@ class Study:
         self.note_clipping(clipping_sensors(sensors[:, count:]))
         self._sensors = sensors
         self._sound = self._without_hum(sensors)
-        #: Sentences on how the channels do not fit the geometry, if they do not.
-        self.wiring_faults = " ".join(
-            faults_of_paths(fir) or faults_of_noise(fir, self._sound, self._working)
-        )
         self._scale = _scale(sensors, self._working, self.upstream, fir)
         self._signature = noise_signature(sensors * (self._scale > 0), fir.sample_rate, fir.band)
         self._listen()
+        faults = faults_of_paths(fir)
+        # A microphone that stands at a target needs no other's help, and so no geometry.
+        if not faults and len(self._estimate.standing) < len(fir.targets):
+            faults = faults_of_noise(fir, self._sound, self._working)
+        #: Sentences on how the channels do not fit the geometry, if they do not.
+        self.wiring_faults = " ".join(faults)
 
     def note_clipping(self, upstream: list[int]) -> None:
         """Take these upstream sensors to clip."""

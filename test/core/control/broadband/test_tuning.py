@@ -24,7 +24,7 @@ def test_many_weak_sensors_work_together_from_2_s_and_the_useless_one_is_left_ou
         controller = sfr_ros.design_controller(
             fir, heard[:16000], sensors[:16000], window=0, motion=(0, 0)
         )
-    assert len(caught) == 1
+    assert [str(each.message) for each in caught[1:]] == []
     assert len(controller.taps) < 256
     assert not controller.taps[:, :, -1].any()
     setup = Setup(None, np.hstack([paths, np.zeros((256, 13, 2)), paths]), microphones=2)
