@@ -24,6 +24,7 @@ DELAY, XRUNS_WANTED, UNPLUGGED, PERIOD, BUFFER = range(6, 11)
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
 RIG |= {"geometry__loudspeakers": SPEAKERS, "upstream_channels": [8], "paths": "paths.npz"}
 RIG |= {"source__type": "device", "source__device": "room", "control__broadband": True}
+RIG |= {"geometry__motion": [0.0, 0.0]}
 
 #: For mic_array and its child: on a file's appearance, a thread sleeps with the interpreter's lock.
 HOLDER = """

@@ -63,6 +63,7 @@ POSE_STEP = 128
 _LOOP = """
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include "sfr_filter.h"
 static sfr_state state;
 static float *read_floats(long count) {
@@ -93,8 +94,9 @@ int main(void) {
             now[p] += share * sfr_dot(change + points * change_size, played, change_size);
         }
 #ifdef SFR_TARGETS
-        /* An infinite pose stands for a tracker that says nothing. */
-        if (poses && n % step == 0 && !(reported[6 * (n / step)] > 1e30f))
+        /* An infinite pose stands for a tracker that says nothing. Fast math cannot compare it. */
+        const unsigned infinite = 0x7f800000;
+        if (poses && n % step == 0 && memcmp(reported + 6 * (n / step), &infinite, 4))
             sfr_move(&state, reported + 6 * (n / step));
 #endif
         for (long k = 0; n >= start && k < SFR_INPUTS; k++) now[k] *= gains[k];
