@@ -90,6 +90,8 @@ def test_samples_go_by_their_names(table, heading, rows, separator):
         ("# resampled from a sample rate of 48000", TAKE, "may or may not give the rate"),
         ("# a take", np.c_[TAKE, TIMES], "only rises"),
         ("time (min),a,b,c,d", np.c_[TIMES / 60, TAKE], "is unknown"),
+        ("mic1,mic10,mic2,mic3", TAKE, "not in the order of their numbers"),
+        ("a (mPa),b (mPa),c (mPa),d (mPa),e (mPa)", TAKE, "names 5 columns"),
         ("a (dB),b (dB),c (dB),d (dB)", TAKE, "is a level"),
     ],
 )

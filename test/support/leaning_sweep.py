@@ -37,6 +37,12 @@ def leaning_heads(still, folder):
 
 
 def designed(still, motion=None, is_trained=False):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return _designed(still, motion, is_trained)
+
+
+def _designed(still, motion, is_trained):
     fir, *sound = still._design_inputs
     if is_trained:
         count, known = still.setup.microphones, still.setup.paths[:768]
@@ -45,9 +51,7 @@ def designed(still, motion=None, is_trained=False):
             loudspeakers=fir.loudspeakers.positions, paths=known[:, :count],
             target_paths=known[:, -2:],
         )  # fmt: skip
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return sfr_ros.design_controller(fir, *sound, motion=motion)
+    return sfr_ros.design_controller(fir, *sound, motion=motion)
 
 
 def play(controller, still, heads=()):

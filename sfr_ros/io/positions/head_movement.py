@@ -49,14 +49,14 @@ class HeadMovement(NamedTuple):
 def read_head_movement(path: PathLike, home: np.ndarray) -> HeadMovement:
     """Read the movement of targets that the rig has at ``home``."""
     with naming(path):
-        table = Table(read_text(path))
-        values = np.vstack(list(table.numbers()) or [np.zeros((0, 1 + home.size))])
+        table = Table(read_text(path), lambda row: row.numbers > 3)
         header = table.header(_is_header)
-        if header:
-            with naming(f"Line {header.line}"):
-                seconds, targets = _by_name(values, header.cells, table.notes, home)
+        if table.first is None:
+            seconds, targets = np.zeros(0), np.zeros(0)
+        elif header:
+            seconds, targets = _by_name(table, header, home)
         else:
-            seconds, targets = _in_order(values, table, home)
+            seconds, targets = _in_order(table, home)
         if len(seconds) < 2 or not (np.diff(seconds) > 0).all():
             raise SfrError("It needs two rows or more, with a time that rises from row to row.")
         _hold_against_rig(targets, home)
@@ -65,10 +65,15 @@ def read_head_movement(path: PathLike, home: np.ndarray) -> HeadMovement:
 
 def _is_header(row: Row) -> bool:
     """A comment is one only if it names a coordinate."""
-    return len(row.cells) > 3 and (not row.is_comment or any(map(_coordinate, row.cells)))
+    has_names = len(row.cells) > 3 and bool(words(row.text)) and not row.numbers
+    return has_names and (not row.is_comment or any(map(_coordinate, row.cells)))
 
 
-def _in_order(values: np.ndarray, table: Table, home: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _in_order(table: Table, home: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    for row in table.heading:
+        if row.numbers > 1 and not row.is_comment:
+            raise SfrError(f"Line {row.line} must hold {1 + home.size} numbers. Mend it.")
+    values = np.vstack(list(table.parts()))
     if table.first and values.shape[1] != 1 + home.size:
         raise SfrError(
             f"Line {table.first.line} must hold {1 + home.size} numbers: the time in seconds, and "
@@ -80,11 +85,8 @@ def _in_order(values: np.ndarray, table: Table, home: np.ndarray) -> tuple[np.nd
     return values[:, 0], values[:, 1:].reshape(-1, *home.shape) * stated_unit(table.notes)
 
 
-def _by_name(
-    values: np.ndarray, names: list[str], notes: list[str], home: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    if len(names) != values.shape[1]:
-        raise SfrError(f"It names {len(names)} columns, but the rows have {values.shape[1]}.")
+def _by_name(table: Table, header: Row, home: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    names = header.cells
     times = [column for column, name in enumerate(names) if is_time(name)]
     if len(times) != 1:
         raise SfrError(f"{excerpt(names)} must name one time, as 'time' or 'time_ms'. {_FORM}")
@@ -97,7 +99,8 @@ def _by_name(
             + f" These are no coordinates: {', '.join(others)}." * bool(others)
             + f" {_FORM}"
         )
-    usual = 1.0 if all(each.metres for each in named.values()) else stated_unit(notes)
+    values = table.columns(header, [*times, *named])
+    usual = 1.0 if all(each.metres for each in named.values()) else stated_unit(table.notes)
     units = np.array([[named[column].metres or usual for column in each] for each in columns])
     targets = values[:, columns] * units
     if {each.target for each in named.values()} == {"left", "right"}:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sfr_ros.core import limits
 from sfr_ros.core.errors import SfrError, excerpt
-from sfr_ros.io.files import read_text
+from sfr_ros.io.files import naming, natural_order, read_text
 from sfr_ros.io.samples.sample_table import (
     INTERVAL_NAME,
     MOST_BYTES,
@@ -17,7 +17,7 @@ from sfr_ros.io.samples.sample_table import (
     oriented,
 )
 from sfr_ros.io.tables.cells import number
-from sfr_ros.io.tables.names import PASCALS, SECONDS, is_time, words
+from sfr_ros.io.tables.names import PASCALS, SECONDS, is_time, pascals_in, words
 from sfr_ros.io.tables.table import Row, Table, holds_numbers
 
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)??(?:\.\d+)?(?:e[-+]?\d+)?"
@@ -43,8 +43,11 @@ def read_text_samples(path: str) -> Samples:
     if table.first is None:
         raise SfrError("It holds no row of numbers alone. Write one sample a line, with no dates.")
     width = len(table.first.cells)
-    header = table.header(lambda row: len(row.cells) == width and not _is_note(row))
+    header = table.header(lambda row: _is_header(row, width))
     names = header.cells if header else [""] * width
+    if header:
+        with naming(f"Line {header.line}"):
+            _check_names(names, width)
     columns = _columns(table, names)
     if width == 1 and table.first_empty_line:
         raise SfrError(f"Line {table.first_empty_line} has 0 numbers. Fill it in, or remove it.")
@@ -71,7 +74,26 @@ def _opened(path: str) -> Table:
 
 
 def _is_note(row: Row) -> bool:
-    return bool("//" in row.text or _STATEMENT.fullmatch(row.text))
+    """REW starts a note with a star, or ends it with its name."""
+    return bool(row.text.startswith("*") or "//" in row.text or _STATEMENT.fullmatch(row.text))
+
+
+def _is_header(row: Row, width: int) -> bool:
+    """A title may have separators too, but it names no time and no unit."""
+    says_something = len(row.cells) > 1 and any(is_time(c) or pascals_in(c) for c in row.cells)
+    return not _is_note(row) and (len(row.cells) == width or says_something)
+
+
+def _check_names(names: list[str], width: int) -> None:
+    if len(names) != width:
+        raise SfrError(f"It names {len(names)} columns, but the rows have {width}. Match them.")
+    channels = [name for name in names if not is_time(name) and re.search(r"\d", name)]
+    is_series = len({re.sub(r"\d+", "0", name) for name in channels}) == 1
+    if is_series and channels != sorted(channels, key=natural_order):
+        raise SfrError(
+            f"{excerpt(channels)} are not in the order of their numbers. Sort the columns, or "
+            "remove the header to take them as they are."
+        )
 
 
 def _is_row(row: Row) -> bool:
@@ -83,7 +105,7 @@ def _columns(table: Table, names: list[str]) -> list[np.ndarray]:
     kinds = ["f8" if c < _AXIS_COLUMNS or is_time(name) else "f4" for c, name in enumerate(names)]
     parts: list[list[np.ndarray]] = [[] for _ in names]
     count = 0
-    for values in table.numbers():
+    for values in table.parts():
         count += values.size
         limits.require_at_most(count, MOST_VALUES, "The number of values", "Cut it, or use WAV.")
         with np.errstate(over="ignore"):

@@ -34,7 +34,7 @@ def read_gains(path: PathLike) -> tuple[float, ...]:
         table = Table([text], _is_row)
         header = table.header(_names_gains)
         if header and len(header.cells) > 1:
-            gains, name = _by_name(list(table.rows()), header)
+            gains, name = _by_name(table, header)
         else:
             # With one column, a comma is a decimal mark.
             table = Table([text], _is_row, separator=";")
@@ -79,14 +79,15 @@ def _one_a_line(table: Table) -> list[float]:
     return numbers([row.cells[0] for row in rows])
 
 
-def _by_name(rows: list[Row], header: Row) -> tuple[list[float], str]:
+def _by_name(table: Table, header: Row) -> tuple[list[float], str]:
     """Return the column of gains, and its name."""
-    columns = [column for column, name in enumerate(header.cells) if _is_gain(name)]
-    if len(columns) > 1 or any(len(row.cells) != len(header.cells) for row in rows):
-        raise SfrError(f"Give each row the columns of line {header.line}, with one gain.")
-    for column, name in enumerate(header.cells):
-        order = [re.findall(r"\d{1,9}", row.cells[column]) for row in rows]
-        counts = [int(digits[-1]) for digits in order if digits]
-        if "".join(words(name)) in _INDICES and counts != sorted(counts):
-            raise SfrError(f"Its rows are not in the order of {excerpt(name)}. Sort them.")
-    return numbers([row.cells[columns[0]] for row in rows]), header.cells[columns[0]]
+    [column, *others] = [column for column, name in enumerate(header.cells) if _is_gain(name)]
+    if others:
+        raise SfrError(f"Line {header.line} names several columns of gains. Keep one.")
+    indices = [c for c, name in enumerate(header.cells) if "".join(words(name)) in _INDICES]
+    # An index may be a name, which says nothing of the order.
+    indices = [c for c in indices if table.first and table.first.cell(c).isdecimal()]
+    values = table.columns(header, [column, *indices])
+    if (np.diff(values[:, indices], axis=0) <= 0).any():
+        raise SfrError("Its rows are not in the order of their channels. Sort them.")
+    return values[:, column].tolist(), header.cells[column]

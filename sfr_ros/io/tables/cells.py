@@ -11,7 +11,7 @@ from sfr_ros.core.errors import SfrError, excerpt
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]+|\.)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 #: A spreadsheet's #DIV/0!, #N/A or ### in the first column is a broken row, not a comment.
 _HASH = r"#(?![A-Z/0]+[!?]|N/A|#+[,;\t])"
-_COMMENT = re.compile(rf'[\s"]*({_HASH}|%|\*|//|```|[-=|:+ ]+$)')
+_COMMENT = re.compile(rf'[\s"]*({_HASH}|%|//|```|[-=|:+ ]+$)')
 _ENDING_COMMENT = re.compile(rf"(?<=[0-9])\s*{_HASH}(.*)")
 #: A cell that stands for a number which is missing.
 NO_NUMBER = re.compile(r"#.*|[-+]?(nan|inf\w*|n/?a|null|none)|", re.IGNORECASE)

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.core.errors import SfrError, excerpt
+from sfr_ros.io.files import naming
 from sfr_ros.io.tables.cells import (
     NO_NUMBER,
     ending_comment,
     is_comment,
     number,
+    numbers,
     separator_of,
     split_cells,
 )
@@ -125,7 +127,20 @@ class Table:
         """Yield the rows."""
         return map(self._split, self._filled())
 
-    def numbers(self) -> Iterator[np.ndarray]:
+    def columns(self, header: Row, wanted: list[int]) -> np.ndarray:
+        """Return (rows, the header's columns), with the ``wanted`` ones filled in."""
+        # A broken first row must not pass for a line of the heading.
+        below = [row for row in self.heading if row.line > header.line and not row.is_comment]
+        rows = [*(row for row in below if re.search(r"\d", row.text)), *self.rows()]
+        values = np.zeros((len(rows), len(header.cells)))
+        for row, own in zip(rows, values, strict=True):
+            with naming(f"Line {row.line}"):
+                if len(row.cells) > len(header.cells):
+                    raise SfrError(f"It has more cells than the header on line {header.line}.")
+                own[wanted] = numbers([row.cell(column) for column in wanted])
+        return values
+
+    def parts(self) -> Iterator[np.ndarray]:
         """Yield the rows in (rows, columns) parts. One that is not numbers is refused by line."""
         lines, separator = self._filled(), self.separator
         while self.first and (some := list(islice(lines, _LINES_AT_A_TIME))):
