@@ -5,11 +5,14 @@ then do just what the paths predict. Yet the estimate at the targets is wrong, a
 it. So no controller plays on a rig that fails these checks.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from sfr_ros.core.analysis.plausibility import hold_against_geometry
 from sfr_ros.core.channels.check import check_channels
 from sfr_ros.core.channels.findings import Fault, describe_finding
+from sfr_ros.core.model.sphere import propagation_for
 from sfr_ros.core.stream.expected_error import array_of
 from sfr_ros.core.stream.filter import Filter
 
@@ -18,6 +21,27 @@ _MISWIRED = (Fault.ORDER, Fault.INVERTED, Fault.LATE, Fault.SLIP, Fault.COPIED)
 _MISMODELLED = (Fault.GAINS, Fault.DISAGREE)
 #: Of a longer recording, the check takes this many seconds at the end.
 _CHECKED_SECONDS = 10
+#: Two targets may be ears if they are between these many metres apart.
+_EARS_APART = (0.12, 0.24)
+
+
+def with_likely_body(fir: Filter) -> Filter:
+    """Give a trained filter, which knows of no body, the head that its two targets may be ears of.
+
+    It gets none if the microphones leave no room for one, or if the paths show open air.
+    """
+    if not fir.acoustics.measured or fir.loudspeakers is None or len(fir.targets) != 2:
+        return fir
+    if not _EARS_APART[0] <= np.linalg.norm(fir.targets[0] - fir.targets[1]) <= _EARS_APART[1]:
+        return fir
+    head = propagation_for("head", fir.acoustics.propagation.speed_of_sound, fir.targets)
+    speakers = fir.loudspeakers
+    if head.inside(np.vstack([fir.microphones, speakers.positions])).any():
+        return fir
+    judged = hold_against_geometry(
+        speakers.to_microphones, fir.microphones, speakers.positions, head, fir.sample_rate
+    )
+    return replace(fir, acoustics=replace(fir.acoustics, propagation=judged.propagation))
 
 
 def faults_of_paths(fir: Filter) -> list[str]:

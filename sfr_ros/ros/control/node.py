@@ -3,7 +3,7 @@
 from typing import Any
 
 from sfr_ros.core.control.broadband.posing import only_moved
-from sfr_ros.core.control.wiring import faults_of_paths
+from sfr_ros.core.control.wiring import faults_of_paths, with_likely_body
 from sfr_ros.core.errors import SfrError
 from sfr_ros.core.stream.filter import Filter
 from sfr_ros.io.children import keep_no_large_arrays
@@ -83,7 +83,7 @@ class ControlNode(RigNode):
     def _check_wiring(self, fir: Filter) -> None:
         newest = self._filters.newest
         if fir.loudspeakers and not (newest and only_moved(newest, fir)):
-            self._supervision.wiring_faults = " ".join(faults_of_paths(fir))
+            self._supervision.wiring_faults = " ".join(faults_of_paths(with_likely_body(fir)))
 
     def _on_filter(self, fir: Filter) -> None:
         if not self.rig.filter_file:

@@ -26,7 +26,7 @@ from sfr_ros.core.control.broadband.sensor_faults import noise_signature
 from sfr_ros.core.control.broadband.trials import HeldOutAudio, Trial
 from sfr_ros.core.control.broadband.upstream import describe_clipping, useless_upstream
 from sfr_ros.core.control.broadband.wiener import statistics
-from sfr_ros.core.control.wiring import faults_of_noise, faults_of_paths
+from sfr_ros.core.control.wiring import faults_of_noise, faults_of_paths, with_likely_body
 from sfr_ros.core.fft import fast_length, in_band
 from sfr_ros.core.settings import ControllerSettings
 from sfr_ros.core.stream.filter import Filter
@@ -59,13 +59,13 @@ class Study:
         limit: Any,
         left_out: Collection[int] = (),
     ) -> None:
-        self.filter = fir
         #: The window that was asked for. 0 leaves it to be chosen.
         self.window = ControllerSettings.window.parse(window)
         self._limit = ControllerSettings.limit.parse(limit)
         sensors, self._feedback, used = check_inputs(
             fir, recording, upstream, upstream_paths, self.window, left_out
         )
+        self.filter = fir = with_likely_body(fir)
         count = len(fir.microphones)
         self._working = [sensor for sensor in used if sensor < count]
         failed = [m for m in range(count) if m not in self._working and m not in left_out]

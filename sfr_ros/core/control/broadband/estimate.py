@@ -42,6 +42,7 @@ class Estimate(NamedTuple):
         scene: what it has learned of the noise, if anything.
         model_error: (P,), that of the filter within the band, as a share of the power of d̂.
         error_shape: (2, F), frequencies, and the error's share of the power at each.
+        modelled: for a trained filter, which knows only its own targets, what serves elsewhere.
     """
 
     filter: Filter
@@ -49,6 +50,7 @@ class Estimate(NamedTuple):
     scene: Scene | None
     model_error: np.ndarray
     error_shape: np.ndarray
+    modelled: "Estimate | None" = None
 
     @property
     def standing(self) -> dict[int, int]:
@@ -92,12 +94,10 @@ class Estimate(NamedTuple):
         return whole
 
     def moved(self, fir: Filter) -> "Estimate":
-        """Return the estimate of the same noise at this filter's targets.
-
-        A trained filter knows only its own targets, so elsewhere the scene has to serve.
-        """
-        if fir.acoustics.measured and np.array_equal(fir.targets, self.filter.targets):
-            return self._replace(filter=fir)
+        """Return the estimate of the same noise at this filter's targets."""
+        if self.modelled:
+            is_here = np.array_equal(fir.targets, self.filter.targets)
+            return self._replace(filter=fir) if is_here else self.modelled.moved(fir)
         moved = _looking_back(fir, self.working, self.scene)
         growth = moved.variance / (self.filter.variance + 1e-300)
         return self._replace(filter=moved, model_error=self.model_error * growth)
@@ -130,17 +130,22 @@ def unfiltered_level(
 
 def estimate_noise(fir: Filter, recording: np.ndarray, working: list[int]) -> Estimate:
     """Learn this very noise's scene, and design for it. A trained filter is used as it is."""
-    is_trained = fir.acoustics.measured
-    if is_trained:
-        working = list(range(len(fir.microphones)))
     scene = _learn(fir, recording[:, working], working)
-    if not is_trained:
-        fir = _looking_back(fir, working, scene)
+    modelled = _judged(_looking_back(fir, working, scene), recording, working, scene)
+    if not fir.acoustics.measured:
+        return modelled
+    trained = _judged(fir, recording, list(range(len(fir.microphones))), None)
+    return trained._replace(modelled=modelled)
+
+
+def _judged(
+    fir: Filter, recording: np.ndarray, working: list[int], scene: Scene | None
+) -> Estimate:
     found = steady_forecast(replace(fir, loudspeakers=None), recording[:, working])
     inside = in_band(found.frequencies, fir.band)
     share = found.error[inside].sum() / (found.pressure[inside].sum() + 1e-300)
     error = share * found.by_target / (found.by_target.mean() + 1e-300)
-    if scene and not is_trained:
+    if scene:
         share = _coherent_share(fir, recording[:, working])
         error *= np.interp(share, _COHERENT_SHARES, _ERROR_MADE)
     shape = np.stack([found.frequencies, found.error / (found.pressure + 1e-300)])

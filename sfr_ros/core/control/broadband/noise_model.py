@@ -14,6 +14,7 @@ from sfr_ros.core.control.broadband.estimate import Estimate
 from sfr_ros.core.control.broadband.moving_targets import MovingTargets
 from sfr_ros.core.control.broadband.range_design import design_for_motion
 from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
+from sfr_ros.core.control.wiring import with_likely_body
 from sfr_ros.core.model.loudspeakers import same_paths
 from sfr_ros.core.poses import Movement
 from sfr_ros.core.stream.filter import digest
@@ -91,7 +92,8 @@ def plan(
     problem = replace(model.problem, limit=limit)
     if (digest(model.paths.filter), model.paths.delays) != (digest(paths.filter), paths.delays):
         met = paths.with_measured_delay()
-        problem = problem.moved(met.filter, met.to_sensors, problem.estimate.moved(met.filter))
+        fir = with_likely_body(met.filter)
+        problem = problem.moved(fir, met.to_sensors, problem.estimate.moved(fir))
     controller, silence, caution, moving = design_for_motion(
         problem, model.forecast, movement, is_interim
     )

@@ -113,7 +113,7 @@ def test_a_range_that_no_guard_can_watch_is_silent(moving, monkeypatch):
     monkeypatch.setattr(range_design, "design_fault_detector", lambda *_: None)
     narrow = copy.copy(moving)
     vars(narrow).pop("controller", None)
-    narrow.motion, narrow.rng = Motion(0.01, 0), np.random.default_rng(0)
+    narrow._motion, narrow.rng = (0.01, 0), np.random.default_rng(0)
     with pytest.warns(UserWarning, match="cannot tell a faulty loudspeaker"):
         assert not narrow.controller.taps.any()
 

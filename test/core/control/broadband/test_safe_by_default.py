@@ -18,7 +18,7 @@ def still(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def leaning(still, tmp_path_factory):
-    return sweep.leaning_heads(still, tmp_path_factory.mktemp("leaning"))[:1]
+    return sweep.leaning_heads(still, tmp_path_factory.mktemp("leaning"))
 
 
 @pytest.mark.timeout(200)
