@@ -18,9 +18,9 @@ ROOM = ["rir-generator>=0.2"]
 IS_STRICT = "SFR_STRICT_BUILD" in os.environ
 # The audio callback, which is plain C. Where it cannot be compiled, the install goes on without it.
 ENGINE = Extension(
-    "sfr_ros.native._engine",
-    sources=["sfr_ros/native/callback.c", "sfr_ros/native/engine.c"],
-    depends=glob("sfr_ros/native/*.[ch]"),
+    "sfr_ros.anc.runtime._engine",
+    sources=["sfr_ros/anc/runtime/callback.c", "sfr_ros/anc/runtime/engine.c"],
+    depends=glob("sfr_ros/**/*.[ch]", recursive=True),
     libraries=["m", "pthread"],
     extra_compile_args=["-std=c11", "-O3", "-Wall", "-Wextra", *["-Werror"] * IS_STRICT],
     optional=not IS_STRICT,
@@ -35,7 +35,9 @@ setup(
     maintainer_email="maintainers@example.org",
     python_requires=">=3.10",
     packages=find_packages(include=["sfr_ros", "sfr_ros.*"]),
-    package_data={"sfr_ros": ["py.typed", "native/*.[ch]", "ros/runtime/fastdds.xml"]},
+    package_data={
+        "sfr_ros": ["py.typed", "anc/runtime/*.[ch]", "formats/export/*.c", "nodes/runtime/*.xml"]
+    },
     ext_modules=[ENGINE],
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/sfr_ros"]),
@@ -64,10 +66,10 @@ setup(
     entry_points={
         "console_scripts": [
             "sfr = sfr_ros.cli.main:main",
-            "control_node = sfr_ros.ros.main:control",
-            "mic_array_node = sfr_ros.ros.main:mic_array",
-            "reconstruction_node = sfr_ros.ros.main:reconstruction",
-            "selection_node = sfr_ros.ros.main:selection",
+            "control_node = sfr_ros.nodes.main:control",
+            "mic_array_node = sfr_ros.nodes.main:mic_array",
+            "reconstruction_node = sfr_ros.nodes.main:reconstruction",
+            "selection_node = sfr_ros.nodes.main:selection",
         ],
     },
     zip_safe=False,

@@ -9,7 +9,7 @@ from real_sound import true_error
 from timing import Row
 
 import sfr_ros
-from sfr_ros.study.runs import diffuse_runs
+from sfr_ros.paper.runs import diffuse_runs
 
 
 def _accuracy() -> Iterator[Row]:

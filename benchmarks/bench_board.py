@@ -15,7 +15,7 @@ from real_sound import machine_clips
 from timing import Row
 
 import sfr_ros
-from sfr_ros.core.control.broadband.trials import together
+from sfr_ros.anc.design.trials import together
 
 _MOST_SHARE = 0.8
 _WINDOWS = (256, 224)

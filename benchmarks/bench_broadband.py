@@ -23,11 +23,11 @@ from real_sound import machine_clips, office_line, speech
 from timing import Row
 
 import sfr_ros
-from sfr_ros.core.analysis.attenuation import attenuation
-from sfr_ros.core.control.broadband import designing
-from sfr_ros.core.control.broadband.estimate import Estimate
-from sfr_ros.core.control.broadband.trials import together
-from sfr_ros.core.stream.streaming import convolve, dense_stream
+from sfr_ros.anc.attenuation import attenuation
+from sfr_ros.anc.design import designing
+from sfr_ros.anc.design.estimate import Estimate
+from sfr_ros.anc.design.trials import together
+from sfr_ros.estimator.convolution.stream import convolve, dense_stream
 
 #: Other positions served to set the penalties and the guard.
 _FIRST_SEED = 40

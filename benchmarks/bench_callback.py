@@ -22,9 +22,9 @@ from real_sound import machine_clips
 from std_msgs.msg import UInt8MultiArray
 from timing import Row
 
-from sfr_ros.core.analysis.attenuation import attenuation
-from sfr_ros.core.control.broadband.trials import together
-from sfr_ros.io.stored.controller_file import decode_controller
+from sfr_ros.anc.attenuation import attenuation
+from sfr_ros.anc.design.trials import together
+from sfr_ros.anc.formats.controller_file import decode_controller
 
 _FIRST_SEED = 40
 _CLIP_SAMPLES = 80_000

@@ -26,8 +26,8 @@ from real_sound import office_line, speech
 from timing import Row
 
 import sfr_ros
-from sfr_ros.core.model.loudspeakers import Loudspeakers
-from sfr_ros.core.stream.streaming import convolve, dense_stream
+from sfr_ros.estimator.convolution.stream import convolve, dense_stream
+from sfr_ros.estimator.model.loudspeakers import Loudspeakers
 
 _SOURCES = range(60, 70)
 

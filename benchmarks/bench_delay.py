@@ -8,7 +8,7 @@ from aspcol.kernelinterpolation import soundfield_interpolation_fir
 from helpers import DISC, RING, flat, nmse
 from timing import Row
 
-from sfr_ros.study.runs import diffuse_runs
+from sfr_ros.paper.runs import diffuse_runs
 
 
 def rows() -> Iterator[Row]:

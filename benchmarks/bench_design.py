@@ -11,10 +11,10 @@ from helpers import LARGE, flat, noise
 from timing import Row, ratio, seconds
 
 import sfr_ros
-from sfr_ros.core.design.designer import Designer
-from sfr_ros.core.design.estimator import Estimator
-from sfr_ros.core.design.problem import make_problem
-from sfr_ros.core.design.selection import select
+from sfr_ros.estimator.designer import Designer
+from sfr_ros.estimator.lmmse import Estimator
+from sfr_ros.estimator.problem import make_problem
+from sfr_ros.estimator.selection.methods import select
 
 _METHODS = ("best", "paper")
 

@@ -19,13 +19,13 @@ from helpers import DATA
 from real_sound import machine_clips
 from timing import Row, seconds, span
 
+from sfr_ros.anc.attenuation import attenuation
+from sfr_ros.anc.design.trials import together
+from sfr_ros.anc.runtime.controller import Controller, encode_controller
+from sfr_ros.anc.sources.rehearsal import Rehearsal
 from sfr_ros.cli.simulate import rehearse
-from sfr_ros.core.analysis.attenuation import attenuation
-from sfr_ros.core.control.broadband.controller import Controller, encode_controller
-from sfr_ros.core.control.broadband.trials import together
-from sfr_ros.core.geometry import distances
-from sfr_ros.io.rig.rig import Rig
-from sfr_ros.sources.simulated.rehearsal import Rehearsal
+from sfr_ros.formats.rig.rig import Rig
+from sfr_ros.util.geometry import distances
 
 _FIRST_SEED = 50
 _MOVEMENTS = ("calm", "lively")

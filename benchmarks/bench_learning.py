@@ -8,7 +8,7 @@ from scores import score, trained_score
 from timing import Row
 
 import sfr_ros
-from sfr_ros.study.runs import Run, diffuse_runs, room_run
+from sfr_ros.paper.runs import Run, diffuse_runs, room_run
 
 
 def _learn(run: Run) -> sfr_ros.Scene:

@@ -15,14 +15,14 @@ from helpers import DISC, LARGE, RING, TARGETS, flat, nmse, noise, write_audio, 
 from timing import Row, ratio, seconds, span, verdict
 
 import sfr_ros
-from sfr_ros.core.design.estimator import Estimator
-from sfr_ros.core.design.problem import make_problem
-from sfr_ros.core.fft import irfft, rfft
-from sfr_ros.core.linalg import cholesky, solve
-from sfr_ros.core.stream.filter import stages
-from sfr_ros.core.stream.history import History
-from sfr_ros.core.stream.kernels import Direct
-from sfr_ros.io.export.c_header import c_header
+from sfr_ros.estimator.convolution.history import History
+from sfr_ros.estimator.convolution.kernels import Direct
+from sfr_ros.estimator.filter import stages
+from sfr_ros.estimator.lmmse import Estimator
+from sfr_ros.estimator.problem import make_problem
+from sfr_ros.formats.export.c_header import c_header
+from sfr_ros.util.fft import irfft, rfft
+from sfr_ros.util.linalg import cholesky, solve
 
 _LARGE = "read_positions('sphere(50, 0.5)'), read_positions('line(152, (-1, 0, 0), (1, 0, 0))')"
 

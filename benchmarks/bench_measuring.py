@@ -18,12 +18,12 @@ from real_sound import machine_clips
 from takes import SWEEP, hear, warnings_of_a_healthy_rig
 from timing import Row
 
+from sfr_ros.anc.design.designing import Study
+from sfr_ros.anc.paths.measurement import fit_paths
+from sfr_ros.anc.sources.rehearsal import Rehearsal
 from sfr_ros.cli.inputs import LOG, rig_filter
 from sfr_ros.cli.main import main
 from sfr_ros.cli.paths import simulated_paths
-from sfr_ros.core.analysis.paths import fit_paths
-from sfr_ros.core.control.broadband.designing import Study
-from sfr_ros.sources.simulated.rehearsal import Rehearsal
 
 #: Other seeds served to set the thresholds.
 _SEEDS = range(100, 200)

@@ -24,14 +24,14 @@ from scipy import signal
 from timing import Row, seconds, span, verdict
 
 import sfr_ros
+from sfr_ros.anc.attenuation import attenuation
+from sfr_ros.anc.design.trials import together
+from sfr_ros.anc.sources.rehearsal import Rehearsal
 from sfr_ros.cli.paths import simulated_paths
 from sfr_ros.cli.place import place_loudspeakers_of
 from sfr_ros.cli.simulate import rehearse
-from sfr_ros.core.analysis.attenuation import attenuation
-from sfr_ros.core.control.broadband.trials import together
-from sfr_ros.io.positions.shapes import circle, sphere
-from sfr_ros.io.rig.rig import Rig, read_rig
-from sfr_ros.sources.simulated.rehearsal import Rehearsal
+from sfr_ros.formats.positions.shapes import circle, sphere
+from sfr_ros.formats.rig.rig import Rig, read_rig
 
 _FIRST_SEED = 50
 _RANDOM_CHOICES = 31

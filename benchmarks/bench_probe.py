@@ -12,9 +12,9 @@ from random_rigs import delayed, random_rig
 from real_sound import machine_clips
 from timing import Row
 
-from sfr_ros.core.control import probing
-from sfr_ros.core.control.probing import Probe, ProbeOutcome
-from sfr_ros.core.stream.streaming import convolve
+from sfr_ros.anc.paths import probing
+from sfr_ros.anc.paths.probing import Probe, ProbeOutcome
+from sfr_ros.estimator.convolution.stream import convolve
 
 _SEEDS = range(3000, 3100)
 _RATE = 8000

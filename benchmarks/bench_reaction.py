@@ -23,7 +23,7 @@ from live import bench, latency, lost
 from timing import Row, span, verdict
 
 import sfr_ros
-from sfr_ros.core.block import Block
+from sfr_ros.util.block import Block
 
 Pairs = list[tuple[Block, int]]
 

@@ -11,8 +11,8 @@ from sensor_msgs.msg import PointCloud2
 from timing import Row, span, verdict
 
 import sfr_ros
-from sfr_ros.core.block import Block
-from sfr_ros.io.messages.clouds import CloudEncoder
+from sfr_ros.formats.messages.clouds import CloudEncoder
+from sfr_ros.util.block import Block
 
 _FRAMES, _ROUNDS = 10_000, 5
 #: It computes nothing: it puts each input's header on one ready-made output, and sends that.

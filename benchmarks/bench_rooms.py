@@ -16,11 +16,11 @@ from real_sound import machine_clips
 from timing import Row, seconds, span, verdict
 
 import sfr_ros
+from sfr_ros.anc.attenuation import attenuation
+from sfr_ros.anc.design.trials import together
 from sfr_ros.cli.simulate import rehearse
-from sfr_ros.core.analysis.attenuation import attenuation
-from sfr_ros.core.control.broadband.trials import together
-from sfr_ros.core.geometry import fibonacci_sphere
 from sfr_ros.sources.simulated.simulation import Simulation
+from sfr_ros.util.geometry import fibonacci_sphere
 
 _FIRST_SEED = 50
 _SCORED_SECONDS = 4

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from harness import Probe
 
-from sfr_ros.core.block import Block
-from sfr_ros.io.messages.clouds import CloudDecoder
+from sfr_ros.formats.messages.clouds import CloudDecoder
+from sfr_ros.util.block import Block
 
 _NUMBERS = itertools.count()
 

@@ -7,7 +7,7 @@ import platform
 import sys
 from pathlib import Path
 
-from sfr_ros.io.children import keep_dds_local, limit_blas_threads
+from sfr_ros.util.children import keep_dds_local, limit_blas_threads
 
 SECTIONS = (
     "arrays",

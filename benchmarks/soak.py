@@ -52,7 +52,7 @@ def main() -> int:
     from helpers import wait, write_rig
     from live import bench
 
-    from sfr_ros.core.block import Block
+    from sfr_ros.util.block import Block
 
     with bench() as ros:
         ends, counts, arrivals = [], [], []

@@ -11,14 +11,14 @@ from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from rclpy.utilities import get_rmw_implementation_identifier
 
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.settings import FLAG, INTEGER, INTEGERS, PATH, TEXT, Setting
-from sfr_ros.io.rig.parameter_file import read_sections
-from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.io.rig.sections import check_addressed
-from sfr_ros.ros.runtime.launch_state import STATE_VARIABLE, LaunchState, state_path
-from sfr_ros.ros.runtime.network import confinement
-from sfr_ros.ros.runtime.process import PERMANENT_FAULT, SUPERVISED
+from sfr_ros.formats.rig.parameter_file import read_sections
+from sfr_ros.formats.rig.rig import read_rig
+from sfr_ros.formats.rig.sections import check_addressed
+from sfr_ros.nodes.runtime.launch_state import STATE_VARIABLE, LaunchState, state_path
+from sfr_ros.nodes.runtime.network import confinement
+from sfr_ros.nodes.runtime.process import PERMANENT_FAULT, SUPERVISED
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.settings import FLAG, INTEGER, INTEGERS, PATH, TEXT, Setting
 
 # fmt: off
 ARGUMENTS: tuple[Setting, ...] = (

@@ -11,7 +11,7 @@ use_venv() {
   unset _ROS_WHEELS_BOOTSTRAP_COMPLETE
   python=$venv/bin/python
   local done_mark
-  local lists=("$root/setup.py" "$root"/{.ci,test,benchmarks}/*.txt "$root"/sfr_ros/native/*.[ch])
+  local lists=("$root/setup.py" "$root"/{.ci,test,benchmarks}/*.txt "$root"/sfr_ros/*/*/*.[ch])
   done_mark=$venv/installed-$( (cat "${lists[@]}"; echo "$root $extras $*") | cksum | cut -d' ' -f1)
   [ -e "$done_mark" ] && return
   echo "Installing sfr_ros[$extras] into $name. This happens once." >&2

@@ -3,7 +3,7 @@
 
 from pathlib import Path
 
-from sfr_ros.io.rig.settings import NODE_SETTINGS, SETTINGS
+from sfr_ros.formats.rig.settings import NODE_SETTINGS, SETTINGS
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference" / "settings.md"
 _HEAD = "| Setting | Default | Meaning | Takes | Nodes |\n|---|---|---|---|---|\n"

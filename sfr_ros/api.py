@@ -6,29 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.core.analysis.calibration import calibrate as calibrate
-from sfr_ros.core.analysis.learning import learn_scene as learn_scene
-from sfr_ros.core.analysis.paths import fit_paths
-from sfr_ros.core.analysis.training import Take, train_filter
-from sfr_ros.core.control.broadband.controller import Controller
-from sfr_ros.core.control.broadband.designing import Study
-from sfr_ros.core.control.broadband.range_design import design_for_motion
-from sfr_ros.core.design.designer import Designer
-from sfr_ros.core.design.problem import make_problem
-from sfr_ros.core.design.secondary import Layout
-from sfr_ros.core.errors import SfrError, excerpt
-from sfr_ros.core.geometry import as_microphones, as_positions
-from sfr_ros.core.model.loudspeakers import Paths
-from sfr_ros.core.model.propagation import OpenAir
-from sfr_ros.core.model.scene import Scene
-from sfr_ros.core.placement.microphones import MicrophonePlacement
-from sfr_ros.core.poses import parse_motion
-from sfr_ros.core.settings import DesignSettings
-from sfr_ros.core.stream.filter import Filter
-from sfr_ros.io.positions.reading import read_positions as read_positions
-from sfr_ros.io.stored.controller_file import read_filter_or_controller
-from sfr_ros.io.stored.paths_file import read_paths
-from sfr_ros.io.stored.scene_file import read_scene
+from sfr_ros.anc.design.designing import Study
+from sfr_ros.anc.design.range_design import design_for_motion
+from sfr_ros.anc.formats.controller_file import read_filter_or_controller
+from sfr_ros.anc.paths.measurement import fit_paths
+from sfr_ros.anc.runtime.controller import Controller
+from sfr_ros.estimator.designer import Designer
+from sfr_ros.estimator.filter import Filter
+from sfr_ros.estimator.loudspeaker_paths import Layout
+from sfr_ros.estimator.model.loudspeakers import Paths
+from sfr_ros.estimator.model.propagation import OpenAir
+from sfr_ros.estimator.model.scene import Scene
+from sfr_ros.estimator.problem import make_problem
+from sfr_ros.formats.positions.reading import read_positions as read_positions
+from sfr_ros.formats.stored.paths_file import read_paths
+from sfr_ros.formats.stored.scene_file import read_scene
+from sfr_ros.learning.scene_fit import learn_scene as learn_scene
+from sfr_ros.learning.training import Take, train_filter
+from sfr_ros.placement.microphones import MicrophonePlacement
+from sfr_ros.quality.calibration import calibrate as calibrate
+from sfr_ros.util.errors import SfrError, excerpt
+from sfr_ros.util.geometry import as_microphones, as_positions
+from sfr_ros.util.poses import parse_motion
+from sfr_ros.util.settings import DesignSettings
 
 #: Keeps the microphones' side of the latest design, so that new targets are quick.
 _designer = Designer()

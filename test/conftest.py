@@ -6,7 +6,7 @@ from pathlib import Path
 # Set here, because Humble's pytest 6 has no pythonpath option.
 sys.path[:0] = [str(Path(__file__).parents[1]), str(Path(__file__).parent / "support")]
 
-from sfr_ros.io.children import IMPORT_ROOT, keep_dds_local, limit_blas_threads  # noqa: E402
+from sfr_ros.util.children import IMPORT_ROOT, keep_dds_local, limit_blas_threads  # noqa: E402
 
 limit_blas_threads()
 os.environ["PYTHONPATH"] = f"{IMPORT_ROOT}:{os.environ.get('PYTHONPATH', '')}".rstrip(":")
@@ -28,7 +28,7 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 _namespaces = itertools.count()
 #: These close a loop through four nodes in real time. Two at once would starve each other.
-_REAL_TIME_LOOPS = ("ros/control/test_control_", "ros/control/test_interlock_", "cli/test_demo")
+_REAL_TIME_LOOPS = ("nodes/control/test_control_", "nodes/control/test_interlock_", "cli/test_demo")
 
 
 def pytest_configure(config):

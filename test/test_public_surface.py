@@ -13,7 +13,7 @@ from helpers import ROOT, diffuse, wait, write_audio, write_rig
 
 import sfr_ros
 from sfr_ros.cli.main import main
-from sfr_ros.io.rig.settings import NODE_SETTINGS, SETTINGS
+from sfr_ros.formats.rig.settings import NODE_SETTINGS, SETTINGS
 
 SIGNATURES = {
     "design": "microphones, targets, sample_rate=8000, window=10, band=(70, 1000), snr_db=20, "

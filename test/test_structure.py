@@ -70,7 +70,7 @@ def test_no_import_goes_in_a_circle():
     for path in PACKAGE.rglob("*.py"):
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
         graph[module] = {".".join(name) for name in imports(path)}
-    assert "sfr_ros.core.stream.expected_error" in graph["sfr_ros.core.stream.filter"]
+    assert "sfr_ros.quality.error.expected_error" in graph["sfr_ros.estimator.filter"]
     graphlib.TopologicalSorter(graph).prepare()
 
 

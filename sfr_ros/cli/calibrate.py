@@ -6,11 +6,11 @@ import os
 import numpy as np
 
 from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, read_start
-from sfr_ros.core.analysis.calibration import LEAST_SECONDS, calibrate_array
-from sfr_ros.core.channels.findings import describe_finding
-from sfr_ros.core.model.spectra import as_recording
-from sfr_ros.io.outputs import GAINS, refuse_another_kind
-from sfr_ros.io.stored.gains_file import write_gains
+from sfr_ros.formats.outputs import GAINS, refuse_another_kind
+from sfr_ros.formats.stored.gains_file import write_gains
+from sfr_ros.quality.calibration import LEAST_SECONDS, calibrate_array
+from sfr_ros.quality.channels.findings import describe_finding
+from sfr_ros.util.spectra import as_recording
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

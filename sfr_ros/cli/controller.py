@@ -7,6 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from sfr_ros.anc.design.advice import Ranking, advise, rank, round_trip
+from sfr_ros.anc.design.designing import Study
+from sfr_ros.anc.design.range_design import design_for_motion
+from sfr_ros.anc.design.secondary_paths import SecondaryPaths
+from sfr_ros.anc.runtime.controller import describe_forecast, forecast_values
+from sfr_ros.anc.runtime.lowpass import codec_factor, through_resamplers
 from sfr_ros.cli.inputs import (
     LOG,
     add_inputs,
@@ -17,19 +23,13 @@ from sfr_ros.cli.inputs import (
     read_frames,
     rig_filter,
 )
-from sfr_ros.core.control.broadband.advice import Ranking, advise, rank, round_trip
-from sfr_ros.core.control.broadband.controller import describe_forecast, forecast_values
-from sfr_ros.core.control.broadband.designing import Study
-from sfr_ros.core.control.broadband.lowpass import codec_factor, through_resamplers
-from sfr_ros.core.control.broadband.range_design import design_for_motion
-from sfr_ros.core.control.broadband.secondary_paths import SecondaryPaths
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.levels import decibels
-from sfr_ros.core.model.loudspeakers import Origin, as_paths
-from sfr_ros.core.stream.filter import Filter
-from sfr_ros.io.outputs import PICTURE, refuse_another_kind
-from sfr_ros.io.rig.rig import Rig
-from sfr_ros.plots.controller import plot_forecast
+from sfr_ros.cli.plots.controller import plot_forecast
+from sfr_ros.estimator.filter import Filter
+from sfr_ros.estimator.model.loudspeakers import Origin, as_paths
+from sfr_ros.formats.outputs import PICTURE, refuse_another_kind
+from sfr_ros.formats.rig.rig import Rig
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.levels import decibels
 
 #: A loopback is never quite silent. It plays from this RMS, in full scale: −70 dB.
 _PLAYING = 3e-4

@@ -7,15 +7,15 @@ import os
 import sys
 from pathlib import Path
 
-from sfr_ros.core.analysis.attenuation import describe_attenuation
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.geometry import reach
-from sfr_ros.core.settings import NUMBER, Setting
-from sfr_ros.io.children import keep_dds_local
-from sfr_ros.io.outputs import PICTURE, refuse_another_kind, refuse_foreign, refuse_overwrite
-from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.plots.demo import plot_field
-from sfr_ros.ros.runtime.process import require_ros
+from sfr_ros.anc.attenuation import describe_attenuation
+from sfr_ros.cli.plots.demo import plot_field
+from sfr_ros.formats.outputs import PICTURE, refuse_another_kind, refuse_foreign, refuse_overwrite
+from sfr_ros.formats.rig.rig import read_rig
+from sfr_ros.nodes.runtime.process import require_ros
+from sfr_ros.util.children import keep_dds_local
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.geometry import reach
+from sfr_ros.util.settings import NUMBER, Setting
 
 _DURATION = Setting("--duration", NUMBER, 10, "", "s", (0.5, 86_400))
 #: The seat's own window gives more quiet, but its range of poses takes minutes to design.
@@ -78,7 +78,7 @@ def run(arguments: argparse.Namespace) -> None:
             else f"At the true ears, {describe_scene(rig)}: {text}."
         )
         return
-    from sfr_ros.ros.demo import running
+    from sfr_ros.nodes.demo import running
 
     what = f"{len(rig.microphones)} microphones, {len(rig.targets)} targets"
     print(f"Simulating a {rig.simulation.field} field: {what}. Starting three nodes.", file=log)

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
+from sfr_ros.anc.attenuation import compare_spectra, levels_over_time, power_spectra
 from sfr_ros.cli.paths import simulated_paths
-from sfr_ros.core import limits
-from sfr_ros.core.analysis.attenuation import compare_spectra, levels_over_time, power_spectra
-from sfr_ros.core.block import Block
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
-from sfr_ros.core.model.spectra import analyse
-from sfr_ros.core.stream.scoring import Score
-from sfr_ros.io.audio import write_wav
-from sfr_ros.io.rig.rig import Rig
-from sfr_ros.plots.attenuation import plot_run
-from sfr_ros.plots.quiet_zone import plane_around, plot_quiet_zone
-from sfr_ros.ros.demo import Demo, running
+from sfr_ros.cli.plots.attenuation import plot_run
+from sfr_ros.cli.plots.quiet_zone import plane_around, plot_quiet_zone
+from sfr_ros.formats.audio import write_wav
+from sfr_ros.formats.rig.rig import Rig
+from sfr_ros.nodes.demo import Demo, running
+from sfr_ros.quality.scoring import Score
 from sfr_ros.sources.simulated.moving_head import simulate
+from sfr_ros.util import limits
+from sfr_ros.util.block import Block
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.levels import REFERENCE_PRESSURE, decibels
+from sfr_ros.util.spectra import analyse
 
 MAKER = "sfr demo"
 _LEAST_SECONDS = 5

@@ -6,13 +6,13 @@ import os
 import numpy as np
 
 from sfr_ros.cli.inputs import LOG
-from sfr_ros.core.design.designer import Designer
-from sfr_ros.core.levels import decibels
-from sfr_ros.core.stream.filter import describe, describe_model_error, largest_gain_outside_band
-from sfr_ros.core.stream.forecast import silence_warning
-from sfr_ros.io.outputs import PICTURE, refuse_another_kind, refuse_overwrite
-from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.plots.design import plot_design
+from sfr_ros.cli.plots.design import plot_design
+from sfr_ros.estimator.designer import Designer
+from sfr_ros.estimator.filter import describe, describe_model_error, largest_gain_outside_band
+from sfr_ros.formats.outputs import PICTURE, refuse_another_kind, refuse_overwrite
+from sfr_ros.formats.rig.rig import read_rig
+from sfr_ros.quality.error.forecast import silence_warning
+from sfr_ros.util.levels import decibels
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

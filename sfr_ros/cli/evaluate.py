@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sfr_ros.anc.design.upstream import describe_clipping, useless_upstream
 from sfr_ros.cli.inputs import (
     LOG,
     add_inputs,
@@ -21,14 +22,16 @@ from sfr_ros.cli.inputs import (
     warn_if_uncalibrated,
     without_loudspeakers,
 )
+from sfr_ros.cli.plots.forecast import plot_error
 from sfr_ros.cli.run_report import describe_run, judge_attenuation
-from sfr_ros.core import limits
-from sfr_ros.core.analysis.advice import advise
-from sfr_ros.core.analysis.evaluation import Evaluation, evaluate
-from sfr_ros.core.analysis.hum import find_hum
-from sfr_ros.core.block import Block
-from sfr_ros.core.channels.check import MIN_SECONDS, check_channels
-from sfr_ros.core.channels.findings import (
+from sfr_ros.estimator.filter import Filter, forecast
+from sfr_ros.estimator.model.sphere import body_text
+from sfr_ros.estimator.problem import Problem
+from sfr_ros.formats.outputs import PICTURE, refuse_another_kind
+from sfr_ros.formats.rig.rig import Rig
+from sfr_ros.quality.advice import advise
+from sfr_ros.quality.channels.check import MIN_SECONDS, check_channels
+from sfr_ros.quality.channels.findings import (
     SILENT,
     Fault,
     Finding,
@@ -36,19 +39,16 @@ from sfr_ros.core.channels.findings import (
     describe_finding,
     failed_channels,
 )
-from sfr_ros.core.control.broadband.upstream import describe_clipping, useless_upstream
-from sfr_ros.core.design.problem import Problem
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.levels import decibels
-from sfr_ros.core.model.spectra import as_recording
-from sfr_ros.core.model.sphere import body_text
-from sfr_ros.core.settings import parse_band
-from sfr_ros.core.stream.filter import Filter, forecast
-from sfr_ros.core.stream.forecast import silence_warning
-from sfr_ros.io.outputs import PICTURE, refuse_another_kind
-from sfr_ros.io.rig.rig import Rig
-from sfr_ros.plots.forecast import plot_error
+from sfr_ros.quality.error.forecast import silence_warning
+from sfr_ros.quality.evaluation import Evaluation, evaluate
+from sfr_ros.quality.hum import find_hum
 from sfr_ros.sources.recorded.recordings import Recording
+from sfr_ros.util import limits
+from sfr_ros.util.block import Block
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.levels import decibels
+from sfr_ros.util.settings import parse_band
+from sfr_ros.util.spectra import as_recording
 
 #: A leave-one-out error above this many dB gets no all-clear.
 _POOR_DB = -8.0

@@ -7,24 +7,25 @@ from pathlib import Path
 
 import numpy as np
 
+from sfr_ros.anc.formats.assumptions import controller_assumptions
+from sfr_ros.anc.formats.c_controller import c_controller
+from sfr_ros.anc.formats.controller_file import read_filter_or_controller
+from sfr_ros.anc.runtime.controller import Controller
+from sfr_ros.anc.runtime.lowpass import codec_factor
 from sfr_ros.cli.inputs import LOG, fitted_to, rig_filter
-from sfr_ros.core import limits
-from sfr_ros.core.control.broadband.controller import Controller
-from sfr_ros.core.control.broadband.lowpass import codec_factor
-from sfr_ros.core.errors import SfrError, excerpt
-from sfr_ros.core.model.loudspeakers import HIGHEST_CODEC_RATE
-from sfr_ros.core.settings import NUMBER, Setting
-from sfr_ros.core.stream.filter import Filter, digest, for_raw_input
-from sfr_ros.io.export.assumptions import assumptions, controller_assumptions
-from sfr_ros.io.export.c_controller import c_controller
-from sfr_ros.io.export.c_header import c_header
-from sfr_ros.io.export.folder import write_export
-from sfr_ros.io.export.jconvolver import jconvolver
-from sfr_ros.io.files import read_bytes
-from sfr_ros.io.outputs import refuse_overwrite
-from sfr_ros.io.rig.rig import Rig, read_rig
-from sfr_ros.io.stored.controller_file import read_filter_or_controller
+from sfr_ros.estimator.filter import Filter, digest, for_raw_input
+from sfr_ros.estimator.model.loudspeakers import HIGHEST_CODEC_RATE
+from sfr_ros.formats.export.assumptions import assumptions
+from sfr_ros.formats.export.c_header import c_header
+from sfr_ros.formats.export.folder import write_export
+from sfr_ros.formats.export.jconvolver import jconvolver
+from sfr_ros.formats.files import read_bytes
+from sfr_ros.formats.outputs import refuse_overwrite
+from sfr_ros.formats.rig.rig import Rig, read_rig
 from sfr_ros.sources.conditioning import pascals_per_unit
+from sfr_ros.util import limits
+from sfr_ros.util.errors import SfrError, excerpt
+from sfr_ros.util.settings import NUMBER, Setting
 
 _RATE = Setting("--rate", NUMBER, unit="Hz", bounds=(1, HIGHEST_CODEC_RATE))
 _NOT_FROM_BOARD = (

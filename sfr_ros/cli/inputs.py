@@ -8,21 +8,21 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from sfr_ros.core import limits
-from sfr_ros.core.block import Block
-from sfr_ros.core.channels.waveform import clipping_sensors
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.model.loudspeakers import as_paths
-from sfr_ros.core.settings import NUMBER, Setting
-from sfr_ros.core.stream.driven import NoiseAlone
-from sfr_ros.core.stream.filter import Filter
-from sfr_ros.io.messages.bags import is_bag
-from sfr_ros.io.outputs import refuse_overwrite
-from sfr_ros.io.rig.rig import Rig, read_rig
-from sfr_ros.io.samples.reading import count_channels
-from sfr_ros.io.stored.filter_file import read_filter
+from sfr_ros.estimator.convolution.driven import NoiseAlone
+from sfr_ros.estimator.filter import Filter
+from sfr_ros.estimator.model.loudspeakers import as_paths
+from sfr_ros.formats.messages.bags import is_bag
+from sfr_ros.formats.outputs import refuse_overwrite
+from sfr_ros.formats.rig.rig import Rig, read_rig
+from sfr_ros.formats.samples.reading import count_channels
+from sfr_ros.formats.stored.filter_file import read_filter
+from sfr_ros.quality.channels.waveform import clipping_sensors
 from sfr_ros.sources.conditioning import UNCALIBRATED, Conditioner
 from sfr_ros.sources.recorded.recordings import Recording, open_recording
+from sfr_ros.util import limits
+from sfr_ros.util.block import Block
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.settings import NUMBER, Setting
 
 LOG = logging.getLogger("sfr_ros")
 #: The samples that are read at a time.
@@ -92,7 +92,7 @@ def rig_filter(rig: Rig) -> Filter:
     if rig.filter_file:
         return read_filter(rig.filter_file)
     # Imported here because SciPy is slow to load, and a stored filter does not need it.
-    from sfr_ros.core.design.designer import Designer
+    from sfr_ros.estimator.designer import Designer
 
     return Designer().design(rig.problem())
 

@@ -3,12 +3,12 @@
 import argparse
 
 from sfr_ros.cli.inputs import add_inputs, open_inputs, read_start, warn_if_uncalibrated
-from sfr_ros.core.analysis.learning import learn_scene
-from sfr_ros.core.model.sphere import body_text
-from sfr_ros.core.settings import parse_band
-from sfr_ros.io.outputs import PICTURE, refuse_another_kind
-from sfr_ros.io.stored.scene_file import write_scene
-from sfr_ros.plots.scene import plot_scene
+from sfr_ros.cli.plots.scene import plot_scene
+from sfr_ros.estimator.model.sphere import body_text
+from sfr_ros.formats.outputs import PICTURE, refuse_another_kind
+from sfr_ros.formats.stored.scene_file import write_scene
+from sfr_ros.learning.scene_fit import learn_scene
+from sfr_ros.util.settings import parse_band
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

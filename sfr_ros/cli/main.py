@@ -34,8 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     import argparse
     import logging
 
-    from sfr_ros.core.errors import SfrError
-    from sfr_ros.io.children import limit_blas_threads
+    from sfr_ros.util.children import limit_blas_threads
+    from sfr_ros.util.errors import SfrError
 
     parser = argparse.ArgumentParser(prog="sfr", description="Virtual microphones for ROS 2.")
     parser.add_argument("--version", action="version", version=f"sfr {__version__}")

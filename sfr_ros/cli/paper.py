@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
-from sfr_ros.core.optional import pip_install, require
-from sfr_ros.core.settings import INTEGER, NUMBER, Setting
-from sfr_ros.io.outputs import make_folder
-from sfr_ros.study.datasets import read_responses
-from sfr_ros.study.paper import run_study
-from sfr_ros.study.report import check_folder
+from sfr_ros.formats.outputs import make_folder
+from sfr_ros.paper.datasets import read_responses
+from sfr_ros.paper.paper import run_study
+from sfr_ros.paper.report import check_folder
+from sfr_ros.util.optional import pip_install, require
+from sfr_ros.util.settings import INTEGER, NUMBER, Setting
 
 _RUNS, _QUICK_RUNS = 50, 4
 

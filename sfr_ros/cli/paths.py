@@ -8,22 +8,22 @@ from pathlib import Path
 
 import numpy as np
 
+from sfr_ros.anc.paths.measurement import Measurement
+from sfr_ros.anc.paths.plausibility import hold_against_geometry, lacks_round_trip
 from sfr_ros.cli.inputs import LOG, add_inputs, open_inputs, open_takes
 from sfr_ros.cli.measuring.looped import measure_looped
 from sfr_ros.cli.measuring.played import measure_played
 from sfr_ros.cli.measuring.sensors import Measured
 from sfr_ros.cli.measuring.separate import import_responses, measure_with_stimulus
-from sfr_ros.core.analysis.paths import Measurement
-from sfr_ros.core.analysis.plausibility import hold_against_geometry, lacks_round_trip
-from sfr_ros.core.atomic import PathLike
-from sfr_ros.core.channels.findings import describe_finding, name_channels
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.levels import decibels
-from sfr_ros.core.model.loudspeakers import Paths
-from sfr_ros.core.settings import NUMBER, Setting
-from sfr_ros.io.outputs import refuse_another_kind, refuse_overwrite
-from sfr_ros.io.rig.rig import Rig, read_rig
-from sfr_ros.io.stored.paths_file import read_paths, write_paths
+from sfr_ros.estimator.model.loudspeakers import Paths
+from sfr_ros.formats.outputs import refuse_another_kind, refuse_overwrite
+from sfr_ros.formats.rig.rig import Rig, read_rig
+from sfr_ros.formats.stored.paths_file import read_paths, write_paths
+from sfr_ros.quality.channels.findings import describe_finding, name_channels
+from sfr_ros.util.atomic import PathLike
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.levels import decibels
+from sfr_ros.util.settings import NUMBER, Setting
 
 _LEVEL = Setting("--level", NUMBER, -30, unit="dB of full scale", bounds=(-80, -10))
 _PLAYED_SECONDS = Setting("--seconds", NUMBER, 6, unit="s", bounds=(1, 300))

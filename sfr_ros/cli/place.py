@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from sfr_ros.anc.design.loudspeaker_placement import Demand, PlacedLoudspeakers, place_loudspeakers
 from sfr_ros.cli.inputs import LOG
-from sfr_ros.core import limits
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.levels import REFERENCE_PRESSURE, decibels
-from sfr_ros.core.placement.loudspeakers import Demand, PlacedLoudspeakers, place_loudspeakers
-from sfr_ros.core.placement.microphones import MicrophonePlacement, Step
-from sfr_ros.core.placement.space import Space
-from sfr_ros.core.settings import DESIGN_SETTINGS, INTEGER, Setting, parse_band
-from sfr_ros.io.files import naming
-from sfr_ros.io.outputs import PICTURE, RIG, refuse_another_kind, refuse_overwrite
-from sfr_ros.io.positions.reading import read_positions
-from sfr_ros.io.rig.rig import Rig, read_rig
-from sfr_ros.io.rig.writing import rewrite_rig
-from sfr_ros.plots.layout import Parts, plot_layout
+from sfr_ros.cli.plots.layout import Parts, plot_layout
+from sfr_ros.formats.files import naming
+from sfr_ros.formats.outputs import PICTURE, RIG, refuse_another_kind, refuse_overwrite
+from sfr_ros.formats.positions.reading import read_positions
+from sfr_ros.formats.rig.rig import Rig, read_rig
+from sfr_ros.formats.rig.writing import rewrite_rig
+from sfr_ros.placement.microphones import MicrophonePlacement, Step
+from sfr_ros.placement.space import Space
 from sfr_ros.sources.simulated.loudspeakers import PASCALS
+from sfr_ros.util import limits
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.levels import REFERENCE_PRESSURE, decibels
+from sfr_ros.util.settings import DESIGN_SETTINGS, INTEGER, Setting, parse_band
 
 _FURTHER_MICROPHONES = 4
 #: Places are written to this many decimals of a metre.

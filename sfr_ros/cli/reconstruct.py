@@ -9,25 +9,25 @@ from pathlib import Path
 import numpy as np
 
 from sfr_ros.cli.inputs import LOG, add_inputs, checked_blocks, fitted_to, open_inputs
-from sfr_ros.core import limits
-from sfr_ros.core.analysis.replay import Replay, Selection
-from sfr_ros.core.block import Block
-from sfr_ros.core.channels.findings import Fault, describe_finding, merged, name_channels
-from sfr_ros.core.channels.watch import INTERVAL_SECONDS
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.settings import NUMBER, Setting
-from sfr_ros.core.stream.forecast import silence_warning
-from sfr_ros.core.stream.pipeline import UNMODELLED
-from sfr_ros.io.audio import write_wav
-from sfr_ros.io.children import keep_freed_memory
-from sfr_ros.io.messages.bags import write_clouds
-from sfr_ros.io.messages.clouds import CloudEncoder
-from sfr_ros.io.outputs import BAG, RECORDING, refuse_another_kind
-from sfr_ros.io.pcm import to_pcm
-from sfr_ros.io.progress import progress
-from sfr_ros.io.stored.filter_file import read_filter
+from sfr_ros.formats.audio import write_wav
+from sfr_ros.formats.messages.bags import write_clouds
+from sfr_ros.formats.messages.clouds import CloudEncoder
+from sfr_ros.formats.outputs import BAG, RECORDING, refuse_another_kind
+from sfr_ros.formats.pcm import to_pcm
+from sfr_ros.formats.stored.filter_file import read_filter
+from sfr_ros.quality.channels.findings import Fault, describe_finding, merged, name_channels
+from sfr_ros.quality.channels.watch import INTERVAL_SECONDS
+from sfr_ros.quality.error.forecast import silence_warning
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.recordings import Recording
+from sfr_ros.streaming.pipeline import UNMODELLED
+from sfr_ros.streaming.replay import Replay, Selection
+from sfr_ros.util import limits
+from sfr_ros.util.block import Block
+from sfr_ros.util.children import keep_freed_memory
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.progress import progress
+from sfr_ros.util.settings import NUMBER, Setting
 
 _LONGEST_GAP_SECONDS = 3600
 _MAX_LISTED_CHANGES = 4

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from sfr_ros.anc.attenuation import compare_spectra, describe_attenuation
+from sfr_ros.anc.design.recorded_run import LEAST_SECONDS, judge_run, played_span
 from sfr_ros.cli.inputs import LOG
-from sfr_ros.core.analysis.attenuation import compare_spectra, describe_attenuation
-from sfr_ros.core.block import Block
-from sfr_ros.core.control.broadband.recorded_run import LEAST_SECONDS, judge_run, played_span
-from sfr_ros.core.stream.filter import Filter
-from sfr_ros.core.tracker import find_fault
-from sfr_ros.plots.attenuation import plot_run
+from sfr_ros.cli.plots.attenuation import plot_run
+from sfr_ros.estimator.filter import Filter
 from sfr_ros.sources.recorded.recordings import BagAudio, Recording
+from sfr_ros.streaming.tracker import find_fault
+from sfr_ros.util.block import Block
 
 #: A moving head is followed in stretches of this many seconds, and in this many at most.
 _POSE_SECONDS = 0.1

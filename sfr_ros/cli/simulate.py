@@ -8,23 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sfr_ros.anc.attenuation import compare_spectra, describe_attenuation, power_spectra
+from sfr_ros.anc.design.designing import Study
+from sfr_ros.anc.design.range_design import design_for_motion
+from sfr_ros.anc.runtime.controller import Controller, describe_forecast, forecast_values
+from sfr_ros.anc.sources.rehearsal import Rehearsal
 from sfr_ros.cli.inputs import LOG, rig_filter
 from sfr_ros.cli.paths import simulated_paths
-from sfr_ros.core.analysis.attenuation import compare_spectra, describe_attenuation, power_spectra
-from sfr_ros.core.control.broadband.controller import Controller, describe_forecast, forecast_values
-from sfr_ros.core.control.broadband.designing import Study
-from sfr_ros.core.control.broadband.range_design import design_for_motion
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.settings import NUMBER, Setting
-from sfr_ros.io.audio import write_wav
-from sfr_ros.io.outputs import refuse_foreign, refuse_overwrite
-from sfr_ros.io.positions.head_movement import read_head_movement
-from sfr_ros.io.progress import progress
-from sfr_ros.io.rig.rig import Rig, read_rig
-from sfr_ros.plots.attenuation import plot_spectra
+from sfr_ros.cli.plots.attenuation import plot_spectra
+from sfr_ros.formats.audio import write_wav
+from sfr_ros.formats.outputs import refuse_foreign, refuse_overwrite
+from sfr_ros.formats.positions.head_movement import read_head_movement
+from sfr_ros.formats.rig.rig import Rig, read_rig
 from sfr_ros.sources.conditioning import pascals_per_unit, upstream_pascals
-from sfr_ros.sources.simulated.rehearsal import Rehearsal
 from sfr_ros.sources.simulated.simulation import read_mono
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.progress import progress
+from sfr_ros.util.settings import NUMBER, Setting
 
 _DURATION = Setting("--duration", NUMBER, 10, "", "s", (1, 600))
 #: The noise is learned from this many seconds, or from this many windows if that is longer.

@@ -4,14 +4,14 @@ import argparse
 import os
 
 from sfr_ros.cli.inputs import LOG, add_inputs, open_takes, read_frames, read_references
-from sfr_ros.core.analysis.training import Take, train_filter
-from sfr_ros.core.design.secondary import Layout
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.levels import decibels
-from sfr_ros.core.model.loudspeakers import Paths
-from sfr_ros.io.outputs import refuse_another_kind
-from sfr_ros.io.rig.rig import Rig
+from sfr_ros.estimator.loudspeaker_paths import Layout
+from sfr_ros.estimator.model.loudspeakers import Paths
+from sfr_ros.formats.outputs import refuse_another_kind
+from sfr_ros.formats.rig.rig import Rig
+from sfr_ros.learning.training import Take, train_filter
 from sfr_ros.sources.recorded.recordings import Recording
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.levels import decibels
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -4,14 +4,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from sfr_ros.core.block import Block, same_rate
-from sfr_ros.core.channels.findings import Fault, Finding
-from sfr_ros.core.channels.watch import ChannelWatch
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.stream.bandwidth import BandwidthMeter
-from sfr_ros.core.stream.offset import DcBlocker
-from sfr_ros.core.stream.resampling import Resampler
-from sfr_ros.io.rig.rig import Rig
+from sfr_ros.formats.rig.rig import Rig
+from sfr_ros.quality.bandwidth import BandwidthMeter
+from sfr_ros.quality.channels.findings import Fault, Finding
+from sfr_ros.quality.channels.watch import ChannelWatch
+from sfr_ros.streaming.offset import DcBlocker
+from sfr_ros.streaming.resampling import Resampler
+from sfr_ros.util.block import Block, same_rate
+from sfr_ros.util.errors import SfrError
 
 UNCALIBRATED = (
     "Levels in dB SPL take full scale to be 1 Pa, since the rig has no sensitivity. "

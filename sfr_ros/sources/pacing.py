@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from sfr_ros.core.block import Block
+from sfr_ros.util.block import Block
 
 
 class Pacer:

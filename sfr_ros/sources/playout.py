@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sfr_ros.core.stream.fractional_delay import REACH, between
+from sfr_ros.streaming.fractional_delay import REACH, between
 
 #: The most samples that may wait, in all the blocks together.
 _MOST_WAITING = 2**22

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.core.block import Block
-from sfr_ros.core.errors import SfrError
-from sfr_ros.io.rig.rig import Rig
-from sfr_ros.native.types import Wiring
-from sfr_ros.sources.fast_loop import Callback, sensor_count
+from sfr_ros.anc.runtime.engine_types import Wiring
+from sfr_ros.anc.sources.fast_loop import Callback, sensor_count
+from sfr_ros.formats.rig.rig import Rig
+from sfr_ros.util.block import Block
+from sfr_ros.util.errors import SfrError
 
 HUSH_SECONDS = 0.008
 

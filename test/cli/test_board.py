@@ -13,11 +13,11 @@ from real_sound import machine
 from scipy.signal import resample_poly
 
 import sfr_ros
-from sfr_ros.core.stream.streaming import dense_stream
-from sfr_ros.io.export.c_controller import c_controller
-from sfr_ros.native.engine import Engine
-from sfr_ros.native.library import is_compiled
-from sfr_ros.native.types import Program, Setup, Wiring
+from sfr_ros.anc.formats.c_controller import c_controller
+from sfr_ros.anc.runtime.engine import Engine
+from sfr_ros.anc.runtime.engine_types import Program, Setup, Wiring
+from sfr_ros.anc.runtime.library import is_compiled
+from sfr_ros.estimator.convolution.stream import dense_stream
 
 #: In pascals: 40 times the sound at the array, on each sensor in one direction or the other.
 OFFSETS = 2.0 * (-1) ** np.arange(9)

@@ -11,13 +11,13 @@ from helpers import nmse, noise, write_audio, write_rig
 from scipy import signal
 
 import sfr_ros
-from sfr_ros.core.analysis.hum import find_hum
-from sfr_ros.core.analysis.paths import fit_paths
-from sfr_ros.core.block import Block
-from sfr_ros.core.stream.streaming import convolve, padded_alike
-from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.sources.probe import record_probe
+from sfr_ros.anc.paths.measurement import fit_paths
+from sfr_ros.anc.paths.probe_recording import record_probe
+from sfr_ros.estimator.convolution.stream import convolve, padded_alike
+from sfr_ros.formats.rig.rig import read_rig
+from sfr_ros.quality.hum import find_hum
 from sfr_ros.sources.source import Source
+from sfr_ros.util.block import Block
 
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
 RIG |= {"geometry__loudspeakers": SPEAKERS, "upstream_channels": [8]}

@@ -13,11 +13,11 @@ from real_sound import machine
 from takes import NOISE, hear
 
 import sfr_ros
-from sfr_ros.core.block import Block
-from sfr_ros.core.stream.streaming import convolve
-from sfr_ros.io.messages.bags import write_clouds
-from sfr_ros.io.messages.clouds import CloudEncoder
-from sfr_ros.io.stored.paths_file import read_paths
+from sfr_ros.estimator.convolution.stream import convolve
+from sfr_ros.formats.messages.bags import write_clouds
+from sfr_ros.formats.messages.clouds import CloudEncoder
+from sfr_ros.formats.stored.paths_file import read_paths
+from sfr_ros.util.block import Block
 
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
 RIG |= {"geometry__loudspeakers": SPEAKERS, "paths": "paths.npz", "upstream_channels": [8]}

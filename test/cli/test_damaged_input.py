@@ -22,12 +22,12 @@ from helpers import (
 )
 
 import sfr_ros
-from sfr_ros.core.block import Block
-from sfr_ros.io.messages import storage
-from sfr_ros.io.messages.bags import Bag, write_clouds
-from sfr_ros.io.messages.clouds import CloudEncoder
-from sfr_ros.io.rig.rig import Rig
+from sfr_ros.formats.messages import storage
+from sfr_ros.formats.messages.bags import Bag, write_clouds
+from sfr_ros.formats.messages.clouds import CloudEncoder
+from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.recorded.recordings import open_recording
+from sfr_ros.util.block import Block
 
 PCM = quantised(diffuse()[0][:8000])
 AUDIO = PCM / 32768

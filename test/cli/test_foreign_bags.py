@@ -8,7 +8,7 @@ import pytest
 from audio_drivers import write_bag
 from helpers import diffuse, write_audio
 
-from sfr_ros.io.messages.audio_messages import INFO, nearest_info
+from sfr_ros.formats.messages.audio_messages import INFO, nearest_info
 
 AUDIO = diffuse()[0]
 

@@ -10,8 +10,8 @@ from headrest import SPEAKERS, measured_paths
 from helpers import RING, TARGETS, noise, write_audio, write_rig
 
 import sfr_ros
-from sfr_ros.core.model.loudspeakers import Paths
-from sfr_ros.io.stored.paths_file import read_paths, write_paths
+from sfr_ros.estimator.model.loudspeakers import Paths
+from sfr_ros.formats.stored.paths_file import read_paths, write_paths
 
 SIMULATED = {"geometry__microphones": HEADREST, "geometry__targets": EARS}
 SIMULATED |= {"geometry__loudspeakers": SPEAKERS, "source__type": "simulation"}

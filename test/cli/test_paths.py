@@ -13,12 +13,12 @@ from scipy.signal import resample_poly
 from takes import MLS, NOISE, SWEEP, hear, late, true_paths, warnings_of_a_healthy_rig
 
 import sfr_ros
-from sfr_ros.core.block import Block
-from sfr_ros.core.stream.live import LiveFilter
-from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.io.stored.paths_file import read_paths
-from sfr_ros.sources.probe import record_probe
+from sfr_ros.anc.paths.probe_recording import record_probe
+from sfr_ros.formats.rig.rig import read_rig
+from sfr_ros.formats.stored.paths_file import read_paths
 from sfr_ros.sources.simulated.simulated_source import SimulatedSource
+from sfr_ros.streaming.live import LiveFilter
+from sfr_ros.util.block import Block
 
 RIG = {
     "geometry__microphones": HEADREST,

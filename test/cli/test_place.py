@@ -5,8 +5,8 @@ import pytest
 from bodies import EARS, HEADREST
 from helpers import ROOT
 
-from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.plots.layout import _CHARACTER, place_labels
+from sfr_ros.cli.plots.layout import _CHARACTER, place_labels
+from sfr_ros.formats.rig.rig import read_rig
 
 RIG = """
 /**:

@@ -7,11 +7,11 @@ import pytest
 from helpers import ROOT, write_audio
 from recorded_runs import record_run
 
+from sfr_ros.anc.attenuation import attenuation
 from sfr_ros.cli.main import main
 from sfr_ros.cli.simulate import rehearse
-from sfr_ros.core.analysis.attenuation import attenuation
-from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.io.rig.writing import rewrite_rig
+from sfr_ros.formats.rig.rig import read_rig
+from sfr_ros.formats.rig.writing import rewrite_rig
 
 pytest.importorskip("rir_generator")
 

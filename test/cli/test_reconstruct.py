@@ -19,9 +19,9 @@ from helpers import (
 )
 
 import sfr_ros
-from sfr_ros.core.block import Block
-from sfr_ros.io.messages.bags import Bag, write_clouds
-from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
+from sfr_ros.formats.messages.bags import Bag, write_clouds
+from sfr_ros.formats.messages.clouds import CloudDecoder, CloudEncoder
+from sfr_ros.util.block import Block
 
 AUDIO = quantised(diffuse()[0][:8000]) / 32768
 EXPECTED = reference.convolve(sfr_ros.design(RING, TARGETS).taps, AUDIO)

@@ -9,10 +9,10 @@ from headrest import SPEAKERS
 from helpers import nmse, read_audio, write_rig
 from rooms import ROOMS, room_rig
 
-from sfr_ros.core.analysis.attenuation import attenuation
-from sfr_ros.core.model.sphere import propagation_for
-from sfr_ros.io.positions.head_movement import read_head_movement
-from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.anc.attenuation import attenuation
+from sfr_ros.estimator.model.sphere import propagation_for
+from sfr_ros.formats.positions.head_movement import read_head_movement
+from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.sources.simulated.moving_head import MovingSimulation
 from sfr_ros.sources.simulated.reverberation import ReverberantRoom
 from sfr_ros.sources.simulated.simulation import Simulation

@@ -7,16 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sfr_ros import SfrError
-from sfr_ros.core.block import Block
-from sfr_ros.core.channels.watch import ChannelWatch
-from sfr_ros.core.channels.waveform import clipped_channels
-from sfr_ros.core.stream.resampling import Resampler
-from sfr_ros.io.messages.audio_messages import Packet, PcmFormat, decode_pcm
-from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.formats.messages.audio_messages import Packet, PcmFormat, decode_pcm
+from sfr_ros.formats.rig.rig import read_rig
+from sfr_ros.quality.channels.watch import ChannelWatch
+from sfr_ros.quality.channels.waveform import clipped_channels
 from sfr_ros.sources.card.clock import SampleClock
 from sfr_ros.sources.conditioning import channel_map
 from sfr_ros.sources.recorded.packets import PacketStream
 from sfr_ros.sources.simulated.simulation import Simulation
+from sfr_ros.streaming.resampling import Resampler
+from sfr_ros.util.block import Block
 
 
 def tones(rate, samples, frequencies=(100, 517, 1000)):

@@ -7,9 +7,9 @@ from real_sound import Room, office_line, speech, true_error
 from scipy import signal
 
 import sfr_ros
-from sfr_ros.core.model.sphere import propagation_for
-from sfr_ros.io.positions.shapes import sphere
-from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.estimator.model.sphere import propagation_for
+from sfr_ros.formats.positions.shapes import sphere
+from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.sources.simulated.fields import Sound, diffuse_field
 
 _HEADREST = read_rig(ROOT / "config" / "headrest.yaml")

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from helpers import read_audio, write_audio
 
-from sfr_ros.core.stream.streaming import as_weights, padded_alike
-from sfr_ros.io.export.c_controller import c_controller
+from sfr_ros.anc.formats.c_controller import c_controller
+from sfr_ros.estimator.convolution.stream import as_weights, padded_alike
 
 _MAIN = """
 #include <stdio.h>

@@ -15,17 +15,17 @@ from real_sound import babble
 from scipy import signal
 
 import sfr_ros
-from sfr_ros.core.archive import pack, unpack
-from sfr_ros.core.control.broadband.controller import (
+from sfr_ros.anc.design.fault_exposure import Exposure
+from sfr_ros.anc.formats.controller_file import decode_controller
+from sfr_ros.anc.runtime.controller import (
     FILE_FILTERS,
     FILE_POSITIONS,
     encode_controller,
 )
-from sfr_ros.core.control.broadband.fault_exposure import Exposure
-from sfr_ros.core.levels import a_weighting
-from sfr_ros.core.model.spectra import band_power
-from sfr_ros.core.stream.streaming import convolve
-from sfr_ros.io.stored.controller_file import decode_controller
+from sfr_ros.estimator.convolution.stream import convolve
+from sfr_ros.util.archive import pack, unpack
+from sfr_ros.util.levels import a_weighting
+from sfr_ros.util.spectra import band_power
 
 RATE = 8000
 LEARNED = 6 * RATE

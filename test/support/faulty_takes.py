@@ -6,7 +6,7 @@ import numpy as np
 from helpers import noise, write_audio, write_rig
 from scipy import signal
 
-from sfr_ros.io.positions.shapes import circle
+from sfr_ros.formats.positions.shapes import circle
 from sfr_ros.sources.simulated.fields import Sound, diffuse_field
 
 LINE = np.outer(np.linspace(-0.14, 0.14, 5), (1, 0, 0))

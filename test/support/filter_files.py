@@ -7,7 +7,7 @@ import numpy as np
 from helpers import DISC, RING
 
 import sfr_ros
-from sfr_ros.core.stream.filter import encode_filter
+from sfr_ros.estimator.filter import encode_filter
 
 FIR = sfr_ros.design(RING, DISC, budget=30, horizon=-2)
 CONTENT = encode_filter(FIR)

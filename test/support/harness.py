@@ -27,10 +27,10 @@ from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import UInt8MultiArray
 
-from sfr_ros.io.children import die_with_parent
-from sfr_ros.io.stored.filter_file import decode_filter
-from sfr_ros.ros.main import command
-from sfr_ros.ros.runtime.subscription_thread import HiddenFromExecutor, SubscriptionThread
+from sfr_ros.formats.stored.filter_file import decode_filter
+from sfr_ros.nodes.main import command
+from sfr_ros.nodes.runtime.subscription_thread import HiddenFromExecutor, SubscriptionThread
+from sfr_ros.util.children import die_with_parent
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 START = 1_700_000_000 * 10**9

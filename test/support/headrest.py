@@ -9,12 +9,12 @@ from helpers import noise
 from real_sound import Room, source_position
 
 import sfr_ros
-from sfr_ros.core.block import Block
-from sfr_ros.core.control.tones.controller import ToneController
-from sfr_ros.core.model.sphere import propagation_for
-from sfr_ros.core.stream.streaming import convolve, dense_stream
+from sfr_ros.anc.tones.controller import ToneController
+from sfr_ros.estimator.convolution.stream import convolve, dense_stream
+from sfr_ros.estimator.model.sphere import propagation_for
 from sfr_ros.sources.simulated.loudspeakers import loudspeaker_responses
 from sfr_ros.sources.simulated.room import ARRAY_IN_ROOM, ROOM_SIZE, room_transfer
+from sfr_ros.util.block import Block
 
 SPEAKERS = np.array([[-0.14, 0.17, 0], [-0.14, -0.17, 0]])
 BLOCK, LEAD = 32, 128

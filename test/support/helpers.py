@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 import sfr_ros
-from sfr_ros.io.positions.shapes import circle, disc, line, sphere
+from sfr_ros.formats.positions.shapes import circle, disc, line, sphere
 from sfr_ros.sources.simulated.fields import Sound, diffuse_field
 
 ROOT = Path(__file__).parents[2]

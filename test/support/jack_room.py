@@ -12,7 +12,7 @@ from pathlib import Path
 import jack
 import numpy as np
 
-from sfr_ros.core.stream.streaming import dense_stream
+from sfr_ros.estimator.convolution.stream import dense_stream
 
 folder = Path(sys.argv[1])
 data = dict(np.load(folder / "room.npz"))

@@ -14,8 +14,8 @@ from fault_sweep import Fault, louder
 from helpers import ROOT
 
 import sfr_ros
-from sfr_ros.core.geometry import distances
-from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.formats.rig.rig import read_rig
+from sfr_ros.util.geometry import distances
 
 NARROW = (0.02, 15)
 

@@ -14,12 +14,12 @@ from helpers import ROOT
 from random_rigs import direction
 
 import sfr_ros
-from sfr_ros.core.control.broadband.designing import Study
-from sfr_ros.core.control.broadband.range_design import design_for_motion
-from sfr_ros.core.geometry import distances
-from sfr_ros.core.poses import LEANING, parse_motion, posed, random_poses
-from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.anc.design.designing import Study
+from sfr_ros.anc.design.range_design import design_for_motion
+from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.sources.simulated.moving_head import MovingSimulation
+from sfr_ros.util.geometry import distances
+from sfr_ros.util.poses import LEANING, parse_motion, posed, random_poses
 
 #: How many poses late the tracker is.
 TRACKER_LAG = 2

@@ -14,7 +14,7 @@ from harness import Probe, missing_samples
 from helpers import RING, ROOT, nmse, wait, write_rig
 from jack_servers import jack_servers
 
-from sfr_ros.ros.runtime.fastdds import profile_variable
+from sfr_ros.nodes.runtime.fastdds import profile_variable
 
 READER = """
 import rclpy

@@ -6,9 +6,9 @@ import numpy as np
 from harness import PointCloud2
 from helpers import wait
 
-from sfr_ros.core.block import Block
-from sfr_ros.core.stream.streaming import dense_stream
-from sfr_ros.io.messages.clouds import CloudDecoder, CloudEncoder
+from sfr_ros.estimator.convolution.stream import dense_stream
+from sfr_ros.formats.messages.clouds import CloudDecoder, CloudEncoder
+from sfr_ros.util.block import Block
 
 
 class OtherDriver(threading.Thread):

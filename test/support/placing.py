@@ -7,8 +7,8 @@ from bodies import EARS
 from helpers import nmse
 
 import sfr_ros
-from sfr_ros.core.design.estimator import Estimator
-from sfr_ros.core.design.problem import make_problem
+from sfr_ros.estimator.lmmse import Estimator
+from sfr_ros.estimator.problem import make_problem
 
 
 def shell(outline, height, spacing=0.015):

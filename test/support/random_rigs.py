@@ -7,7 +7,7 @@ from headrest import BLOCK, Stage, attenuation, close_loop, worst_second
 from real_sound import Room, source_position
 
 import sfr_ros
-from sfr_ros.core.model.propagation import OpenAir
+from sfr_ros.estimator.model.propagation import OpenAir
 from sfr_ros.sources.simulated.loudspeakers import loudspeaker_responses
 from sfr_ros.sources.simulated.room import ARRAY_IN_ROOM, ROOM_SIZE, room_transfer
 

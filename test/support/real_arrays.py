@@ -8,9 +8,9 @@ from helpers import DATA
 from scipy import signal
 
 import sfr_ros
-from sfr_ros.core.block import Block
-from sfr_ros.core.stream.resampling import Resampler
-from sfr_ros.io.positions.shapes import circle
+from sfr_ros.formats.positions.shapes import circle
+from sfr_ros.streaming.resampling import Resampler
+from sfr_ros.util.block import Block
 
 NAMES = ("kinect", "respeaker", "ring16", "pump", "fan")
 OCTAVES = 125 * 2 ** np.arange(6)

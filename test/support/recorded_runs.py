@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from sfr_ros.io.messages.cdr import Writer
-from sfr_ros.io.messages.clouds import CLOUD_TYPE, CloudEncoder
-from sfr_ros.native.types import Program
+from sfr_ros.anc.runtime.engine_types import Program
+from sfr_ros.formats.messages.cdr import Writer
+from sfr_ros.formats.messages.clouds import CLOUD_TYPE, CloudEncoder
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.simulated.simulated_source import SimulatedSource
 

@@ -4,7 +4,7 @@ import numpy as np
 from helpers import DATA, ROOT, write_audio
 from scipy import signal
 
-from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.formats.rig.rig import read_rig
 
 #: The size and the RT60 of each.
 ROOMS = {"living room": ((5, 4, 2.6), 0.4), "workshop": ((7, 5.5, 3), 0.7)}

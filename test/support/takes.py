@@ -8,11 +8,11 @@ from headrest import SPEAKERS
 from helpers import noise
 from scipy import signal
 
-from sfr_ros.core.analysis.paths import fit_paths
-from sfr_ros.core.analysis.plausibility import hold_against_geometry
-from sfr_ros.core.analysis.training import Take, train_filter
-from sfr_ros.core.design.secondary import Layout
-from sfr_ros.core.model.sphere import propagation_for
+from sfr_ros.anc.paths.measurement import fit_paths
+from sfr_ros.anc.paths.plausibility import hold_against_geometry
+from sfr_ros.estimator.loudspeaker_paths import Layout
+from sfr_ros.estimator.model.sphere import propagation_for
+from sfr_ros.learning.training import Take, train_filter
 from sfr_ros.sources.simulated.loudspeakers import loudspeaker_responses
 from sfr_ros.sources.simulated.room import ARRAY_IN_ROOM, ROOM_SIZE, room_transfer
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from sfr_ros.anc.runtime.lowpass import codec_factor
 from sfr_ros.cli.inputs import FRAME, LOG, all_frames, raw_channels
 from sfr_ros.cli.measuring.sensors import Measured, fit_frames, with_references
-from sfr_ros.core import limits
-from sfr_ros.core.control.broadband.lowpass import codec_factor
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.model.loudspeakers import HIGHEST_CODEC_RATE, Origin
-from sfr_ros.io.rig.rig import Rig
+from sfr_ros.estimator.model.loudspeakers import HIGHEST_CODEC_RATE, Origin
+from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.recorded.recordings import Recording
+from sfr_ros.util import limits
+from sfr_ros.util.errors import SfrError
 
 #: A drive plays in a frame that has this share of the power of its strongest: −40 dB.
 _PLAYING = 1e-4

@@ -3,14 +3,14 @@
 import contextlib
 import time
 
+from sfr_ros.anc.paths.probe_recording import record_probe
 from sfr_ros.cli.measuring.sensors import Measured, fit_frames, with_references
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.model.loudspeakers import SIMULATED, Origin
-from sfr_ros.io.rig.rig import Rig
+from sfr_ros.estimator.model.loudspeakers import SIMULATED, Origin
+from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.card.sound_card import SoundCard
-from sfr_ros.sources.probe import record_probe
 from sfr_ros.sources.simulated.simulated_source import SimulatedSource
 from sfr_ros.sources.source import Source
+from sfr_ros.util.errors import SfrError
 
 
 def measure_played(rig: Rig, seconds: float, level: float) -> Measured:

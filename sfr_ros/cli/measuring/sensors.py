@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.anc.paths.measurement import Measurement, fit_paths
 from sfr_ros.cli.inputs import LOG
-from sfr_ros.core.analysis.paths import Measurement, fit_paths
-from sfr_ros.core.block import Block
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.model.loudspeakers import Origin
-from sfr_ros.io.rig.rig import Rig
+from sfr_ros.estimator.model.loudspeakers import Origin
+from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.conditioning import channel_map, pascals_per_unit
+from sfr_ros.util.block import Block
+from sfr_ros.util.errors import SfrError
 
 
 class Measured(NamedTuple):

@@ -8,23 +8,23 @@ from fractions import Fraction
 
 import numpy as np
 
+from sfr_ros.anc.paths.measurement import Measurement, fit_paths, trimmed
+from sfr_ros.anc.paths.timing import find_arrival
 from sfr_ros.cli.inputs import FRAME, all_frames, raw_channels
 from sfr_ros.cli.measuring.sensors import Measured, with_references
-from sfr_ros.core import limits
-from sfr_ros.core.analysis.paths import Measurement, fit_paths, trimmed
-from sfr_ros.core.analysis.timing import find_arrival
-from sfr_ros.core.block import Block, same_rate
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.geometry import distances
-from sfr_ros.core.model.loudspeakers import Origin
-from sfr_ros.core.stream.resampling import Resampler
-from sfr_ros.core.stream.streaming import padded_alike
-from sfr_ros.io.files import naming, natural_order
-from sfr_ros.io.rig.rig import Rig
-from sfr_ros.io.samples.reading import check_sensitivity, open_samples, read_responses
-from sfr_ros.io.samples.sample_table import Samples
+from sfr_ros.estimator.convolution.stream import padded_alike
+from sfr_ros.estimator.model.loudspeakers import Origin
+from sfr_ros.formats.files import naming, natural_order
+from sfr_ros.formats.rig.rig import Rig
+from sfr_ros.formats.samples.reading import check_sensitivity, open_samples, read_responses
+from sfr_ros.formats.samples.sample_table import Samples
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.recordings import Recording
+from sfr_ros.streaming.resampling import Resampler
+from sfr_ros.util import limits
+from sfr_ros.util.block import Block, same_rate
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.geometry import distances
 
 _NO_DELAY = (
     "This input cannot show the card's round trip. mic_array measures that with a probe before it "

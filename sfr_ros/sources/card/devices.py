@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.optional import pip_install, require
 from sfr_ros.sources.card import alsa
 from sfr_ros.sources.card.timing import Buffering
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.optional import pip_install, require
 
 #: Nearly every card runs at this rate.
 _USUAL_RATE = 48_000

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfr_ros.native.engine import Engine
-from sfr_ros.native.types import EngineStatus, Setup
+from sfr_ros.anc.runtime.engine import Engine
+from sfr_ros.anc.runtime.engine_types import EngineStatus, Setup
+from sfr_ros.anc.sources.fast_loop import FastLoop
 from sfr_ros.sources.card import alsa
 from sfr_ros.sources.card.devices import Opened, Request, is_alsa, sounddevice
-from sfr_ros.sources.fast_loop import FastLoop
 from sfr_ros.sources.playout import Playout
 
 _QUEUED_BLOCKS = 1000

@@ -7,11 +7,11 @@ import threading
 import traceback
 from multiprocessing.connection import Connection
 
-from sfr_ros.core.errors import SfrError
-from sfr_ros.io.children import Child, switch_threads_often
 from sfr_ros.sources.card.devices import choose_format, find_device, is_alsa, sounddevice
 from sfr_ros.sources.card.exchange import EngineExchange, Orders, PythonExchange
 from sfr_ros.sources.card.timing import Buffering
+from sfr_ros.util.children import Child, switch_threads_often
+from sfr_ros.util.errors import SfrError
 
 _STANDARD_ERROR = 2
 

@@ -13,13 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.core.block import Block, same_rate
-from sfr_ros.core.errors import SfrError, UnavailableError
-from sfr_ros.core.stream.resampling import Resampler
-from sfr_ros.io.children import Child
-from sfr_ros.io.rig.rig import Rig
-from sfr_ros.native.library import library
-from sfr_ros.native.types import EngineStatus, Program, Setup, Wiring
+from sfr_ros.anc.runtime.engine_types import EngineStatus, Program, Setup, Wiring
+from sfr_ros.anc.runtime.library import library
+from sfr_ros.anc.sources.fast_loop import sensor_count
+from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.card.clock import SampleClock
 from sfr_ros.sources.card.devices import Broadband, Opened, Request
 from sfr_ros.sources.card.exchange import Arrival, engine_setup
@@ -30,8 +27,11 @@ from sfr_ros.sources.conditioning import (
     upstream_map,
     upstream_pascals,
 )
-from sfr_ros.sources.fast_loop import sensor_count
 from sfr_ros.sources.source import HUSH_SECONDS, Source
+from sfr_ros.streaming.resampling import Resampler
+from sfr_ros.util.block import Block, same_rate
+from sfr_ros.util.children import Child
+from sfr_ros.util.errors import SfrError, UnavailableError
 
 _OPENING_SECONDS = 15.0
 _STALL_SECONDS = 1.0

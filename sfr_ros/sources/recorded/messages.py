@@ -1,11 +1,11 @@
 """Blocks from the serialised messages of a topic, live or in a bag."""
 
-from sfr_ros.core.block import Block
-from sfr_ros.core.stream.continuity import Continuity
-from sfr_ros.io.messages.audio_messages import CATCH_UP, JITTER, PcmFormat, decode_packet
-from sfr_ros.io.messages.clouds import CLOUD_TYPE, CloudDecoder
-from sfr_ros.io.rig.rig import Rig
+from sfr_ros.formats.messages.audio_messages import CATCH_UP, JITTER, PcmFormat, decode_packet
+from sfr_ros.formats.messages.clouds import CLOUD_TYPE, CloudDecoder
+from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.recorded.packets import PacketStream
+from sfr_ros.streaming.continuity import Continuity
+from sfr_ros.util.block import Block
 
 AUDIO_TYPES = (CLOUD_TYPE, *JITTER)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sfr_ros.core.block import Block
-from sfr_ros.io.messages.audio_messages import Packet
+from sfr_ros.formats.messages.audio_messages import Packet
+from sfr_ros.util.block import Block
 
 #: Late messages in a row that show lost audio rather than jitter.
 _CONFIRMING = 3

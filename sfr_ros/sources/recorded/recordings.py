@@ -5,25 +5,25 @@ import logging
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
-from sfr_ros.core.atomic import PathLike
-from sfr_ros.core.block import Block
-from sfr_ros.core.errors import FrameError, SfrError
-from sfr_ros.io.audio import AudioFiles
-from sfr_ros.io.messages.audio_messages import (
+from sfr_ros.formats.audio import AudioFiles
+from sfr_ros.formats.messages.audio_messages import (
     BARE_DATA,
     STAMPED_DATA,
     decode_info,
     nearest_info,
 )
-from sfr_ros.io.messages.bags import Bag, is_bag
-from sfr_ros.io.messages.clouds import CLOUD_TYPE, CloudDecoder
-from sfr_ros.io.messages.poses import RecordedPose, read_poses
-from sfr_ros.io.rig.rig import Rig
-from sfr_ros.io.samples.reading import TableFiles, check_sensitivity, open_samples
+from sfr_ros.formats.messages.bags import Bag, is_bag
+from sfr_ros.formats.messages.clouds import CLOUD_TYPE, CloudDecoder
+from sfr_ros.formats.messages.poses import RecordedPose, read_poses
+from sfr_ros.formats.rig.rig import Rig
+from sfr_ros.formats.samples.reading import TableFiles, check_sensitivity, open_samples
 from sfr_ros.sources.conditioning import Conditioner
 from sfr_ros.sources.recorded.messages import AUDIO_TYPES, MessageStream
 from sfr_ros.sources.recorded.packets import RATE_MESSAGES
 from sfr_ros.sources.source import Source
+from sfr_ros.util.atomic import PathLike
+from sfr_ros.util.block import Block
+from sfr_ros.util.errors import FrameError, SfrError
 
 _OWN_OUTPUTS = ("/true_pressure", "/drive")
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfr_ros.core import limits
-from sfr_ros.core.geometry import fibonacci_sphere
-from sfr_ros.core.model.propagation import OpenAir, Propagation
+from sfr_ros.estimator.model.propagation import OpenAir, Propagation
 from sfr_ros.sources.simulated.room import ROOM_SECONDS
+from sfr_ros.util import limits
+from sfr_ros.util.geometry import fibonacci_sphere
 
 #: A fan is these harmonics, with noise 20 dB below them.
 FAN_TONES = 117.0 * np.arange(1, 6)

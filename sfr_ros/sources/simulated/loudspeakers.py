@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sfr_ros.core import limits
-from sfr_ros.core.stream.streaming import Stream, dense_stream
+from sfr_ros.estimator.convolution.stream import Stream, dense_stream
 from sfr_ros.sources.simulated.room import ROOM_SECONDS
+from sfr_ros.util import limits
 
 #: A loudspeaker gives this many pascals at 1 m at full scale.
 PASCALS = 0.5

@@ -10,15 +10,15 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.fft import fast_length, irfft, rfft
-from sfr_ros.core.geometry import distances
-from sfr_ros.io.positions.head_movement import read_head_movement
-from sfr_ros.io.rig.rig import Rig
+from sfr_ros.formats.positions.head_movement import read_head_movement
+from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.simulated.loudspeakers import Playing, through_converter
 from sfr_ros.sources.simulated.reverberation import plane_waves
 from sfr_ros.sources.simulated.room import dry_images, image_high_pass
 from sfr_ros.sources.simulated.simulation import Hearing, Simulation, source_places
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.fft import fast_length, irfft, rfft
+from sfr_ros.util.geometry import distances
 
 #: A segment of the field has this many poses. One gives way to the next over about 16 ms.
 _POSES_A_SEGMENT = 8

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core import limits
-from sfr_ros.core.calls import Point
-from sfr_ros.core.fft import fast_length
-from sfr_ros.core.geometry import fibonacci_sphere
-from sfr_ros.core.model.propagation import Propagation
-from sfr_ros.core.model.sphere import FAR_METRES
+from sfr_ros.estimator.model.propagation import Propagation
+from sfr_ros.estimator.model.sphere import FAR_METRES
 from sfr_ros.sources.simulated.room import Images, check_within, image_high_pass
+from sfr_ros.util import limits
+from sfr_ros.util.calls import Point
+from sfr_ros.util.fft import fast_length
+from sfr_ros.util.geometry import fibonacci_sphere
 
 _NEAR_IMAGES = 150
 _DIRECTIONS = 160

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.geometry import distances
-from sfr_ros.core.model.propagation import Propagation
-from sfr_ros.core.optional import pip_install, require
+from sfr_ros.estimator.model.propagation import Propagation
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.geometry import distances
+from sfr_ros.util.optional import pip_install, require
 
 #: The paper's room, in metres, its walls' reflection coefficient and the array's place in it.
 ROOM_SIZE = (3.0, 4.0, 2.5)

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfr_ros.core import limits
-from sfr_ros.core.block import Block
-from sfr_ros.core.errors import SfrError
-from sfr_ros.io.rig.rig import Rig
-from sfr_ros.native.engine import Engine
-from sfr_ros.native.library import is_compiled
-from sfr_ros.native.plain import PlainEngine
-from sfr_ros.native.types import Setup
-from sfr_ros.sources.fast_loop import FastLoop, sensor_count
+from sfr_ros.anc.runtime.engine import Engine
+from sfr_ros.anc.runtime.engine_types import Setup
+from sfr_ros.anc.runtime.library import is_compiled
+from sfr_ros.anc.runtime.plain import PlainEngine
+from sfr_ros.anc.sources.fast_loop import FastLoop, sensor_count
+from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.playout import Playout
 from sfr_ros.sources.simulated.loudspeakers import Playing
 from sfr_ros.sources.simulated.moving_head import simulate
 from sfr_ros.sources.simulated.simulation import Hearing, Simulation
 from sfr_ros.sources.source import HUSH_SECONDS, Source
+from sfr_ros.util import limits
+from sfr_ros.util.block import Block
+from sfr_ros.util.errors import SfrError
 
 _LONGEST_REST_SECONDS = 0.1
 

@@ -5,19 +5,19 @@ from typing import Protocol
 
 import numpy as np
 
-from sfr_ros.core import limits
-from sfr_ros.core.block import Block
-from sfr_ros.core.errors import SfrError
-from sfr_ros.core.geometry import reach
-from sfr_ros.core.levels import REFERENCE_PRESSURE
-from sfr_ros.core.model.propagation import Propagation
-from sfr_ros.core.settings import parse_band
-from sfr_ros.io.audio import AudioFiles
-from sfr_ros.io.rig.rig import Rig
+from sfr_ros.estimator.model.propagation import Propagation
+from sfr_ros.formats.audio import AudioFiles
+from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.simulated.fields import Field, Sound, diffuse_field, response_field
 from sfr_ros.sources.simulated.loudspeakers import LATENCY, RINGING, Playing, loudspeaker_responses
 from sfr_ros.sources.simulated.reverberation import ReverberantRoom
 from sfr_ros.sources.simulated.room import ROOM_SECONDS, room_responses, room_transfer
+from sfr_ros.util import limits
+from sfr_ros.util.block import Block
+from sfr_ros.util.errors import SfrError
+from sfr_ros.util.geometry import reach
+from sfr_ros.util.levels import REFERENCE_PRESSURE
+from sfr_ros.util.settings import parse_band
 
 #: The first upstream microphone of each source is this many metres from it, and each next one as
 #: many further as the second says.

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from helpers import write_rig
 
-from sfr_ros.core.block import Block
-from sfr_ros.io.rig.rig import read_rig
+from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.sources.card.sound_card import SoundCard
 from sfr_ros.sources.conditioning import Conditioner
+from sfr_ros.util.block import Block
 
 #: PortAudio aborts if every device in the list can be opened, hence the first.
 CONFIGURATION = """

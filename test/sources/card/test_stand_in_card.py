@@ -14,8 +14,8 @@ from compiled_room import BUFFER, PERIOD, RIG
 from helpers import ROOT, wait, write_rig
 
 from sfr_ros import SfrError
-from sfr_ros.io.rig.rig import read_rig
-from sfr_ros.native.library import is_compiled
+from sfr_ros.anc.runtime.library import is_compiled
+from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.sources.card import alsa
 from sfr_ros.sources.card.sound_card import SoundCard
 from sfr_ros.sources.card.timing import NO_PRIORITY

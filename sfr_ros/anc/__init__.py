@@ -1,0 +1,1 @@
+"""Active noise control. Virtual microphones need nothing in here."""

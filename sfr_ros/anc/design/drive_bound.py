@@ -1,0 +1,176 @@
+"""Designing what the ceiling needs to know: a ``DriveBound``."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sfr_ros.anc.design.wiener import Statistics, response, through, wiener
+from sfr_ros.anc.runtime.controller_filters import HALVES, MOST_WATCHED, DriveBound
+from sfr_ros.anc.runtime.rules import rules_at
+from sfr_ros.estimator.model.loudspeakers import longest_path
+from sfr_ros.estimator.model.propagation import OpenAir
+from sfr_ros.util.fft import fast_length, in_band
+from sfr_ros.util.geometry import distances
+from sfr_ros.util.spectra import mean_diagonal
+
+#: The drive may have this many times the power that the learned noise needs.
+_HEADROOM = 4.0
+#: It is muted where a half of the array shows a target to get this many times louder: 2 dB.
+_HARM = 1.6
+#: A half that foretells a target badly shows it louder with no fault, and that much is allowed on
+#: top. For an unrelated sound it is this factor.
+_UNRELATED = 2.0
+#: Where the noise is not known, a lone microphone counts as unrelated from this many metres.
+_FAR_METRES = 0.15
+#: The estimate's length, and how late it is, in seconds.
+_WINDOW_SECONDS = 0.006
+_DELAY_SECONDS = 0.002
+#: It allows for other sound from all around, and for each microphone's own noise. Both are shares
+#: of the noise's power at that frequency.
+_OTHER_SOUND = 0.1
+_SENSOR_NOISE = 0.01
+#: The paths to the targets are cut where this share of their energy is left, at either end.
+_NEGLIGIBLE = 3e-3
+#: With no recording, spectra are for frames of this many seconds.
+_FRAME_SECONDS = 0.128
+
+
+class Seat(NamedTuple):
+    """Where the (M, 3) microphones and the (P, 3) targets are, and which microphones work."""
+
+    microphones: np.ndarray
+    targets: np.ndarray
+    working: list[int]
+    sample_rate: float
+    band: tuple[float, float]
+
+
+def design_bound(
+    seat: Seat, to_targets: np.ndarray, heard: Statistics, control: np.ndarray
+) -> DriveBound:
+    """Return the bound of these (W, L, K) taps, for the noise that they were designed on."""
+    length = 2 * (len(heard.at_targets) - 1)
+    watched = _watched(seat.targets)
+    estimate, at_targets = _estimate(seat, watched, heard)
+    weights = _weightings(length, seat.sample_rate)
+    learned = weights @ at_targets.mean(axis=1)
+    drive = weights @ through(response(control, length), heard.among_sensors).sum(axis=1)
+    secondary = _secondary(to_targets[:, watched], seat.sample_rate)
+    added = response(secondary, length) @ response(control, length)
+    harm = _harm(estimate, added, heard.among_sensors, weights)
+    return DriveBound(estimate, secondary, harm, _HEADROOM * drive / (learned + 1e-300), learned)
+
+
+def bound_from_geometry(
+    seat: Seat, to_targets: np.ndarray, sensors: int, need: float
+) -> DriveBound:
+    """Return a bound for noise that is not known. It is taken as diffuse, and its level is heard.
+
+    ``need`` is the drive's usual power for each unit of the noise's.
+    """
+    air, rate = OpenAir(), seat.sample_rate
+    watched = _watched(seat.targets)
+    hertz = np.fft.rfftfreq(2 * fast_length(round(_FRAME_SECONDS * rate / 2) + 1), 1 / rate)
+    points = np.vstack([seat.microphones, np.zeros((sensors - len(seat.microphones), 3))])
+    diffuse = Statistics(
+        air.diffuse(points, points, hertz),
+        air.diffuse(seat.targets, points, hertz),
+        np.ones((len(hertz), len(seat.targets))),
+    )
+    estimate, _ = _estimate(seat, watched, diffuse)
+    # A half of one microphone may be no witness at all of a target far from it.
+    apart = distances(seat.targets, seat.microphones)
+    is_far = [
+        len(half) == 1 and apart[target, half[0]] > _FAR_METRES
+        for half in _halves(seat, watched)
+        for target in watched
+    ]
+    harm = np.where(is_far, _UNRELATED * _HARM, _HARM)
+    secondary = _secondary(to_targets[:, watched], rate)
+    return DriveBound(estimate, secondary, harm, np.full(2, _HEADROOM * need), np.zeros(2))
+
+
+def _watched(targets: np.ndarray) -> list[int]:
+    """Return up to ``MOST_WATCHED`` targets that lie far apart."""
+    apart = distances(targets, targets)
+    chosen = [int(apart.sum(axis=1).argmax())]
+    while len(chosen) < min(len(targets), MOST_WATCHED):
+        chosen.append(int(apart[chosen].min(axis=0).argmax()))
+    return sorted(chosen)
+
+
+def _halves(seat: Seat, watched: list[int]) -> list[list[int]]:
+    """Deal the microphones out, so that both halves have some near each target."""
+    if len(seat.working) < HALVES:
+        return [seat.working] * HALVES
+    apart = distances(seat.targets[watched], seat.microphones)
+    left = list(seat.working)
+    halves: list[list[int]] = [[] for _ in range(HALVES)]
+    for turn in range(len(left)):
+        round_, seat_in_round = divmod(turn, HALVES)
+        nearest = left[int(apart[round_ % len(watched), left].argmin())]
+        halves[(seat_in_round + round_) % HALVES].append(nearest)
+        left.remove(nearest)
+    return halves
+
+
+def _estimate(seat: Seat, watched: list[int], heard: Statistics) -> tuple[np.ndarray, np.ndarray]:
+    """Return (lags, 2 P, K) Wiener filters from each half to d, and the (F, P) power of d.
+
+    Each keeps the power of d, so that a poor half errs in the phase and not in the level. Outside
+    the band the design knows nothing of d, so it is taken to be what the nearest microphone hears.
+    """
+    rate = seat.sample_rate
+    length = 2 * (len(heard.at_targets) - 1)
+    hertz = np.fft.rfftfreq(length, 1 / rate)
+    inside = in_band(hertz, seat.band)[:, None]
+    targets, window = seat.targets[watched], max(round(_WINDOW_SECONDS * rate), 1)
+    late = np.exp(-2j * np.pi * hertz * _delay(rate) / rate)[:, None, None]
+    level = mean_diagonal(heard.among_sensors[:, seat.working][:, :, seat.working])[:, None]
+    at_targets = np.where(inside, heard.at_targets[:, watched], level)
+    taps = np.zeros((window, HALVES, len(watched), heard.among_sensors.shape[1]))
+    for index, half in enumerate(_halves(seat, watched)):
+        points = seat.microphones[half]
+        among = heard.among_sensors[:, half][:, :, half]
+        other = _OTHER_SOUND * OpenAir().diffuse(np.vstack([points, targets]), points, hertz)
+        other = level[:, None] * (other + _SENSOR_NOISE * np.eye(*other.shape[1:]))
+        shared = heard.to_sensors[:, watched][:, :, half] + other[:, len(half) :]
+        allowed = among + other[:, : len(half)]
+        nearest = allowed[:, distances(targets, points).argmin(axis=1)]
+        found = wiener(allowed, late * np.where(inside[:, None], shared, nearest), window)
+        power = through(response(found, length), among).sum(axis=0)
+        taps[:, index, :, half] = np.moveaxis(
+            found * np.sqrt(at_targets.sum(axis=0) / (power + 1e-300))[:, None], 2, 0
+        )
+    return taps.reshape(window, HALVES * len(watched), -1), at_targets
+
+
+def _harm(
+    estimate: np.ndarray, added: np.ndarray, among: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Return ``DriveBound.harm``, given the (F, P, K) response from z to what the drive adds."""
+    alone = response(estimate, 2 * (len(among) - 1))
+    after = weights @ through(alone + np.tile(added, (1, HALVES, 1)), among)
+    healthy = after / (weights @ through(alone, among) + 1e-300)
+    return _HARM * np.clip(healthy.max(axis=0), 1, _UNRELATED)
+
+
+def _secondary(to_targets: np.ndarray, sample_rate: float) -> np.ndarray:
+    """Return G_e as late as the estimate is, less what is negligible."""
+    energy = np.cumsum(np.sum(to_targets**2, axis=(1, 2), dtype=float))
+    start, stop = np.searchsorted(energy, energy[-1] * np.array([_NEGLIGIBLE, 1 - _NEGLIGIBLE]))
+    kept = to_targets[start : stop + 1].astype(float)
+    late = np.pad(kept, ((start + _delay(sample_rate), 0), (0, 0), (0, 0)))
+    return late[: longest_path(sample_rate)]
+
+
+def _delay(sample_rate: float) -> int:
+    return round(_DELAY_SECONDS * sample_rate)
+
+
+def _weightings(length: int, sample_rate: float) -> np.ndarray:
+    """Return the (2, F) power gains of the flat and the high-passed sound."""
+    kept = 1 - rules_at(sample_rate).bass_step
+    delay = np.exp(-2j * np.pi * np.fft.rfftfreq(length))
+    high = np.abs(kept * (1 - delay) / (1 - kept * delay)) ** 2
+    return np.stack([np.ones(len(high)), high])

@@ -1,0 +1,213 @@
+"""The loudspeakers' paths and the band, on the frequencies of a design, and the design itself."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from sfr_ros.anc.design.solver import weighted_wiener
+from sfr_ros.anc.design.wiener import Statistics, response, through
+from sfr_ros.util.fft import in_band
+from sfr_ros.util.spectra import adjoint, mean_diagonal
+
+#: The design allows for noise of its own on each sensor, as a share of its mean power in the band.
+_SENSOR_NOISE = 0.001
+#: And for this share of the loudspeakers' power coming back, which keeps the loop's gain low.
+_PATH_DOUBT = 0.3
+#: And for other sound from all around, with this share of the noise's power. A voice would
+#: otherwise be amplified wherever the machine is quiet.
+_OTHER_SOUND = 0.03
+#: The effort penalty, as a share of the paths' mean power in the band, and its rise outside.
+LEAST_EFFORT = 0.003
+_EFFORT_OUTSIDE = 3.0
+_SMOOTHING_HZ = 40.0
+_BINS_A_GROUP = 16
+#: The sound up to this factor beyond the band's edges counts as neither within it nor outside.
+_EDGE = 1.08
+#: The share of the power of the paths to the targets by which they are wrong: −27 dB.
+_PATH_ERROR = 0.002
+#: The drive's peaks are this many times its RMS.
+_CREST = 3.5
+
+
+class Penalties(NamedTuple):
+    """On the drive's effort, the sound that it adds below and above the band, and its feedback.
+
+    The ``ridge`` is a share of each sensor's own power, which keeps a design from fitting chance.
+    The ``blur`` is the seconds by which the delay of each path to a target may be off.
+    """
+
+    effort: float = LEAST_EFFORT
+    below: float = 1.0
+    above: float = 1.0
+    doubt: float = _PATH_DOUBT
+    ridge: float = 0.0
+    blur: float = 0.0
+
+
+class Equations(NamedTuple):
+    """The normal equations A C S = B, as ``weighted_wiener`` takes them."""
+
+    cost: np.ndarray
+    among: np.ndarray
+    wanted: np.ndarray
+    power: float
+
+    def solve(self, window: int, start: np.ndarray | None = None, haste: float = 1.0) -> np.ndarray:
+        """Return the (W, L, K) taps."""
+        return weighted_wiener(self.cost, self.among, self.wanted, window, self.power, start, haste)
+
+
+class Prediction(NamedTuple):
+    """What a controller does to some audio. Each is a power in each bin.
+
+    Attributes:
+        before: (F, P), of d̂.
+        after: (F, P), of d̂ + G_e u, with what the paths' error adds.
+        added: (F, P), of G_e u.
+        drives: (F, L, L), the cross-spectra of u.
+    """
+
+    before: np.ndarray
+    after: np.ndarray
+    added: np.ndarray
+    drives: np.ndarray
+
+    @property
+    def peak(self) -> float:
+        """The drive's peak, in full scale."""
+        return float(_CREST * np.sqrt(np.einsum("fll->l", self.drives).real.max()))
+
+
+@dataclass(frozen=True)
+class Plant:
+    """G_e as (F, P, L), G as (F, K, L), and a diffuse field's (F, M, M), at ``hertz``."""
+
+    hertz: np.ndarray
+    band: tuple[float, float]
+    to_targets: np.ndarray
+    to_sensors: np.ndarray
+    diffuse: np.ndarray
+
+    @property
+    def microphones(self) -> int:
+        """How many of the sensors are the array's."""
+        return self.diffuse.shape[1]
+
+    @property
+    def length(self) -> int:
+        """The samples in a frame."""
+        return 2 * (len(self.hertz) - 1)
+
+    @property
+    def inside(self) -> np.ndarray:
+        """Which bins lie within the band."""
+        return in_band(self.hertz, self.band)
+
+    @property
+    def below(self) -> np.ndarray:
+        """Which bins lie well below it."""
+        return self.hertz < self.band[0] / _EDGE
+
+    @property
+    def above(self) -> np.ndarray:
+        """Which bins lie well above it."""
+        return self.hertz > self.band[1] * _EDGE
+
+    @property
+    def gain(self) -> float:
+        """The mean power at all the targets, within the band, for a drive of power 1."""
+        return float(np.mean(np.sum(np.abs(self.to_targets[self.inside]) ** 2, axis=1)))
+
+    def later(self, seconds: float) -> "Plant":
+        """Return the plant with a round trip that is this much longer."""
+        delay = np.exp(-2j * np.pi * self.hertz * seconds)[:, None, None]
+        return replace(self, to_targets=self.to_targets * delay, to_sensors=self.to_sensors * delay)
+
+    def smoothed(self, power: np.ndarray) -> np.ndarray:
+        """Return spectra with their fine detail taken out."""
+        bins = max(round(_SMOOTHING_HZ / self.hertz[1]), 1)
+        return np.maximum(uniform_filter1d(power, bins, axis=0), 0)
+
+    def with_noise(self, among: np.ndarray) -> np.ndarray:
+        """Return the sensors' cross-spectra, with the noise that a design allows for."""
+        return among + _SENSOR_NOISE * mean_diagonal(among[self.inside]).mean() * np.eye(
+            among.shape[1]
+        )
+
+    def heard_above(self, heard: Statistics) -> Statistics:
+        """Above the band d̂ is not to be trusted, so take the sound that the microphones share."""
+        bins = np.flatnonzero(self.above)
+        at_targets = heard.at_targets.copy()
+        to_sensors = heard.to_sensors * ~self.above[:, None, None]
+        array = slice(self.microphones)
+        for group in np.array_split(bins, len(bins) // _BINS_A_GROUP + 1) if len(bins) else []:
+            modes = np.linalg.eigvalsh(heard.among_sensors[group, array, array].mean(axis=0))
+            own_noise = np.median(modes[:-1]) if len(modes) > 1 else 0
+            at_targets[group] = (modes[-1] - own_noise) / len(modes)
+        return Statistics(heard.among_sensors, to_sensors, at_targets)
+
+    def design(
+        self, heard: Statistics, penalties: Penalties, window: int, start: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the (W, L, K) taps that minimise |d̂ + G_e C z|² in the band, with penalties."""
+        return self.equations(heard, penalties).solve(window, start)
+
+    def equations(self, heard: Statistics, penalties: Penalties) -> Equations:
+        """Return the normal equations of that design."""
+        weights = np.select([self.below, self.above], [penalties.below, penalties.above], 1.0)
+        effort = penalties.effort * self.gain * np.where(self.inside, 1, _EFFORT_OUTSIDE * weights)
+        cost = weights[:, None, None] * (adjoint(self.to_targets) @ self.to_targets)
+        # Of an error of place, a third lies along the sound's way.
+        blurred = (2 * np.pi * self.hertz * penalties.blur)[:, None, None] ** 2 / 3 * cost.real
+        cost += (effort[:, None, None] + blurred) * np.eye(cost.shape[1])
+
+        # Wrong paths put some of the drive back into z. It is about as loud as the noise.
+        level = self.smoothed(heard.at_targets.mean(axis=1))
+        drive = np.maximum(level, level[self.inside].mean()) / self.gain
+        fed_back = (
+            penalties.doubt * drive[:, None, None] * (self.to_sensors @ adjoint(self.to_sensors))
+        )
+        among = self.with_noise(heard.among_sensors) + fed_back
+        diagonal = np.arange(among.shape[1])
+        own = heard.among_sensors[:, diagonal, diagonal].real
+        among[:, diagonal, diagonal] += penalties.ridge * self.smoothed(own)
+        array = slice(self.microphones)
+        among[:, array, array] += _OTHER_SOUND * level[self.inside].mean() * self.diffuse
+
+        wanted = (
+            -(adjoint(self.to_targets) @ heard.to_sensors)
+            * ~(self.below | self.above)[:, None, None]
+        )
+        power = float(heard.at_targets[~(self.below | self.above)].sum())
+        return Equations(cost, among, wanted, power)
+
+    def predict(self, taps: np.ndarray, heard: Statistics) -> Prediction:
+        """Return what these taps would do to audio with these spectra."""
+        control = response(taps, self.length)
+        cancelling = self.to_targets @ control
+        return self.prediction(
+            heard.at_targets,
+            shared=np.sum(cancelling * heard.to_sensors.conj(), axis=2).real,
+            added=through(cancelling, heard.among_sensors),
+            drives=control @ heard.among_sensors @ adjoint(control),
+        )
+
+    def prediction(
+        self, before: np.ndarray, shared: np.ndarray, added: np.ndarray, drives: np.ndarray
+    ) -> Prediction:
+        """Return the prediction in which d̂ and G_e u have the (F, P) cross-power ``shared``."""
+        path_error = _PATH_ERROR * np.einsum(
+            "fpl,fll->fp", np.abs(self.to_targets) ** 2, drives.real
+        )
+        after = np.maximum(before + 2 * shared + added, 0) + path_error
+        return Prediction(before, after, added, drives)
+
+    def tolerance(self, taps: np.ndarray) -> float:
+        """Return the share by which each loudspeaker's gain and phase may be off in a stable loop.
+
+        By the small-gain theorem, that is one over the largest singular value of C G.
+        """
+        loop = response(taps, self.length) @ self.to_sensors
+        return float(1 / (np.linalg.svd(loop, compute_uv=False).max() + 1e-12))

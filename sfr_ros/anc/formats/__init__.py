@@ -1,0 +1,1 @@
+"""A controller's file, and its C header."""

@@ -1,0 +1,1 @@
+"""Measuring and checking the loudspeakers' secondary and feedback paths."""

@@ -1,0 +1,464 @@
+/*
+ * The broadband controller, one sample at a time: C99 and C++, with no allocation and no library.
+ *
+ * It is the only running controller. callback.c runs it for a sound card, the simulation and the
+ * Python stream. `sfr export` writes it into its headers, with every "sfr_" renamed.
+ *
+ * The sensors, less the loudspeakers' modelled sound and their DC offsets, are the noise z. The
+ * wanted drive is C z. If a loudspeaker does not play what the model says, z holds the difference.
+ * `residual_filter` picks that out from the machine's noise, and the guard mutes when it goes with
+ * the drive. The ceiling bounds the drive whatever else has failed.
+ */
+
+#include "../../formats/export/loops.c"
+
+/* The controller */
+
+/*
+ * A filter: a row of `lags` frames for each output, after `delay` frames that it skips. While it
+ * takes over from a `former` one, that one has a share of the output. The last `fixed_lags` are
+ * the same at every pose, which spares those of a former pose.
+ */
+typedef struct sfr_fir {
+    long delay, lags;
+    const float *taps;
+    const struct sfr_fir *former;
+    float former_share;
+    long fixed_lags;
+} sfr_fir;
+
+/* The rules of the guard and the ceiling. rules.py gives each its reason. Times are in samples. */
+typedef struct {
+    float fade_in_step, mute_step, recovery_step, averaging;
+    float wrong_gain, explained, trial_floor, weak_floor, calm_share, largest_input;
+    float drive_step, level_step, bass_step, held_step, outgrown_step, forgetting_step, offset_step;
+    float level_margin, most_excess, held, released, outgrown, louder, steady;
+    long warm_up, pause, longest_pause, calm, settling, strikes, listening, pose_crossfade;
+} sfr_rules;
+
+/* The ceiling watches a few targets through each half of the array, flat and high-passed. */
+enum { SFR_MOST_WATCHED = 4, SFR_HALVES = 2, SFR_WEIGHTINGS = 2 };
+
+typedef struct {
+    long sensors, loudspeakers, watched;
+    sfr_fir feedback;        /* the played drive, from one sample back, to each sensor */
+    sfr_fir control;         /* the noise at the sensors to each drive */
+    sfr_fir residual_filter; /* that noise to what each loudspeaker plays wrongly */
+    sfr_fir reference;       /* the wanted drive to that residual, if it is played twice */
+    sfr_fir estimate;        /* the noise at each half of the array to that at the targets */
+    sfr_fir secondary;       /* the wanted drive to the targets, as late as that estimate */
+    float limit;
+    float gain; /* the share of the wanted drive that is played */
+    float harm[SFR_HALVES * SFR_MOST_WATCHED]; /* how much louder each estimate may get */
+    float needs[SFR_WEIGHTINGS];   /* the most power of the drive for each unit of the noise's */
+    float learned[SFR_WEIGHTINGS]; /* the noise's power at the targets when it was learned */
+    sfr_rules rules;
+} sfr_design;
+
+typedef enum { SFR_PAUSED, SFR_WATCHING, SFR_LATCHED } sfr_mode;
+
+/* Running means for one loudspeaker. */
+typedef struct {
+    float shared, played, wanted, wrong, bass;
+    float leaked, unplayed, leak; /* what goes with the wanted drive in silence is the noise's */
+} sfr_means;
+
+/* The ceiling's powers in one weighting. */
+typedef struct {
+    float drive;
+    float quick[SFR_HALVES], level[SFR_HALVES];  /* the noise at the targets, by each half */
+    float excess[SFR_HALVES * SFR_MOST_WATCHED]; /* above 0, the drive harms that target */
+    float proven, lowest;                        /* the noise as it was heard in silence */
+} sfr_powers;
+
+typedef struct {
+    sfr_powers powers[SFR_WEIGHTINGS];
+    float noise_bass[SFR_HALVES * SFR_MOST_WATCHED], after_bass[SFR_HALVES * SFR_MOST_WATCHED];
+    float allowed;        /* the gain that the drive may have now */
+    float held, outgrown; /* the share of the time over the ceiling, and with a louder noise too */
+    long silent_for;
+    int is_harmful, has_sounded;
+} sfr_ceiling;
+
+/* All zeros is a controller that has just started, and so is its memory. */
+typedef struct {
+    sfr_mode mode;
+    long in_mode, pause, strikes;
+    float fade, cut, dip; /* the gain is fade, less the limit's cut or the ceiling's dip */
+    float share;          /* times this, which follows the design's gain */
+    float wrong_at_trip;
+    sfr_ceiling ceiling;
+    long noise_at, played_at, wanted_at;
+    float heard; /* the samples so far, while they are too few for the offsets' usual step */
+} sfr_running;
+
+/*
+ * What the caller provides. Each past holds as many values as the filters that read it reach back,
+ * and takes twice that size. `frame` and `offsets` take one value a sensor, and `residuals` two a
+ * loudspeaker.
+ */
+typedef struct {
+    float *noise, *played, *wanted, *frame, *offsets, *residuals;
+    sfr_means *means;
+    long noise_size, played_size, wanted_size;
+} sfr_memory;
+
+/* Add this share of what the first `lags` of each row give. */
+static inline void sfr_add_outputs(const sfr_fir *fir, long lags, float share, const float *window,
+                                   long channels, float *out, long rows)
+{
+    const long length = fir->lags * channels, count = lags * channels;
+    const float *taps = fir->taps, *past = window + fir->delay * channels;
+    long row = 0;
+    for (; row + 1 < rows; row += 2, taps += 2 * length) {
+        float sums[2];
+        sfr_two_dots(taps, taps + length, past, count, sums);
+        out[row] += share * sums[0];
+        out[row + 1] += share * sums[1];
+    }
+    if (row < rows) out[row] += share * sfr_dot(taps, past, count);
+}
+
+/* Give the output of each of a filter's rows, for a window of this many channels. */
+static inline void sfr_filter(const sfr_fir *fir, const float *window, long channels, float *out,
+                              long rows)
+{
+    const sfr_fir *former = fir->former;
+    const long moving = fir->lags - fir->fixed_lags;
+    const float share = fir->former_share;
+    for (long row = 0; row < rows; row++) out[row] = 0.0f;
+    if (!former) {
+        sfr_add_outputs(fir, fir->lags, 1.0f, window, channels, out, rows);
+    } else if (2 * moving < fir->lags && former->lags == fir->lags && former->delay == fir->delay) {
+        sfr_add_outputs(fir, fir->lags, 1.0f, window, channels, out, rows);
+        sfr_add_outputs(fir, moving, -share, window, channels, out, rows);
+        sfr_add_outputs(former, moving, share, window, channels, out, rows);
+    } else {
+        sfr_add_outputs(fir, fir->lags, 1.0f - share, window, channels, out, rows);
+        sfr_add_outputs(former, former->lags, share, window, channels, out, rows);
+    }
+}
+
+static inline void sfr_blend_fir(sfr_fir *fir, const sfr_fir *former, float share)
+{
+    fir->former = share > 0.0f ? former : 0;
+    fir->former_share = share;
+}
+
+/* Give a former design this share of the output. The ceiling's filters change at once. */
+static inline void sfr_blend(sfr_design *design, const sfr_design *former, float share)
+{
+    sfr_blend_fir(&design->feedback, &former->feedback, share);
+    sfr_blend_fir(&design->control, &former->control, share);
+    sfr_blend_fir(&design->residual_filter, &former->residual_filter, share);
+    sfr_blend_fir(&design->reference, &former->reference, share);
+}
+
+static inline float sfr_size_of(float value)
+{
+#ifdef __GNUC__
+    return __builtin_fabsf(value);
+#else
+    return value < 0.0f ? -value : value;
+#endif
+}
+
+/* The bits of a float, less its sign. They rise with its size, and NaN's lie above all others. */
+static inline unsigned long sfr_size_bits(float value)
+{
+    union { float value; unsigned bits; } volatile word;
+    word.value = value;
+    return word.bits & 0x7ffffffful;
+}
+
+/* Whether a value is a number, and under a bound in size. -ffast-math cannot remove this test. */
+static inline int sfr_is_under(float value, float bound)
+{
+    return sfr_size_bits(value) < sfr_size_bits(bound);
+}
+
+static inline void sfr_follow(float *mean, float value, float step)
+{
+    *mean += step * (value - *mean);
+    /* A subnormal is slow on many processors. */
+    if (sfr_size_of(*mean) < 1e-30f) *mean = 0.0f;
+}
+
+static inline float sfr_least(float one, float other)
+{
+    return one < other ? one : other;
+}
+
+static inline float sfr_most(float one, float other)
+{
+    return one > other ? one : other;
+}
+
+/* Give the square of one sample in each weighting. `bass` is that signal's low-pass. */
+static inline void sfr_weigh(const sfr_rules *rules, float value, float *bass, float *squares)
+{
+    sfr_follow(bass, value, rules->bass_step);
+    squares[0] = value * value;
+    squares[1] = (value - *bass) * (value - *bass);
+}
+
+/* Follow the power of the wanted drive, and of the sound at the targets with it and without. */
+static inline void sfr_follow_powers(const sfr_design *design, sfr_ceiling *ceiling,
+                                     sfr_means *means, const float *noise, const float *wanted)
+{
+    const sfr_rules *rules = &design->rules;
+    float drive[SFR_WEIGHTINGS] = {0}, levels[SFR_HALVES][SFR_WEIGHTINGS] = {{0}};
+    float before[SFR_WEIGHTINGS], after[SFR_WEIGHTINGS], own[SFR_WEIGHTINGS];
+    float added[SFR_MOST_WATCHED], alone[SFR_HALVES * SFR_MOST_WATCHED];
+    sfr_filter(&design->secondary, wanted, design->loudspeakers, added, design->watched);
+    sfr_filter(&design->estimate, noise, design->sensors, alone, SFR_HALVES * design->watched);
+    for (long l = 0; l < design->loudspeakers; l++) {
+        sfr_weigh(rules, wanted[l], &means[l].bass, own);
+        for (int w = 0; w < SFR_WEIGHTINGS; w++) drive[w] += own[w];
+    }
+    for (long p = 0; p < design->watched; p++) {
+        for (int half = 0; half < SFR_HALVES; half++) {
+            const long row = half * design->watched + p;
+            sfr_weigh(rules, alone[row], ceiling->noise_bass + row, before);
+            sfr_weigh(rules, alone[row] + added[p], ceiling->after_bass + row, after);
+            for (int w = 0; w < SFR_WEIGHTINGS; w++) {
+                const float excess = after[w] - design->harm[row] * before[w];
+                sfr_follow(ceiling->powers[w].excess + row, excess, rules->level_step);
+                levels[half][w] += before[w] / (float)design->watched;
+            }
+        }
+    }
+    for (int w = 0; w < SFR_WEIGHTINGS; w++) {
+        sfr_powers *powers = ceiling->powers + w;
+        sfr_follow(&powers->drive, drive[w], rules->drive_step);
+        for (int half = 0; half < SFR_HALVES; half++) {
+            sfr_follow(powers->quick + half, levels[half][w], rules->averaging);
+            sfr_follow(powers->level + half, levels[half][w], rules->level_step);
+        }
+    }
+}
+
+/* Take a level that lasts through a silence for the machine's. A voice has pauses. */
+static inline void sfr_listen(const sfr_rules *rules, const sfr_ceiling *ceiling,
+                              sfr_powers *powers, float learned, float level)
+{
+    const float quick = sfr_least(powers->quick[0], powers->quick[1]);
+    if (level * rules->level_margin < powers->proven)
+        sfr_follow(&powers->proven, 0.0f, rules->forgetting_step);
+    /* A first glimpse may be of a lull, which matters where no level was learned. */
+    if (ceiling->silent_for <= rules->warm_up && !ceiling->has_sounded)
+        powers->proven = learned > 0.0f ? quick : rules->level_margin * quick;
+    if (ceiling->silent_for == rules->settling + 1 || quick < powers->lowest)
+        powers->lowest = quick;
+    if (ceiling->silent_for == rules->settling + rules->listening)
+        powers->proven = sfr_most(powers->proven, sfr_least(level, rules->steady * powers->lowest));
+}
+
+/*
+ * The last defence, which knows no faults. It makes two tests, each on flat and on high-passed
+ * sound, which stands for the A-weighting.
+ *
+ * 1. The drive's power stays under what the noise needs. That bound falls with the noise at any
+ *    time. It rises only on what is heard with the loudspeakers silent, which a howl cannot fake.
+ * 2. Each half of the array estimates the noise d at the targets on its own, so one failed
+ *    microphone leaves one true witness. By neither may d + G_e u be much louder than d.
+ */
+static inline void sfr_judge_ceiling(const sfr_design *design, sfr_ceiling *ceiling, int silent)
+{
+    const sfr_rules *rules = &design->rules;
+    int has_outgrown = 0;
+    ceiling->silent_for = silent ? ceiling->silent_for + 1 : 0;
+    ceiling->has_sounded |= !silent;
+    ceiling->allowed = 1.0f;
+    ceiling->is_harmful = 0;
+    for (int w = 0; w < SFR_WEIGHTINGS; w++) {
+        sfr_powers *powers = ceiling->powers + w;
+        const float level = sfr_least(powers->level[0], powers->level[1]);
+        const float most_excess = rules->most_excess * level;
+        float trusted, most_drive;
+        sfr_listen(rules, ceiling, powers, design->learned[w], level);
+        trusted = sfr_most(design->learned[w], powers->proven);
+        most_drive = design->needs[w] * sfr_least(trusted, rules->level_margin * level);
+        if (powers->drive > most_drive) {
+            ceiling->allowed = sfr_least(ceiling->allowed, most_drive / powers->drive);
+            has_outgrown |= level > rules->louder * trusted;
+        }
+        for (long row = 0; row < SFR_HALVES * design->watched; row++) {
+            float *excess = powers->excess + row;
+            ceiling->is_harmful |= *excess > 0.0f;
+            *excess = sfr_least(sfr_most(*excess, -most_excess), most_excess);
+        }
+    }
+    sfr_follow(&ceiling->held, ceiling->allowed < 1.0f ? 1.0f : 0.0f, rules->held_step);
+    if (!silent) {
+        sfr_follow(&ceiling->outgrown, has_outgrown ? 1.0f : 0.0f, rules->outgrown_step);
+    } else if (ceiling->silent_for == rules->settling + rules->listening) {
+        ceiling->silent_for = rules->settling;
+        ceiling->outgrown = 0.0f;
+    }
+}
+
+/* Whether turning the drive down is not enough. */
+static inline int sfr_must_mute(const sfr_rules *rules, const sfr_ceiling *ceiling)
+{
+    return ceiling->is_harmful || ceiling->held > rules->held || ceiling->outgrown > rules->outgrown;
+}
+
+static inline void sfr_enter(sfr_running *now, sfr_mode mode)
+{
+    now->mode = mode;
+    now->in_mode = 0;
+}
+
+/* Mute. A pause that follows another within the calm time is longer, and counts as a strike. */
+static inline void sfr_trip(const sfr_rules *rules, sfr_running *now, float wrong)
+{
+    const int soon = now->pause && now->in_mode < rules->calm;
+    now->pause = soon ? 2 * now->pause : rules->pause;
+    if (now->pause > rules->longest_pause) now->pause = rules->longest_pause;
+    now->strikes = soon ? now->strikes + 1 : 1;
+    now->wrong_at_trip = wrong;
+    sfr_enter(now, now->strikes >= rules->strikes ? SFR_LATCHED : SFR_PAUSED);
+}
+
+static inline void sfr_learn_leak(const sfr_rules *rules, sfr_means *own, float residual, float full)
+{
+    sfr_follow(&own->leaked, residual * full, rules->level_step);
+    sfr_follow(&own->unplayed, full * full, rules->level_step);
+    own->leak = own->unplayed > 0.0f ? own->leaked / own->unplayed : 0.0f;
+    own->leak = sfr_least(sfr_most(own->leak, -rules->wrong_gain), rules->wrong_gain);
+}
+
+/* Take one sample of a loudspeaker's residual and of its reference, and the drive's gain. */
+static inline void sfr_hear(const sfr_rules *rules, const sfr_ceiling *ceiling, sfr_means *own,
+                            float residual, float full, float gain)
+{
+    float wrong;
+    if (ceiling->silent_for > rules->settling || !ceiling->has_sounded)
+        sfr_learn_leak(rules, own, residual, full);
+    wrong = residual - own->leak * full;
+    sfr_follow(&own->shared, wrong * gain * full, rules->averaging);
+    sfr_follow(&own->played, gain * full * gain * full, rules->averaging);
+    sfr_follow(&own->wanted, full * full, rules->averaging);
+    sfr_follow(&own->wrong, wrong * wrong, rules->averaging);
+}
+
+/* Whether some loudspeaker plays with a wrong gain. */
+static inline int sfr_is_faulty(const sfr_design *design, const sfr_means *means)
+{
+    const sfr_rules *rules = &design->rules;
+    float all_played = 0.0f;
+    for (long l = 0; l < design->loudspeakers; l++) all_played += means[l].played;
+    for (long l = 0; l < design->loudspeakers; l++) {
+        const sfr_means *own = means + l;
+        const float least = rules->trial_floor * own->wanted + rules->weak_floor * all_played;
+        const float shared = sfr_size_of(own->shared);
+        if (shared > rules->wrong_gain * (own->played + least) &&
+            shared / own->played > rules->explained * own->wrong / shared)
+            return 1;
+    }
+    return 0;
+}
+
+static inline void sfr_guard(const sfr_design *design, sfr_running *now, const sfr_means *means,
+                             int corrupt)
+{
+    const sfr_rules *rules = &design->rules;
+    const sfr_ceiling *ceiling = &now->ceiling;
+    const int must_mute = sfr_must_mute(rules, ceiling);
+    float wrong = 0.0f;
+    for (long l = 0; l < design->loudspeakers; l++) wrong += means[l].wrong;
+    if (now->in_mode < rules->calm + rules->longest_pause) now->in_mode++;
+    if (now->mode == SFR_WATCHING && (corrupt || must_mute || sfr_is_faulty(design, means))) {
+        if (corrupt) now->strikes = 0;
+        sfr_trip(rules, now, wrong);
+    } else if (now->mode == SFR_PAUSED) {
+        const int is_exceeded = ceiling->allowed < 1.0f || ceiling->is_harmful;
+        const int lasts = is_exceeded || wrong > rules->calm_share * now->wrong_at_trip;
+        const int may_resume = !must_mute && ceiling->held < rules->released;
+        /* What is still heard with the loudspeakers silent was not their fault. */
+        if (now->in_mode > rules->settling && lasts) now->strikes = 0;
+        if (now->in_mode >= (now->pause ? now->pause : rules->warm_up) && may_resume)
+            sfr_enter(now, SFR_WATCHING);
+    }
+}
+
+/* Move the fade and the limiter on, given the largest wanted drive, and return the gain. */
+static inline float sfr_gain(const sfr_design *design, sfr_running *now, float peak)
+{
+    const sfr_rules *rules = &design->rules;
+    const float step = 1.0f / (float)rules->pose_crossfade;
+    now->share = sfr_least(sfr_most(design->gain, now->share - step), now->share + step);
+    peak *= now->share;
+    now->fade += now->mode == SFR_WATCHING ? rules->fade_in_step : -rules->mute_step;
+    if (now->fade > 1.0f) now->fade = 1.0f;
+    if (now->fade < 0.0f) now->fade = 0.0f;
+    now->cut = now->cut > rules->recovery_step ? now->cut - rules->recovery_step : 0.0f;
+    now->dip = sfr_most(now->dip - rules->recovery_step, 1.0f - now->ceiling.allowed);
+    if (now->fade == 0.0f) now->dip = 0.0f;
+    if (peak * now->fade * (1.0f - sfr_most(now->cut, now->dip)) > design->limit)
+        now->cut = 1.0f - design->limit / (peak * now->fade);
+    return now->share * now->fade * (1.0f - sfr_most(now->cut, now->dip));
+}
+
+/*
+ * Put the noise z into the frame: each sensor less the loudspeakers' sound, and less its DC offset.
+ * Return whether an input was no sound. At first an offset is the mean so far, so it goes at once.
+ */
+static inline int sfr_take_noise(const sfr_design *design, sfr_running *now,
+                                 const sfr_memory *memory, const float *in)
+{
+    const float *played = memory->played + now->played_at;
+    float *frame = memory->frame, step = design->rules.offset_step;
+    int corrupt = 0;
+    if (now->heard * step < 1.0f) {
+        now->heard += 1.0f;
+        step = 1.0f / now->heard;
+    }
+    sfr_filter(&design->feedback, played, design->loudspeakers, frame, design->sensors);
+    for (long k = 0; k < design->sensors; k++) {
+        const int sound = sfr_is_under(in[k], design->rules.largest_input);
+        const float noise = sound ? in[k] - frame[k] : memory->offsets[k];
+        sfr_follow(memory->offsets + k, noise, step);
+        frame[k] = noise - memory->offsets[k];
+        corrupt |= !sound;
+    }
+    return corrupt;
+}
+
+/* From one sample of each sensor as heard, to one of each drive. The two must not overlap. */
+static inline void sfr_control(const sfr_design *design, sfr_running *now, const sfr_memory *memory,
+                               const float *in, float *out)
+{
+    const sfr_rules *rules = &design->rules;
+    const long sensors = design->sensors, loudspeakers = design->loudspeakers;
+    const float *noise, *wanted;
+    float *residuals = memory->residuals, *fulls = residuals + loudspeakers, peak = 0.0f, gain;
+    int corrupt = sfr_take_noise(design, now, memory, in);
+
+    noise = sfr_push(memory->noise, &now->noise_at, memory->noise_size, memory->frame, sensors);
+    sfr_filter(&design->control, noise, sensors, out, loudspeakers);
+    for (long l = 0; l < loudspeakers; l++) {
+        if (!sfr_is_under(out[l], rules->largest_input)) {
+            out[l] = 0.0f;
+            corrupt = 1;
+        }
+        if (sfr_size_of(out[l]) > peak) peak = sfr_size_of(out[l]);
+    }
+    wanted = sfr_push(memory->wanted, &now->wanted_at, memory->wanted_size, out, loudspeakers);
+
+    sfr_follow_powers(design, &now->ceiling, memory->means, noise, wanted);
+    sfr_judge_ceiling(design, &now->ceiling, now->fade == 0.0f);
+    gain = sfr_gain(design, now, peak);
+    sfr_filter(&design->residual_filter, noise, sensors, residuals, loudspeakers);
+    sfr_filter(&design->reference, wanted, loudspeakers, fulls, loudspeakers);
+    for (long l = 0; l < loudspeakers; l++) {
+        sfr_hear(rules, &now->ceiling, memory->means + l, residuals[l], fulls[l], gain);
+        out[l] *= gain;
+        /* The gain has been rounded. */
+        if (out[l] > design->limit) out[l] = design->limit;
+        if (out[l] < -design->limit) out[l] = -design->limit;
+    }
+    sfr_guard(design, now, memory->means, corrupt);
+    sfr_push(memory->played, &now->played_at, memory->played_size, out, loudspeakers);
+}

@@ -1,0 +1,155 @@
+"""A finished broadband controller."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sfr_ros.anc.attenuation import describe_attenuation
+from sfr_ros.anc.runtime.controller_filters import ControllerFilters
+from sfr_ros.anc.runtime.pose_gate import PoseGate
+from sfr_ros.anc.runtime.rules import rules_at
+from sfr_ros.anc.runtime.sensor_faults import SensorWarnings
+from sfr_ros.anc.runtime.stream import ControllerStream
+from sfr_ros.anc.runtime.tracking import CHANGES, Tracking
+from sfr_ros.estimator.model.loudspeakers import Origin
+from sfr_ros.util.archive import pack
+from sfr_ros.util.atomic import PathLike, replacing
+
+FILE_VERSION = 3
+#: A controller for a still head needs no later one.
+_STILL_VERSION = 2
+#: The name in a file of each of the ``ControllerFilters``.
+FILE_FILTERS = {
+    "control": "control",
+    "feedback": "feedback",
+    "watch": "residual_filter",
+    "reference": "reference",
+}
+FILE_POSITIONS = ("microphones", "targets", "loudspeakers")
+FILE_POSE_LENGTHS = ("head_radius", "fade_metres")
+FILE_TRACKED_FORECASTS = ("expected_tracked_db", "expected_tracked_dba")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Controller:
+    """One causal filter from the sensors to the drives. ``design_controller`` makes one.
+
+    Attributes:
+        microphones: (M, 3) in metres.
+        targets: (P, 3) in metres.
+        loudspeakers: (L, 3) in metres.
+        sample_rate: in Hz.
+        band: where it cancels, in Hz.
+        expected_attenuation_db: (P,), within the band. It is positive where it gets quieter.
+        expected_attenuation_dba: (P,), A-weighted, up to Nyquist. NaN if the file lacks it.
+        expected_tracked_db: (P,), with ``motion`` and a prompt tracker, or else None. The two
+            figures above are then for no tracker. All are means over the range.
+        expected_tracked_dba: (P,), the same A-weighted.
+        tracking: internal, how the filters follow a pose.
+        loop: internal, what the stream runs.
+        signature: internal, the sensors' cross-spectra when the noise was learned, if known.
+        version_1_file: internal, the bytes that it was migrated from, which ``save`` writes.
+        origin: internal, that of its paths.
+    """
+
+    microphones: np.ndarray
+    targets: np.ndarray
+    loudspeakers: np.ndarray
+    sample_rate: float
+    band: tuple[float, float]
+    expected_attenuation_db: np.ndarray
+    expected_attenuation_dba: np.ndarray
+    loop: ControllerFilters
+    signature: np.ndarray | None = None
+    version_1_file: bytes | None = None
+    tracking: Tracking | None = None
+    expected_tracked_db: np.ndarray | None = None
+    expected_tracked_dba: np.ndarray | None = None
+    origin: Origin = field(default_factory=Origin)
+
+    def __post_init__(self) -> None:
+        for array in (
+            self.expected_attenuation_db,
+            self.expected_attenuation_dba,
+            *(getattr(self.loop, name) for name in FILE_FILTERS.values()),
+        ):
+            array.setflags(write=False)
+
+    def __repr__(self) -> str:
+        window, loudspeakers, sensors = self.taps.shape
+        means = [self.expected_attenuation_db.mean()], [self.expected_attenuation_dba.mean()]
+        return (
+            f"<Controller: {sensors} sensors, {loudspeakers} loudspeakers, {window} samples at "
+            f"{self.sample_rate:g} Hz, {describe_attenuation(*means, self.band, self.sample_rate)}>"
+        )
+
+    @property
+    def taps(self) -> np.ndarray:
+        """(W, L, M + R): u[n, l] = Σ taps[w, l, k] z[n − w, k], for the noise z at the sensors.
+
+        With ``motion``, it is the one filter that does best over the whole range.
+        """
+        taps = self.loop.gain * self.loop.control
+        taps.setflags(write=False)
+        return taps
+
+    def stream(self) -> ControllerStream:
+        """Return a new stream, which fades in from silence. It warns of a failed sensor."""
+        sensors = SensorWarnings(self.loop.microphones, self.signature, self.sample_rate, self.band)
+        tracking = self.tracking
+        following = (tracking, PoseGate(self.sample_rate, tracking.poses)) if tracking else None
+        return ControllerStream(self.loop, rules_at(self.sample_rate), sensors, following)
+
+    def save(self, path: PathLike) -> None:
+        """Write the controller to ``path``. An earlier file is replaced whole or not at all."""
+        with replacing(path) as scratch:
+            scratch.write_bytes(encode_controller(self))
+
+
+def describe_forecast(controller: Controller) -> str:
+    """Return the forecast for each target in words, with and without a tracker if it has both."""
+    form = controller.band, controller.sample_rate
+    text = describe_attenuation(
+        controller.expected_attenuation_db, controller.expected_attenuation_dba, *form
+    )
+    if controller.expected_tracked_db is None or controller.expected_tracked_dba is None:
+        return text
+    tracked = describe_attenuation(
+        controller.expected_tracked_db, controller.expected_tracked_dba, *form
+    )
+    return f"with a prompt tracker, {tracked}. With none, {text}"
+
+
+def forecast_values(controller: Controller) -> dict[str, list[float]]:
+    """Return each forecast that it has, by its attribute's name."""
+    names = "expected_attenuation_db", "expected_attenuation_dba", *FILE_TRACKED_FORECASTS
+    found = {name: getattr(controller, name) for name in names}
+    return {name: values.tolist() for name, values in found.items() if values is not None}
+
+
+def encode_controller(controller: Controller) -> bytes:
+    """Return the bytes of a controller file."""
+    if controller.version_1_file:
+        return controller.version_1_file
+    loop = controller.loop
+    header = {
+        "sample_rate": controller.sample_rate,
+        "band": controller.band,
+        "limit": loop.limit,
+        **controller.origin.header(),
+    }
+    header |= {"gain": loop.gain} if loop.gain < 1 else {}
+    arrays = {stored: getattr(loop, name) for stored, name in FILE_FILTERS.items()}
+    for name in (*FILE_POSITIONS, "expected_attenuation_db"):
+        arrays[name] = getattr(controller, name)
+    arrays |= {**loop.bound._asdict(), "signature": controller.signature}
+    if np.isfinite(controller.expected_attenuation_dba).all():
+        arrays["expected_attenuation_dba"] = controller.expected_attenuation_dba
+    if controller.tracking is None:
+        return pack("controller", _STILL_VERSION, header, arrays)
+    poses = controller.tracking.poses._asdict()
+    header |= {name: poses.pop(name) for name in FILE_POSE_LENGTHS}
+    arrays |= {name: poses[name] for name in poses if name != "home"}
+    arrays |= {f"{name}_changes": getattr(controller.tracking, name) for name in CHANGES}
+    arrays |= {name: getattr(controller, name) for name in FILE_TRACKED_FORECASTS}
+    return pack("controller", FILE_VERSION, header, arrays)

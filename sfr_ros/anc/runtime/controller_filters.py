@@ -1,0 +1,163 @@
+"""The filters of a broadband controller, as they are stored and as they run."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from sfr_ros.estimator.convolution.stream import as_weights
+from sfr_ros.estimator.model.loudspeakers import leading_silence, longest_path
+from sfr_ros.util import limits
+
+#: The ceiling watches up to this many targets, through this many parts of the array, and in this
+#: many weightings: flat and high-passed. controller.c has the same numbers.
+MOST_WATCHED = 4
+HALVES = 2
+WEIGHTINGS = 2
+#: The filters that fade from one design to the next. Those of the ceiling change at once.
+CROSSFADED = ("feedback", "control", "residual_filter", "reference")
+
+
+class DriveBound(NamedTuple):
+    """What the ceiling knows, for P watched targets.
+
+    Attributes:
+        estimate: (lags, 2 P, K), from z to the noise d at the targets, by each half of the array.
+        secondary: (lags, P, L), G_e, as late as that estimate is.
+        harm: (2 P,), how many times louder each of those estimates may show its target to get.
+        needs: (2,), the most power of the drive for each unit of d's, in each weighting.
+        learned: (2,), the power of d when it was learned. It is 0 where that is not known.
+    """
+
+    estimate: np.ndarray
+    secondary: np.ndarray
+    harm: np.ndarray
+    needs: np.ndarray
+    learned: np.ndarray
+
+
+class ControllerFilters(NamedTuple):
+    """What runs, for K sensors and L loudspeakers. Each filter is (lags, outputs, inputs).
+
+    Attributes:
+        control: C, (W, L, K).
+        feedback: (T, K, L), from each drive to each sensor. Its lag 0 is not used.
+        residual_filter: (lags, L, K), from z to what each loudspeaker plays wrongly.
+        reference: (lags, L, L), what that gives if a loudspeaker plays its drive twice.
+        microphones: how many of the sensors are the array's.
+        limit: the drive never passes this, in full scale.
+        bound: for the ceiling.
+        gain: the share of C z that is played. The guard and the ceiling judge the whole of it.
+    """
+
+    control: np.ndarray
+    feedback: np.ndarray
+    residual_filter: np.ndarray
+    reference: np.ndarray
+    microphones: int
+    limit: float
+    bound: DriveBound
+    gain: float = 1.0
+
+    @property
+    def on_sensors(self) -> tuple[np.ndarray, ...]:
+        """The filters whose input is z."""
+        return self.control, self.residual_filter, self.bound.estimate
+
+    @property
+    def on_wanted(self) -> tuple[np.ndarray, ...]:
+        """The filters whose input is the wanted drive."""
+        return self.reference, self.bound.secondary
+
+    @property
+    def is_consistent(self) -> bool:
+        """Whether the filters agree on how many sensors, loudspeakers and targets there are."""
+        _, drives, sensors = self.control.shape
+        watched = self.bound.secondary.shape[1]
+        shapes = [
+            (self.feedback.shape[1:], (sensors, drives)),
+            (self.residual_filter.shape[1:], (drives, sensors)),
+            (self.reference.shape[1:], (drives, drives)),
+            (self.bound.estimate.shape[1:], (HALVES * watched, sensors)),
+            (self.bound.harm.shape, (HALVES * watched,)),
+            (self.bound.secondary.shape[1:], (watched, drives)),
+        ]
+        return 0 < watched <= MOST_WATCHED and all(found == due for found, due in shapes)
+
+    def fits_callback(self, sample_rate: float) -> bool:
+        """Whether the audio callback keeps as long a past as each filter reads."""
+        on_drives = self.feedback[1:], *self.on_wanted
+        return max(map(len, self.on_sensors)) <= limits.WINDOW and max(
+            map(len, on_drives)
+        ) <= longest_path(sample_rate)
+
+
+class Fir:
+    """A filter as one row an output, less the leading silence that any ``changes`` share."""
+
+    def __init__(self, taps: np.ndarray, changes: np.ndarray | None = None) -> None:
+        self.delay = leading_silence(taps)
+        if changes is not None and changes.any():
+            self.delay = min(self.delay, leading_silence(np.abs(changes).max(axis=0)))
+        self.lags = len(taps) - self.delay
+        self.rows = np.ascontiguousarray(as_weights(taps[self.delay :])[1], np.float32)
+        self._span = slice(self.delay * taps.shape[2], len(taps) * taps.shape[2])
+        self._former: Fir | None = None
+        # The former filter's share in each of the outputs that are left, the next one last.
+        self._former_shares: list[float] = []
+
+    @property
+    def is_taking_over(self) -> bool:
+        """Whether a former filter still has a share."""
+        return bool(self._former_shares)
+
+    def take_over(self, former: "Fir", samples: int) -> None:
+        """Fade from another filter over the next outputs."""
+        former._former = None
+        self._former = former
+        self._former_shares = (np.arange(1, samples + 1) / samples).tolist()
+
+    def output(self, window: np.ndarray) -> np.ndarray:
+        """Return each output, given the input's frames with the newest first."""
+        own = self.rows.dot(window[self._span])
+        if self._former is None or not self._former_shares:
+            return own
+        return own + self._former_shares.pop() * (self._former.output(window) - own)
+
+
+def running_filters(
+    loop: ControllerFilters, changes: Mapping[str, np.ndarray] | None = None
+) -> dict[str, Fir]:
+    """Return the loop's filters as they run, in the order of ``sfr_design`` in the C."""
+    all_taps = {
+        "feedback": loop.feedback[1:],
+        "control": loop.control,
+        "residual_filter": loop.residual_filter,
+        "reference": loop.reference,
+        "estimate": loop.bound.estimate,
+        "secondary": loop.bound.secondary,
+    }
+    return {name: Fir(taps, (changes or {}).get(name)) for name, taps in all_taps.items()}
+
+
+class Past:
+    """Holds its frames twice, newest first, so that ``window`` is never split."""
+
+    def __init__(self, frames: int, channels: int) -> None:
+        self._size = frames * channels
+        self._channels = channels
+        self._values = np.zeros(2 * self._size, np.float32)
+        self._halves = self._values.reshape(2, -1)
+        self._at = 0
+        self.window = self._values
+
+    def push(self, frame: np.ndarray) -> np.ndarray:
+        """Put a frame in, and return the window that starts with it."""
+        self._at = (self._at or self._size) - self._channels
+        self.amend(frame)
+        self.window = self._values[self._at :]
+        return self.window
+
+    def amend(self, frame: np.ndarray) -> None:
+        """Replace the newest frame."""
+        self._halves[:, self._at : self._at + self._channels] = frame

@@ -1,0 +1,137 @@
+"""The thresholds of the broadband stream. The exported C gets them from here too."""
+
+import math
+from typing import NamedTuple
+
+from sfr_ros.anc.runtime import latch
+from sfr_ros.util import limits
+
+#: At the start, the filters and the guard's means fill for this many seconds before any drive.
+_WARM_UP_SECONDS = 0.1
+MUTE_SECONDS = 0.002
+#: Each sensor's DC offset is taken away by a high-pass at this many Hz.
+_OFFSET_HZ = 1.0
+#: One pose's filters give way to the next one's over this many seconds.
+_POSE_CROSSFADE_SECONDS = 0.012
+#: After a peak that the limit cut, the gain comes back over this many seconds.
+_RECOVERY_SECONDS = 0.5
+#: The guard's means are over this many seconds. A howl grows so fast that it soon fills them.
+AVERAGING_SECONDS = 0.04
+#: A pause has silenced the loudspeakers in those means after this many seconds.
+_SETTLING_SECONDS = 0.25
+#: A gain that is off by this much leaves no quiet, as with a delay of a sixth of a period.
+WRONG_GAIN = 0.5
+#: The drive must explain this share of what seems wrong, which a voice or a bang mostly does not.
+_EXPLAINED = 0.15
+#: A loudspeaker is judged as if it played this share of its wanted power at least, and this share
+#: of all that is played, so that what leaks from the noise does not count.
+TRIAL_FLOOR = 0.06
+WEAK_FLOOR = 0.02
+#: This many trips in a row latch, if each pause took what seemed wrong below this share.
+_STRIKES = 5
+_CALM_SHARE = 0.5
+
+#: The ceiling follows the drive's power over this many seconds, and the noise's over the second.
+_DRIVE_SECONDS = 0.02
+_LEVEL_SECONDS = 0.15
+#: Its second weighting is a high-pass at the A-weighting's main pole, in Hz.
+_BASS_HZ = 738.0
+#: Where the noise is quieter than is trusted, the ceiling is for this many times its level.
+_LEVEL_MARGIN = 1.5
+#: The mean excess at a target stays within this many times the noise, so a bang is soon forgotten.
+_MOST_EXCESS = 2.0
+#: The drive is muted once it has been over the ceiling for the first share of this many seconds.
+#: It comes back below the second share.
+_HELD_SECONDS = 0.1
+_HELD = 0.5
+_RELEASED = 0.2
+#: It also pauses to listen once it has been over for this share of this many seconds, while the
+#: noise was this many times louder than is trusted.
+_OUTGROWN_SECONDS = 2.0
+_OUTGROWN = 0.05
+_LOUDER = 1.3
+#: A louder noise must last through this many seconds of silence. It counts up to this many times
+#: its lowest level in that time.
+_LISTENING_SECONDS = 1.0
+_STEADY = 5.0
+#: Once the noise is quieter again, a raised ceiling sinks with this time constant, in seconds.
+_FORGETTING_SECONDS = 20.0
+
+
+class Rules(NamedTuple):
+    """As ``sfr_rules`` in controller.c. Steps and times are in samples."""
+
+    fade_in_step: float
+    mute_step: float
+    recovery_step: float
+    averaging: float
+    wrong_gain: float
+    explained: float
+    trial_floor: float
+    weak_floor: float
+    calm_share: float
+    largest_input: float
+    drive_step: float
+    level_step: float
+    bass_step: float
+    held_step: float
+    outgrown_step: float
+    forgetting_step: float
+    offset_step: float
+    level_margin: float
+    most_excess: float
+    held: float
+    released: float
+    outgrown: float
+    louder: float
+    steady: float
+    warm_up: int
+    pause: int
+    longest_pause: int
+    calm: int
+    settling: int
+    strikes: int
+    listening: int
+    pose_crossfade: int
+
+
+def rules_at(sample_rate: float) -> Rules:
+    """Return the rules for this rate."""
+
+    def step(seconds: float) -> float:
+        return min(1 / (seconds * sample_rate), 1.0)
+
+    return Rules(
+        fade_in_step=step(latch.FADE_IN_SECONDS),
+        mute_step=step(MUTE_SECONDS),
+        recovery_step=step(_RECOVERY_SECONDS),
+        averaging=step(AVERAGING_SECONDS),
+        wrong_gain=WRONG_GAIN,
+        explained=_EXPLAINED,
+        trial_floor=TRIAL_FLOOR,
+        weak_floor=WEAK_FLOOR,
+        calm_share=_CALM_SHARE,
+        largest_input=limits.PRESSURE,
+        drive_step=step(_DRIVE_SECONDS),
+        level_step=step(_LEVEL_SECONDS),
+        bass_step=1 - math.exp(-2 * math.pi * _BASS_HZ / sample_rate),
+        held_step=step(_HELD_SECONDS),
+        outgrown_step=step(_OUTGROWN_SECONDS),
+        forgetting_step=step(_FORGETTING_SECONDS),
+        offset_step=min(2 * math.pi * _OFFSET_HZ / sample_rate, 1.0),
+        level_margin=_LEVEL_MARGIN,
+        most_excess=_MOST_EXCESS,
+        held=_HELD,
+        released=_RELEASED,
+        outgrown=_OUTGROWN,
+        louder=_LOUDER,
+        steady=_STEADY,
+        warm_up=round(_WARM_UP_SECONDS * sample_rate),
+        pause=round(latch.PAUSE_SECONDS * sample_rate),
+        longest_pause=round(latch.LONGEST_PAUSE_SECONDS * sample_rate),
+        calm=round(latch.CALM_SECONDS * sample_rate),
+        settling=round(_SETTLING_SECONDS * sample_rate),
+        strikes=_STRIKES,
+        listening=round(_LISTENING_SECONDS * sample_rate),
+        pose_crossfade=max(round(_POSE_CROSSFADE_SECONDS * sample_rate), 1),
+    )

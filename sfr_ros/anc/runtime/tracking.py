@@ -1,0 +1,82 @@
+"""A controller's filters as polynomials in the pose, so that a pose costs one small sum."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sfr_ros.anc.runtime.controller_filters import ControllerFilters, Fir
+from sfr_ros.anc.runtime.pose_map import PoseMap, is_pose
+
+#: Stands for a pose at which nothing may play.
+SILENCE = np.zeros((0, 3))
+
+
+def is_silence(targets: np.ndarray | None) -> bool:
+    """Return whether this is ``SILENCE``, or the copy of it that another process gets."""
+    return targets is not None and targets.shape == SILENCE.shape
+
+
+class Tracking(NamedTuple):
+    """What each of J terms adds to the untracked controller. A filter's change may be shorter.
+
+    Attributes:
+        poses: from the targets to the terms.
+        control: (J, W, L, K).
+        feedback: (J, lags, K, L).
+        estimate: (J, lags, 2 P, K), of the ceiling.
+        secondary: (J, lags, P, L), of the ceiling.
+        needs: (J, 2), of the ceiling.
+        learned: (J, 2), of the ceiling.
+    """
+
+    poses: PoseMap
+    control: np.ndarray
+    feedback: np.ndarray
+    estimate: np.ndarray
+    secondary: np.ndarray
+    needs: np.ndarray
+    learned: np.ndarray
+
+    def fixed_lags(self, filters: dict[str, Fir]) -> dict[str, int]:
+        """Return how many of the last lags of some ``running_filters`` no pose changes."""
+        feedback = filters["feedback"]
+        moving = max(self.feedback.shape[1] - 1 - feedback.delay, 0)
+        unmoved = {name: filters[name].lags for name in ("residual_filter", "reference")}
+        return unmoved | {"feedback": feedback.lags - moving}
+
+    def filters_at(self, loop: ControllerFilters, targets: np.ndarray | None) -> ControllerFilters:
+        """Return the filters for these (P, 3) targets. With no pose, they are ``loop`` itself."""
+        if is_silence(targets):
+            return loop._replace(gain=0.0)
+        if targets is None or targets.shape != self.poses.home.shape or not is_pose(targets):
+            return loop
+        placed = self.poses.place(targets)
+        terms, bound = placed.terms, loop.bound
+        return loop._replace(
+            gain=self.poses.gain(placed),
+            control=at_pose(loop.control, self.control, terms),
+            feedback=at_pose(loop.feedback, self.feedback, terms),
+            bound=bound._replace(
+                estimate=at_pose(bound.estimate, self.estimate, terms),
+                secondary=at_pose(bound.secondary, self.secondary, terms),
+                needs=np.maximum(at_pose(bound.needs, self.needs, terms), 0),
+                learned=np.maximum(at_pose(bound.learned, self.learned, terms), 0),
+            ),
+        )
+
+
+#: The fields of ``Tracking`` that are changes.
+CHANGES = Tracking._fields[1:]
+
+
+def at_pose(fixed: np.ndarray, changes: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Return ``fixed`` with the sum of the changes added to its first rows, in single precision."""
+    total = fixed.astype(np.float32)
+    total[: changes.shape[1]] += np.tensordot(terms.astype(np.float32), changes, 1)
+    return total
+
+
+def untracked_parts(loop: ControllerFilters) -> dict[str, np.ndarray]:
+    """Return what each of ``CHANGES`` is added to."""
+    parts = loop._asdict() | loop.bound._asdict()
+    return {name: parts[name] for name in CHANGES}

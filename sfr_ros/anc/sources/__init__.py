@@ -1,0 +1,1 @@
+"""Sources that run a broadband controller between their inputs and their outputs."""

@@ -1,0 +1,103 @@
+"""Estimating the quiet that a controller gives, and holding it against its forecast. No ROS."""
+
+import math
+from collections import deque
+from enum import Enum
+
+import numpy as np
+
+from sfr_ros.anc.attenuation import Attenuation
+from sfr_ros.anc.design.noise_model import DesignedController
+from sfr_ros.anc.design.secondary_paths import estimated_quiet
+from sfr_ros.streaming.recent_frames import RecentFrames
+
+#: The quiet is estimated over this many seconds, in which a moving head has this many poses.
+JUDGED_SECONDS = 1.0
+_JUDGED_POSES = 10
+_KEPT_POSES = 256
+#: The quiet holds its forecast while it is under this many dB short, in a mean with this step.
+_HOLDS_DB = 1.5
+_USUAL_STEP = 0.1
+#: The noise has changed if the quiet is this many dB under the forecast for this many seconds.
+_SHORTFALL_DB = 4.0
+SHORTFALL_SECONDS = 2.0
+#: With a target over this many metres from the middle of its range, less quiet is no news.
+_USUAL_METRES = 0.04
+#: A controller harms if it makes a target this many dB louder, for this many seconds.
+_HARM_DB = 1.0
+_HARM_SECONDS = 0.4
+
+
+class QuietVerdict(Enum):
+    """What has lasted long enough to act on."""
+
+    NOTHING = "nothing"
+    FALLS_SHORT = "falls short"
+    HARMS = "harms"
+
+
+class QuietMonitor:
+    """Its time is the stream's, in seconds."""
+
+    def __init__(self, recent: RecentFrames) -> None:
+        #: The latest estimate, while there is a controller.
+        self.quiet: Attenuation | None = None
+        self._recent = recent
+        self._poses: deque[tuple[float, np.ndarray | None]] = deque(maxlen=_KEPT_POSES)
+        self._usual_shortfall = 0.0
+        self._fell_short_at = self._harmed_at = math.inf
+
+    @property
+    def holds_forecast(self) -> bool:
+        """Whether the quiet has lately been near its forecast."""
+        return self._usual_shortfall < _HOLDS_DB
+
+    def note_pose(self, now: float, pose: np.ndarray | None) -> None:
+        """Take the pose that the controller follows from now on."""
+        self._poses.append((now, pose))
+
+    def judge(self, plan: DesignedController | None, now: float, sounding: bool) -> QuietVerdict:
+        """Estimate the quiet anew."""
+        poses = self._judged_poses(now) if plan and plan.moving else []
+        self.quiet = self._estimate(plan, poses) if plan else None
+        if plan is None or self.quiet is None or not sounding:
+            self._fell_short_at = self._harmed_at = math.inf
+            return QuietVerdict.NOTHING
+        forecast = plan.tracked if poses and plan.tracked else plan.forecast
+        if plan.moving and not poses:
+            # The estimate is for the middle of the range, and the head may be anywhere in it.
+            self.quiet = Attenuation(*np.minimum(self.quiet, forecast))
+        shortfall = float(np.mean(forecast.db - self.quiet.db))
+        home = plan.paths.filter.targets
+        if any(np.linalg.norm(pose - home, axis=1).max() > _USUAL_METRES for pose in poses):
+            shortfall = self._usual_shortfall
+        self._usual_shortfall += _USUAL_STEP * (shortfall - self._usual_shortfall)
+        harms, falls_short = self.quiet.db.min() < -_HARM_DB, shortfall > _SHORTFALL_DB
+        self._harmed_at = min(self._harmed_at, now) if harms else math.inf
+        self._fell_short_at = min(self._fell_short_at, now) if falls_short else math.inf
+        if now - self._harmed_at >= _HARM_SECONDS:
+            return QuietVerdict.HARMS
+        has_lasted = now - self._fell_short_at >= SHORTFALL_SECONDS
+        return QuietVerdict.FALLS_SHORT if has_lasted else QuietVerdict.NOTHING
+
+    def _judged_poses(self, now: float) -> list[np.ndarray]:
+        """Return evenly spaced ones, or none if the head was not tracked all the time."""
+        times = np.array([time for time, _ in self._poses])
+        middles = now - JUDGED_SECONDS * (1 - (np.arange(_JUDGED_POSES) + 0.5) / _JUDGED_POSES)
+        found = [
+            self._poses[index][1] for index in np.searchsorted(times, middles) - 1 if index >= 0
+        ]
+        poses = [pose for pose in found if pose is not None]
+        return poses if len(poses) == _JUDGED_POSES else []
+
+    def _estimate(self, plan: DesignedController, poses: list[np.ndarray]) -> Attenuation | None:
+        seconds = JUDGED_SECONDS + len(plan.paths.to_sensors) / plan.paths.filter.sample_rate
+        frames = self._recent.last_sound(seconds)
+        if not (frames and self._recent.seconds >= seconds and plan.paths.fits(frames)):
+            return None
+        states = [(plan.paths, plan.estimate)]
+        if poses and plan.moving:
+            if not plan.moving.are_in_range(poses):
+                return None
+            states = [plan.moving.at(plan.paths, plan.estimate, pose) for pose in poses]
+        return estimated_quiet(states, frames)

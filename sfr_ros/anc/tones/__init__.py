@@ -1,0 +1,1 @@
+"""Cancelling steady tones, with its own guard."""

@@ -1,1 +1,0 @@
-"""The maths: NumPy and SciPy only."""

@@ -1,1 +1,0 @@
-"""From a recording to knowledge of the rig and the sound."""

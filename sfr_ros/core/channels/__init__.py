@@ -1,1 +1,0 @@
-"""The one check of an array's channels, which the nodes and every command share."""

@@ -1,1 +1,0 @@
-"""Making the targets quieter with loudspeakers."""

@@ -1,1 +1,0 @@
-"""Cancelling broadband noise at the targets, with one causal filter."""

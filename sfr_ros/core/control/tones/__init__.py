@@ -1,1 +1,0 @@
-"""Cancelling steady tones at the targets."""

@@ -1,1 +1,0 @@
-"""What sound is like: how it travels, and how it is correlated between points."""

@@ -1,1 +1,0 @@
-"""Choosing where the microphones and the loudspeakers go, among the places that are allowed."""

@@ -1,1 +1,0 @@
-"""A finished filter, and running it over a stream of blocks."""

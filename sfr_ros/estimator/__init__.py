@@ -1,0 +1,1 @@
+"""The paper's estimator: from a geometry to a causal LMMSE filter."""

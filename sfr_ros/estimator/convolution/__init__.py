@@ -1,0 +1,1 @@
+"""Applying a multichannel FIR filter, a block at a time."""

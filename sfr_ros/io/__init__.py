@@ -1,1 +1,0 @@
-"""Files and message layouts. Imports no ROS."""

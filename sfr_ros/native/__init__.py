@@ -1,1 +1,0 @@
-"""The C that runs a broadband controller in the audio callback, and Python's handle on it."""

@@ -1,0 +1,1 @@
+"""Choosing the places of the microphones."""

@@ -1,0 +1,1 @@
+"""How good the estimate is, and what would improve it."""

@@ -1,0 +1,1 @@
+"""The one check of the channels, and the wording of its findings."""

@@ -1,0 +1,1 @@
+"""The expected error of a filter on the sound that it hears."""

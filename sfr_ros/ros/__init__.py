@@ -1,1 +1,0 @@
-"""The nodes: the only package that imports rclpy."""

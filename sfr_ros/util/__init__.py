@@ -1,0 +1,1 @@
+"""What every part needs: errors, limits, settings, geometry, spectra, child processes."""
