@@ -167,10 +167,11 @@ def _cost(window: int) -> Iterator[Row]:
     )
     yield Row(f"W = {window}: the design of the range against a still head's; its file", result)
     stream, pose = controller.stream(), moving.head.reported[0]
+    count, silence = moving.setup.microphones, np.zeros((16, moving.setup.sensors))
 
     def take_pose() -> None:
         stream.move(pose)
-        stream.fade_to(stream._waiting, 1)
+        stream.process(silence[:, :count], silence[:, count:])
 
     [cost] = seconds(take_pose, rounds=9, calls=20)
     result = f"1/{times[0] / cost:.0f} ({span(cost)})"

@@ -1,16 +1,14 @@
-"""The public Python names, where the maths meets the files."""
+"""The public Python names, where the maths meets the files.
+
+Noise control is imported only by the functions that use it.
+"""
 
 import os
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sfr_ros.anc.design.designing import Study
-from sfr_ros.anc.design.range_design import design_for_motion
-from sfr_ros.anc.formats.controller_file import read_filter_or_controller
-from sfr_ros.anc.paths.measurement import fit_paths
-from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.estimator.designer import Designer
 from sfr_ros.estimator.filter import Filter
 from sfr_ros.estimator.loudspeaker_paths import Layout
@@ -18,7 +16,9 @@ from sfr_ros.estimator.model.loudspeakers import Paths
 from sfr_ros.estimator.model.propagation import OpenAir
 from sfr_ros.estimator.model.scene import Scene
 from sfr_ros.estimator.problem import make_problem
+from sfr_ros.formats.files import stored_kind
 from sfr_ros.formats.positions.reading import read_positions as read_positions
+from sfr_ros.formats.stored.filter_file import read_filter
 from sfr_ros.formats.stored.paths_file import read_paths
 from sfr_ros.formats.stored.scene_file import read_scene
 from sfr_ros.learning.scene_fit import learn_scene as learn_scene
@@ -29,6 +29,9 @@ from sfr_ros.util.errors import SfrError, excerpt
 from sfr_ros.util.geometry import as_microphones, as_positions
 from sfr_ros.util.poses import parse_motion
 from sfr_ros.util.settings import DesignSettings
+
+if TYPE_CHECKING:
+    from sfr_ros.anc.runtime.controller import Controller
 
 #: Keeps the microphones' side of the latest design, so that new targets are quick.
 _designer = Designer()
@@ -212,6 +215,8 @@ def measure_paths(drive: Any, recording: Any, sample_rate: float = 8000) -> np.n
         recording: (samples, M), what the microphones heard meanwhile, in pascals.
         sample_rate: in Hz.
     """
+    from sfr_ros.anc.paths.measurement import fit_paths
+
     measurement = fit_paths(drive, recording, sample_rate)
     for text in filter(None, [measurement.refusal, *measurement.cautions]):
         warnings.warn(text, stacklevel=2)
@@ -226,7 +231,7 @@ def design_controller(
     window: int = 256,
     limit: float = 0.5,
     motion: tuple[float, float] | None = None,
-) -> Controller:
+) -> "Controller":
     """Design the causal filter from the sensors to the drives that makes the targets quietest.
 
     Where there is nothing to gain, or the channels do not fit the geometry, the controller is
@@ -247,6 +252,9 @@ def design_controller(
     Raises:
         SfrError: for an argument that cannot be used, with the reason.
     """
+    from sfr_ros.anc.design.designing import Study
+    from sfr_ros.anc.design.range_design import design_for_motion
+
     movement = parse_motion(motion, "motion")
     study = Study(f, recording, upstream, upstream_paths, window, limit)
     trial = study.chosen()
@@ -256,9 +264,13 @@ def design_controller(
     return controller
 
 
-def load(path: str | os.PathLike[str]) -> Filter | Controller:
+def load(path: str | os.PathLike[str]) -> "Filter | Controller":
     """Read a filter or a controller that its ``save`` or a command wrote."""
-    return read_filter_or_controller(path)
+    if stored_kind(path) != "controller":
+        return read_filter(path)
+    from sfr_ros.anc.formats.controller_file import read_controller
+
+    return read_controller(path)
 
 
 def _loaded_scene(scene: Any) -> Scene | None:

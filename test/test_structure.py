@@ -1,24 +1,27 @@
 import ast
 import graphlib
+import importlib.util
 import re
 import runpy
 import subprocess
 import sys
 
-import pytest
 from helpers import ROOT
 
 import sfr_ros
 
-FLOORS = {"core": 0, "native": 1, "io": 1, "plots": 2, "sources": 2, "api": 2}
-FLOORS |= {"ros": 3, "study": 3, "cli": 4}
-#: Within a package, a folder imports only those before it. "" is the package's own files.
-ORDERS = {
-    "core": ["", "model", "channels", "stream", "design", "placement", "analysis", "control"],
-    "core/control": ["", "tones", "broadband"],
-    "sources": ["", "recorded", "card", "simulated"],
-    "io": ["", "tables", "positions", "samples", "messages", "stored", "rig", "export"],
-}
+#: Each folder imports only those before it.
+ORDER = [
+    *("util", "estimator/model", "estimator/convolution", "quality/channels", "quality/error"),
+    *("estimator", "placement", "learning", "quality", "streaming"),
+    *("formats", "formats/tables", "formats/positions", "formats/samples", "formats/messages"),
+    *("formats/stored", "formats/rig", "formats/export"),
+    *("sources", "sources/recorded", "sources/card", "sources/simulated"),
+    *("anc", "anc/paths", "anc/runtime", "anc/tones", "anc/design", "anc/formats", "anc/sources"),
+    *("anc/supervision", "", "paper", "nodes/runtime", "nodes", "cli"),
+]
+#: These need nothing but NumPy and SciPy.
+MATHEMATICS = ("estimator", "placement", "learning", "quality", "streaming")
 PACKAGE = ROOT / "sfr_ros"
 ROS = re.compile(r"rclpy|rcl_interfaces|.*_(msgs|srvs)")
 
@@ -35,33 +38,52 @@ def imports(path):
             yield from modules or [module]
 
 
-@pytest.mark.parametrize("package", sorted(FLOORS.keys() - {"api"}))
-def test_imports_point_down(package):
-    found = [name for path in (ROOT / "sfr_ros" / package).rglob("*.py") for name in imports(path)]
-    inner = {name[1] for name in found if name[0] == "sfr_ros" and len(name) > 1} - {package}
-    outer = {name[0] for name in found} - sys.stdlib_module_names - {"sfr_ros"}
-    assert all(FLOORS[name] < FLOORS[package] for name in inner)
-    assert any(map(ROS.fullmatch, outer)) == (package == "ros")
-    assert package != "core" or outer == {"numpy", "scipy"}
+def folder_of(parts):
+    """The entry of ``ORDER`` that a module belongs to, given the parts of its name."""
+    return next(name for n in (2, 1, 0) if (name := "/".join(parts[1:][:n])) in ORDER)
 
 
-def folder_imports(package):
-    """Yield (folder, the folder that it imports) within a package. Subfolders count as theirs."""
-    prefix = ["sfr_ros", *package.split("/")]
-    for path in (PACKAGE / package).rglob("*.py"):
-        own = "".join(path.relative_to(PACKAGE / package).parts[:-1][:1])
-        for name in imports(path):
-            if name[: len(prefix)] == prefix:
-                folder = "".join(name[len(prefix) :][:1])
-                yield own, folder if (PACKAGE / package / folder).is_dir() else ""
+def modules():
+    """Yield the parts of each module's name, and of each name that it imports."""
+    for path in PACKAGE.rglob("*.py"):
+        if path.stem not in ("__init__", "__main__"):
+            yield path.relative_to(ROOT).with_suffix("").parts, list(imports(path))
 
 
-@pytest.mark.parametrize("package", ORDERS)
-def test_folders_import_only_those_before_them(package):
-    order = ORDERS[package]
-    folders = {path.parent.name for path in (PACKAGE / package).glob("*/__init__.py")}
-    assert folders == set(order) - {""}
-    assert all(order.index(own) >= order.index(used) for own, used in folder_imports(package))
+def test_folders_import_only_those_before_them():
+    upward = [
+        (own, name)
+        for own, names in modules()
+        for name in names
+        if name[0] == "sfr_ros" and ORDER.index(folder_of(name)) > ORDER.index(folder_of(own))
+    ]
+    assert upward == []
+
+
+def test_only_the_nodes_import_ros():
+    users = {own[1] for own, names in modules() if any(ROS.fullmatch(name[0]) for name in names)}
+    assert users == {"nodes"}
+
+
+def test_the_mathematics_needs_only_numpy_and_scipy():
+    used = {name[0] for own, names in modules() if own[1] in MATHEMATICS for name in names}
+    assert used - sys.stdlib_module_names == {"numpy", "scipy", "sfr_ros"}
+
+
+def test_only_the_nodes_the_commands_and_the_api_import_noise_control():
+    users = {own[1] for own, names in modules() if ["sfr_ros", "anc"] in (n[:2] for n in names)}
+    assert users == {"anc", "api", "cli", "nodes"}
+
+
+def test_virtual_microphones_load_no_noise_control():
+    commands = "calibrate demo design devices evaluate export learn place reconstruct train"
+    loaded = ["api", *(f"cli.{name}" for name in commands.split())]
+    if importlib.util.find_spec("rclpy"):
+        loaded += [f"nodes.{name}.node" for name in ("mic_array", "reconstruction", "selection")]
+        loaded.append("nodes.demo")
+    code = "import sys; sys.modules['sfr_ros.anc'] = None;"
+    code += "".join(f"import sfr_ros.{name};" for name in loaded)
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
 
 
 def test_no_import_goes_in_a_circle():
@@ -75,7 +97,9 @@ def test_no_import_goes_in_a_circle():
 
 
 def test_a_node_imports_only_its_own_folder_and_the_runtime():
-    assert all(used in (own, "runtime") for own, used in folder_imports("ros") if own)
+    for own, names in modules():
+        used = {name[2] for name in names if name[:2] == ["sfr_ros", "nodes"]}
+        assert own[1] != "nodes" or len(own) == 3 or used <= {own[2], "runtime"}, own
 
 
 def test_no_two_modules_differ_only_by_a_plural():
@@ -86,10 +110,10 @@ def test_no_two_modules_differ_only_by_a_plural():
 def test_the_parts_of_selection_load_no_ros():
     parts = [
         p.stem
-        for p in (PACKAGE / "ros" / "selection").glob("[a-z]*.py")
+        for p in (PACKAGE / "nodes" / "selection").glob("[a-z]*.py")
         if p.stem not in ("node", "transforms")
     ]
-    code = "".join(f"import sfr_ros.ros.selection.{part};" for part in parts)
+    code = "".join(f"import sfr_ros.nodes.selection.{part};" for part in parts)
     code += "import sys; assert 'rclpy' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
 

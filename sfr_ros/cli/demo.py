@@ -7,7 +7,6 @@ import os
 import sys
 from pathlib import Path
 
-from sfr_ros.anc.attenuation import describe_attenuation
 from sfr_ros.cli.plots.demo import plot_field
 from sfr_ros.formats.outputs import PICTURE, refuse_another_kind, refuse_foreign, refuse_overwrite
 from sfr_ros.formats.rig.rig import read_rig
@@ -64,6 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
     keep_dds_local(os.environ.get("ROS_DOMAIN_ID", ""))
     require_ros()
     if arguments.anc:
+        from sfr_ros.anc.attenuation import describe_attenuation
         from sfr_ros.cli.demo_anc import MAKER, describe_scene, run_anc, wav_beside
 
         if rig.control.broadband:

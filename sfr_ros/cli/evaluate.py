@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.anc.design.upstream import describe_clipping, useless_upstream
 from sfr_ros.cli.inputs import (
     LOG,
     add_inputs,
@@ -23,7 +22,6 @@ from sfr_ros.cli.inputs import (
     without_loudspeakers,
 )
 from sfr_ros.cli.plots.forecast import plot_error
-from sfr_ros.cli.run_report import describe_run, judge_attenuation
 from sfr_ros.estimator.filter import Filter, forecast
 from sfr_ros.estimator.model.sphere import body_text
 from sfr_ros.estimator.problem import Problem
@@ -39,6 +37,7 @@ from sfr_ros.quality.channels.findings import (
     describe_finding,
     failed_channels,
 )
+from sfr_ros.quality.channels.upstream import describe_clipping, useless_upstream
 from sfr_ros.quality.error.forecast import silence_warning
 from sfr_ros.quality.evaluation import Evaluation, evaluate
 from sfr_ros.quality.hum import find_hum
@@ -94,18 +93,21 @@ def run(arguments: argparse.Namespace) -> None:
     if text := conditioner.lost_sound():
         LOG.warning("%s", text)
     report = {**asdict(result), **_by_kind(findings, len(sources)), "problems": problems}
+    run_lines: list[str] = []
     if fir is not None:
         truth = _references(rig, fir, recording, arguments.seconds)
         if truth is not None:
             report |= _true_error(fir, frames, truth)
         if fir.loudspeakers and frames.split()[1].std(axis=0).max(initial=0) > _PLAYING:
+            from sfr_ros.cli.run_report import describe_run, judge_attenuation
+
             warn_if_uncalibrated(rig, recording, arguments.plot)
             report |= judge_attenuation(fir, frames, recording, failed, truth, arguments.plot)
+            run_lines = list(describe_run(report, fir)) if "attenuation_db" in report else []
         plot = None if "attenuation_db" in report else arguments.plot
         report = {**_at_targets(rig, fir, audio, findings, result, plot), **report}
     elif arguments.plot:
         raise SfrError("--plot draws the error at the targets, so set geometry.targets.")
-    run_lines = describe_run(report, fir) if fir and "attenuation_db" in report else ()
     lines = *run_lines, *_lines(report, problem)
     print(json.dumps(report) if arguments.json else "\n".join(lines))
 

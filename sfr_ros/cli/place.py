@@ -4,11 +4,10 @@ import argparse
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sfr_ros.anc.design.loudspeaker_placement import Demand, PlacedLoudspeakers, place_loudspeakers
 from sfr_ros.cli.inputs import LOG
 from sfr_ros.cli.plots.layout import Parts, plot_layout
 from sfr_ros.formats.files import naming
@@ -23,6 +22,9 @@ from sfr_ros.util import limits
 from sfr_ros.util.errors import SfrError
 from sfr_ros.util.levels import REFERENCE_PRESSURE, decibels
 from sfr_ros.util.settings import DESIGN_SETTINGS, INTEGER, Setting, parse_band
+
+if TYPE_CHECKING:
+    from sfr_ros.anc.design.loudspeaker_placement import PlacedLoudspeakers
 
 _FURTHER_MICROPHONES = 4
 #: Places are written to this many decimals of a metre.
@@ -115,8 +117,10 @@ def _place_microphones(
     return MicrophonePlacement(among, rig.targets, count, rig.motion, loudspeakers, **settings)
 
 
-def place_loudspeakers_of(rig: Rig, among: np.ndarray, count: int) -> PlacedLoudspeakers:
+def place_loudspeakers_of(rig: Rig, among: np.ndarray, count: int) -> "PlacedLoudspeakers":
     """Return the best of these places for the rig's microphones, noise and limit."""
+    from sfr_ros.anc.design.loudspeaker_placement import Demand, place_loudspeakers
+
     level = REFERENCE_PRESSURE * 10 ** (rig.simulation.level / 20) / PASCALS
     band = parse_band(rig.band, rig.sample_rate)
     demand = Demand(band, level, rig.control.limit, bool(rig.upstream_channels))
@@ -156,7 +160,7 @@ def _describe_steps(rig: Rig, steps: list[Step], count: int, free: int, given: i
     return [*lines, "Another count, placed anew, may do somewhat better than its row."]
 
 
-def _describe_loudspeakers(rig: Rig, placed: PlacedLoudspeakers) -> str:
+def _describe_loudspeakers(rig: Rig, placed: "PlacedLoudspeakers") -> str:
     if placed.peak > rig.control.limit:
         LOG.warning(
             "The drive would peak at %.2g, past control.limit, which costs quiet. Allow places "

@@ -18,7 +18,6 @@ from sfr_ros.quality.channels.check import check_channels
 from sfr_ros.quality.channels.findings import SILENT, Finding
 from sfr_ros.quality.error.expected_error import LEAST_SECONDS, ErrorMeter, array_of
 from sfr_ros.quality.error.forecast import Forecast
-from sfr_ros.util import limits
 from sfr_ros.util.archive import pack
 from sfr_ros.util.atomic import PathLike, replacing
 from sfr_ros.util.errors import SfrError
@@ -34,7 +33,7 @@ _RANK_TOLERANCE = 2e-5
 _MOST_VALUES = 2**22
 #: Version 2 adds loudspeakers, and 3 paths that are longer than a window. Each filter is written
 #: in the oldest that holds it.
-FILE_VERSION = 3
+FILE_VERSION = 4
 FILE_SETTINGS = ("sample_rate", "window", "band", "horizon")
 FILE_PATHS = ("to_microphones", "to_targets", "to_output")
 _FILE_ARRAYS = ("microphones", "targets", "samples", "weights", "variance")
@@ -170,20 +169,15 @@ def encode_filter(fir: Filter, lineage: dict[str, Any] | None = None) -> bytes:
     header = {name: getattr(fir, name) for name in FILE_SETTINGS}
     arrays = {name: getattr(fir, name) for name in _FILE_ARRAYS}
     arrays.update({f"stage{i}": matrix for i, matrix in enumerate(stages(fir))})
-    # An older release ignores the acoustics and filters just as well, so they raise no version.
     more_header, more_arrays = fir.acoustics.stored()
     header |= more_header
     arrays |= more_arrays
-    version = 1
     if speakers := fir.loudspeakers:
         paths = {f"loudspeakers_{name}": getattr(speakers, name) for name in FILE_PATHS}
-        version = 2
-        if max(map(len, paths.values())) > limits.WINDOW:
-            version = 3
-            header["silences"] = {name: leading_silence(each) for name, each in paths.items()}
-            paths = {name: each[header["silences"][name] :] for name, each in paths.items()}
+        header["silences"] = {name: leading_silence(each) for name, each in paths.items()}
+        paths = {name: each[header["silences"][name] :] for name, each in paths.items()}
         arrays |= {"loudspeakers_positions": speakers.positions, **paths}
-    return pack("filter", version, {**header, "lineage": lineage}, arrays)
+    return pack("filter", FILE_VERSION, {**header, "lineage": lineage}, arrays)
 
 
 def loudspeaker_count(fir: Filter) -> int:

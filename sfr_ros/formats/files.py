@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from sfr_ros.util import limits
+from sfr_ros.util.archive import kind_of
 from sfr_ros.util.atomic import PathLike
 from sfr_ros.util.errors import SfrError
 
@@ -36,6 +37,11 @@ def _opened(path: PathLike, limit: int) -> Iterator[io.BufferedReader]:
         raise SfrError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except UnicodeError:
         raise SfrError(f"This locale cannot spell {ascii(str(path))}. Use a UTF-8 one.") from None
+
+
+def stored_kind(path: PathLike) -> str:
+    """Return what one of our archives holds, such as "filter", or nothing for any other file."""
+    return kind_of(read_bytes(path, limits.ARCHIVE_BYTES))
 
 
 def read_text(path: PathLike, limit: int = limits.TEXT_BYTES) -> Iterator[str]:

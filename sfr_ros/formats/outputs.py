@@ -10,9 +10,7 @@ import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from sfr_ros.formats.files import decode, read_bytes
-from sfr_ros.util import limits
-from sfr_ros.util.archive import kind_of
+from sfr_ros.formats.files import decode, read_bytes, stored_kind
 from sfr_ros.util.atomic import PathLike
 from sfr_ros.util.errors import SfrError
 
@@ -96,8 +94,7 @@ def _kind(path: PathLike) -> str:
         if start.startswith(marks):
             return kind
     if start.startswith(b"PK"):
-        content = read_bytes(path, limits.ARCHIVE_BYTES)
-        return kind_of(content) or "zip archive" * zipfile.is_zipfile(path)
+        return stored_kind(path) or "zip archive" * zipfile.is_zipfile(path)
     with contextlib.suppress(SfrError):
         text = decode(read_bytes(path))
         if "ros__parameters" in text:

@@ -22,8 +22,6 @@ from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import UInt8MultiArray
 
-from sfr_ros.anc.formats.controller_file import decode_controller
-from sfr_ros.anc.supervision.control_messages import CONTROLLER_TOPIC
 from sfr_ros.formats.messages.clouds import CloudDecoder
 from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.nodes.main import command
@@ -101,6 +99,9 @@ class Demo(Node):
 
     def await_controller(self, targets: np.ndarray, tracking: bool = False) -> None:
         """Watch until ``control`` has a controller for these targets, or one ``tracking`` them."""
+        from sfr_ros.anc.formats.controller_file import decode_controller
+        from sfr_ros.anc.supervision.control_messages import CONTROLLER_TOPIC
+
         designed_for: list[np.ndarray] = []
 
         def take(message: UInt8MultiArray) -> None:

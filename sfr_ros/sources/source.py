@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.anc.runtime.engine_types import Wiring
-from sfr_ros.anc.sources.fast_loop import Callback, sensor_count
 from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.util.block import Block
 from sfr_ros.util.errors import SfrError
@@ -30,6 +28,8 @@ class Source(ABC):
     knows_truth = False
     #: It has loudspeakers.
     can_play = False
+    #: A broadband controller runs between its inputs and its outputs.
+    has_engine = False
 
     def __init__(self, rig: Rig, name: str = "") -> None:
         self.rig = rig
@@ -38,8 +38,6 @@ class Source(ABC):
         #: trip is unknown after the first, and in doubt after the second.
         self.openings = 0
         self.breaks = 0
-        #: The engine that runs a broadband controller between its inputs and its outputs, if any.
-        self.callback: Callback | None = None
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
@@ -63,11 +61,6 @@ class Source(ABC):
 
     def advance(self, seconds: np.ndarray) -> None:  # noqa: B027
         """Play each loudspeaker this much before its sample, until the stream is opened again."""
-
-    def wiring(self) -> Wiring:
-        """Return where its ``callback`` finds each sensor. By default, in order and in pascals."""
-        count = sensor_count(self.rig)
-        return Wiring(tuple(range(count)), (1.0,) * count)
 
     def truth(self, frame: Block) -> Callable[[], Block] | None:
         """Return a slow function for the pressure at the targets, if the source knows it."""

@@ -176,7 +176,7 @@ def as_version_1(rig):
     noise = rig.learned[:, : rig.setup.sensors]
     drive = convolve(controller.taps, noise).var(axis=0).sum()
     array = band_power(noise[:, : rig.setup.microphones], RATE, controller.band).sum()
-    with unpack(encode_controller(controller), "controller", 2) as (header, arrays):
+    with unpack(encode_controller(controller), "controller", 4) as (header, arrays):
         header = {name: header[name] for name in ("sample_rate", "band", "limit")}
         names = *FILE_FILTERS, *FILE_POSITIONS, "expected_attenuation_db"
         kept = {name: arrays[name] for name in names}

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from sfr_ros.anc.runtime.engine_types import Program
+from sfr_ros.anc.sources.engine_simulation import EngineSimulation
 from sfr_ros.formats.messages.cdr import Writer
 from sfr_ros.formats.messages.clouds import CLOUD_TYPE, CloudEncoder
 from sfr_ros.sources.conditioning import Conditioner
-from sfr_ros.sources.simulated.simulated_source import SimulatedSource
 
 _START = 1_700_000_000 * 10**9
 _POSES = "geometry_msgs/msg/PoseArray"
@@ -27,7 +27,7 @@ def record_run(path, rig, controller, silent_seconds, seconds):
     """Write the bag. Return its frames, and the true targets with no control and with."""
     rosbag2, typesys = (pytest.importorskip(f"rosbags.{n}") for n in ("rosbag2", "typesys"))
     rig = rig.changed({"source.type": "simulation", "control.broadband": True, "block_size": 128})
-    source, encoder, kept = SimulatedSource(rig), CloudEncoder(), []
+    source, encoder, kept = EngineSimulation(rig), CloudEncoder(), []
     callback, undisturbed = source.callback, source.simulation.at_targets(rig.targets)[0]
     callback.offer(Program(controller.loop, source.wiring(), controller.tracking))
     with rosbag2.Writer(path, version=8) as writer:

@@ -20,12 +20,12 @@ from sfr_ros.anc.design.design_problem import DesignProblem, make_plant
 from sfr_ros.anc.design.estimate import estimate_noise
 from sfr_ros.anc.design.plant import Penalties
 from sfr_ros.anc.design.trials import HeldOutAudio, Trial
-from sfr_ros.anc.design.upstream import describe_clipping, useless_upstream
 from sfr_ros.anc.design.wiener import statistics
 from sfr_ros.anc.paths.wiring import faults_of_noise, faults_of_paths, with_likely_body
 from sfr_ros.anc.runtime.sensor_faults import noise_signature
 from sfr_ros.estimator.filter import Filter
 from sfr_ros.quality.channels.findings import name_channels
+from sfr_ros.quality.channels.upstream import describe_clipping, useless_upstream
 from sfr_ros.quality.channels.waveform import clipping_sensors
 from sfr_ros.quality.hum import find_hum
 from sfr_ros.util.fft import fast_length, in_band

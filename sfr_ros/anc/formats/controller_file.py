@@ -24,12 +24,10 @@ from sfr_ros.anc.runtime.controller_filters import (
 from sfr_ros.anc.runtime.pose_map import COORDINATES, MOST_DEGREE, MOST_TERMS, PoseMap
 from sfr_ros.anc.runtime.sensor_faults import signature_shape
 from sfr_ros.anc.runtime.tracking import Tracking, untracked_parts
-from sfr_ros.estimator.filter import Filter
 from sfr_ros.estimator.model.loudspeakers import Origin
 from sfr_ros.formats.files import naming, read_bytes
-from sfr_ros.formats.stored.filter_file import decode_filter
 from sfr_ros.util import limits
-from sfr_ros.util.archive import kind_of, shaped, unpack
+from sfr_ros.util.archive import shaped, unpack
 from sfr_ros.util.atomic import PathLike
 from sfr_ros.util.geometry import as_positions
 from sfr_ros.util.levels import decibels
@@ -44,12 +42,11 @@ _TURNED_DOWN = (
 )
 
 
-def read_filter_or_controller(path: PathLike) -> Filter | Controller:
-    """Read and check whichever the file holds."""
+def read_controller(path: PathLike) -> Controller:
+    """Read and check a controller file."""
     content = read_bytes(path, limits.ARCHIVE_BYTES)
     with naming(path):
-        is_controller = kind_of(content) == "controller"
-        return decode_controller(content) if is_controller else decode_filter(content)[0]
+        return decode_controller(content)
 
 
 def decode_controller(content: bytes) -> Controller:
@@ -81,7 +78,7 @@ def decode_controller(content: bytes) -> Controller:
             if gain < 1:
                 forecast = forecast_at_gain(forecast, gain)
                 warnings.warn(_TURNED_DOWN.format(-decibels(gain**2)), stacklevel=4)
-            return Controller(*fixed, forecast, weighted, loop, version_1_file=content)
+            return Controller(*fixed, forecast, weighted, loop)
         bound = _bound(arrays)
         gain = _GAIN.parse(header.get("gain", 1))
         loop = ControllerFilters(
@@ -90,11 +87,11 @@ def decode_controller(content: bytes) -> Controller:
         if not loop.is_consistent:
             raise ValueError("its filters do not fit one another")
         shape = signature_shape(control.shape[2], rate, band)
-        signature = shaped(arrays["signature"], complex, *shape)
+        signature = shaped(arrays["signature"], complex, *shape) if "signature" in arrays else None
         controller = Controller(
             *fixed, forecast, weighted, loop, signature, origin=Origin.of(header)
         )
-        if header["version"] == 2:
+        if header["version"] != 3 and "factors" not in arrays:
             return controller
         db, dba = (shaped(arrays[name], float, len(targets)) for name in FILE_TRACKED_FORECASTS)
         tracking = _tracking(_poses(header, arrays, targets), arrays, loop)

@@ -80,7 +80,7 @@ def record_probe(source: Source, seconds: float, level: float) -> Recorded:
                 "which the round trip stayed the same."
             )
             return Recorded(take, note if source.breaks else "")
-    setting = "source.latency" if source.callback else "block_size"
+    setting = "source.latency" if source.has_engine else "block_size"
     raise SfrError(f"The sound card kept losing samples in xruns. Raise {setting}, and try again.")
 
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from sfr_ros.anc.attenuation import describe_attenuation
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters
-from sfr_ros.anc.runtime.pose_gate import PoseGate
-from sfr_ros.anc.runtime.rules import rules_at
+from sfr_ros.anc.runtime.engine_types import Program, Setup, Wiring
 from sfr_ros.anc.runtime.sensor_faults import SensorWarnings
 from sfr_ros.anc.runtime.stream import ControllerStream
 from sfr_ros.anc.runtime.tracking import CHANGES, Tracking
@@ -15,9 +14,7 @@ from sfr_ros.estimator.model.loudspeakers import Origin
 from sfr_ros.util.archive import pack
 from sfr_ros.util.atomic import PathLike, replacing
 
-FILE_VERSION = 3
-#: A controller for a still head needs no later one.
-_STILL_VERSION = 2
+FILE_VERSION = 4
 #: The name in a file of each of the ``ControllerFilters``.
 FILE_FILTERS = {
     "control": "control",
@@ -48,7 +45,6 @@ class Controller:
         tracking: internal, how the filters follow a pose.
         loop: internal, what the stream runs.
         signature: internal, the sensors' cross-spectra when the noise was learned, if known.
-        version_1_file: internal, the bytes that it was migrated from, which ``save`` writes.
         origin: internal, that of its paths.
     """
 
@@ -61,7 +57,6 @@ class Controller:
     expected_attenuation_dba: np.ndarray
     loop: ControllerFilters
     signature: np.ndarray | None = None
-    version_1_file: bytes | None = None
     tracking: Tracking | None = None
     expected_tracked_db: np.ndarray | None = None
     expected_tracked_dba: np.ndarray | None = None
@@ -95,10 +90,11 @@ class Controller:
 
     def stream(self) -> ControllerStream:
         """Return a new stream, which fades in from silence. It warns of a failed sensor."""
-        sensors = SensorWarnings(self.loop.microphones, self.signature, self.sample_rate, self.band)
-        tracking = self.tracking
-        following = (tracking, PoseGate(self.sample_rate, tracking.poses)) if tracking else None
-        return ControllerStream(self.loop, rules_at(self.sample_rate), sensors, following)
+        _, loudspeakers, count = self.loop.control.shape
+        monitor = SensorWarnings(self.loop.microphones, self.signature, self.sample_rate, self.band)
+        program = Program(self.loop, Wiring.in_order(count), self.tracking)
+        setup = Setup(count, loudspeakers, count, loudspeakers, self.sample_rate, 1, self.band[1])
+        return ControllerStream(program, setup, monitor)
 
     def save(self, path: PathLike) -> None:
         """Write the controller to ``path``. An earlier file is replaced whole or not at all."""
@@ -129,8 +125,6 @@ def forecast_values(controller: Controller) -> dict[str, list[float]]:
 
 def encode_controller(controller: Controller) -> bytes:
     """Return the bytes of a controller file."""
-    if controller.version_1_file:
-        return controller.version_1_file
     loop = controller.loop
     header = {
         "sample_rate": controller.sample_rate,
@@ -142,11 +136,13 @@ def encode_controller(controller: Controller) -> bytes:
     arrays = {stored: getattr(loop, name) for stored, name in FILE_FILTERS.items()}
     for name in (*FILE_POSITIONS, "expected_attenuation_db"):
         arrays[name] = getattr(controller, name)
-    arrays |= {**loop.bound._asdict(), "signature": controller.signature}
+    arrays |= loop.bound._asdict()
+    if controller.signature is not None:
+        arrays["signature"] = controller.signature
     if np.isfinite(controller.expected_attenuation_dba).all():
         arrays["expected_attenuation_dba"] = controller.expected_attenuation_dba
     if controller.tracking is None:
-        return pack("controller", _STILL_VERSION, header, arrays)
+        return pack("controller", FILE_VERSION, header, arrays)
     poses = controller.tracking.poses._asdict()
     header |= {name: poses.pop(name) for name in FILE_POSE_LENGTHS}
     arrays |= {name: poses[name] for name in poses if name != "home"}

@@ -14,8 +14,6 @@ from sfr_ros.util import limits
 MOST_WATCHED = 4
 HALVES = 2
 WEIGHTINGS = 2
-#: The filters that fade from one design to the next. Those of the ceiling change at once.
-CROSSFADED = ("feedback", "control", "residual_filter", "reference")
 
 
 class DriveBound(NamedTuple):
@@ -101,28 +99,6 @@ class Fir:
             self.delay = min(self.delay, leading_silence(np.abs(changes).max(axis=0)))
         self.lags = len(taps) - self.delay
         self.rows = np.ascontiguousarray(as_weights(taps[self.delay :])[1], np.float32)
-        self._span = slice(self.delay * taps.shape[2], len(taps) * taps.shape[2])
-        self._former: Fir | None = None
-        # The former filter's share in each of the outputs that are left, the next one last.
-        self._former_shares: list[float] = []
-
-    @property
-    def is_taking_over(self) -> bool:
-        """Whether a former filter still has a share."""
-        return bool(self._former_shares)
-
-    def take_over(self, former: "Fir", samples: int) -> None:
-        """Fade from another filter over the next outputs."""
-        former._former = None
-        self._former = former
-        self._former_shares = (np.arange(1, samples + 1) / samples).tolist()
-
-    def output(self, window: np.ndarray) -> np.ndarray:
-        """Return each output, given the input's frames with the newest first."""
-        own = self.rows.dot(window[self._span])
-        if self._former is None or not self._former_shares:
-            return own
-        return own + self._former_shares.pop() * (self._former.output(window) - own)
 
 
 def running_filters(
@@ -138,26 +114,3 @@ def running_filters(
         "secondary": loop.bound.secondary,
     }
     return {name: Fir(taps, (changes or {}).get(name)) for name, taps in all_taps.items()}
-
-
-class Past:
-    """Holds its frames twice, newest first, so that ``window`` is never split."""
-
-    def __init__(self, frames: int, channels: int) -> None:
-        self._size = frames * channels
-        self._channels = channels
-        self._values = np.zeros(2 * self._size, np.float32)
-        self._halves = self._values.reshape(2, -1)
-        self._at = 0
-        self.window = self._values
-
-    def push(self, frame: np.ndarray) -> np.ndarray:
-        """Put a frame in, and return the window that starts with it."""
-        self._at = (self._at or self._size) - self._channels
-        self.amend(frame)
-        self.window = self._values[self._at :]
-        return self.window
-
-    def amend(self, frame: np.ndarray) -> None:
-        """Replace the newest frame."""
-        self._halves[:, self._at : self._at + self._channels] = frame

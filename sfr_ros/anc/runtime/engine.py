@@ -70,6 +70,11 @@ class Engine:
         """Where the function is that PortAudio must call."""
         return ctypes.cast(self._library.sfr_callback, ctypes.c_void_p).value
 
+    @property
+    def holds_pose(self) -> bool:
+        """Whether the latest pose has found no room yet."""
+        return self._is_pose_held
+
     def run(self, frames: np.ndarray) -> np.ndarray:
         """Do what the callback does with (N, inputs) frames, and return the (N, outputs)."""
         given = np.ascontiguousarray(frames, np.float32).reshape(-1, self.setup.inputs)

@@ -42,6 +42,11 @@ class Wiring(NamedTuple):
     channels: tuple[int, ...]
     scales: tuple[float, ...]
 
+    @classmethod
+    def in_order(cls, sensors: int) -> "Wiring":
+        """Return the wiring of inputs that are the sensors themselves, in pascals."""
+        return cls(tuple(range(sensors)), (1.0,) * sensors)
+
 
 class Program(NamedTuple):
     """A controller for an engine."""

@@ -5,10 +5,13 @@ it alone, and on no other, gives that signature back.
 """
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.estimator.convolution.stream import convolve
+from sfr_ros.util import limits
 from sfr_ros.util.levels import decibels
 from sfr_ros.util.spectra import adjoint, analyse
 
@@ -116,15 +119,24 @@ class SensorWarnings:
         self._stretch = max(round(JUDGED_SECONDS * sample_rate), 1)
         self._waiting: list[np.ndarray] = []
         self._count = 0
+        self._played: np.ndarray | None = None
 
-    def add(self, heard: np.ndarray, noise: np.ndarray) -> None:
-        """Take the next (N, K) sensors as heard, and less the loudspeakers' sound."""
-        self._waiting.append(np.stack([heard, noise]))
+    def add(self, heard: np.ndarray, drive: np.ndarray, feedback: Callable[[], np.ndarray]) -> None:
+        """Take the next (N, K) sensors and (N, L) drive. ``feedback`` gives the (T, K, L) paths."""
+        self._waiting.append(np.hstack([heard, drive]))
         self._count += len(heard)
         while self._count >= self._stretch:
-            stretch, rest = np.split(np.concatenate(self._waiting, axis=1), [self._stretch], axis=1)
-            self._waiting, self._count = [rest], rest.shape[1]
-            self._judge(*stretch)
+            waiting = np.vstack(self._waiting) if len(self._waiting) > 1 else self._waiting[0]
+            stretch, rest = np.split(waiting, [self._stretch])
+            self._waiting, self._count = [rest], len(rest)
+            sound, played = np.hsplit(stretch, [heard.shape[1]])
+            sound = np.where(np.abs(sound) < limits.PRESSURE, sound, 0)
+            self._judge(sound, sound - self._fed_back(played, feedback()))
+
+    def _fed_back(self, drive: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        earlier = drive[:0] if self._played is None else self._played[-len(paths) :]
+        self._played = np.vstack([earlier, drive])
+        return convolve(paths, self._played)[len(earlier) :]
 
     def _judge(self, heard: np.ndarray, noise: np.ndarray) -> None:
         monitor = self._monitor

@@ -1,74 +1,43 @@
-"""Running a broadband controller, a sample at a time. controller.c is the same in C.
-
-The sensors less the loudspeakers' modelled sound and their DC offsets are the noise z. The wanted
-drive is C z. If a loudspeaker does not play what the model says, z holds the difference.
-``residual_filter`` picks that out from the machine's noise, and the guard mutes when it goes with
-the drive. The ceiling bounds the drive whatever else has failed.
-"""
+"""A broadband controller as a Python stream. It runs the same C as the audio callback."""
 
 import warnings
 from typing import Any
 
 import numpy as np
 
-from sfr_ros.anc.runtime.ceiling import Ceiling
-from sfr_ros.anc.runtime.controller_filters import (
-    CROSSFADED,
-    ControllerFilters,
-    Past,
-    running_filters,
-)
-from sfr_ros.anc.runtime.guard import Guard
+from sfr_ros.anc.runtime.engine import Engine
+from sfr_ros.anc.runtime.engine_types import Program, Setup
 from sfr_ros.anc.runtime.latch import Mode
 from sfr_ros.anc.runtime.pose_gate import PoseGate
-from sfr_ros.anc.runtime.rules import Rules
 from sfr_ros.anc.runtime.sensor_faults import SensorWarnings
-from sfr_ros.anc.runtime.tracking import Tracking
+from sfr_ros.util import limits
 from sfr_ros.util.errors import SfrError
+
+_FOR_EVER = 2**62
 
 
 class ControllerStream:
     """The whole controller: it takes the loudspeakers' sound out, fades in, limits and guards."""
 
-    def __init__(
-        self,
-        loop: ControllerFilters,
-        rules: Rules,
-        monitor: SensorWarnings | None = None,
-        following: tuple[Tracking, PoseGate] | None = None,
-    ) -> None:
-        _, loudspeakers, sensors = loop.control.shape
-        self._loop = self._untracked = loop
-        self._following = following
-        # The filters of a pose that waits for the crossfade to end, and what was last said of one.
-        self._waiting: ControllerFilters | None = None
-        self._caution = ""
-        self._rules = rules
+    def __init__(self, program: Program, setup: Setup, monitor: SensorWarnings) -> None:
+        self._program = program
         self._monitor = monitor
-        self._ceiling = Ceiling(loop.bound, rules)
-        self._guard = Guard(loudspeakers, self._ceiling, rules)
-        self._filters = running_filters(loop)
-        self._noise = Past(max(map(len, loop.on_sensors)), sensors)
-        self._played = Past(len(loop.feedback), loudspeakers)
-        self._wanted = Past(max(map(len, loop.on_wanted)), loudspeakers)
-        self._offsets = np.zeros(sensors, np.float32)
-        self._heard = 0
-        # The drive's gain is share · fade · (1 − max(cut, dip)). The share follows the design's
-        # gain, the limit cuts, and the ceiling dips.
-        self._share = 0.0
-        self._fade = 0.0
-        self._cut = 0.0
-        self._dip = 0.0
+        self._engine = Engine(setup)
+        self._engine.offer(program)
+        self._engine.permit(_FOR_EVER, program.loop.limit)
+        self._gate = (
+            PoseGate(setup.sample_rate, program.tracking.poses) if program.tracking else None
+        )
+        self._position = 0
+        # The pose that plays or waits to, whether the engine has it, and what was last said of it.
+        self._pose: np.ndarray | None = None
+        self._is_pose_sent = True
+        self._caution = ""
 
     @property
     def mode(self) -> Mode:
         """Whether the guard allows the drive."""
-        return self._guard.mode
-
-    @property
-    def is_crossfading(self) -> bool:
-        """Whether former filters are still heard."""
-        return self._filters["control"].is_taking_over
+        return self._engine.status().mode
 
     def move(self, targets: Any) -> None:
         """Follow the (P, 3) targets from the next sample on. With None, play ``Controller.taps``.
@@ -77,22 +46,13 @@ class ControllerStream:
         ``UserWarning``, and so does a pose for which the drive is turned down. A pose that is given
         once holds for good. A stream that freezes, jumps or only jitters counts as None too.
         """
-        if self._following is None:
+        gate = self._gate
+        if gate is None or gate.poses is None:
             if targets is not None:
                 raise SfrError("This controller is for a still head. Design it with motion.")
             return
-        tracking, gate = self._following
-        gate.hear(None if targets is None else tracking.poses.checked(targets), self._heard)
-        self._take_pose(tracking, gate)
-
-    def fade_to(self, loop: ControllerFilters, samples: int) -> None:
-        """Give way to other filters for the same sensors and loudspeakers."""
-        filters = running_filters(loop)
-        for name in CROSSFADED:
-            filters[name].take_over(self._filters[name], samples)
-        self._filters = filters
-        self._loop = loop
-        self._ceiling.use(loop.bound)
+        gate.hear(None if targets is None else gate.poses.checked(targets), self._position)
+        self._take_pose(gate)
 
     def process(self, block: Any, upstream: Any = None) -> np.ndarray:
         """Return the (N, L) drive for (N, M) microphones and (N, R) upstream sensors, as heard.
@@ -100,34 +60,37 @@ class ControllerStream:
         Each sample of the drive is taken to be played. Row n depends on the rows up to n.
         """
         heard = self._joined(np.asarray(block), upstream)
-        sound = np.abs(heard) < self._rules.largest_input
-        corrupt = np.logical_not(sound.all(axis=1)).tolist()
-        heard = np.where(sound, heard, 0).astype(np.float32)
-        drive = np.empty((len(heard), self._loop.control.shape[1]), np.float32)
-        noise = heard.copy()
-        for n, frame in enumerate(noise):
-            if self._following and self._heard == self._following[1].freezes_at:
-                self._take_pose(*self._following)
-            if self._waiting and not self.is_crossfading:
-                self.fade_to(self._waiting, self._rules.pose_crossfade)
-                self._waiting = None
-            frame -= self._filters["feedback"].output(self._played.window)
-            given = np.where(sound[n], frame, self._offsets) if corrupt[n] else frame
-            drive[n] = self._step(given, corrupt[n])
-        if self._monitor:
-            self._monitor.add(heard, noise)
+        gate = self._gate
+        freezes_at = gate.freezes_at if gate else None
+        if gate is None or freezes_at is None or not 0 <= freezes_at - self._position < len(heard):
+            return self._run(heard)
+        before, after = np.split(heard, [freezes_at - self._position])
+        first = self._run(before)
+        self._take_pose(gate)
+        return np.vstack([first, self._run(after)])
+
+    def _run(self, heard: np.ndarray) -> np.ndarray:
+        if not self._is_pose_sent or self._engine.holds_pose:
+            self._engine.move(self._pose)
+            self._is_pose_sent = True
+        drive = self._engine.run(heard)
+        self._position += len(heard)
+        self._monitor.add(heard, drive, self._feedback)
         return drive
 
-    def _take_pose(self, tracking: Tracking, gate: PoseGate) -> None:
-        caution = gate.describe(self._heard)
+    def _feedback(self) -> np.ndarray:
+        return self._program.at(self._pose).feedback
+
+    def _take_pose(self, gate: PoseGate) -> None:
+        caution = gate.describe(self._position)
         if caution and caution != self._caution:
             warnings.warn(caution, stacklevel=3)
         self._caution = caution
-        self._waiting = tracking.filters_at(self._untracked, gate.passed(self._heard))
+        self._pose, self._is_pose_sent = gate.passed(self._position), False
 
     def _joined(self, block: np.ndarray, upstream: Any) -> np.ndarray:
-        count = self._loop.microphones
-        others = self._loop.control.shape[2] - count
+        count = self._program.loop.microphones
+        others = self._program.loop.control.shape[2] - count
         if block.ndim != 2 or block.shape[1] != count or block.dtype.kind not in "fiu":
             raise SfrError(
                 f"A block must be real numbers of shape (samples, {count} microphones), "
@@ -139,47 +102,7 @@ class ControllerStream:
                 f"This controller has {others} upstream sensors, so upstream must be real numbers "
                 f"of shape {(len(block), others)}, not {upstream.shape}."
             )
-        return np.hstack([block, upstream])
-
-    def _without_offset(self, frame: np.ndarray) -> np.ndarray:
-        """At first an offset is the mean so far, so it goes at once."""
-        self._heard += 1
-        self._offsets += max(1 / self._heard, self._rules.offset_step) * (frame - self._offsets)
-        return frame - self._offsets
-
-    def _step(self, frame: np.ndarray, corrupt: bool) -> np.ndarray:
-        filters = self._filters
-        noise = self._noise.push(self._without_offset(frame))
-        wanted = filters["control"].output(noise)
-        wanted_past = self._wanted.push(wanted)
-        at_targets = filters["estimate"].output(noise)
-        added = filters["secondary"].output(wanted_past)
-        self._ceiling.hear(wanted, at_targets, added, silent=not self._fade)
-        gain = self._gain(max(map(abs, wanted.tolist())))
-        drive = wanted * np.float32(gain)
-        if self._cut:
-            # The gain has been rounded.
-            drive = drive.clip(-self._loop.limit, self._loop.limit)
-        wrongs = filters["residual_filter"].output(noise)
-        fulls = filters["reference"].output(wanted_past)
-        self._guard.hear(wrongs.tolist(), fulls.tolist(), gain)
-        self._guard.judge(corrupt)
-        self._played.push(drive)
-        return drive
-
-    def _gain(self, peak: float) -> float:
-        """Move the fade and the limiter on, given the largest wanted drive."""
-        rules = self._rules
-        step = 1 / rules.pose_crossfade
-        self._share = min(max(self._loop.gain, self._share - step), self._share + step)
-        peak *= self._share
-        if self._guard.mode is Mode.WATCHING:
-            self._fade = min(self._fade + rules.fade_in_step, 1.0)
-        else:
-            self._fade = max(self._fade - rules.mute_step, 0.0)
-        self._cut = max(self._cut - rules.recovery_step, 0.0)
-        recovered = self._dip - rules.recovery_step
-        self._dip = max(recovered, 1 - self._ceiling.allowed) if self._fade else 0.0
-        if peak * self._fade * (1 - max(self._cut, self._dip)) > self._loop.limit:
-            self._cut = 1 - self._loop.limit / (peak * self._fade)
-        return self._share * self._fade * (1 - max(self._cut, self._dip))
+        # What single precision cannot hold is corrupt anyway.
+        return (
+            np.hstack([block, upstream]).clip(-limits.PRESSURE, limits.PRESSURE).astype(np.float32)
+        )

@@ -2,42 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
 from sfr_ros.anc.runtime.engine import Engine
-from sfr_ros.anc.runtime.engine_types import Captured, EngineStatus, Program, Setup
-from sfr_ros.anc.runtime.plain import PlainEngine
-from sfr_ros.formats.rig.rig import Rig
+from sfr_ros.anc.runtime.engine_types import Captured
 from sfr_ros.sources.playout import Playout
 from sfr_ros.streaming.fractional_delay import REACH, between
-
-
-class Callback(Protocol):
-    """What ``mic_array`` may ask of the engine in a source. Positions are the source's samples."""
-
-    setup: Setup
-
-    def offer(self, program: Program) -> bool:
-        """Fade over to a controller. Return false if that must be asked again."""
-
-    def move(self, targets: np.ndarray | None) -> None:
-        """Follow the (P, 3) targets, or play untracked."""
-
-    def permit(self, until: int, limit: float) -> None:
-        """Let the controller play up to this sample, within this limit."""
-
-    def restart(self) -> None:
-        """Clear the guard's latch."""
-
-    def status(self) -> EngineStatus:
-        """Return what the engine has last shown of itself."""
-
-
-def sensor_count(rig: Rig) -> int:
-    """Return how many inputs a broadband controller has on this rig."""
-    return len(rig.microphones) + len(rig.upstream_channels)
 
 
 class FastLoop:
@@ -48,7 +19,7 @@ class FastLoop:
     collected drive is shifted by the change, so that the measured paths hold for it.
     """
 
-    def __init__(self, engine: Engine | PlainEngine) -> None:
+    def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.playout = Playout(engine.setup.loudspeakers)
         #: How far the counter of ``playout`` is ahead of the engine's position.

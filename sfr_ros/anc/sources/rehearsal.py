@@ -6,8 +6,8 @@ import numpy as np
 
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.engine_types import EngineStatus, Program
+from sfr_ros.anc.sources.engine_simulation import EngineSimulation
 from sfr_ros.formats.rig.rig import Rig
-from sfr_ros.sources.simulated.simulated_source import SimulatedSource
 
 _FOR_EVER = 2**62
 _BLOCK = 1024
@@ -23,7 +23,7 @@ class Rehearsal:
         if rig.simulation.head:
             self._block = max(round(_TRACKED_SECONDS * rig.sample_rate), 1)
         values = {"source.type": "simulation", "control.broadband": True, "block_size": self._block}
-        self._source = SimulatedSource(rig.changed(values))
+        self._source = EngineSimulation(rig.changed(values))
         self._blocks = self._source.blocks()
         self._rate = rig.sample_rate
         self._undisturbed = self._source.simulation.at_targets(rig.targets)[0]
@@ -31,7 +31,6 @@ class Rehearsal:
     @property
     def status(self) -> EngineStatus:
         """That of the engine, with its guard."""
-        assert self._source.callback is not None
         return self._source.callback.status()
 
     def listen(self, seconds: float) -> Iterator[np.ndarray]:
@@ -43,7 +42,6 @@ class Rehearsal:
     def play(self, controller: Controller, seconds: float) -> Iterator[np.ndarray]:
         """Yield (2, N, P) blocks of the true pressure at the targets: with no control, and with."""
         callback = self._source.callback
-        assert callback is not None
         callback.offer(Program(controller.loop, self._source.wiring(), controller.tracking))
         callback.permit(_FOR_EVER, controller.loop.limit)
         for _ in range(self._blocks_in(seconds)):

@@ -4,11 +4,11 @@ import contextlib
 import time
 
 from sfr_ros.anc.paths.probe_recording import record_probe
+from sfr_ros.anc.sources.opening import open_playing
 from sfr_ros.cli.measuring.sensors import Measured, fit_frames, with_references
 from sfr_ros.estimator.model.loudspeakers import SIMULATED, Origin
 from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.card.sound_card import SoundCard
-from sfr_ros.sources.simulated.simulated_source import SimulatedSource
 from sfr_ros.sources.source import Source
 from sfr_ros.util.errors import SfrError
 
@@ -30,7 +30,7 @@ def measure_played(rig: Rig, seconds: float, level: float) -> Measured:
 
 def _quiet_source(rig: Rig) -> Source:
     if rig.source.type == "device":
-        return SoundCard(rig, time.time_ns)
+        return open_playing(rig, time.time_ns)
     # As a user would, switch the simulated noise off. The microphones keep their own.
     # Whoever sits there keeps still.
     quieter = min(50, rig.simulation.level, rig.simulation.snr_db + 40)
@@ -39,4 +39,4 @@ def _quiet_source(rig: Rig) -> Source:
         "simulation.level": rig.simulation.level - quieter,
         "simulation.snr_db": rig.simulation.snr_db - quieter,
     }
-    return SimulatedSource(rig.changed(values))
+    return open_playing(rig.changed(values), time.time_ns)

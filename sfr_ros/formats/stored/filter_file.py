@@ -53,7 +53,7 @@ def decode_filter(content: bytes) -> tuple[Filter, Any]:
             variance=variance,
             acoustics=_acoustics(header, arrays, settings["sample_rate"]),
             loudspeakers=_loudspeakers(header, arrays, settings["sample_rate"])
-            if header["version"] > 1
+            if header["version"] in (2, 3) or "loudspeakers_positions" in arrays
             else None,
             _known_stages=tuple(matrices),
             **settings,

@@ -19,7 +19,7 @@ _OPTIONAL = ("to_targets", "to_upstream")
 
 
 def write_paths(path: PathLike, paths: Paths) -> None:
-    """Write a paths file atomically, in the oldest version that holds it."""
+    """Write a paths file atomically."""
     air = paths.propagation or OpenAir()
     header: dict[str, Any] = {
         "sample_rate": paths.sample_rate,
@@ -30,15 +30,12 @@ def write_paths(path: PathLike, paths: Paths) -> None:
     }
     arrays = {"responses": paths.responses}
     arrays |= {name: getattr(paths, name) for name in _OPTIONAL if getattr(paths, name) is not None}
-    version = 1
-    if len(arrays) > 1 or len(paths.responses) > limits.WINDOW:
-        version = VERSION
-        header["silences"] = {name: leading_silence(each) for name, each in arrays.items()}
-        arrays = {name: each[header["silences"][name] :] for name, each in arrays.items()}
+    header["silences"] = {name: leading_silence(each) for name, each in arrays.items()}
+    arrays = {name: each[header["silences"][name] :] for name, each in arrays.items()}
     if paths.to_targets is not None and paths.targets is not None:
         arrays["targets"] = paths.targets
     with replacing(path) as scratch:
-        scratch.write_bytes(pack("paths", version, header, arrays))
+        scratch.write_bytes(pack("paths", VERSION, header, arrays))
 
 
 def read_paths(path: PathLike) -> Paths:

@@ -26,9 +26,8 @@ def write_scene(path: PathLike, scene: Scene) -> None:
     arrays |= {n: value for n in ("amplitude", *_ADDED) if (value := getattr(model, n)) is not None}
     if body := body_text(model.propagation):
         header["body"] = body
-    version = VERSION if body or arrays.keys() & _ADDED else 1
     with replacing(path) as scratch:
-        scratch.write_bytes(pack("scene", version, header, arrays))
+        scratch.write_bytes(pack("scene", VERSION, header, arrays))
 
 
 def read_scene(path: PathLike) -> Scene:

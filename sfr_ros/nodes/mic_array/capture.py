@@ -96,8 +96,8 @@ class Capture:
         """A simulation makes any array at any rate, unless a controller's callback runs in it."""
         source = self._source
         return SourceLimits(
-            has_fixed_microphones=not source.knows_truth or source.callback is not None,
-            has_fixed_rate=source.callback is not None and not source.knows_truth,
+            has_fixed_microphones=not source.knows_truth or source.has_engine,
+            has_fixed_rate=source.has_engine and not source.knows_truth,
             source_rate=0.0 if source.knows_truth else self._source_rate,
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sfr_ros.anc.runtime.pose_gate import PoseGate
 from sfr_ros.anc.runtime.pose_map import PoseMap
-from sfr_ros.anc.sources.fast_loop import Callback
+from sfr_ros.anc.sources.engine_source import Callback
 from sfr_ros.nodes.runtime.node import RigNode
 from sfr_ros.nodes.runtime.pose_input import LatestFrame, PoseInput
 

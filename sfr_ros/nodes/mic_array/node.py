@@ -1,18 +1,16 @@
 """The ``mic_array`` node: turns any source into calibrated frames."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sfr_ros.anc.design.posing import only_moved
 from sfr_ros.estimator.filter import Filter
 from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.formats.rig.settings import FOLLOWED
 from sfr_ros.formats.stored.filter_file import read_filter
 from sfr_ros.nodes.mic_array.audio_topic import AudioTopic
 from sfr_ros.nodes.mic_array.capture import Capture
-from sfr_ros.nodes.mic_array.player import Player
 from sfr_ros.nodes.runtime.filter_topic import FilterFollower
 from sfr_ros.nodes.runtime.node import RigNode
 from sfr_ros.sources.card.sound_card import SoundCard
@@ -23,6 +21,9 @@ from sfr_ros.sources.source import Source
 from sfr_ros.util import limits
 from sfr_ros.util.errors import SfrError
 from sfr_ros.util.settings import parse_band
+
+if TYPE_CHECKING:
+    from sfr_ros.nodes.mic_array.player import Player
 
 _CHANGEABLE = ("source.paused", "source.loop", "source.recalibrate")
 _FIXED = ("geometry.loudspeakers", "loudspeaker_channels", "upstream_channels", "control.broadband")
@@ -45,8 +46,7 @@ class MicArrayNode(RigNode):
         _check_frames(self.rig)
         if self.rig.source.type not in _SOURCES:
             raise SfrError("Set source.type to device, file, bag, topic or simulation.")
-        self._source = _SOURCES[self.rig.source.type](self)
-        self._player = Player(self, self._source) if self.rig.plays else None
+        self._source, self._player = self._open()
         self._capture = Capture(
             self, self._source, self._player.interlock.hear if self._player else None
         )
@@ -80,6 +80,18 @@ class MicArrayNode(RigNode):
             self._player.close()
         self._capture.close()
 
+    def _open(self) -> tuple[Source, "Player | None"]:
+        """Noise control is loaded only for a rig that plays."""
+        rig = self.rig
+        if not rig.plays:
+            return _SOURCES[rig.source.type](self), None
+        from sfr_ros.anc.sources.opening import open_playing
+        from sfr_ros.nodes.mic_array.player import Player
+
+        can_play = rig.source.type in ("device", "simulation")
+        source = open_playing(rig, self.now) if can_play else _SOURCES[rig.source.type](self)
+        return source, Player(self, source)
+
     def _give_paths(self, rig: Rig) -> None:
         """Have the loudspeakers checked against ``filter_file``, which serves no other end here."""
         if self._player is None:
@@ -98,11 +110,7 @@ class MicArrayNode(RigNode):
         _check_frames(rig)
         self._source.reconfigure(rig)
         earlier, self._filter = self._filter, fir
-        tracking = self._player.tracking if self._player else None
-        if tracking:
-            tracking.see_filter(fir.targets)
-        # Within geometry.motion the controller has each pose's paths, so the checked ones stay.
-        is_only_a_pose = tracking and earlier and only_moved(earlier, fir)
+        is_only_a_pose = self._player and self._player.is_only_a_pose(earlier, fir)
         if not (self.rig.filter_file or is_only_a_pose):
             self._give_paths(self.rig)
         # Targets may move many times a second, and selection's parameter has them.

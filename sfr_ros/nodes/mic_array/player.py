@@ -8,9 +8,12 @@ import numpy as np
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import UInt8MultiArray
 
+from sfr_ros.anc.design.posing import only_moved
+from sfr_ros.anc.sources.engine_source import EngineSource
 from sfr_ros.anc.supervision.control_messages import CONTROLLER_TOPIC, Command, Status
 from sfr_ros.anc.supervision.controller_loader import ControllerLoader
 from sfr_ros.anc.supervision.interlock import OutputInterlock
+from sfr_ros.estimator.filter import Filter
 from sfr_ros.formats.messages.clouds import CloudDecoder
 from sfr_ros.nodes.mic_array.head_tracking import HeadTracking
 from sfr_ros.nodes.runtime.health import ERROR
@@ -51,9 +54,9 @@ class Player:
         # The sample up to which blocks have come, and the time until which they have a rival.
         self._claimed = 0
         self._rival_until = -math.inf
-        self._loader = (
-            ControllerLoader(source, source.callback, self.interlock) if source.callback else None
-        )
+        self._loader: ControllerLoader | None = None
+        if isinstance(source, EngineSource):
+            self._loader = ControllerLoader(source, source.callback, self.interlock)
         #: It starts with geometry.motion, or else with the first controller that follows a head.
         self.tracking: HeadTracking | None = None
         self._track()
@@ -66,6 +69,15 @@ class Player:
             self._heartbeat = Heartbeat(node, self._status(), Command, self._on_command)
             node.every(_REVIEW_SECONDS, self._review)
         self._subscription = AdaptiveSubscription(node, PointCloud2, "drive", self._receive)
+
+    def is_only_a_pose(self, earlier: Filter | None, fir: Filter) -> bool:
+        """Take a new filter's targets, and say whether the paths that were checked still hold.
+
+        Within ``geometry.motion``, the controller has the paths of each pose.
+        """
+        if self.tracking:
+            self.tracking.see_filter(fir.targets)
+        return bool(self.tracking and earlier and only_moved(earlier, fir))
 
     def report(self) -> dict[str, Any]:
         """Show what keeps the drive from being played, and return the values for diagnostics."""
@@ -100,11 +112,13 @@ class Player:
             self.tracking.close()
 
     def _track(self) -> None:
-        callback, loader = self._source.callback, self._loader
+        source, loader = self._source, self._loader
         if self.tracking:
             self.tracking.review(loader.poses if loader else None)
-        elif callback and loader and (self._node.rig.motion or loader.poses):
-            self.tracking = HeadTracking(self._node, callback, self._latest_frame)
+        elif (
+            isinstance(source, EngineSource) and loader and (self._node.rig.motion or loader.poses)
+        ):
+            self.tracking = HeadTracking(self._node, source.callback, self._latest_frame)
 
     def _latest_frame(self) -> LatestFrame:
         frame = self.interlock.latest

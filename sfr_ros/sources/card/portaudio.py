@@ -5,10 +5,18 @@ import os
 import sys
 import threading
 import traceback
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 
-from sfr_ros.sources.card.devices import choose_format, find_device, is_alsa, sounddevice
-from sfr_ros.sources.card.exchange import EngineExchange, Orders, PythonExchange
+from sfr_ros.sources.card.devices import (
+    Opened,
+    Request,
+    choose_format,
+    find_device,
+    is_alsa,
+    sounddevice,
+)
+from sfr_ros.sources.card.exchange import Exchange, Orders, PythonExchange
 from sfr_ros.sources.card.timing import Buffering
 from sfr_ros.util.children import Child, switch_threads_often
 from sfr_ros.util.errors import SfrError
@@ -16,13 +24,15 @@ from sfr_ros.util.errors import SfrError
 _STANDARD_ERROR = 2
 
 
-def record(connection: Connection) -> None:
+def record(
+    connection: Connection, make_exchange: Callable[[Request, Opened], Exchange] = PythonExchange
+) -> None:
     """Answer a ``Request`` with ``Opened``, and then send each ``Arrival`` until stopped."""
     _silence_libraries()
     request = connection.recv()
     device = find_device(request.device)
     opened = choose_format(device, request)
-    exchange = (EngineExchange if request.broadband else PythonExchange)(request, opened)
+    exchange = make_exchange(request, opened)
     try:
         stream = exchange.open(device, opened)
         stream.start()

@@ -13,19 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from sfr_ros.anc.runtime.engine_types import EngineStatus, Program, Setup, Wiring
-from sfr_ros.anc.runtime.library import library
-from sfr_ros.anc.sources.fast_loop import sensor_count
 from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.card.clock import SampleClock
-from sfr_ros.sources.card.devices import Broadband, Opened, Request
-from sfr_ros.sources.card.exchange import Arrival, engine_setup
-from sfr_ros.sources.card.timing import NO_PRIORITY, Buffering, XrunWatch
+from sfr_ros.sources.card.devices import Opened, Request
+from sfr_ros.sources.card.exchange import Arrival
+from sfr_ros.sources.card.timing import Buffering, XrunWatch
 from sfr_ros.sources.conditioning import (
     channel_map,
-    pascals_per_unit,
-    upstream_map,
-    upstream_pascals,
 )
 from sfr_ros.sources.source import HUSH_SECONDS, Source
 from sfr_ros.streaming.resampling import Resampler
@@ -40,55 +34,18 @@ _CLOSING_SECONDS = 0.5
 _LOST_FROM = 0.75
 
 
-class _ChildEngine:
-    """The ``Callback`` of the engine in the child process."""
-
-    def __init__(self, order: Callable[..., None]) -> None:
-        self._order = order
-        self.latest = EngineStatus()
-        self._offered = 0
-        self._targets: np.ndarray | None = None
-
-    def opened_anew(self, setup: Setup) -> None:
-        self.setup = setup
-        self.latest = EngineStatus()
-        self._offered = 0
-        self.move(self._targets)
-
-    def offer(self, program: Program) -> bool:
-        # One at a time, so that the child never has to turn one down.
-        if self.latest.serial < self._offered:
-            return False
-        self._offered += 1
-        self._order("offer", program)
-        return True
-
-    def move(self, targets: np.ndarray | None) -> None:
-        self._targets = targets
-        self._order("move", targets)
-
-    def permit(self, until: int, limit: float) -> None:
-        self._order("permit", until, limit)
-
-    def restart(self) -> None:
-        self._order("restart")
-
-    def status(self) -> EngineStatus:
-        return self.latest
-
-
 class SoundCard(Source):
     """Records without end. Call ``blocks`` again after an error to reopen the device.
 
     The sample counter runs on through overflows and outages, so they show as gaps. The
     loudspeakers play through the same stream, so their paths do not depend on when a block comes.
-
-    Under broadband control the blocks are the engine's samples, at the rig's rate. Its controller
-    runs on through a late period, and so does the counter, so that a probe stays in its place.
     """
 
     live = True
     can_play = True
+    #: The module that the child process runs, and the setting that lengthens the card's buffer.
+    _child_module = "sfr_ros.sources.card.portaudio"
+    _buffer_setting = "block_size"
 
     def __init__(self, rig: Rig, now: Callable[[], int]) -> None:
         super().__init__(rig, rig.source.device)
@@ -106,10 +63,6 @@ class SoundCard(Source):
         # This counter less the child's, once that is known.
         self._offset: int | None = None
         self._upsampler: tuple[object, Resampler] | None = None
-        self._engine = _ChildEngine(self._order) if rig.runs_broadband else None
-        self.callback = self._engine
-        if self._engine:
-            library()
         try:
             opened = self._open()
             channel_map(rig, self._channels)
@@ -154,13 +107,6 @@ class SoundCard(Source):
         """Play early."""
         self._order("advance", (seconds * self._rate).tolist())
 
-    def wiring(self) -> Wiring:
-        """Return the card's channel and the calibration of each sensor."""
-        microphones = channel_map(self.rig, self._channels)
-        upstream = upstream_map(self.rig, self._channels, microphones)
-        scales = [*pascals_per_unit(self.rig), *[upstream_pascals(self.rig)] * len(upstream)]
-        return Wiring((*microphones, *upstream), tuple(map(float, scales)))
-
     def report(self) -> dict[str, Any]:
         """Show the buffering, and count the drive blocks that came too late."""
         late = {"late_drive": self._late + self._late_before} if self._outputs else {}
@@ -168,12 +114,8 @@ class SoundCard(Source):
 
     def cautions(self) -> dict[str, str]:
         """Say what keeps the stream from running in time."""
-        status = self._engine.latest if self._engine else EngineStatus()
-        setting = "source.latency" if self._engine else "block_size"
-        return {
-            "xrun_rate": self._xruns.caution(self._next / self._rate, self.buffering, setting),
-            "priority": NO_PRIORITY if status.periods and not status.real_time else "",
-        }
+        seconds = self._next / self._rate
+        return {"xrun_rate": self._xruns.caution(seconds, self.buffering, self._buffer_setting)}
 
     def close(self) -> None:
         """Let go of the device."""
@@ -197,8 +139,6 @@ class SoundCard(Source):
         """Return the arrival as a block, at its place on the counter."""
         start = arrival.start + self._now() - time.monotonic_ns()
         self._late = arrival.late
-        if self._engine and arrival.status:
-            self._engine.latest = arrival.status
         if self._clock is None:
             self._clock = SampleClock(self._rate, start)
         elif self._offset is None:
@@ -208,10 +148,8 @@ class SoundCard(Source):
             if arrival.flagged:
                 self.breaks += 1
                 self._xruns.note(self._next / self._rate)
-            if arrival.flagged and not self._engine:
-                self._next += lost_samples(
-                    self._clock.sample_at(start) - self._next, len(arrival.audio)
-                )
+                behind = self._clock.sample_at(start) - self._next
+                self._next += self._lost_samples(behind, len(arrival.audio))
         if self._offset != self._next - arrival.position:
             self._order("offset", self._next - arrival.position)
             self._offset = self._next - arrival.position
@@ -222,41 +160,33 @@ class SoundCard(Source):
         self._next = block.end
         return block
 
-    def _open(self) -> Opened:
+    def _lost_samples(self, behind: int, period: int) -> int:
+        return lost_samples(behind, period)
+
+    def _request(self) -> Request:
         rig = self.rig
-        child = Child("sfr_ros.sources.card.portaudio")
         least = len(rig.microphones) + len(rig.loudspeaker_channels) + len(rig.upstream_channels)
-        needed = max(
-            least,
-            *(
-                channel + 1
-                for channel in (
-                    0,
-                    *rig.channel_map,
-                    *rig.loudspeaker_channels,
-                    *rig.upstream_channels,
-                )
-            ),
-        )
-        self._offset, self._late, self._late_before = None, 0, self._late + self._late_before
-        request = Request(
+        named = 0, *rig.channel_map, *rig.loudspeaker_channels, *rig.upstream_channels
+        needed = max(least, max(named) + 1)
+        return Request(
             self._wanted, self._card_rate, needed, rig.sample_rate, rig.block_size, self._outputs
         )
-        if self._engine:
-            self._engine.latest = EngineStatus()
-            broadband = Broadband(sensor_count(rig), rig.band[1], rig.source.latency)
-            request = request._replace(broadband=broadband)
+
+    def _take_format(self, request: Request, opened: Opened) -> None:
+        self.buffering = opened.buffering
+        self._card_rate = self._rate = opened.rate
+        self._channels = request.channels if opened.trimmed else opened.channels
+
+    def _open(self) -> Opened:
+        child = Child(self._child_module)
+        self._offset, self._late, self._late_before = None, 0, self._late + self._late_before
+        request = self._request()
         self.openings += 1
         # The request comes before any order from another thread.
         child.connection.send(request)
         self._child = child
         opened: Opened = self._receive(_OPENING_SECONDS)
-        if self._engine:
-            self._engine.opened_anew(engine_setup(request, opened))
-        self.buffering = opened.buffering
-        self._card_rate = opened.rate
-        self._rate = rig.sample_rate if self._engine else opened.rate
-        self._channels = needed if opened.trimmed else opened.channels
+        self._take_format(request, opened)
         # Indices shift when devices come and go, so an index only serves to learn the name.
         self._wanted = opened.name if self._wanted.isdigit() else self._wanted
         return opened

@@ -1,6 +1,5 @@
 """A simulation as a source."""
 
-import logging
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -8,11 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfr_ros.anc.runtime.engine import Engine
-from sfr_ros.anc.runtime.engine_types import Setup
-from sfr_ros.anc.runtime.library import is_compiled
-from sfr_ros.anc.runtime.plain import PlainEngine
-from sfr_ros.anc.sources.fast_loop import FastLoop, sensor_count
 from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.playout import Playout
 from sfr_ros.sources.simulated.loudspeakers import Playing
@@ -21,7 +15,6 @@ from sfr_ros.sources.simulated.simulation import Hearing, Simulation
 from sfr_ros.sources.source import HUSH_SECONDS, Source
 from sfr_ros.util import limits
 from sfr_ros.util.block import Block
-from sfr_ros.util.errors import SfrError
 
 _LONGEST_REST_SECONDS = 0.1
 
@@ -55,9 +48,7 @@ class SimulatedSource(Source):
         super().__init__(rig)
         self._wanted = self._in_use = _set_up(rig, None)
         self._at_targets: _AtTargets | None = None
-        self._loop = FastLoop(_engine(rig)) if rig.runs_broadband else None
-        self._playout = self._loop.playout if self._loop else Playout(len(rig.loudspeakers))
-        self.callback = self._loop.engine if self._loop else None
+        self._playout = Playout(len(rig.loudspeakers))
         # As much of the drive as any response needs. It is replaced whole for each block.
         self._played = np.zeros((limits.WINDOW, len(rig.loudspeakers)), np.float32)
         self._next = 0
@@ -76,18 +67,13 @@ class SimulatedSource(Source):
         """Yield what the microphones hear, without end."""
         while True:
             rig, simulation, _ = self._in_use = self._wanted
-            if self._loop:
-                block = self._close_loop(self._loop, simulation, rig.block_size)
-            else:
-                block = self._play_queued(simulation, rig.block_size)
+            block = self._next_block(simulation, rig.block_size)
             self._next += rig.block_size
             if block:
                 yield block
 
     def reconfigure(self, rig: Rig) -> None:
         """Simulate anew only if the field or the microphones change."""
-        if self._loop and sensor_count(rig) != self._loop.engine.setup.sensors:
-            raise SfrError("Under control.broadband the microphones are fixed. Restart mic_array.")
         start = time.thread_time()
         self._wanted = _set_up(rig, self._wanted.simulation)
         super().reconfigure(rig)
@@ -104,7 +90,7 @@ class SimulatedSource(Source):
 
     def advance(self, seconds: np.ndarray) -> None:
         """Play early."""
-        (self._loop or self._playout).advance((seconds * self.rig.sample_rate).tolist())
+        self._playout.advance((seconds * self.rig.sample_rate).tolist())
 
     def report(self) -> dict[str, Any]:
         """Count the drive blocks that came too late."""
@@ -126,7 +112,7 @@ class SimulatedSource(Source):
         then = sample - rig.simulation.tracker_delay * rig.sample_rate
         return simulation.targets_at(then, rig.targets)
 
-    def _play_queued(self, simulation: Simulation, count: int) -> Block:
+    def _next_block(self, simulation: Simulation, count: int) -> Block | None:
         drive = None
         if self._playout.channels:
             drive, output = self._playout.take(self._next, count)
@@ -135,25 +121,6 @@ class SimulatedSource(Source):
         if drive is not None:
             block.split()[1][:] = drive
         return block
-
-    def _close_loop(self, loop: FastLoop, simulation: Simulation, count: int) -> Block | None:
-        """Let the engine and the room take turns, each before it could hear the other's."""
-        heard = simulation.noise(self._next, count).astype(np.float32)
-        silence = np.zeros((count, self._playout.channels), np.float32)
-        played = np.vstack([self._played[-limits.WINDOW :], silence])
-        drive = played[limits.WINDOW :]
-        loop.feed(count)
-        soonest = simulation.soonest
-        for start in range(0, count, soonest):
-            turn = heard[start : start + soonest]
-            audible = played[: limits.WINDOW + start + len(turn) - soonest]
-            turn += simulation.feedback.hear(self._next + start, len(turn), audible)
-            drive[start : start + soonest] = loop.engine.run(turn)
-        self._played = played
-        collected = loop.collect(count)
-        if collected is None:
-            return None
-        return simulation.frame(collected.position, *np.hsplit(collected.audio, [heard.shape[1]]))
 
     def _render(
         self, simulation: Simulation, targets: np.ndarray, frame: Block, played: np.ndarray
@@ -171,18 +138,6 @@ class SimulatedSource(Source):
             audio = audio + held.playing.hear(frame.first_sample, len(frame.audio), played)
         positions = simulation.targets_at(frame.end, targets)
         return frame._replace(audio=audio, positions=positions, loudspeakers=0)
-
-
-def _engine(rig: Rig) -> Engine | PlainEngine:
-    sensors = sensor_count(rig)
-    speakers = len(rig.loudspeakers)
-    setup = Setup(sensors, speakers, sensors, speakers, rig.sample_rate, 1, rig.band[1])
-    if is_compiled():
-        return Engine(setup)
-    logging.getLogger("sfr_ros").warning(
-        "sfr_ros was installed with no C compiler, so the controller runs in Python, which is slow."
-    )
-    return PlainEngine(setup)
 
 
 def _set_up(rig: Rig, simulation: Simulation | None) -> _Setup:

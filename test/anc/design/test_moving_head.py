@@ -13,6 +13,7 @@ from broadband import quieter
 from exported import POSE_STEP, CompiledLoop
 from fault_sweep import Fault
 from helpers import ROOT, nmse
+from numpy_controller.plain import PlainEngine
 
 import sfr_ros
 from sfr_ros.anc.design import range_design
@@ -20,7 +21,6 @@ from sfr_ros.anc.design.posing import Posing
 from sfr_ros.anc.runtime.engine import Engine
 from sfr_ros.anc.runtime.engine_types import Program, Setup, Wiring
 from sfr_ros.anc.runtime.library import is_compiled
-from sfr_ros.anc.runtime.plain import PlainEngine
 from sfr_ros.anc.runtime.tracking import SILENCE
 from sfr_ros.estimator.convolution.stream import convolve
 from sfr_ros.formats.rig.rig import read_rig

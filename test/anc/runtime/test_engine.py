@@ -9,6 +9,7 @@ import pytest
 from broadband import STEP, design, headrest, quieter
 from exported import compile_c
 from helpers import ROOT, nmse, noise
+from numpy_controller.plain import PlainEngine
 from real_sound import machine
 from scipy import signal
 
@@ -17,7 +18,6 @@ from sfr_ros.anc.runtime import library
 from sfr_ros.anc.runtime.engine import Engine
 from sfr_ros.anc.runtime.engine_types import EngineStatus, Program, Setup, Wiring
 from sfr_ros.anc.runtime.library import is_compiled
-from sfr_ros.anc.runtime.plain import PlainEngine
 from sfr_ros.anc.sources.fast_loop import FastLoop
 from sfr_ros.estimator.convolution.stream import dense_stream
 from sfr_ros.streaming.fractional_delay import delayed

@@ -9,6 +9,8 @@ from helpers import ROOT
 import sfr_ros
 from sfr_ros.anc.runtime import library
 from sfr_ros.anc.runtime.controller import encode_controller
+from sfr_ros.anc.sources.engine_simulation import EngineSimulation
+from sfr_ros.anc.sources.opening import open_playing
 from sfr_ros.anc.supervision.control_messages import (
     LEASE_SECONDS,
     Command,
@@ -19,8 +21,6 @@ from sfr_ros.anc.supervision.control_messages import (
 from sfr_ros.anc.supervision.controller_loader import ControllerLoader
 from sfr_ros.anc.supervision.interlock import OutputInterlock
 from sfr_ros.formats.rig.rig import read_rig
-from sfr_ros.sources.card.sound_card import SoundCard
-from sfr_ros.sources.simulated.simulated_source import SimulatedSource
 from sfr_ros.sources.simulated.simulation import Simulation
 
 pytest.importorskip("rir_generator")
@@ -42,7 +42,7 @@ def designed():
 
 class Bench:
     def __init__(self, fir, controller):
-        self.source = SimulatedSource(RIG)
+        self.source = EngineSimulation(RIG)
         self.blocks = self.source.blocks()
         self.interlock = OutputInterlock(self.source)
         self.interlock.use(fir)
@@ -115,12 +115,15 @@ def test_the_limit_and_the_switch_act_and_an_inverted_loudspeaker_is_named(desig
     assert not bench.run(1)[800:].any()
 
 
-def test_with_no_compiled_part_a_card_says_what_to_install_and_the_simulation_runs(
-    monkeypatch, caplog
-):
+def test_with_no_compiled_part_whatever_would_run_a_controller_says_what_to_install(monkeypatch):
+    controller = sfr_ros.load(ROOT / "test" / "version_4" / "controller.npz")
     monkeypatch.setattr(library, "_MODULE", "sfr_ros.anc.runtime._absent")
     library.library.cache_clear()
-    with pytest.raises(sfr_ros.SfrError, match="Install a C compiler"):
-        SoundCard(RIG.changed({"source.type": "device", "source.device": "any"}), lambda: 0)
-    assert next(SimulatedSource(RIG).blocks()).audio.shape == (400, 11)
-    assert "runs in Python" in caplog.text
+    card = RIG.changed({"source.type": "device", "source.device": "any"})
+    for start in (
+        lambda: open_playing(card, int),
+        lambda: open_playing(RIG, int),
+        controller.stream,
+    ):
+        with pytest.raises(sfr_ros.SfrError, match="Install a C compiler"):
+            start()

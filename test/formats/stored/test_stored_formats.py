@@ -11,9 +11,9 @@ from filter_files import CONTENT, FIR, edited
 from helpers import RING, ROOT, TARGETS, diffuse, nmse, noise, write_rig
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy_controller.stream import ControllerStream, reference_stream
 
 import sfr_ros
-from sfr_ros.anc.runtime.stream import ControllerStream
 from sfr_ros.estimator.designer import Designer
 from sfr_ros.estimator.filter import encode_filter
 from sfr_ros.formats.messages.bags import Bag
@@ -44,7 +44,7 @@ def test_a_filter_survives_a_file_under_exactly_its_name(tmp_path):
     [
         (b"", "corrupt"),
         (CONTENT[:-100], "corrupt"),
-        (edited({"version": 4}), "version 4.*Update sfr_ros"),
+        (edited({"version": 5}), "version 5.*Update sfr_ros"),
         (edited({"version": 2}), "version 2 has loudspeakers"),
         (edited({"format": "sfr_ros scene"}), "not an sfr_ros filter"),
         (edited(weights=np.full((81, 30), np.nan)), "not finite"),
@@ -141,11 +141,11 @@ def version(content):
     return json.loads(np.load(io.BytesIO(content))["header"].tobytes())["version"]
 
 
-def test_a_file_that_needs_nothing_new_is_version_1(tmp_path):
+def test_every_file_is_written_in_the_newest_version(tmp_path):
     write_scene(tmp_path / "scene.npz", read_scene(VERSION_1 / "scene.npz"))
     with_body = sfr_ros.design(RING, TARGETS, body="rigid_sphere(0.1)", incident=True)
     contents = (tmp_path / "scene.npz").read_bytes(), CONTENT, encode_filter(with_body)
-    assert list(map(version, contents)) == [1, 1, 1]
+    assert list(map(version, contents)) == [2, 4, 4]
 
 
 def test_version_2_files_open(sfr, tmp_path):
@@ -201,11 +201,26 @@ def with_offsets_kept(monkeypatch):
     monkeypatch.setattr(ControllerStream, "_without_offset", lambda _, frame: frame)
 
 
+def played(stream, run):
+    """The drive for a stored run. One with a pose has a new one every 100 samples."""
+    drive = []
+    for block in np.array_split(run, len(run) // 100):
+        stream.move(block[0, 5:] if run.shape[1] > 5 else None)
+        drive.append(stream.process(block[:, :3], block[:, 3:4]))
+    return np.vstack(drive)
+
+
+@pytest.mark.parametrize("folder", ["version_3", "version_4", "version_5"])
+def test_the_compiled_stream_plays_a_stored_controller_as_the_reference_does(folder):
+    controller = sfr_ros.load(ROOT / "test" / folder / "controller.npz")
+    run = np.load(ROOT / "test" / folder / "controller_run.npy")
+    assert nmse(played(controller.stream(), run), played(reference_stream(controller), run)) < -60
+
+
 def test_taking_offsets_away_hardly_changes_a_stored_run():
     folder = ROOT / "test" / "version_3"
-    stream = sfr_ros.load(folder / "controller.npz").stream()
-    expected = np.load(folder / "controller_run.npy")
-    assert nmse(stream.process(expected[:, :3], expected[:, 3:4]), expected[:, 4:]) < -40
+    run = np.load(folder / "controller_run.npy")
+    assert nmse(played(sfr_ros.load(folder / "controller.npz").stream(), run), run[:, 4:]) < -40
 
 
 def test_version_3_files_open(with_offsets_kept):
@@ -224,7 +239,7 @@ def test_version_3_files_open(with_offsets_kept):
         sfr_ros.load(folder / "controller.npz"),
         np.load(folder / "controller_run.npy"),
     )
-    drive = controller.stream().process(expected[:, :3], expected[:, 3:4])
+    drive = reference_stream(controller).process(expected[:, :3], expected[:, 3:4])
     assert nmse(drive, expected[:, 4:]) < -60
 
 
@@ -233,7 +248,7 @@ def test_version_4_files_open(with_offsets_kept):
     folder = ROOT / "test" / "version_4"
     controller = sfr_ros.load(folder / "controller.npz")
     expected = np.load(folder / "controller_run.npy")
-    drive = controller.stream().process(expected[:, :3], expected[:, 3:4])
+    drive = reference_stream(controller).process(expected[:, :3], expected[:, 3:4])
     assert nmse(drive, expected[:, 4:]) < -60
 
 
@@ -241,7 +256,7 @@ def test_version_5_files_open(with_offsets_kept):
     """A controller for a range of poses, and a run with a pose every 100 samples."""
     folder = ROOT / "test" / "version_5"
     stream, expected = (
-        sfr_ros.load(folder / "controller.npz").stream(),
+        reference_stream(sfr_ros.load(folder / "controller.npz")),
         np.load(folder / "controller_run.npy"),
     )
     drive = []
@@ -273,16 +288,25 @@ def test_a_damaged_range_of_poses_is_refused(tmp_path):
             sfr_ros.load(tmp_path / "c.npz")
 
 
-@pytest.mark.parametrize(
-    ("folder", "number"), [("version_3", 1), ("version_4", 2), ("version_5", 3)]
-)
-def test_a_controller_is_saved_again_in_its_own_version(folder, number, tmp_path):
-    stored = ROOT / "test" / folder / "controller.npz"
-    sfr_ros.load(stored).save(tmp_path / "c.npz")
-    assert version((tmp_path / "c.npz").read_bytes()) == number
-    before, after = np.load(stored), np.load(tmp_path / "c.npz")
-    assert set(before) == set(after)
-    assert all(np.array_equal(before[name], after[name]) for name in set(before) - {"header"})
+@pytest.mark.parametrize("folder", ["version_3", "version_4", "version_5"])
+def test_an_old_controller_is_saved_in_the_newest_version_and_plays_the_same(folder, tmp_path):
+    old = sfr_ros.load(ROOT / "test" / folder / "controller.npz")
+    run = np.load(ROOT / "test" / folder / "controller_run.npy")
+    old.save(tmp_path / "c.npz")
+    assert version((tmp_path / "c.npz").read_bytes()) == 4
+    new = sfr_ros.load(tmp_path / "c.npz")
+    assert np.array_equal(played(new.stream(), run), played(old.stream(), run))
+    assert np.array_equal(new.expected_attenuation_db, old.expected_attenuation_db)
+
+
+def test_version_7_files_open():
+    """A filter with no loudspeakers, and a controller with no range and no signature."""
+    folder = ROOT / "test" / "version_7"
+    assert [version((folder / f"{n}.npz").read_bytes()) for n in ("filter", "controller")] == [4, 4]
+    fir, controller = (sfr_ros.load(folder / f"{n}.npz") for n in ("filter", "controller"))
+    assert np.array_equal(fir.taps, sfr_ros.load(VERSION_1 / "filter.npz").taps)
+    run = np.load(ROOT / "test" / "version_3" / "controller_run.npy")
+    assert nmse(played(controller.stream(), run), run[:, 4:]) < -40
 
 
 def test_a_damaged_controller_file_is_refused(tmp_path):

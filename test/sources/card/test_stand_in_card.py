@@ -15,9 +15,9 @@ from helpers import ROOT, wait, write_rig
 
 from sfr_ros import SfrError
 from sfr_ros.anc.runtime.library import is_compiled
+from sfr_ros.anc.sources.opening import open_playing
 from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.sources.card import alsa
-from sfr_ros.sources.card.sound_card import SoundCard
 from sfr_ros.sources.card.timing import NO_PRIORITY
 
 pytestmark = pytest.mark.skipif(not is_compiled(), reason="sfr_ros was installed with no compiler")
@@ -33,7 +33,7 @@ def card(monkeypatch, tmp_path):
 @contextlib.contextmanager
 def opened(card, **settings):
     rig = read_rig(write_rig(card.folder, **RIG | {"paths": ""} | settings))
-    with contextlib.closing(SoundCard(rig, time.time_ns)) as source:
+    with contextlib.closing(open_playing(rig, time.time_ns)) as source:
         yield source
 
 

@@ -7,13 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.anc.runtime.controller_filters import (
-    ControllerFilters,
-    Past,
-)
+from numpy_controller.filters import Past
+from numpy_controller.stream import ControllerStream
+from sfr_ros.anc.runtime.controller_filters import ControllerFilters
 from sfr_ros.anc.runtime.latch import Mode
 from sfr_ros.anc.runtime.rules import Rules
-from sfr_ros.anc.runtime.stream import ControllerStream
 
 
 class Counts(NamedTuple):

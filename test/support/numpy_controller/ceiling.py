@@ -1,12 +1,4 @@
-"""The ceiling on the drive: the last defence, which knows no faults. The C has the same.
-
-It makes two tests, each on flat and on high-passed sound, which stands for the A-weighting.
-
-1. The drive's power stays under what the noise needs. That bound falls with the noise at any time.
-   It rises only on what is heard with the loudspeakers silent, which a howl cannot fake.
-2. Each half of the array estimates the noise d at the targets on its own, so one failed microphone
-   leaves one true witness. By neither may d + G_e u be much louder than d.
-"""
+"""The ceiling on the drive, as ``sfr_judge_ceiling`` describes it."""
 
 import math
 from dataclasses import dataclass

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sfr_ros.anc.runtime.ceiling import Ceiling
+from numpy_controller.ceiling import Ceiling
 from sfr_ros.anc.runtime.latch import Mode
 from sfr_ros.anc.runtime.rules import Rules
 

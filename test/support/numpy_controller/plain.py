@@ -1,11 +1,8 @@
-"""The engine in Python, so that the simulation runs where nothing was compiled.
-
-It is far too slow for a sound card. It does not resample or calibrate, which the simulation has no
-need of.
-"""
+"""The engine, with no resampling and no calibration."""
 
 import numpy as np
 
+from numpy_controller.live_stream import LiveStream
 from sfr_ros.anc.runtime.engine_types import (
     CROSSFADE_SECONDS,
     MODES,
@@ -14,7 +11,6 @@ from sfr_ros.anc.runtime.engine_types import (
     Program,
     Setup,
 )
-from sfr_ros.anc.runtime.live_stream import LiveStream
 from sfr_ros.anc.runtime.rules import rules_at
 from sfr_ros.estimator.model.loudspeakers import longest_path
 from sfr_ros.util import limits

@@ -1,10 +1,9 @@
-"""Judging the upstream sensors: which are of no use, and which of the others matter most."""
+"""Upstream sensors that are of no use: silent, unrelated to the noise, or later than the array."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.anc.design.wiener import Statistics
 from sfr_ros.util.spectra import Spectra, analyse
 
 _FRAME_SECONDS = 0.128
@@ -12,8 +11,6 @@ _FRAME_SECONDS = 0.128
 _SURE = 5.0
 #: A sensor is late if its whitened correlation peaks this many times higher than at any lead.
 _CLEAR = 1.5
-#: Only so that sensors that are alike can be told apart, as a share of their power.
-_RIDGE = 1e-4
 
 
 class _Pairs(NamedTuple):
@@ -68,25 +65,6 @@ def useless_upstream(
         sensor: f"Upstream sensor {sensor - count} {fault}, and is left out. {fix}"
         for sensor, (fault, fix) in faults.items()
     }
-
-
-def rank_upstream(heard: Statistics, inside: np.ndarray, upstream: list[int]) -> list[int]:
-    """Return these sensors in order: each adds most to the multiple coherence so far."""
-    among = heard.among_sensors[inside][:, upstream][:, :, upstream]
-    shared = heard.to_sensors[inside][:, :, upstream]
-    least = _RIDGE * np.einsum("fkk->fk", among).real + 1e-300
-    ranked: list[int] = []
-    for _ in upstream:
-        power = np.abs(np.einsum("fkk->fk", among)) + least
-        gains = np.sum(np.sum(np.abs(shared) ** 2, axis=1) / power, axis=0)
-        gains[ranked] = -np.inf
-        best = int(gains.argmax())
-        ranked.append(best)
-        # Take what that sensor explains out of the targets and the other sensors.
-        explained = among[:, [best]] / power[:, best, None, None]
-        shared = shared - shared[:, :, [best]] * explained
-        among = among - among[:, :, [best]] * explained
-    return [upstream[index] for index in ranked]
 
 
 def _pairs(spectra: Spectra) -> _Pairs:
