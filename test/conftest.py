@@ -29,6 +29,14 @@ hypothesis.settings.load_profile("seeded")
 _namespaces = itertools.count()
 #: These close a loop through four nodes in real time. Two at once would starve each other.
 _REAL_TIME_LOOPS = ("nodes/control/test_control_", "nodes/control/test_interlock_", "cli/test_demo")
+#: These wait in real time, compile, or sweep. scripts/test leaves them out unless given -m slow.
+_SLOW = (
+    *_REAL_TIME_LOOPS,
+    *("nodes/test_launch", "nodes/test_network", "nodes/mic_array/", "test_stand_in_card"),
+    *("nodes/reconstruction/test_faults", "nodes/runtime/test_lifecycle"),
+    *("test_moving_head", "test_safe_by_default", "test_ceiling"),
+    *("paper/test_study", "cli/test_long_takes", "cli/test_prove"),
+)
 
 
 def pytest_configure(config):
@@ -38,7 +46,10 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """With several workers, one runs the real-time loops, first. The others take a file each."""
+    """Mark the slow tests. One worker runs the real-time loops, and the others a file each."""
+    for item in items:
+        if any(part in item.nodeid.partition("::")[0] for part in _SLOW):
+            item.add_marker(pytest.mark.slow)
     if not config.pluginmanager.hasplugin("xdist"):
         return
 

@@ -1,4 +1,8 @@
-"""The causal finite-window LMMSE estimator: û = K_uy (K_yy + σ²I)⁻¹ y."""
+"""The causal finite-window LMMSE estimator: û = K_uy (K_yy + σ²I)⁻¹ y.
+
+This is the paper's Section 4. y stacks the last W samples of the M microphones, newest first, so
+K_yy is (W·M, W·M). û is the pressure at the P targets, so K_uy is (P, W·M).
+"""
 
 import logging
 from functools import cached_property

@@ -143,16 +143,14 @@ def test_useless_paths_are_refused_and_the_earlier_file_is_kept(
     assert message in said
 
 
-@pytest.mark.parametrize(
-    ("rate", "seconds", "version"), [(8000, 0.3, 1), (8000, 1, 2), (48000, 0.09, 2)]
-)
-def test_a_long_round_trip_is_measured_stored_and_run(paths, tmp_path, rate, seconds, version):
+@pytest.mark.parametrize(("rate", "seconds"), [(8000, 0.3), (8000, 1), (48000, 0.09)])
+def test_a_long_round_trip_is_measured_stored_and_run(paths, tmp_path, rate, seconds):
     true, delay = resample_poly(TRUE, rate // 8000, 1) * 8000 / rate, round(seconds * rate)
     drive = noise(round((1.5 + seconds) * rate), 2) / 10
     heard = late(hear(drive, true), delay)
     _, out, warnings, found = paths(np.c_[heard, drive], rate=rate, sample_rate=rate)
     assert (warnings, f"after {1e3 * seconds + 2:.0f}." in out) == ("", True)
-    assert json.loads(np.load(tmp_path / "paths.npz")["header"].tobytes())["version"] == version
+    assert json.loads(np.load(tmp_path / "paths.npz")["header"].tobytes())["version"] == 2
     sfr_ros.design(HEADREST, EARS, rate, loudspeakers=SPEAKERS, paths=found).save(
         tmp_path / "f.npz"
     )

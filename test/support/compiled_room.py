@@ -45,7 +45,7 @@ LOCAL |= dict.fromkeys(
 
 
 def compile_support(name, output, header, *more):
-    flags = ["-std=c11", "-O3", "-Wall", "-Wextra", "-Werror", f"-I{ROOT / 'sfr_ros' / 'native'}"]
+    flags = ["-std=c11", "-O3", "-Wall", "-Wextra", "-Werror", f"-I{ROOT / 'sfr_ros/anc/runtime'}"]
     has_header = f"echo '#include <{header}>' | cc -E - >/dev/null"
     if subprocess.run(has_header, shell=True, timeout=60).returncode:
         pytest.skip(f"needs cc and {header} (Debian's libjack-jackd2-dev and libasound2-dev)")

@@ -12,14 +12,14 @@ from sfr_ros.anc.design.fault_exposure import Exposure
 from sfr_ros.anc.design.feedback_length import FeedbackCut
 from sfr_ros.anc.design.plant import LEAST_EFFORT, Penalties, Plant, Prediction
 from sfr_ros.anc.design.wiener import Statistics, response, through
+from sfr_ros.anc.harm_limits import HARM
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters, DriveBound
 from sfr_ros.estimator.filter import Filter
 from sfr_ros.util.fft import in_band
 
-#: A controller must make the targets this many dB quieter in the mean, and none this much louder.
+#: A controller must make the targets this many dB quieter in the mean.
 _LEAST_GAIN_DB = 0.5
-_MOST_LOSS_DB = 0.2
 _LEAST_PENALTIES = Penalties()
 
 NOTHING_TO_GAIN = "There is nothing to gain, so the controller stays silent."
@@ -233,4 +233,4 @@ def whole_spectra(
 
 def is_worth_playing(forecast: np.ndarray) -> bool:
     """Whether the (P,) dB are a gain on the whole, and a loss for no target."""
-    return bool(forecast.mean() >= _LEAST_GAIN_DB and forecast.min() >= -_MOST_LOSS_DB)
+    return bool(forecast.mean() >= _LEAST_GAIN_DB and forecast.min() >= -HARM.forecast_db)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.anc.design.wiener import Statistics, response, through, wiener
+from sfr_ros.anc.harm_limits import HARM, power_ratio
 from sfr_ros.anc.runtime.controller_filters import HALVES, MOST_WATCHED, DriveBound
 from sfr_ros.anc.runtime.rules import rules_at
 from sfr_ros.estimator.model.loudspeakers import longest_path
@@ -15,8 +16,7 @@ from sfr_ros.util.spectra import mean_diagonal
 
 #: The drive may have this many times the power that the learned noise needs.
 _HEADROOM = 4.0
-#: It is muted where a half of the array shows a target to get this many times louder: 2 dB.
-_HARM = 1.6
+_HARM = power_ratio(HARM.ceiling_db)
 #: A half that foretells a target badly shows it louder with no fault, and that much is allowed on
 #: top. For an unrelated sound it is this factor.
 _UNRELATED = 2.0

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.anc.harm_limits import HARM, power_ratio
 from sfr_ros.anc.paths.loudspeaker_faults import loudspeaker_faults
 from sfr_ros.anc.runtime import rules
 from sfr_ros.util.levels import a_weighting
 
-#: Until it is muted, a fault may add the energy of this many seconds of the noise.
-_MOST_ADDED_SECONDS = 0.7
 #: One that the guard does not see counts for this many seconds.
 _UNSEEN_SECONDS = 1.5
 #: A higher gain than this is within the error of the sums, and would cost a good controller much.
@@ -20,7 +19,7 @@ _DELAYS = np.arange(1, 81) * 1.25e-4
 #: guard sees, and how many times louder a target may be foretold to get where it does not.
 _ESTIMATE_ERRORS = (0.04, 0.15)
 _SEEN_WHEN_LATE = (1.0, 0.75)
-_MOST_LOUDER_WHEN_LATE = (2.0, 1.5)
+_MOST_LOUDER_WHEN_LATE = [power_ratio(each) for each in HARM.late_loudspeaker_db]
 
 
 class Trust(NamedTuple):
@@ -79,7 +78,7 @@ class Exposure(NamedTuple):
         seconds = np.full(len(wrong_gains), _UNSEEN_SECONDS)
         seconds[is_seen] = trust.slowness * (to_trip + rules.MUTE_SECONDS + self.round_trip)
         # A fault that only undoes the quiet does no harm.
-        allowed = max(1 - self.left, 0) + _MOST_ADDED_SECONDS / seconds
+        allowed = max(1 - self.left, 0) + HARM.burst_seconds[1] / seconds
         gain = float(np.sqrt(np.min(allowed / np.maximum(self.fault_powers(), allowed))))
         return gain if gain < _NEARLY_SAFE else 1.0
 

@@ -9,6 +9,7 @@ from sfr_ros.anc.attenuation import Attenuation
 from sfr_ros.anc.design.design_problem import DesignProblem
 from sfr_ros.anc.design.plant import Penalties, Plant, Prediction
 from sfr_ros.anc.design.wiener import statistics
+from sfr_ros.anc.harm_limits import HARM
 from sfr_ros.util.fft import fast_length
 from sfr_ros.util.levels import decibels
 
@@ -20,10 +21,8 @@ _LEAST_BELOW = 1e-3
 _LEAST_ABOVE = 1e-4
 #: The loop must bear an error as large as a loudspeaker's gain. A howl is then slow to grow.
 _LEAST_TOLERANCE = 1.0
-#: A loudspeaker's fault is heard for a round trip and this many seconds before it is muted. In that
-#: time it may add the energy of this many seconds of the noise.
+#: A loudspeaker's fault is heard for a round trip and this many seconds before it is muted.
 _MUTING_SECONDS = 0.012
-_MOST_BURST_SECONDS = 0.35
 #: Up to this many designs each raise a penalty by the square of its excess, within these bounds.
 _MOST_DESIGNS = 5
 _RAISED_BY = (2.0, 100.0)
@@ -101,7 +100,7 @@ def _excess(problem: DesignProblem, prediction: Prediction, taps: np.ndarray) ->
     """Return how many times too much there is of what each of these ``Penalties`` is on."""
     plant, exposure = problem.plant, problem.exposure(prediction)
     exposed_seconds = exposure.round_trip + _MUTING_SECONDS
-    burst = exposed_seconds * exposure.fault_powers().max() / _MOST_BURST_SECONDS
+    burst = exposed_seconds * exposure.fault_powers().max() / HARM.burst_seconds[0]
     excess = {
         "effort": max((prediction.peak / max(problem.limit, 1e-6)) ** 2, burst),
         "doubt": (_LEAST_TOLERANCE / plant.tolerance(taps)) ** 2,

@@ -13,6 +13,7 @@ import numpy as np
 
 from sfr_ros.anc.design.design_problem import DesignProblem
 from sfr_ros.anc.design.wiener import response
+from sfr_ros.anc.harm_limits import HARM, power_ratio
 from sfr_ros.anc.runtime.pose_gate import TOLERATED_METRES
 from sfr_ros.anc.runtime.pose_map import PoseMap
 from sfr_ros.util.geometry import distances
@@ -20,9 +21,7 @@ from sfr_ros.util.levels import a_weighting
 from sfr_ros.util.poses import Motion, random_poses
 from sfr_ros.util.spectra import adjoint
 
-#: With a tracker that is a little off, or none, no target may get more than this many times
-#: louder, flat or A-weighted: 1.5 dB. That is the model's mean, and a true second can be louder.
-_MOST_LOUDER = 1.4
+_MOST_LOUDER = power_ratio(HARM.wrong_pose_db)
 #: A pose is usual if no target is further from home than this share of the furthest way.
 _USUAL_SHARE = 0.55
 #: The shifts by which a tracker may be off, in metres: along each axis and each diagonal.
@@ -63,7 +62,7 @@ class Allowance(NamedTuple):
 
 _USUAL = Allowance(when_stuck=_MOST_LOUDER)
 #: Few poses are as bad as those nearest to a loudspeaker, and a stuck tracker seldom meets them.
-_AT_WORST = Allowance(when_stuck=3.3)
+_AT_WORST = Allowance(when_stuck=power_ratio(HARM.stuck_tracker_db))
 _NEAR_FIELD = Allowance(when_stuck=_MOST_LOUDER)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from sfr_ros.anc.attenuation import Attenuation
 from sfr_ros.anc.design.noise_model import DesignedController
 from sfr_ros.anc.design.secondary_paths import estimated_quiet
+from sfr_ros.anc.harm_limits import HARM
 from sfr_ros.streaming.recent_frames import RecentFrames
 
 #: The quiet is estimated over this many seconds, in which a moving head has this many poses.
@@ -23,9 +24,6 @@ _SHORTFALL_DB = 4.0
 SHORTFALL_SECONDS = 2.0
 #: With a target over this many metres from the middle of its range, less quiet is no news.
 _USUAL_METRES = 0.04
-#: A controller harms if it makes a target this many dB louder, for this many seconds.
-_HARM_DB = 1.0
-_HARM_SECONDS = 0.4
 
 
 class QuietVerdict(Enum):
@@ -72,10 +70,10 @@ class QuietMonitor:
         if any(np.linalg.norm(pose - home, axis=1).max() > _USUAL_METRES for pose in poses):
             shortfall = self._usual_shortfall
         self._usual_shortfall += _USUAL_STEP * (shortfall - self._usual_shortfall)
-        harms, falls_short = self.quiet.db.min() < -_HARM_DB, shortfall > _SHORTFALL_DB
+        harms, falls_short = self.quiet.db.min() < -HARM.estimated_db, shortfall > _SHORTFALL_DB
         self._harmed_at = min(self._harmed_at, now) if harms else math.inf
         self._fell_short_at = min(self._fell_short_at, now) if falls_short else math.inf
-        if now - self._harmed_at >= _HARM_SECONDS:
+        if now - self._harmed_at >= HARM.estimated_seconds:
             return QuietVerdict.HARMS
         has_lasted = now - self._fell_short_at >= SHORTFALL_SECONDS
         return QuietVerdict.FALLS_SHORT if has_lasted else QuietVerdict.NOTHING

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfr_ros.anc.harm_limits import HARM, power_ratio
 from sfr_ros.anc.paths.loudspeaker_faults import loudspeaker_faults
 from sfr_ros.anc.tones.guard import Alarms, Background
 from sfr_ros.util.spectra import adjoint
@@ -31,9 +32,9 @@ _PATH_ERROR = 0.005
 _ERROR_CHANCE = 0.02
 #: A fault's harm is the power at the worst target, over that with no control. Up to the first
 #: it is harmless. Up to the second a fit catches it in time, and up to the third the quick alarm.
-_HARMLESS = 1.8
-_SLOW_HARM = 8.0
-_WORST_HARM = 24.0
+_HARMLESS = power_ratio(HARM.tone_unseen_db)
+_SLOW_HARM = power_ratio(HARM.tone_slow_db)
+_WORST_HARM = power_ratio(HARM.tone_quick_db)
 #: A faulty loop is followed through this many rounds, to see where it settles.
 _SETTLING_ROUNDS = 4
 

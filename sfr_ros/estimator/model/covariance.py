@@ -1,6 +1,7 @@
 """The covariance C(r, r'; ℓ) of a modelled sound, between points and over a window of lags.
 
-It is the Fourier sum of the cross-spectra S_k(r, r') at the model's spectral lines:
+It is that of the paper's Section 3, as the Fourier sum of the cross-spectra S_k(r, r') at the
+model's spectral lines:
 
     C(r, r'; ℓ) = Σ_k Re[ exp(jω_k ℓ/fs) S_k(r, r') ].
 """

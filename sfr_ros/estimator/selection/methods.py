@@ -1,4 +1,4 @@
-"""Which samples of the window to use under a budget."""
+"""Which samples of the window to use under a budget: the paper's Section 5."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The paper's relaxed selection problem, solved by projected gradient."""
+"""The paper's relaxed selection problem, solved by projected gradient (Section 5, Appendix D)."""
 
 import numpy as np
 

@@ -1,0 +1,47 @@
+"""How much louder an ear may get: every such limit of the designs and the guards, in one table.
+
+A level is in dB above the sound with no control, at the worst target. Together they must keep the
+bounds that the sweeps test: 10 dB for 100 ms, and 3 dB for a second.
+"""
+
+from typing import NamedTuple
+
+
+class HarmLimits(NamedTuple):
+    """The limits.
+
+    Attributes:
+        forecast_db: with no fault. A controller that is forecast to pass it stays silent.
+        wrong_pose_db: with a tracker that is a little off, or none, flat or A-weighted. It bounds
+            the model's mean, and a true second can be louder.
+        stuck_tracker_db: with a stuck tracker, at the few poses that are nearest to a loudspeaker.
+        late_loudspeaker_db: with a delay that the guard misses, for a good estimate and a poor one.
+        burst_seconds: of the noise's energy that a loudspeaker's fault may add before it is muted.
+            The design aims at the first, and its drive is turned down to keep the second.
+        ceiling_db: as either half of the array shows it. Above this the drive is muted.
+        estimated_db: as ``control`` estimates it. Above this it drops the controller.
+        estimated_seconds: for which that must last.
+        tone_unseen_db: under tone control, with a fault that the guard cannot see.
+        tone_slow_db: with one that its fit finds in time.
+        tone_quick_db: with one that its quick alarm finds.
+    """
+
+    forecast_db: float = 0.2
+    wrong_pose_db: float = 1.46
+    stuck_tracker_db: float = 5.19
+    late_loudspeaker_db: tuple[float, float] = (3.01, 1.76)
+    burst_seconds: tuple[float, float] = (0.35, 0.7)
+    ceiling_db: float = 2.04
+    estimated_db: float = 1.0
+    estimated_seconds: float = 0.4
+    tone_unseen_db: float = 2.55
+    tone_slow_db: float = 9.03
+    tone_quick_db: float = 13.8
+
+
+HARM = HarmLimits()
+
+
+def power_ratio(level_db: float) -> float:
+    """Return how many times louder that is."""
+    return float(10 ** (level_db / 10))
