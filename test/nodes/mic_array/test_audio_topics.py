@@ -61,6 +61,8 @@ def test_targets_published_as_audio_are_read_back_to_within_a_step(ros, tmp_path
     rig = write_rig(tmp_path, source__type="simulation", block_size=256, **audio)
     pressure, readers = ros.listen("pressure"), {}
     ros.start_all(rig, env=environment)
+    # The readers could otherwise be discovered first, and hear blocks that this probe never gets.
+    wait(lambda: pressure, "pressure")
     for topic in ("audio", "audio_stamped"):
         back = {"geometry__microphones": TARGETS[:2], "sensitivity": 2.0, "block_size": 256}
         back |= {"source__type": "topic", "source__topic": f"{ros.namespace}/{topic}"}
