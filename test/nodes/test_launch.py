@@ -35,6 +35,7 @@ def stop(child):
 
 
 def test_the_demo_launches_takes_parameters_and_respawns(ros):
+    pytest.importorskip("sensor_msgs_py", reason="the README's subscriber needs sensor_msgs_py")
     output, child = ros.listen("pressure"), launch(ros, "demo.launch.py")
     wait(lambda: output)
     name = f"{ros.namespace}/selection"
