@@ -22,7 +22,7 @@ from sfr_ros.cli.inputs import (
     without_loudspeakers,
 )
 from sfr_ros.cli.plots.forecast import plot_error
-from sfr_ros.estimator.filter import Filter, forecast
+from sfr_ros.estimator.filter import Filter, describe_model_error, forecast
 from sfr_ros.estimator.model.sphere import body_text
 from sfr_ros.estimator.problem import Problem
 from sfr_ros.formats.outputs import PICTURE, refuse_another_kind
@@ -108,7 +108,7 @@ def run(arguments: argparse.Namespace) -> None:
         report = {**_at_targets(rig, fir, audio, findings, result, plot), **report}
     elif arguments.plot:
         raise SfrError("--plot draws the error at the targets, so set geometry.targets.")
-    lines = *run_lines, *_lines(report, problem)
+    lines = *run_lines, *_lines(report, problem, fir)
     print(json.dumps(report) if arguments.json else "\n".join(lines))
 
 
@@ -222,9 +222,9 @@ def _true_error(fir: Filter, frames: Block, truth: np.ndarray) -> dict[str, Any]
     }
 
 
-def _lines(report: dict[str, Any], problem: Problem) -> Iterator[str]:
+def _lines(report: dict[str, Any], problem: Problem, fir: Filter | None) -> Iterator[str]:
     low, high = problem.band
-    if "expected_error_db" in report:
+    if fir is not None:
         yield (
             f"Expected error at the targets: {report['expected_error_db']:.1f} dB, at worst "
             f"{max(report['per_target_db']):.1f} dB"
@@ -235,7 +235,7 @@ def _lines(report: dict[str, Any], problem: Problem) -> Iterator[str]:
         yield "\n   octave     error  share of the sound  of the error"
         row = "{centre_hz:6.0f} Hz {error_db:6.1f} dB {sound_share:19.1%} {error_share:13.1%}"
         yield from (row.format(**octave) for octave in report["octaves"])
-        yield f"The model's error, on the sound that it assumes, is {report['variance_db']:.1f} dB."
+        yield describe_model_error(fir)
     else:
         yield "The expected error needs geometry.targets."
     yield (

@@ -17,7 +17,7 @@ from sfr_ros.cli.inputs import LOG, rig_filter
 from sfr_ros.cli.paths import simulated_paths
 from sfr_ros.cli.plots.attenuation import plot_spectra
 from sfr_ros.formats.audio import write_wav
-from sfr_ros.formats.outputs import refuse_foreign, refuse_overwrite
+from sfr_ros.formats.outputs import make_folder, refuse_foreign, refuse_overwrite
 from sfr_ros.formats.positions.head_movement import read_head_movement
 from sfr_ros.formats.rig.rig import Rig, read_rig
 from sfr_ros.sources.conditioning import pascals_per_unit, upstream_pascals
@@ -70,7 +70,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError(f"{folder} is a file. Give a folder for the output.")
     take, controller, before, after, mutes = rehearse(rig, duration)
     rate, band = controller.sample_rate, controller.band
-    folder.mkdir(parents=True, exist_ok=True)
+    make_folder(folder)
     for path, audio in zip(sounds, (before, after, _as_wired(rig, take)), strict=True):
         write_wav(path, [audio], rate, audio.shape[1], len(audio) / rate, maker=_MAKER)
     (hertz, loud), (_, quiet) = (power_spectra(each, rate) for each in (before, after))

@@ -31,8 +31,8 @@ _SECOND_PRODUCT = 10_000
 _RANK_TOLERANCE = 2e-5
 #: The most values of a spectrum that are held at a time.
 _MOST_VALUES = 2**22
-#: Version 2 adds loudspeakers, and 3 paths that are longer than a window. Each filter is written
-#: in the oldest that holds it.
+#: Version 2 adds loudspeakers, and 3 paths that are longer than a window. In 4 the loudspeakers
+#: are optional, so every filter is written in it.
 FILE_VERSION = 4
 FILE_SETTINGS = ("sample_rate", "window", "band", "horizon")
 FILE_PATHS = ("to_microphones", "to_targets", "to_output")

@@ -65,3 +65,9 @@ def fibonacci_sphere(count: int) -> np.ndarray:
     azimuth = index * np.pi * (3 - np.sqrt(5))
     rho = np.sqrt(1 - z**2)
     return np.column_stack([rho * np.cos(azimuth), rho * np.sin(azimuth), z])
+
+
+def point_chunks(points: np.ndarray, size: int) -> list[np.ndarray]:
+    """Split points into parts of this size, or of 8 if that is more."""
+    step = max(8, size)
+    return [points[start : start + step] for start in range(0, len(points), step)]

@@ -10,6 +10,8 @@ from sfr_ros.anc.runtime.tracking import Tracking
 
 #: One controller gives way to the next over this many seconds.
 CROSSFADE_SECONDS = 0.04
+#: A sample that no stream reaches, for a permit with no end.
+FOR_EVER = 2**62
 #: ``sfr_mode``, in its order.
 MODES = (Mode.PAUSED, Mode.WATCHING, Mode.LATCHED)
 

@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 
 from sfr_ros.anc.runtime.engine import Engine
-from sfr_ros.anc.runtime.engine_types import Program, Setup
+from sfr_ros.anc.runtime.engine_types import FOR_EVER, Program, Setup
 from sfr_ros.anc.runtime.latch import Mode
 from sfr_ros.anc.runtime.pose_gate import PoseGate
 from sfr_ros.anc.runtime.sensor_faults import SensorWarnings
 from sfr_ros.util import limits
 from sfr_ros.util.errors import SfrError
-
-_FOR_EVER = 2**62
 
 
 class ControllerStream:
@@ -24,7 +22,7 @@ class ControllerStream:
         self._monitor = monitor
         self._engine = Engine(setup)
         self._engine.offer(program)
-        self._engine.permit(_FOR_EVER, program.loop.limit)
+        self._engine.permit(FOR_EVER, program.loop.limit)
         self._gate = (
             PoseGate(setup.sample_rate, program.tracking.poses) if program.tracking else None
         )

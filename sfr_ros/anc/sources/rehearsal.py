@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from sfr_ros.anc.runtime.controller import Controller
-from sfr_ros.anc.runtime.engine_types import EngineStatus, Program
+from sfr_ros.anc.runtime.engine_types import FOR_EVER, EngineStatus, Program
 from sfr_ros.anc.sources.engine_simulation import EngineSimulation
 from sfr_ros.formats.rig.rig import Rig
 
-_FOR_EVER = 2**62
 _BLOCK = 1024
 #: A tracker reports once a block, which is then this many seconds long.
 _TRACKED_SECONDS = 1 / 60
@@ -43,7 +42,7 @@ class Rehearsal:
         """Yield (2, N, P) blocks of the true pressure at the targets: with no control, and with."""
         callback = self._source.callback
         callback.offer(Program(controller.loop, self._source.wiring(), controller.tracking))
-        callback.permit(_FOR_EVER, controller.loop.limit)
+        callback.permit(FOR_EVER, controller.loop.limit)
         for _ in range(self._blocks_in(seconds)):
             frame = next(self._blocks).without_upstream()
             callback.move(self._tracked(frame.end))

@@ -11,7 +11,7 @@ from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.engine_types import EngineStatus, Program, Wiring
 from sfr_ros.anc.runtime.latch import Mode
 from sfr_ros.anc.runtime.pose_map import PoseMap
-from sfr_ros.anc.sources.engine_source import Callback, EngineSource
+from sfr_ros.anc.sources.engine_source import EngineSource
 from sfr_ros.anc.supervision.control_messages import PathCheckState, Status, controller_name
 from sfr_ros.anc.supervision.interlock import OutputInterlock
 from sfr_ros.util.block import same_rate
@@ -60,11 +60,9 @@ class _Told:
 class ControllerLoader:
     """Stands between ``control`` and the engine in the source. All of it runs on the executor."""
 
-    def __init__(
-        self, source: EngineSource, callback: Callback, interlock: OutputInterlock
-    ) -> None:
+    def __init__(self, source: EngineSource, interlock: OutputInterlock) -> None:
         self._source = source
-        self._callback = callback
+        self._callback = source.callback
         self._interlock = interlock
         self._received: dict[str, bytes] = {}
         self._read: tuple[str, Controller] | None = None

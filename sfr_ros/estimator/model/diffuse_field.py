@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sfr_ros.estimator.model.propagation import Propagation
-from sfr_ros.util.geometry import distances
+from sfr_ros.util.geometry import distances, point_chunks
 
 #: The values of (frequencies, points, microphones) that are worked on at a time.
 _CHUNK_VALUES = 2**17
@@ -41,7 +41,7 @@ class DiffuseField:
 
     def variance(self, points: np.ndarray) -> np.ndarray:
         """Return the prior variance C(r, r; 0) at each point."""
-        parts = _chunks(points, len(self.frequencies))
+        parts = point_chunks(points, _CHUNK_VALUES // len(self.frequencies))
         levels = (self.propagation.diffuse_level(part, self.frequencies) for part in parts)
         return np.concatenate([self.power @ level for level in levels])
 
@@ -60,7 +60,8 @@ class DiffuseSpectra:
 
     def to_microphones(self, points: np.ndarray, incident: bool) -> Iterator[np.ndarray]:
         """Yield the (F, points, M) cross-spectra, for some of the points at a time."""
-        for part in _chunks(points, len(self._field.frequencies) * len(self._microphones)):
+        values_per_point = len(self._field.frequencies) * len(self._microphones)
+        for part in point_chunks(points, _CHUNK_VALUES // values_per_point):
             yield self._cross_spectra(part, incident)
 
     def _cross_spectra(self, points: np.ndarray, incident: bool) -> np.ndarray:
@@ -72,8 +73,3 @@ class DiffuseSpectra:
         np.minimum(exponents, _MAX_EXPONENT, out=exponents)
         spectra *= field.power[:, None, None] * np.exp(-exponents)
         return spectra
-
-
-def _chunks(points: np.ndarray, values_per_point: int) -> list[np.ndarray]:
-    step = max(8, _CHUNK_VALUES // values_per_point)
-    return [points[start : start + step] for start in range(0, len(points), step)]

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sfr_ros.estimator.model.propagation import Propagation
-from sfr_ros.util.geometry import fibonacci_sphere
+from sfr_ros.util.geometry import fibonacci_sphere, point_chunks
 
 #: Point-source pairs handled at a time, few enough to stay in the processor's cache.
 _CHUNK = 52_000
@@ -62,7 +62,7 @@ class SourceModel:
     def variance(self, points: np.ndarray) -> np.ndarray:
         """Return the prior variance C(r, r; 0) at each point."""
         variances = []
-        for part in _chunks(points, len(self.sources)):
+        for part in point_chunks(points, _CHUNK // len(self.sources)):
             variance = self.propagation.variance(part, self.sources, self.frequencies, self.power)
             if self.amplitude is not None:
                 variance += sum(np.abs(g @ self.amplitude[k]) ** 2 for k, g in self.transfer(part))
@@ -90,11 +90,6 @@ def source_sphere(
     return SourceModel(sources, frequencies, power, 0.0, propagation)
 
 
-def _chunks(points: np.ndarray, sources: int) -> list[np.ndarray]:
-    step = max(8, _CHUNK // sources)
-    return [points[start : start + step] for start in range(0, len(points), step)]
-
-
 class SourceSpectra:
     """The cross-spectra of point sources between any points and one set of microphones."""
 
@@ -117,7 +112,7 @@ class SourceSpectra:
         """Yield the (F, points, M) cross-spectra, for some of the points at a time."""
         model = self._model.without_body() if incident else self._model
         frequencies, microphones, sources = self._weighted.shape
-        for part in _chunks(points, sources):
+        for part in point_chunks(points, _CHUNK // sources):
             spectra = np.empty((frequencies, len(part), microphones), complex)
             for k, g in model.transfer(part):
                 if len(part) <= _FEW:

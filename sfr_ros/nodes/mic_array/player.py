@@ -56,7 +56,7 @@ class Player:
         self._rival_until = -math.inf
         self._loader: ControllerLoader | None = None
         if isinstance(source, EngineSource):
-            self._loader = ControllerLoader(source, source.callback, self.interlock)
+            self._loader = ControllerLoader(source, self.interlock)
         #: It starts with geometry.motion, or else with the first controller that follows a head.
         self.tracking: HeadTracking | None = None
         self._track()

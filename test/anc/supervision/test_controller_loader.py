@@ -46,7 +46,7 @@ class Bench:
         self.blocks = self.source.blocks()
         self.interlock = OutputInterlock(self.source)
         self.interlock.use(fir)
-        self.loader = ControllerLoader(self.source, self.source.callback, self.interlock)
+        self.loader = ControllerLoader(self.source, self.interlock)
         content = encode_controller(controller)
         self.loader.receive(content)
         self.command = WANTS._replace(controller=controller_name(content))
