@@ -143,7 +143,7 @@ def _in_living_room(
         if is_mismatched:
             before, after = _mismatched(rig, np.random.default_rng(clip))
         else:
-            _, _, before, after, _ = rehearse(rig, 12 if rig.motion else 4)
+            _, _, before, after, *_ = rehearse(rig, 12 if rig.motion else 4)
     return [*map(together, attenuation(before, after, 8000, rig.band))]
 
 

@@ -34,7 +34,7 @@ def _rehearsed(name: str, clip: int) -> list[float]:
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         sound = list(machine_clips().values())[clip]
         rig = rooms.with_spectrum_of(sound, rooms.room_rig(name, _FIRST_SEED + clip), Path(folder))
-        _, controller, before, after, mutes = rehearse(rig, _SCORED_SECONDS)
+        _, controller, before, after, mutes, _ = rehearse(rig, _SCORED_SECONDS)
     true = attenuation(before, after, rig.sample_rate, controller.band)
     expected = controller.expected_attenuation_db, controller.expected_attenuation_dba
     return [*map(together, (*true, *expected)), len(controller.taps), mutes]

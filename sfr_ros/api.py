@@ -252,13 +252,13 @@ def design_controller(
     Raises:
         SfrError: for an argument that cannot be used, with the reason.
     """
+    from sfr_ros.anc.design.controller_design import design_for_motion
     from sfr_ros.anc.design.designing import Study
-    from sfr_ros.anc.design.range_design import design_for_motion
 
     movement = parse_motion(motion, "motion")
     study = Study(f, recording, upstream, upstream_paths, window, limit)
     trial = study.chosen()
-    controller, silence, caution, _ = design_for_motion(trial.problem, trial.forecast, movement)
+    controller, silence, caution, *_ = design_for_motion(trial.problem, trial.forecast, movement)
     for text in filter(None, [*study.cautions, silence, caution]):
         warnings.warn(text, stacklevel=2)
     return controller

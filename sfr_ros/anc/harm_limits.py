@@ -12,12 +12,8 @@ class HarmLimits(NamedTuple):
 
     Attributes:
         forecast_db: with no fault. A controller that is forecast to pass it stays silent.
-        wrong_pose_db: with a tracker that is a little off, or none, flat or A-weighted. It bounds
-            the model's mean, and a true second can be louder.
-        stuck_tracker_db: with a stuck tracker, at the few poses that are nearest to a loudspeaker.
-        late_loudspeaker_db: with a delay that the guard misses, for a good estimate and a poor one.
-        burst_seconds: of the noise's energy that a loudspeaker's fault may add before it is muted.
-            The design aims at the first, and its drive is turned down to keep the second.
+        added_seconds: of the noise's energy that a scenario of the design may add in a second, flat
+            or A-weighted. One that lasts is then 1.8 dB louder, and a burst 7.8 dB for 100 ms.
         ceiling_db: as either half of the array shows it. Above this the drive is muted.
         estimated_db: as ``control`` estimates it. Above this it drops the controller.
         estimated_seconds: for which that must last.
@@ -27,10 +23,7 @@ class HarmLimits(NamedTuple):
     """
 
     forecast_db: float = 0.2
-    wrong_pose_db: float = 1.46
-    stuck_tracker_db: float = 5.19
-    late_loudspeaker_db: tuple[float, float] = (3.01, 1.76)
-    burst_seconds: tuple[float, float] = (0.35, 0.7)
+    added_seconds: float = 0.5
     ceiling_db: float = 2.04
     estimated_db: float = 1.0
     estimated_seconds: float = 0.4

@@ -2,14 +2,13 @@
 
 import argparse
 import json
-import sys
 from dataclasses import replace
 
 import numpy as np
 
 from sfr_ros.anc.design.advice import Ranking, advise, rank, round_trip
+from sfr_ros.anc.design.controller_design import design_for_motion
 from sfr_ros.anc.design.designing import Study
-from sfr_ros.anc.design.range_design import design_for_motion
 from sfr_ros.anc.design.secondary_paths import SecondaryPaths
 from sfr_ros.anc.runtime.controller import describe_forecast, forecast_values
 from sfr_ros.anc.runtime.lowpass import codec_factor, through_resamplers
@@ -30,15 +29,12 @@ from sfr_ros.formats.outputs import PICTURE, refuse_another_kind
 from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.util.errors import SfrError
 from sfr_ros.util.levels import decibels
+from sfr_ros.util.progress import moving_on, progress
 
 #: A loopback is never quite silent. It plays from this RMS, in full scale: −70 dB.
 _PLAYING = 3e-4
 #: An error of twice the gain covers every phase.
 _LARGEST_ERROR = 2.0
-_SAFE_FOR_LEANING = (
-    "It is safe for a head that leans 5 cm and turns 45°. Targets that cannot move would get up to "
-    "{:.1f} dB, with geometry.motion set to [0, 0]."
-)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -74,9 +70,10 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError(f"{study.wiring_faults} Nothing was written.")
     study.note_clipping(clipped_upstream(rig, recording, len(heard) / rig.sample_rate))
     trial = study.chosen()
-    if rig.motion:
-        print("Designing for every pose, which takes some tens of designs.", file=sys.stderr)
-    controller, silence, caution, _ = design_for_motion(trial.problem, trial.forecast, rig.movement)
+    with progress(100, "Designing", "%") as bar:
+        controller, silence, caution, _, held_back = design_for_motion(
+            trial.problem, trial.forecast, rig.movement, report=moving_on(bar, 100)
+        )
     for text in filter(None, [origin.caution, *study.cautions, silence, caution]):
         LOG.warning("%s", text)
     if arguments.plot:
@@ -93,13 +90,14 @@ def run(arguments: argparse.Namespace) -> None:
             "stable_within": tolerance,
             "upstream_ranking": ranking.order,
             "upstream_needed": ranking.enough,
+            "held_back": held_back,
             "advice": advice,
         }
         print(json.dumps(report))
         return
     print(f"Forecast for each target: {describe_forecast(controller)}.")
-    if rig.movement.safe and not (rig.motion or silence):
-        print(_SAFE_FOR_LEANING.format(trial.quiet))
+    if held_back:
+        print(held_back)
     if not study.window:
         print(f"Chose a window of {len(controller.taps)} samples.")
     if tolerance is not None:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sfr_ros.anc.attenuation import compare_spectra, describe_attenuation, power_spectra
+from sfr_ros.anc.design.controller_design import design_for_motion
 from sfr_ros.anc.design.designing import Study
-from sfr_ros.anc.design.range_design import design_for_motion
 from sfr_ros.anc.runtime.controller import Controller, describe_forecast, forecast_values
 from sfr_ros.anc.sources.rehearsal import Rehearsal
 from sfr_ros.cli.inputs import LOG, rig_filter
@@ -23,7 +23,7 @@ from sfr_ros.formats.rig.rig import Rig, read_rig
 from sfr_ros.sources.conditioning import pascals_per_unit, upstream_pascals
 from sfr_ros.sources.simulated.simulation import read_mono
 from sfr_ros.util.errors import SfrError
-from sfr_ros.util.progress import progress
+from sfr_ros.util.progress import moving_on, progress
 from sfr_ros.util.settings import NUMBER, Setting
 
 _DURATION = Setting("--duration", NUMBER, 10, "", "s", (1, 600))
@@ -32,8 +32,10 @@ _LEARNED_SECONDS = 8.0
 _LEARNED_WINDOWS = 16
 #: The drive has faded in after this many seconds, which are not scored.
 _SETTLING_SECONDS = 1.0
-#: On the progress bar, measuring the paths and designing each count as this many seconds.
+#: On the progress bar, measuring the paths and designing each count as this many seconds,
+#: and the design of a range as the second.
 _STEP_SECONDS = 5.0
+_RANGE_SECONDS = 100.0
 _MAKER = "sfr simulate"
 _OUTPUTS = "before.wav", "after.wav", "take.wav", "spectrum.png"
 
@@ -46,6 +48,7 @@ class Rehearsed(NamedTuple):
     before: np.ndarray
     after: np.ndarray
     mutes: int
+    held_back: str
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -68,7 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
     refuse_foreign(_MAKER, [*sounds, picture])
     if folder.exists() and not folder.is_dir():
         raise SfrError(f"{folder} is a file. Give a folder for the output.")
-    take, controller, before, after, mutes = rehearse(rig, duration)
+    take, controller, before, after, mutes, held_back = rehearse(rig, duration)
     rate, band = controller.sample_rate, controller.band
     make_folder(folder)
     for path, audio in zip(sounds, (before, after, _as_wired(rig, take)), strict=True):
@@ -90,12 +93,15 @@ def run(arguments: argparse.Namespace) -> None:
             "attenuation_db": true.db.tolist(),
             "attenuation_dba": true.dba.tolist(),
             **forecasts,
+            "held_back": held_back,
             "band": band,
             "window": len(controller.taps),
         }
         print(json.dumps(report))
         return
     print(f"Forecast with a window of {len(controller.taps)}: {describe_forecast(controller)}.")
+    if held_back:
+        print(held_back)
     figures = describe_attenuation(*true, band, rate)
     print(f"At the true targets, {_describe_head(rig, is_tracked)}: {figures}.")
     print(f"Wrote {', '.join(_OUTPUTS)} in {folder}.")
@@ -114,7 +120,8 @@ def rehearse(rig: Rig, duration: float) -> Rehearsed:
     learned = max(_LEARNED_SECONDS, _LEARNED_WINDOWS * rig.control.window / rig.sample_rate)
     played = _SETTLING_SECONDS + duration
     _warn_of_a_short_file(rig, learned + played)
-    with progress(2 * _STEP_SECONDS + learned + played, "Rehearsing", "steps") as bar:
+    designing = _RANGE_SECONDS if rig.motion else _STEP_SECONDS
+    with progress(_STEP_SECONDS + designing + learned + played, "Rehearsing", "steps") as bar:
         with simulated_paths(rig) as measured:
             fir, paths = rig_filter(measured), measured.loaded_paths
         assert paths is not None
@@ -125,15 +132,16 @@ def rehearse(rig: Rig, duration: float) -> Rehearsed:
         settings = rig.control.window, rig.control.limit
         study = Study(fir, array, upstream, paths.to_upstream, *settings)
         trial = study.chosen()
-        controller, silence, caution, _ = design_for_motion(
-            trial.problem, trial.forecast, rig.movement
+        report = moving_on(bar, designing)
+        controller, silence, caution, _, held_back = design_for_motion(
+            trial.problem, trial.forecast, rig.movement, report=report
         )
-        bar.update(_STEP_SECONDS)
+        report(1.0)
         sound = _collect(rehearsal.play(controller, played), bar, rig.sample_rate)
     for text in filter(None, [*study.cautions, silence, caution]):
         LOG.warning("%s", text)
     before, after = sound[:, -round(duration * rig.sample_rate) :]
-    return Rehearsed(take, controller, before, after, rehearsal.status.trips)
+    return Rehearsed(take, controller, before, after, rehearsal.status.trips, held_back)
 
 
 def _describe_head(rig: Rig, is_tracked: bool) -> str:

@@ -1,5 +1,6 @@
 """A progress bar for long work."""
 
+from collections.abc import Callable
 from typing import Any
 
 from sfr_ros.util.optional import require
@@ -12,3 +13,9 @@ def progress(total: float, description: str, unit: str = "s") -> Any:
     return tqdm(
         total=max(total, 1), desc=description, unit=unit, delay=2, mininterval=0.5, bar_format=shape
     )
+
+
+def moving_on(bar: Any, amount: float) -> Callable[[float], None]:
+    """Return a function that takes the share done of some work, which is this much of the bar."""
+    start = bar.n
+    return lambda share: bar.update(min(start + share * amount, bar.total) - bar.n)

@@ -59,3 +59,25 @@ def weak_sensors(seed=0, seconds=13):
     heard = signal.fftconvolve(sources[:, None, :16], ways, axes=0).sum(axis=2)[: len(sources)]
     sensors = sources[:, [*range(12), 16]]
     return heard, sensors + 0.3 * sensors.std() * rng.standard_normal(sensors.shape)
+
+
+def car(seed=0, seconds=30):
+    """Road noise: mostly below 70 Hz, and 18 dB down at 120 Hz. 18 accelerometers explain 4.5 dB.
+
+    Return the noise at two ears, and the accelerometers.
+    """
+    rng = np.random.default_rng([seed, 40])
+    white = rng.standard_normal((8000 * seconds, 31))
+    rumble, rest = (signal.butter(order, 70, fs=8000, output="sos") for order in (4, 1))
+    sources = signal.sosfilt(rumble, white, axis=0) + 0.1 * signal.sosfilt(rest, white, axis=0)
+    sources = signal.sosfilt(signal.butter(2, 20, "high", fs=8000, output="sos"), sources, axis=0)
+    ways = rng.standard_normal((320, 2, 31)) * np.exp(-np.arange(320) / 80)[:, None, None]
+    # At these frequencies the ears hear nearly the same.
+    ways[:, 1] = ways[:, 0] + 0.3 * ways[:, 1]
+    ways = np.pad(ways, ((80, 0), (0, 0), (0, 0)))
+    heard = signal.fftconvolve(sources[:, None], ways, axes=0).sum(axis=2)[: len(sources)]
+    sensors = sources[:, :18] @ (np.eye(18) + 0.2 * rng.standard_normal((18, 18)))
+    return tuple(
+        0.05 * (each / each.std() + 0.01 * rng.standard_normal(each.shape))
+        for each in (heard, sensors)
+    )

@@ -178,7 +178,7 @@ def _on_the_band(study: Study, trial: Trial) -> Iterator[str]:
     if trial.quiet < weighted + _BAND_SHORTFALL_DB:
         return
     low, high = fir.band
-    text = f"The band: the noise outside it is untouched, so a listener gains {weighted:.1f} dB(A)."
+    text = "The band: the noise outside it is untouched, so a listener gains less in dB(A)."
     top = min(_WIDER * high, _HIGHEST_SHARE * fir.sample_rate)
     if top > high and not fir.acoustics.measured:
         wider = study.within((low, top)).trial(trial.problem.window, like=trial)

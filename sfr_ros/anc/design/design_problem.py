@@ -5,32 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sfr_ros.anc.attenuation import Attenuation, compare_spectra
-from sfr_ros.anc.design.drive_bound import Seat, design_bound
+from sfr_ros.anc.design.drive_bound import Seat, choose_witnesses, design_bound
 from sfr_ros.anc.design.estimate import Estimate, unfiltered_level
-from sfr_ros.anc.design.fault_detector import FaultDetector, design_fault_detector
-from sfr_ros.anc.design.fault_exposure import Exposure
+from sfr_ros.anc.design.fault_detector import FaultDetector
 from sfr_ros.anc.design.feedback_length import FeedbackCut
-from sfr_ros.anc.design.plant import LEAST_EFFORT, Penalties, Plant, Prediction
+from sfr_ros.anc.design.plant import Objective, Penalties, Plant, Prediction
+from sfr_ros.anc.design.scenarios import Ears
 from sfr_ros.anc.design.wiener import Statistics, response, through
-from sfr_ros.anc.harm_limits import HARM
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters, DriveBound
 from sfr_ros.estimator.filter import Filter
 from sfr_ros.util.fft import in_band
 
-#: A controller must make the targets this many dB quieter in the mean.
-_LEAST_GAIN_DB = 0.5
 _LEAST_PENALTIES = Penalties()
-
-NOTHING_TO_GAIN = "There is nothing to gain, so the controller stays silent."
-_AT_THE_LIMIT = (
-    "The noise is too loud for the loudspeakers to cancel within control.limit, so the controller "
-    "stays silent. Raise control.limit, or turn the amplifier up and measure the paths again."
-)
-UNGUARDED = (
-    "The sensors cannot tell a faulty loudspeaker from the noise, so the controller stays silent. "
-    "Add an upstream sensor, or put a microphone nearer to each loudspeaker."
-)
 
 
 @dataclass(frozen=True)
@@ -94,74 +81,60 @@ class DesignProblem:
         taps = self.plant.design(self.heard, self.penalties, self.window, self.near_taps)
         return taps * (self.scale > 0)
 
-    def controller(self, tried: Attenuation) -> tuple[Controller, str]:
-        """Return the controller for fixed targets, and why it is silent if it is.
+    @property
+    def round_trip(self) -> float:
+        """The seconds until a loudspeaker is heard."""
+        assert self.filter.loudspeakers is not None
+        return self.filter.loudspeakers.round_trip / self.filter.sample_rate
 
-        ``tried`` is a trial's forecast.
-        """
-        if self.wiring_faults:
-            return self.silent(f"{self.wiring_faults} Until then the controller stays silent.")
-        if is_worth_playing(tried.db):
-            controller, silence = self.guarded(self.solved(), tried)
-            if silence or is_worth_playing(controller.expected_attenuation_db):
-                return controller, silence
-        return self.silent(_AT_THE_LIMIT if self._is_held_back_by_limit() else NOTHING_TO_GAIN)
+    def objective(self) -> Objective:
+        """Return what its design minimises."""
+        return self.plant.objective(self.heard, self.penalties)
 
-    def guarded(
-        self, taps: np.ndarray, tried: Attenuation, most_gain: float = 1.0
-    ) -> tuple[Controller, str]:
-        """Return a controller with these levelled taps, turned down until they bear any fault."""
-        detector = design_fault_detector(self.plant, self.heard, taps)
-        if detector is None:
-            return self.silent(UNGUARDED)
-        at_any_fault, when_late = self._safe_gains(taps, detector)
-        gain = min(at_any_fault, when_late, most_gain)
-        # A gain within the taps leaves the guard as quick as it is at full drive.
-        taps = gain * taps
-        if gain < 1 and at_any_fault == 1:
-            # The guard has speed to spare, and the noise weighs more against a weaker drive.
-            calmer = design_fault_detector(self.plant, self.heard, taps)
-            detector = calmer if calmer and self.safe_gain(taps, calmer) == 1 else detector
-        # No design does better on new noise than on its own.
-        own = self.forecast(self.plant.predict(taps, self.heard))
-        forecast = Attenuation(*np.minimum(tried, own))
-        feedback = FeedbackCut(self.feedback, self.scale, self.plant, self.heard, taps).needed()
-        return replace(self, feedback=feedback).assembled(taps, detector, forecast), ""
-
-    def exposure(self, prediction: Prediction) -> Exposure:
-        """Return what a loudspeaker's fault would act on."""
-        plant, fir = self.plant, self.filter
-        assert fir.loudspeakers is not None
-        seconds = fir.loudspeakers.round_trip / fir.sample_rate
-        before, after, _, drives = prediction
-        left = float(np.max(after.sum(axis=0) / (before.sum(axis=0) + 1e-300)))
-        return Exposure(plant.hertz, plant.to_targets, drives, before, left, seconds)
+    def ears(self) -> Ears:
+        """Return its targets, for the scenarios in which the ears are truly there."""
+        heard = self.plant.heard_above(self.heard)
+        # Below the band the waves are long, so the targets hear what the microphones do.
+        working, below = self.estimate.working, self.plant.below
+        level = np.einsum("fkk->fk", heard.among_sensors[below]).real[:, working].mean(axis=1)
+        heard.at_targets[below] = level[:, None]
+        return Ears.of(self.plant, heard, self.estimate.error)
 
     def tolerance(self, controller: Controller) -> float:
         """Return the share by which each loudspeaker's gain and phase may be off."""
         return self.plant.tolerance(controller.taps / self._nonzero_scale)
 
-    def safe_gain(self, taps: np.ndarray, detector: FaultDetector) -> float:
-        """Return the gain, up to 1, at which these taps bear every fault of a loudspeaker."""
-        return min(self._safe_gains(taps, detector))
-
-    def bound(self, taps: np.ndarray) -> DriveBound:
-        """Return what the ceiling needs to know of these levelled taps."""
+    @property
+    def seat(self) -> Seat:
+        """What the ceiling needs to know of the geometry."""
         fir = self.filter
         working = np.flatnonzero(self.scale[: len(fir.microphones)]).tolist()
-        seat = Seat(fir.microphones, fir.targets, working, fir.sample_rate, fir.band)
-        return design_bound(seat, fir.secondary_paths, self.heard, taps)
+        return Seat(fir.microphones, fir.targets, working, fir.sample_rate, fir.band)
 
-    def silent(self, reason: str) -> tuple[Controller, str]:
-        """Return a controller that plays nothing, and the reason."""
+    def bound(self, taps: np.ndarray, home: "DesignProblem | None" = None) -> DriveBound:
+        """Return what the ceiling needs to know of these levelled taps.
+
+        Away from ``home`` it keeps that pose's witnesses, so that it is smooth in the pose.
+        """
+        witnesses = choose_witnesses((home or self).seat)
+        return design_bound(self.seat, witnesses, self.filter.secondary_paths, self.heard, taps)
+
+    def needed_feedback(self, *all_taps: np.ndarray) -> np.ndarray:
+        """Return the paths to the sensors, with only the lags that these levelled taps need."""
+        cuts = [FeedbackCut(self.feedback, self.scale, self.plant, self.heard, t) for t in all_taps]
+        starts, stops = zip(*(cut.needed() for cut in cuts), strict=True)
+        return np.pad(self.feedback[min(starts) : max(stops)], ((min(starts), 0), (0, 0), (0, 0)))
+
+    def silent(self) -> Controller:
+        """Return a controller that plays nothing."""
         _, sensors, loudspeakers = self.feedback.shape
         taps = np.zeros((self.window, loudspeakers, sensors))
         detector = FaultDetector(taps[:1], np.zeros((1, loudspeakers, loudspeakers)))
         nothing = Attenuation(*np.zeros((2, len(self.filter.targets))))
-        return self.assembled(taps, detector, nothing), reason
+        return self.assembled(taps, detector, nothing)
 
     def assembled(
-        self, taps: np.ndarray, detector: FaultDetector, forecast: Attenuation, gain: float = 1.0
+        self, taps: np.ndarray, detector: FaultDetector, forecast: Attenuation
     ) -> Controller:
         """Return the controller with these levelled taps."""
         fir = self.filter
@@ -174,25 +147,10 @@ class DesignProblem:
             microphones=len(fir.microphones),
             limit=self.limit,
             bound=self.bound(taps),
-            gain=float(gain),
+            patience=detector.patience,
         )
         points = fir.microphones, fir.targets, fir.loudspeakers.positions
         return Controller(*points, fir.sample_rate, fir.band, *forecast, loop, self.signature)
-
-    def _is_held_back_by_limit(self) -> bool:
-        """Whether a drive with no limit would pass this one, and would be worth playing."""
-        penalties = self.penalties._replace(effort=LEAST_EFFORT)
-        free = replace(self, limit=np.inf, penalties=penalties)
-        prediction = self.plant.predict(free.solved(), self.heard)
-        return prediction.peak > self.limit and is_worth_playing(free.forecast(prediction).db)
-
-    def _safe_gains(self, taps: np.ndarray, detector: FaultDetector) -> tuple[float, float]:
-        """Return the gain that bears a wrong gain or a swap, and the one that bears a delay."""
-        plant = self.plant
-        exposure = self.exposure(plant.predict(taps, plant.heard_above(self.heard)))
-        to_residual = response(detector.taps, plant.length) @ plant.to_sensors
-        when_late = exposure.safe_gain_when_late(to_residual, self.estimate.error.max())
-        return exposure.safe_gain(to_residual), when_late
 
     @property
     def _nonzero_scale(self) -> np.ndarray:
@@ -229,8 +187,3 @@ def whole_spectra(
     missed = estimate.missed(hertz, inside * estimated)
     before = np.where(inside, estimated + missed, np.maximum(outside, -change))
     return before, np.maximum(before + change, 0)
-
-
-def is_worth_playing(forecast: np.ndarray) -> bool:
-    """Whether the (P,) dB are a gain on the whole, and a loss for no target."""
-    return bool(forecast.mean() >= _LEAST_GAIN_DB and forecast.min() >= -HARM.forecast_db)

@@ -45,17 +45,32 @@ class Seat(NamedTuple):
     band: tuple[float, float]
 
 
+class Witnesses(NamedTuple):
+    """The watched targets, each half's microphones, and each half's nearest to each target."""
+
+    watched: list[int]
+    halves: list[list[int]]
+    nearest: list[np.ndarray]
+
+
+def choose_witnesses(seat: Seat) -> Witnesses:
+    """Return those for the targets where they are."""
+    watched = _watched(seat.targets)
+    halves = _halves(seat, watched)
+    apart = distances(seat.targets[watched], seat.microphones)
+    return Witnesses(watched, halves, [apart[:, half].argmin(axis=1) for half in halves])
+
+
 def design_bound(
-    seat: Seat, to_targets: np.ndarray, heard: Statistics, control: np.ndarray
+    seat: Seat, witnesses: Witnesses, to_targets: np.ndarray, heard: Statistics, control: np.ndarray
 ) -> DriveBound:
     """Return the bound of these (W, L, K) taps, for the noise that they were designed on."""
     length = 2 * (len(heard.at_targets) - 1)
-    watched = _watched(seat.targets)
-    estimate, at_targets = _estimate(seat, watched, heard)
+    estimate, at_targets = _estimate(seat, witnesses, heard)
     weights = _weightings(length, seat.sample_rate)
     learned = weights @ at_targets.mean(axis=1)
     drive = weights @ through(response(control, length), heard.among_sensors).sum(axis=1)
-    secondary = _secondary(to_targets[:, watched], seat.sample_rate)
+    secondary = _secondary(to_targets[:, witnesses.watched], seat.sample_rate)
     added = response(secondary, length) @ response(control, length)
     harm = _harm(estimate, added, heard.among_sensors, weights)
     return DriveBound(estimate, secondary, harm, _HEADROOM * drive / (learned + 1e-300), learned)
@@ -69,7 +84,8 @@ def bound_from_geometry(
     ``need`` is the drive's usual power for each unit of the noise's.
     """
     air, rate = OpenAir(), seat.sample_rate
-    watched = _watched(seat.targets)
+    witnesses = choose_witnesses(seat)
+    watched = witnesses.watched
     hertz = np.fft.rfftfreq(2 * fast_length(round(_FRAME_SECONDS * rate / 2) + 1), 1 / rate)
     points = np.vstack([seat.microphones, np.zeros((sensors - len(seat.microphones), 3))])
     diffuse = Statistics(
@@ -77,12 +93,12 @@ def bound_from_geometry(
         air.diffuse(seat.targets, points, hertz),
         np.ones((len(hertz), len(seat.targets))),
     )
-    estimate, _ = _estimate(seat, watched, diffuse)
+    estimate, _ = _estimate(seat, witnesses, diffuse)
     # A half of one microphone may be no witness at all of a target far from it.
     apart = distances(seat.targets, seat.microphones)
     is_far = [
         len(half) == 1 and apart[target, half[0]] > _FAR_METRES
-        for half in _halves(seat, watched)
+        for half in witnesses.halves
         for target in watched
     ]
     harm = np.where(is_far, _UNRELATED * _HARM, _HARM)
@@ -114,13 +130,13 @@ def _halves(seat: Seat, watched: list[int]) -> list[list[int]]:
     return halves
 
 
-def _estimate(seat: Seat, watched: list[int], heard: Statistics) -> tuple[np.ndarray, np.ndarray]:
+def _estimate(seat: Seat, witnesses: Witnesses, heard: Statistics) -> tuple[np.ndarray, np.ndarray]:
     """Return (lags, 2 P, K) Wiener filters from each half to d, and the (F, P) power of d.
 
     Each keeps the power of d, so that a poor half errs in the phase and not in the level. Outside
     the band the design knows nothing of d, so it is taken to be what the nearest microphone hears.
     """
-    rate = seat.sample_rate
+    rate, watched = seat.sample_rate, witnesses.watched
     length = 2 * (len(heard.at_targets) - 1)
     hertz = np.fft.rfftfreq(length, 1 / rate)
     inside = in_band(hertz, seat.band)[:, None]
@@ -129,14 +145,14 @@ def _estimate(seat: Seat, watched: list[int], heard: Statistics) -> tuple[np.nda
     level = mean_diagonal(heard.among_sensors[:, seat.working][:, :, seat.working])[:, None]
     at_targets = np.where(inside, heard.at_targets[:, watched], level)
     taps = np.zeros((window, HALVES, len(watched), heard.among_sensors.shape[1]))
-    for index, half in enumerate(_halves(seat, watched)):
+    for index, half in enumerate(witnesses.halves):
         points = seat.microphones[half]
         among = heard.among_sensors[:, half][:, :, half]
         other = _OTHER_SOUND * OpenAir().diffuse(np.vstack([points, targets]), points, hertz)
         other = level[:, None] * (other + _SENSOR_NOISE * np.eye(*other.shape[1:]))
         shared = heard.to_sensors[:, watched][:, :, half] + other[:, len(half) :]
         allowed = among + other[:, : len(half)]
-        nearest = allowed[:, distances(targets, points).argmin(axis=1)]
+        nearest = allowed[:, witnesses.nearest[index]]
         found = wiener(allowed, late * np.where(inside[:, None], shared, nearest), window)
         power = through(response(found, length), among).sum(axis=0)
         taps[:, index, :, half] = np.moveaxis(

@@ -10,7 +10,7 @@ from sfr_ros.estimator.designer import Designer
 from sfr_ros.estimator.filter import Filter, noise_stream, steady_forecast
 from sfr_ros.estimator.model.array import Array
 from sfr_ros.estimator.model.scene import Scene
-from sfr_ros.estimator.model.sphere import body_text
+from sfr_ros.estimator.model.sphere import RigidSphere, body_text
 from sfr_ros.estimator.problem import make_problem
 from sfr_ros.learning.scene_fit import SilenceError, learn_below
 from sfr_ros.util import limits
@@ -175,6 +175,8 @@ def _learn(fir: Filter, recording: np.ndarray, working: list[int]) -> Scene | No
 def _looking_back(fir: Filter, working: list[int], scene: Scene | None) -> Filter:
     air = fir.acoustics.propagation
     rate = fir.sample_rate
+    if scene and isinstance(air, RigidSphere):
+        scene = Scene(scene.model.around(np.array(air.centre)), rate)
     problem = make_problem(
         fir.microphones[working],
         fir.targets,

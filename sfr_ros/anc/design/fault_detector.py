@@ -1,79 +1,163 @@
 """The guard's filters: hearing what a loudspeaker plays wrongly, through the machine's noise."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from sfr_ros.anc.design.plant import Plant
+from sfr_ros.anc.design.solver import SensorSpectra, WienerSolver
 from sfr_ros.anc.design.wiener import Statistics, response, through, wiener
-from sfr_ros.anc.runtime.rules import TRIAL_FLOOR, WRONG_GAIN
+from sfr_ros.anc.runtime import rules
+from sfr_ros.util.levels import a_weighting
 from sfr_ros.util.spectra import adjoint
 
-#: The residual filter's length, and how long after a loudspeaker's sound it
-#: gives its verdict, in seconds.
+#: The residual filter's usual length, and how long after a loudspeaker's sound it gives its
+#: verdict, in seconds.
 _WINDOW_SECONDS = 0.016
 _VERDICT_SECONDS = 0.003
 #: It is designed for a wrong drive with these shares of the true one's power. The least lets
 #: through least of the noise.
 _WRONG_SHARES = (1.0, 0.1, 0.01)
+#: The drive is whitened down to this share of its mean power in the band.
+_WHITENING_FLOOR = 0.01
 #: The reference is cut where this share of its energy is left, at either end.
 _NEGLIGIBLE = 1e-3
 #: What leaks from the noise may take this share of the guard's margin.
 _LEAK_ALLOWED = 0.6
+#: Chance must keep this many standard deviations from tripping the guard.
+_DEVIATIONS = 4.0
+#: A fault of all the loudspeakers should be seen at this share of its size.
+_LEAST_SEEN_TOGETHER = 0.6
+#: The guard's patience is the first of these that bears the noise.
+_PATIENCES = (1.0, 2.0, 4.0, 6.0, 9.0, rules.MOST_PATIENCE)
 
 
 class FaultDetector(NamedTuple):
-    """``ControllerFilters.residual_filter`` and its ``reference``."""
+    """``ControllerFilters.residual_filter``, its ``reference`` and its ``patience``."""
 
     taps: np.ndarray
     reference: np.ndarray
+    patience: float = 1.0
+
+
+class _Leak(NamedTuple):
+    """The wrong gain that the noise alone fakes for each of L loudspeakers.
+
+    Attributes:
+        bias: its mean.
+        variance: about that, in the guard's usual means.
+        noise_ratio: the power of the noise in the residual, over that of the reference.
+    """
+
+    bias: np.ndarray
+    variance: np.ndarray
+    noise_ratio: np.ndarray
+
+    def is_borne(self, patience: float, in_a_fade: bool) -> bool:
+        """Whether it leaves a guard of this patience untripped."""
+        # At the gain a of a fade-in the guard sees error · a / (a² + floor), which peaks here.
+        tripping = 2 * np.sqrt(rules.trial_floor(patience)) * rules.WRONG_GAIN
+        # The guard learns the leak before a fade-in, so at other poses only full gain counts.
+        most_bias = _LEAK_ALLOWED * (tripping if in_a_fade else rules.WRONG_GAIN)
+        chance = _DEVIATIONS**2 * self.variance / rules.slowness(patience)
+        most_chance = np.maximum(tripping**2, rules.EXPLAINED * self.noise_ratio)
+        return bool(np.all(self.bias < most_bias) and np.all(chance < most_chance))
 
 
 def design_fault_detector(
     plant: Plant, heard: Statistics, control: np.ndarray, *at_other_poses: np.ndarray
-) -> FaultDetector | None:
-    """Return the guard's filters, or None if the sensors cannot tell a fault from the noise."""
+) -> FaultDetector:
+    """Return the least patient guard that the noise does not fool, with the shortest filter.
+
+    Where the array alone cannot tell a fault from the noise, as with one microphone at each ear,
+    the filter must foretell the noise as the controller does. It is then as long as that.
+    """
     among = heard.among_sensors
-    drive = through(response(control, plant.length), among)
-    detector = None
-    for share in _WRONG_SHARES:
-        taps = _estimator(plant, among, share * drive)
+    controls = [response(each, plant.length) for each in (control, *at_other_poses)]
+    drives = controls[0] @ among @ adjoint(controls[0])
+    # One loudspeaker is as likely to be wrong as all of them.
+    wrong = plant.smoothed(drives * (1 + np.eye(drives.shape[1])) / 2)
+    short = max(round(_WINDOW_SECONDS * 2 * plant.hertz[-1]), 1)
+    tried = []
+    for window, share in product(sorted({short, max(len(control), short)}), _WRONG_SHARES):
+        taps = _estimator(plant, among, share * wrong, window, is_long=window > short)
         residual = response(taps, plant.length)
         own = np.einsum("flk,fkl->fl", residual, plant.to_sensors)
-        with_noise = residual @ among
-        # At the gain a of a fade-in the guard sees bias · a / (a² + floor), which peaks here.
-        allowed = 2 * np.sqrt(TRIAL_FLOOR) * _LEAK_ALLOWED * WRONG_GAIN
-        if _bias(with_noise, own, among, control) < allowed:
-            detector = FaultDetector(taps, _reference(own))
-            # The guard learns the leak before a fade-in, so at other poses only full gain counts.
-            if all(
-                _bias(with_noise, own, among, each) < _LEAK_ALLOWED * WRONG_GAIN
-                for each in at_other_poses
-            ):
-                break
-    return detector
+        first, *others = (_leak(plant, among, residual, own, each) for each in controls)
+        borne = (
+            patience
+            for patience in _PATIENCES
+            if first.is_borne(patience, True) and all(o.is_borne(patience, False) for o in others)
+        )
+        patience = next(borne, 2 * rules.MOST_PATIENCE)
+        blindness = max(
+            _LEAST_SEEN_TOGETHER / _seen_together(residual @ plant.to_sensors, drives), 1
+        )
+        detector = FaultDetector(taps, _reference(own), min(patience, rules.MOST_PATIENCE))
+        if patience == blindness == 1:
+            return detector
+        tried.append((patience * blindness**4, detector))
+    return min(tried, key=lambda each: each[0])[1]
 
 
-def _bias(with_noise: np.ndarray, own: np.ndarray, among: np.ndarray, control: np.ndarray) -> float:
-    """Return the largest wrong gain that the noise fakes. ``with_noise`` is E residual zᴴ."""
-    to_reference = own[:, :, None] * response(control, 2 * (len(own) - 1))
-    leaked = np.einsum("flk,flk->l", with_noise, to_reference.conj()).real
-    return float(np.max(np.abs(leaked) / (through(to_reference, among).sum(axis=0) + 1e-300)))
+def _seen_together(to_residual: np.ndarray, drives: np.ndarray) -> float:
+    """Return the share of a wrong gain that is seen when every loudspeaker has it.
+
+    A filter that rejects what all the microphones hear alike may miss that.
+    """
+    own = np.einsum("fll->fl", to_residual).conj()
+    shared = np.einsum("fla,fal,fl->l", to_residual, drives, own).real
+    played = np.einsum("fl,fll->l", np.abs(own) ** 2, drives).real
+    return float(np.max(np.abs(shared) / (played + 1e-100)) + 1e-6)
 
 
-def _estimator(plant: Plant, among: np.ndarray, wrong: np.ndarray) -> np.ndarray:
-    """Return the Wiener filter from z to each wrong drive of (F, L) power, as it is heard."""
+def _leak(
+    plant: Plant, among: np.ndarray, residual: np.ndarray, own: np.ndarray, control: np.ndarray
+) -> _Leak:
+    """Take the (F, L, K) responses of the residual filter and the controller."""
+    to_reference = own[:, :, None] * control
+    with_noise = residual @ among
+    # The guard's means resolve bands of about this many Hz.
+    width = 1 / (2 * rules.AVERAGING_SECONDS)
+    starts = np.unique(plant.hertz // width, return_index=True)[1]
+    leaked, noise, played = (
+        np.add.reduceat(each, starts)
+        for each in (
+            np.einsum("flk,flk->fl", with_noise, to_reference.conj()),
+            np.einsum("flk,flk->fl", with_noise, residual.conj()).real,
+            through(to_reference, among),
+        )
+    )
+    total = played.sum(axis=0) + 1e-100
+    # What keeps in step with the drive within a band, as a tone does, is steady.
+    unrelated = np.maximum(noise * played - np.abs(leaked) ** 2, 0).sum(axis=0)
+    variance = unrelated / total**2 / (4 * rules.AVERAGING_SECONDS * width)
+    return _Leak(np.abs(leaked.real.sum(axis=0)) / total, variance, noise.sum(axis=0) / total)
+
+
+def _estimator(
+    plant: Plant, among: np.ndarray, wrong: np.ndarray, window: int, is_long: bool
+) -> np.ndarray:
+    """Return the Wiener filter from z to the wrong drives, which have these (F, L, L) spectra."""
     rate = 2 * plant.hertz[-1]
     paths = plant.to_sensors
-    wrong = plant.smoothed(wrong)
     arrival = np.argmax(
         np.sum(np.fft.irfft(paths[:, : plant.microphones], axis=0) ** 2, axis=1), axis=0
     )
     delay = np.exp(-2j * np.pi * np.outer(plant.hertz, arrival / rate + _VERDICT_SECONDS))
-    audible = np.sqrt(plant.smoothed(np.sum(np.abs(plant.to_targets) ** 2, axis=1)))
-    with_fault = plant.with_noise(among) + (paths * wrong[:, None]) @ adjoint(paths)
-    wanted = (audible * delay * wrong)[:, :, None] * adjoint(paths)
-    return wiener(with_fault, wanted, max(round(_WINDOW_SECONDS * rate), 1))
+    at_targets = plant.smoothed(np.sum(np.abs(plant.to_targets) ** 2, axis=1))
+    # The verdict weighs all the drive's frequencies alike, so that no delay hides behind one tone.
+    audible = at_targets * a_weighting(plant.hertz)[:, None]
+    heard = audible * np.maximum(np.einsum("fll->fl", wrong).real, 0)
+    heard /= heard[plant.inside].mean(axis=0) + 1e-300
+    weights = np.sqrt(audible / (heard + _WHITENING_FLOOR))
+    with_fault = plant.with_noise(among) + paths @ wrong @ adjoint(paths)
+    wanted = (weights * delay)[:, :, None] * (wrong @ adjoint(paths))
+    if not is_long:
+        return wiener(with_fault, wanted, window)
+    each_alone = np.tile(np.eye(wrong.shape[1]), (len(wrong), 1, 1))
+    return WienerSolver(each_alone, SensorSpectra(with_fault, window)).solve(wanted, 0.0)
 
 
 def _reference(own: np.ndarray) -> np.ndarray:

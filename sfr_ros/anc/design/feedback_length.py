@@ -35,8 +35,8 @@ class FeedbackCut:
         self._control = self._levelled * scale
         self._left = plant.predict(taps, heard).after[plant.inside].sum(axis=0)
 
-    def needed(self) -> np.ndarray:
-        """Return the paths with zeros before the sound arrives, and with no needless tail."""
+    def needed(self) -> tuple[int, int]:
+        """Return the lag at which the sound arrives, and the one from which it is not needed."""
         paths = self._paths
         start, arrival = 0, int(np.argmax(np.sum(paths**2, axis=(1, 2))))
         too_late = arrival
@@ -50,7 +50,7 @@ class FeedbackCut:
             too_short, stop = (
                 (too_short, middle) if self._cost(start, middle) <= 1 else (middle, stop)
             )
-        return np.pad(paths[start:stop], ((start, 0), (0, 0), (0, 0)))
+        return start, stop
 
     def _cost(self, start: int, stop: int) -> float:
         """Return the largest share of an allowance that it takes to keep only these lags."""

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.anc.attenuation import Attenuation
+from sfr_ros.anc.design.controller_design import design_for_motion
 from sfr_ros.anc.design.design_problem import DesignProblem
 from sfr_ros.anc.design.designing import Study
 from sfr_ros.anc.design.estimate import Estimate
 from sfr_ros.anc.design.moving_targets import MovingTargets
-from sfr_ros.anc.design.range_design import design_for_motion
 from sfr_ros.anc.design.secondary_paths import SecondaryPaths
 from sfr_ros.anc.paths.wiring import with_likely_body
 from sfr_ros.anc.runtime.controller import encode_controller
@@ -46,6 +46,7 @@ class DesignedController(NamedTuple):
     caution: str = ""
     tracked: Attenuation | None = None
     moving: MovingTargets | None = None
+    held_back: str = ""
 
 
 def holds_for(earlier: SecondaryPaths, paths: SecondaryPaths) -> bool:
@@ -94,7 +95,7 @@ def plan(
         met = paths.with_measured_delay()
         fir = with_likely_body(met.filter)
         problem = problem.moved(fir, met.to_sensors, problem.estimate.moved(fir))
-    controller, silence, caution, moving = design_for_motion(
+    controller, silence, caution, moving, held_back = design_for_motion(
         problem, model.forecast, movement, is_interim
     )
     forecast = Attenuation(controller.expected_attenuation_db, controller.expected_attenuation_dba)
@@ -102,5 +103,5 @@ def plan(
     tracked = None if db is None or dba is None else Attenuation(db, dba)
     content = encode_controller(controller)
     return DesignedController(
-        content, forecast, silence, paths, problem.estimate, caution, tracked, moving
+        content, forecast, silence, paths, problem.estimate, caution, tracked, moving, held_back
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from sfr_ros.anc.design.solver import weighted_wiener
+from sfr_ros.anc.design.solver import SensorSpectra, WienerSolver
 from sfr_ros.anc.design.wiener import Statistics, response, through
 from sfr_ros.util.fft import in_band
 from sfr_ros.util.spectra import adjoint, mean_diagonal
@@ -29,6 +29,10 @@ _EDGE = 1.08
 _PATH_ERROR = 0.002
 #: The drive's peaks are this many times its RMS.
 _CREST = 3.5
+#: The loop must bear an error as large as a loudspeaker's gain. A howl is then slow to grow.
+LEAST_TOLERANCE = 1.0
+#: A penalty is raised by the square of its excess, within these bounds.
+_RAISED_BY = (2.0, 100.0)
 
 
 class Penalties(NamedTuple):
@@ -45,18 +49,20 @@ class Penalties(NamedTuple):
     ridge: float = 0.0
     blur: float = 0.0
 
+    def raised(self, excesses: dict[str, float]) -> "Penalties":
+        """Return higher ones, given how many times too much there is of what some are on."""
+        factors = {
+            name: np.clip(over**2, *_RAISED_BY) for name, over in excesses.items() if over > 1
+        }
+        return self._replace(**{name: getattr(self, name) * factors[name] for name in factors})
 
-class Equations(NamedTuple):
-    """The normal equations A C S = B, as ``weighted_wiener`` takes them."""
+
+class Objective(NamedTuple):
+    """A and B of the normal equations A C S = B, and the power that C = 0 leaves."""
 
     cost: np.ndarray
-    among: np.ndarray
     wanted: np.ndarray
     power: float
-
-    def solve(self, window: int, start: np.ndarray | None = None, haste: float = 1.0) -> np.ndarray:
-        """Return the (W, L, K) taps."""
-        return weighted_wiener(self.cost, self.among, self.wanted, window, self.power, start, haste)
 
 
 class Prediction(NamedTuple):
@@ -128,7 +134,8 @@ class Plant:
     def smoothed(self, power: np.ndarray) -> np.ndarray:
         """Return spectra with their fine detail taken out."""
         bins = max(round(_SMOOTHING_HZ / self.hertz[1]), 1)
-        return np.maximum(uniform_filter1d(power, bins, axis=0), 0)
+        smooth = uniform_filter1d(power, bins, axis=0)
+        return smooth if np.iscomplexobj(power) else np.maximum(smooth, 0)
 
     def with_noise(self, among: np.ndarray) -> np.ndarray:
         """Return the sensors' cross-spectra, with the noise that a design allows for."""
@@ -152,17 +159,24 @@ class Plant:
         self, heard: Statistics, penalties: Penalties, window: int, start: np.ndarray | None = None
     ) -> np.ndarray:
         """Return the (W, L, K) taps that minimise |d̂ + G_e C z|² in the band, with penalties."""
-        return self.equations(heard, penalties).solve(window, start)
+        cost, wanted, power = self.objective(heard, penalties)
+        sensors = self.sensor_spectra(heard, penalties, window)
+        return WienerSolver(cost, sensors).solve(wanted, power, start)
 
-    def equations(self, heard: Statistics, penalties: Penalties) -> Equations:
-        """Return the normal equations of that design."""
+    def objective(self, heard: Statistics, penalties: Penalties) -> Objective:
+        """Return what that design minimises."""
         weights = np.select([self.below, self.above], [penalties.below, penalties.above], 1.0)
         effort = penalties.effort * self.gain * np.where(self.inside, 1, _EFFORT_OUTSIDE * weights)
         cost = weights[:, None, None] * (adjoint(self.to_targets) @ self.to_targets)
         # Of an error of place, a third lies along the sound's way.
         blurred = (2 * np.pi * self.hertz * penalties.blur)[:, None, None] ** 2 / 3 * cost.real
         cost += (effort[:, None, None] + blurred) * np.eye(cost.shape[1])
+        cancelled = ~(self.below | self.above)
+        wanted = -(adjoint(self.to_targets) @ heard.to_sensors) * cancelled[:, None, None]
+        return Objective(cost, wanted, float(heard.at_targets[cancelled].sum()))
 
+    def sensor_spectra(self, heard: Statistics, penalties: Penalties, window: int) -> SensorSpectra:
+        """Return S of that design: the noise, and whatever else the sensors may come to hear."""
         # Wrong paths put some of the drive back into z. It is about as loud as the noise.
         level = self.smoothed(heard.at_targets.mean(axis=1))
         drive = np.maximum(level, level[self.inside].mean()) / self.gain
@@ -175,13 +189,7 @@ class Plant:
         among[:, diagonal, diagonal] += penalties.ridge * self.smoothed(own)
         array = slice(self.microphones)
         among[:, array, array] += _OTHER_SOUND * level[self.inside].mean() * self.diffuse
-
-        wanted = (
-            -(adjoint(self.to_targets) @ heard.to_sensors)
-            * ~(self.below | self.above)[:, None, None]
-        )
-        power = float(heard.at_targets[~(self.below | self.above)].sum())
-        return Equations(cost, among, wanted, power)
+        return SensorSpectra(among, window)
 
     def predict(self, taps: np.ndarray, heard: Statistics) -> Prediction:
         """Return what these taps would do to audio with these spectra."""
@@ -210,4 +218,4 @@ class Plant:
         By the small-gain theorem, that is one over the largest singular value of C G.
         """
         loop = response(taps, self.length) @ self.to_sensors
-        return float(1 / (np.linalg.svd(loop, compute_uv=False).max() + 1e-12))
+        return float(1 / (np.sqrt(np.linalg.eigvalsh(loop @ adjoint(loop)).max()) + 1e-12))

@@ -42,6 +42,16 @@ class Posing:
         self._modelled_at_home = self._modelled(fir.targets)
 
     @property
+    def home(self) -> np.ndarray:
+        """The filter's own targets."""
+        return self._filter.targets
+
+    @property
+    def loudspeakers(self) -> np.ndarray:
+        """Their (L, 3) positions."""
+        return self._speakers.positions
+
+    @property
     def obstacles(self) -> np.ndarray:
         """The microphones and the loudspeakers."""
         return np.vstack([self._filter.microphones, self._speakers.positions])

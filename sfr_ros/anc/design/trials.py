@@ -7,9 +7,8 @@ import numpy as np
 
 from sfr_ros.anc.attenuation import Attenuation
 from sfr_ros.anc.design.design_problem import DesignProblem
-from sfr_ros.anc.design.plant import Penalties, Plant, Prediction
+from sfr_ros.anc.design.plant import LEAST_TOLERANCE, Plant, Prediction
 from sfr_ros.anc.design.wiener import statistics
-from sfr_ros.anc.harm_limits import HARM
 from sfr_ros.util.fft import fast_length
 from sfr_ros.util.levels import decibels
 
@@ -19,13 +18,8 @@ _MOST_ADDED = 0.25
 #: Those count as these shares of the sound within the band at least, since no array is exact.
 _LEAST_BELOW = 1e-3
 _LEAST_ABOVE = 1e-4
-#: The loop must bear an error as large as a loudspeaker's gain. A howl is then slow to grow.
-_LEAST_TOLERANCE = 1.0
-#: A loudspeaker's fault is heard for a round trip and this many seconds before it is muted.
-_MUTING_SECONDS = 0.012
-#: Up to this many designs each raise a penalty by the square of its excess, within these bounds.
+#: Up to this many designs each raise the penalties.
 _MOST_DESIGNS = 5
-_RAISED_BY = (2.0, 100.0)
 
 
 class Trial(NamedTuple):
@@ -62,7 +56,7 @@ class HeldOutAudio:
         self._sensors = np.fft.rfft(filtered - filtered.mean(axis=0), self._length, axis=0)
 
     def trial(self, problem: DesignProblem) -> Trial:
-        """Raise the penalties until the drive keeps its limit, spills little and bears faults."""
+        """Raise the penalties until the drive keeps its limit, spills little and is stable."""
         plant = problem.plant
         for tried in range(1, _MOST_DESIGNS + 1):
             taps = plant.design(self._first, problem.penalties, problem.window, problem.near_taps)
@@ -71,12 +65,7 @@ class HeldOutAudio:
             excess = _excess(problem, prediction, taps)
             if max(excess.values()) <= 1 or tried == _MOST_DESIGNS:
                 break
-            raised = {
-                name: getattr(problem.penalties, name) * float(np.clip(over**2, *_RAISED_BY))
-                for name, over in excess.items()
-                if over > 1
-            }
-            problem = replace(problem, penalties=Penalties(**problem.penalties._asdict() | raised))
+            problem = replace(problem, penalties=problem.penalties.raised(excess))
         return Trial(problem, prediction, problem.forecast(prediction))
 
     def _predict(self, plant: Plant, taps: np.ndarray) -> Prediction:
@@ -98,12 +87,10 @@ class HeldOutAudio:
 
 def _excess(problem: DesignProblem, prediction: Prediction, taps: np.ndarray) -> dict[str, float]:
     """Return how many times too much there is of what each of these ``Penalties`` is on."""
-    plant, exposure = problem.plant, problem.exposure(prediction)
-    exposed_seconds = exposure.round_trip + _MUTING_SECONDS
-    burst = exposed_seconds * exposure.fault_powers().max() / HARM.burst_seconds[0]
+    plant = problem.plant
     excess = {
-        "effort": max((prediction.peak / max(problem.limit, 1e-6)) ** 2, burst),
-        "doubt": (_LEAST_TOLERANCE / plant.tolerance(taps)) ** 2,
+        "effort": (prediction.peak / max(problem.limit, 1e-6)) ** 2,
+        "doubt": (LEAST_TOLERANCE / plant.tolerance(taps)) ** 2,
     }
     within = prediction.before[plant.inside].sum(axis=0) + 1e-300
     for name, region, least in (

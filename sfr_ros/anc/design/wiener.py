@@ -51,7 +51,7 @@ def response(taps: np.ndarray, length: int) -> np.ndarray:
 
 def through(paths: np.ndarray, cross: np.ndarray) -> np.ndarray:
     """Return the (F, outputs) power of a signal with these cross-spectra, after the paths."""
-    return np.sum((paths @ cross) * paths.conj(), axis=2).real
+    return np.einsum("fok,fok->fo", paths @ cross, paths.conj()).real
 
 
 def wiener(among: np.ndarray, wanted: np.ndarray, window: int) -> np.ndarray:

@@ -135,7 +135,7 @@ def _design(controller: Controller, filters: dict[str, Fir], name: str) -> str:
     fields |= {"limit": literal(float(np.float32(loop.limit))), "gain": literal(loop.gain)}
     for part in ("harm", "needs", "learned"):
         fields[part] = f"{{{', '.join(map(literal, getattr(loop.bound, part).tolist()))}}}"
-    rules = rules_at(controller.sample_rate)._asdict()
+    rules = rules_at(controller.sample_rate, controller.loop.patience)._asdict()
     fields["rules"] = initialiser(
         {rule: literal(each) if isinstance(each, float) else each for rule, each in rules.items()}
     )

@@ -22,6 +22,7 @@ from sfr_ros.anc.runtime.controller_filters import (
     DriveBound,
 )
 from sfr_ros.anc.runtime.pose_map import COORDINATES, MOST_DEGREE, MOST_TERMS, PoseMap
+from sfr_ros.anc.runtime.rules import MOST_PATIENCE
 from sfr_ros.anc.runtime.sensor_faults import signature_shape
 from sfr_ros.anc.runtime.tracking import Tracking, untracked_parts
 from sfr_ros.estimator.model.loudspeakers import Origin
@@ -36,6 +37,7 @@ from sfr_ros.util.settings import NUMBER, ControllerSettings, DesignSettings, Se
 #: With input below ``limits.PRESSURE``, taps below this keep every float32 power finite.
 _LARGEST_TAP = 1e7
 _GAIN = Setting("gain", NUMBER, bounds=(0, 1))
+_PATIENCE = Setting("patience", NUMBER, bounds=(1, MOST_PATIENCE))
 _TURNED_DOWN = (
     "This controller is from an earlier release, and a loudspeaker's fault could make it too loud. "
     "Its drive is turned down by {:.1f} dB, and its forecast with it. Design it again."
@@ -73,16 +75,16 @@ def decode_controller(content: bytes) -> Controller:
             # The design has left out the microphones that have no taps.
             working = np.flatnonzero(control[:, :, :count].any(axis=(0, 1))).tolist()
             seat = Seat(microphones, targets, working or list(range(count)), rate, band)
-            left = 10 ** (-max(forecast.min(), 0) / 10)
-            loop, gain = migrate(seat, loudspeakers, filters, _howl_ratio(header), limit, left)
+            loop, gain = migrate(seat, loudspeakers, filters, _howl_ratio(header), limit)
             if gain < 1:
                 forecast = forecast_at_gain(forecast, gain)
                 warnings.warn(_TURNED_DOWN.format(-decibels(gain**2)), stacklevel=4)
             return Controller(*fixed, forecast, weighted, loop)
         bound = _bound(arrays)
         gain = _GAIN.parse(header.get("gain", 1))
+        patience = _PATIENCE.parse(header.get("patience", 1))
         loop = ControllerFilters(
-            control, feedback, residual_filter, reference, count, limit, bound, gain
+            control, feedback, residual_filter, reference, count, limit, bound, gain, patience
         )
         if not loop.is_consistent:
             raise ValueError("its filters do not fit one another")

@@ -5,8 +5,9 @@ So G_e is modelled in open air, and the noise as a diffuse field.
 
 import numpy as np
 
+from sfr_ros.anc.design.constrained import safe_gain
 from sfr_ros.anc.design.drive_bound import Seat, bound_from_geometry
-from sfr_ros.anc.design.fault_exposure import Exposure, Trust
+from sfr_ros.anc.design.scenarios import Drive, Ears, Guard, miswired_loudspeakers
 from sfr_ros.anc.design.wiener import response, through
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters
 from sfr_ros.estimator.loudspeaker_paths import Layout, make_loudspeakers
@@ -20,8 +21,8 @@ from sfr_ros.util.spectra import adjoint
 _HOWL_RATIO_FACTOR = 16.0
 #: The noise is taken as flat within the band, and then as falling from this many Hz.
 _CORNERS_HZ = (np.inf, 300.0)
-#: With spectra that are only modelled, the guard is counted on for less.
-_TRUST = Trust(seen_share=0.65, slowness=2.0)
+#: With spectra that are only modelled, the guard is counted on for as much as one this patient.
+_ASSUMED_PATIENCE = 8.0
 _FRAME_SECONDS = 0.256
 
 
@@ -31,12 +32,8 @@ def migrate(
     filters: list[np.ndarray],
     howl_ratio: float,
     limit: float,
-    left: float,
 ) -> tuple[ControllerFilters, float]:
-    """Return the filters with a ceiling, and the gain to which their drive is turned down.
-
-    ``left`` is the share of the noise's power that the file's forecast leaves.
-    """
+    """Return the filters with a ceiling, and the gain to which their drive is turned down."""
     control, feedback, residual_filter, reference = filters
     rate = seat.sample_rate
     layout = Layout(seat.microphones[seat.working], seat.targets, OpenAir(), False, rate)
@@ -48,15 +45,19 @@ def migrate(
     hertz = np.fft.rfftfreq(length, 1 / rate)
     to_targets = response(speakers.to_targets, length)
     to_residual = response(residual_filter, length) @ response(feedback, length)
-    seconds = speakers.round_trip / rate
+    guard = Guard(to_residual, np.zeros(1), _ASSUMED_PATIENCE, speakers.round_trip / rate)
     gain = 1.0
     for corner in _CORNERS_HZ:
         spectrum = in_band(hertz, seat.band) / (1 + (hertz / corner) ** 2)
         drives = need * spectrum.sum() * _unit_drive(seat, response(control, length), spectrum)
         # A controller that works adds no more sound than there is noise.
         noise = np.maximum(spectrum[:, None], through(to_targets, drives))
-        exposure = Exposure(hertz, to_targets, drives, noise, left, seconds)
-        gain = min(gain, exposure.safe_gain(to_residual, _TRUST))
+        # The drive itself stands for the sensors, and it cancels what it adds.
+        ears = Ears.weighted(
+            hertz, in_band(hertz, seat.band), to_targets, -to_targets @ drives, noise
+        )
+        drive = Drive(np.broadcast_to(np.eye(len(loudspeakers)), drives.shape), drives, drives)
+        gain = min(gain, safe_gain(drive, [miswired_loudspeakers(ears, guard)]))
 
     bound = bound_from_geometry(seat, speakers.to_targets, control.shape[2], gain**2 * need)
     count = len(seat.microphones)

@@ -220,7 +220,7 @@ static inline void sfr_follow_powers(const sfr_design *design, sfr_ceiling *ceil
         for (int half = 0; half < SFR_HALVES; half++) {
             const long row = half * design->watched + p;
             sfr_weigh(rules, alone[row], ceiling->noise_bass + row, before);
-            sfr_weigh(rules, alone[row] + added[p], ceiling->after_bass + row, after);
+            sfr_weigh(rules, alone[row] + design->gain * added[p], ceiling->after_bass + row, after);
             for (int w = 0; w < SFR_WEIGHTINGS; w++) {
                 const float excess = after[w] - design->harm[row] * before[w];
                 sfr_follow(ceiling->powers[w].excess + row, excess, rules->level_step);

@@ -133,6 +133,7 @@ def encode_controller(controller: Controller) -> bytes:
         **controller.origin.header(),
     }
     header |= {"gain": loop.gain} if loop.gain < 1 else {}
+    header |= {"patience": loop.patience} if loop.patience > 1 else {}
     arrays = {stored: getattr(loop, name) for stored, name in FILE_FILTERS.items()}
     for name in (*FILE_POSITIONS, "expected_attenuation_db"):
         arrays[name] = getattr(controller, name)

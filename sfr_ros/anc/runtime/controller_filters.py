@@ -45,7 +45,8 @@ class ControllerFilters(NamedTuple):
         microphones: how many of the sensors are the array's.
         limit: the drive never passes this, in full scale.
         bound: for the ceiling.
-        gain: the share of C z that is played. The guard and the ceiling judge the whole of it.
+        gain: the share of C z that is played. The guard hears the whole of it.
+        patience: of the guard, from 1 up. See ``rules``.
     """
 
     control: np.ndarray
@@ -56,6 +57,7 @@ class ControllerFilters(NamedTuple):
     limit: float
     bound: DriveBound
     gain: float = 1.0
+    patience: float = 1.0
 
     @property
     def on_sensors(self) -> tuple[np.ndarray, ...]:

@@ -178,7 +178,7 @@ def _as_c(
         harm=tuple(loop.bound.harm),
         needs=tuple(loop.bound.needs),
         learned=tuple(loop.bound.learned),
-        rules=CRules(*rules_at(sample_rate)),
+        rules=CRules(*rules_at(sample_rate, loop.patience)),
         **{
             name: CFir(fir.delay, fir.lags, fir.rows.ctypes.data, fixed_lags=fixed.get(name, 0))
             for name, fir in filters.items()

@@ -22,8 +22,9 @@ _FASTEST_METRES_A_SECOND = 1.0
 TOLERATED_METRES = 0.035
 #: A tracker that jitters may still be stuck, or lie on a desk. It is at rest once the running mean
 #: of its poses has stayed within this many metres for this long. That bears 3 mm RMS of jitter.
+#: People in conversation keep that still for under 1% of the time.
 REST_METRES = 0.004
-_REST_SECONDS = 2.0
+_REST_SECONDS = 0.5
 
 _FROZEN = "The tracker has stopped, or repeats one pose."
 _JUMPED = "The tracker has jumped faster than a head can move, and has not come back."

@@ -22,11 +22,15 @@ _SETTLING_SECONDS = 0.25
 #: A gain that is off by this much leaves no quiet, as with a delay of a sixth of a period.
 WRONG_GAIN = 0.5
 #: The drive must explain this share of what seems wrong, which a voice or a bang mostly does not.
-_EXPLAINED = 0.15
+EXPLAINED = 0.15
 #: A loudspeaker is judged as if it played this share of its wanted power at least, and this share
 #: of all that is played, so that what leaks from the noise does not count.
-TRIAL_FLOOR = 0.06
+_TRIAL_FLOOR = 0.06
 WEAK_FLOOR = 0.02
+#: Where the noise is hard to tell from a fault, the design makes the guard more patient. The first
+#: factor of this much raises the trial floor, and any more makes the means longer.
+_PATIENCE_OF_THE_FLOOR = 4.0
+MOST_PATIENCE = 16.0
 #: This many trips in a row latch, if each pause took what seemed wrong below this share.
 _STRIKES = 5
 _CALM_SHARE = 0.5
@@ -95,8 +99,18 @@ class Rules(NamedTuple):
     pose_crossfade: int
 
 
-def rules_at(sample_rate: float) -> Rules:
-    """Return the rules for this rate."""
+def trial_floor(patience: float) -> float:
+    """Return the share of its wanted power that a loudspeaker is judged by at least."""
+    return _TRIAL_FLOOR * min(patience, _PATIENCE_OF_THE_FLOOR)
+
+
+def slowness(patience: float) -> float:
+    """Return how many times longer than usual the guard's means are."""
+    return max(patience / _PATIENCE_OF_THE_FLOOR, 1.0)
+
+
+def rules_at(sample_rate: float, patience: float = 1.0) -> Rules:
+    """Return the rules for this rate, and for a controller's ``patience``."""
 
     def step(seconds: float) -> float:
         return min(1 / (seconds * sample_rate), 1.0)
@@ -105,10 +119,10 @@ def rules_at(sample_rate: float) -> Rules:
         fade_in_step=step(latch.FADE_IN_SECONDS),
         mute_step=step(MUTE_SECONDS),
         recovery_step=step(_RECOVERY_SECONDS),
-        averaging=step(AVERAGING_SECONDS),
+        averaging=step(slowness(patience) * AVERAGING_SECONDS),
         wrong_gain=WRONG_GAIN,
-        explained=_EXPLAINED,
-        trial_floor=TRIAL_FLOOR,
+        explained=EXPLAINED,
+        trial_floor=trial_floor(patience),
         weak_floor=WEAK_FLOOR,
         calm_share=_CALM_SHARE,
         largest_input=limits.PRESSURE,
@@ -126,7 +140,7 @@ def rules_at(sample_rate: float) -> Rules:
         outgrown=_OUTGROWN,
         louder=_LOUDER,
         steady=_STEADY,
-        warm_up=round(_WARM_UP_SECONDS * sample_rate),
+        warm_up=round(slowness(patience) * _WARM_UP_SECONDS * sample_rate),
         pause=round(latch.PAUSE_SECONDS * sample_rate),
         longest_pause=round(latch.LONGEST_PAUSE_SECONDS * sample_rate),
         calm=round(latch.CALM_SECONDS * sample_rate),

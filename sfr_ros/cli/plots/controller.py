@@ -14,7 +14,9 @@ def plot_forecast(path: PathLike, study: Study, trial: Trial) -> None:
     with figure(path, 11, 4) as drawing:
         spectrum, delay = drawing.subplots(1, 2, gridspec_kw={"width_ratios": (3, 2)})
         powers = trial.problem.spectra(trial.prediction)
-        draw_spectra(spectrum, "Forecast", plant.hertz, powers, plant.band)
+        draw_spectra(
+            spectrum, "Forecast, before the limits on harm", plant.hertz, powers, plant.band
+        )
         curve = against_round_trip(study, trial)
         delay.plot([1e3 * each for each in curve.round_trips], curve.quiet, "o-", color="tab:blue")
         delay.plot(

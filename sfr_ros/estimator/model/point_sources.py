@@ -59,6 +59,21 @@ class SourceModel:
         """Return the same sources in open air."""
         return replace(self, propagation=self.propagation.open_air)
 
+    def around(self, centre: np.ndarray) -> "SourceModel":
+        """Return nearly the same sound near this centre, from sources at one distance from it.
+
+        Each source slides along its own ray. A sphere there scatters them all in one product.
+        """
+        offsets = self.sources - centre
+        metres = np.linalg.norm(offsets, axis=1)
+        ratios = metres.mean() / metres
+        amplitude = self.amplitude
+        if amplitude is not None:
+            sooner = (metres.mean() - metres) / self.propagation.speed_of_sound
+            amplitude = amplitude * ratios * np.exp(2j * np.pi * np.outer(self.frequencies, sooner))
+        sources, power = centre + ratios[:, None] * offsets, self.power * ratios**2
+        return replace(self, sources=sources, power=power, amplitude=amplitude)
+
     def variance(self, points: np.ndarray) -> np.ndarray:
         """Return the prior variance C(r, r; 0) at each point."""
         variances = []

@@ -152,6 +152,7 @@ class BroadbandControl:
             # The estimate would be for a still head, and this one is known to move.
             return values | {"range": "being designed"}
         values |= {"range": "in force"} if plan.moving else {}
+        values |= {"held_back": plan.held_back} if plan.held_back else {}
         quiet = designs.monitor.quiet
         return values | (_figures("attenuation", quiet) if quiet else {})
 

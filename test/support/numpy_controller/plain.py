@@ -105,6 +105,8 @@ class PlainEngine:
         if self._stream:
             self._stream.fade_to(loop, max(round(CROSSFADE_SECONDS * rate), 1))
         else:
-            self._stream = LiveStream(loop, rules_at(rate), limits.WINDOW, longest_path(rate))
+            self._stream = LiveStream(
+                loop, rules_at(rate, loop.patience), limits.WINDOW, longest_path(rate)
+            )
         self._offered = None
         self._status = self._status._replace(serial=self._status.serial + 1)

@@ -123,7 +123,7 @@ class ControllerStream:
         wanted_past = self._wanted.push(wanted)
         at_targets = filters["estimate"].output(noise)
         added = filters["secondary"].output(wanted_past)
-        self._ceiling.hear(wanted, at_targets, added, silent=not self._fade)
+        self._ceiling.hear(wanted, at_targets, self._loop.gain * added, silent=not self._fade)
         gain = self._gain(max(map(abs, wanted.tolist())))
         drive = wanted * np.float32(gain)
         if self._cut:
@@ -157,4 +157,4 @@ class ControllerStream:
 def reference_stream(controller):
     tracking, rate = controller.tracking, controller.sample_rate
     following = (tracking, PoseGate(rate, tracking.poses)) if tracking else None
-    return ControllerStream(controller.loop, rules_at(rate), following)
+    return ControllerStream(controller.loop, rules_at(rate, controller.loop.patience), following)

@@ -1,0 +1,92 @@
+"""One controller's taps and its guard, designed so that each suits the other."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sfr_ros.anc.design.constrained import Solution, constrained_design, safe_gain
+from sfr_ros.anc.design.design_problem import DesignProblem
+from sfr_ros.anc.design.fault_detector import FaultDetector, design_fault_detector
+from sfr_ros.anc.design.plant import LEAST_TOLERANCE, Objective
+from sfr_ros.anc.design.scenarios import (
+    Drive,
+    Ears,
+    Guard,
+    Scenarios,
+    late_loudspeakers,
+    miswired_loudspeakers,
+)
+from sfr_ros.anc.design.wiener import response, through
+from sfr_ros.anc.runtime.rules import slowness
+
+#: The guard is designed for the taps, and the taps for the guard, up to this many times.
+_MOST_ROUNDS = 5
+#: A loudspeaker that is 12 dB too loud is wrong by this many times its gain.
+_LOUDEST_ERROR = 3.0
+
+
+class SafeDesign:
+    """Designs for the noise of one problem, at its own pose or at another."""
+
+    def __init__(self, home: DesignProblem) -> None:
+        self.home = home
+        self._sensors = home.plant.sensor_spectra(home.heard, home.penalties, home.window)
+
+    def guarded(
+        self, objective: Objective, poses: Sequence[Scenarios]
+    ) -> tuple[Solution, FaultDetector]:
+        """Return the taps that bear these true poses and any loudspeaker's fault, and the guard."""
+        solution = self.solve(objective, poses, Solution(self.home.solved()))
+        ears = self.home.ears()
+        for _ in range(_MOST_ROUNDS):
+            home, taps = self.home, solution.taps
+            detector = design_fault_detector(home.plant, home.heard, taps)
+            scenarios = [*poses, *faults(home, ears, detector)]
+            if checked_gain(home, taps, scenarios, detector) == 1:
+                break
+            if (margin := _stability_margin(home, taps, detector)) < 1:
+                penalties = home.penalties.raised({"doubt": margin**-2})
+                self.home = replace(home, penalties=penalties)
+                self._sensors = home.plant.sensor_spectra(home.heard, penalties, home.window)
+            solution = self.solve(objective, scenarios, solution)
+        return solution, detector
+
+    def solve(
+        self,
+        objective: Objective,
+        scenarios: Sequence[Scenarios],
+        start: Solution,
+        haste: float = 1.0,
+    ) -> Solution:
+        """Return the constrained design, with no taps on a sensor that takes no part."""
+        among = self.home.heard.among_sensors
+        found = constrained_design(objective, self._sensors, among, scenarios, start, haste)
+        return found._replace(taps=found.taps * (self.home.scale > 0))
+
+
+def faults(problem: DesignProblem, ears: Ears, detector: FaultDetector) -> list[Scenarios]:
+    """Return the loudspeakers' faults at this problem's pose, under this guard."""
+    plant = problem.plant
+    residual = response(detector.taps, plant.length)
+    noise = through(residual, problem.heard.among_sensors).sum(axis=0)
+    guard = Guard(residual @ plant.to_sensors, noise, detector.patience, problem.round_trip)
+    rate = problem.filter.sample_rate
+    return [miswired_loudspeakers(ears, guard), late_loudspeakers(ears, guard, rate)]
+
+
+def checked_gain(
+    problem: DesignProblem,
+    taps: np.ndarray,
+    scenarios: Sequence[Scenarios],
+    detector: FaultDetector,
+) -> float:
+    """Return the gain, up to 1, at which these very taps keep the limits and stay stable."""
+    harmless = safe_gain(Drive.of(taps, problem.heard.among_sensors), scenarios)
+    return min(harmless, _stability_margin(problem, taps, detector))
+
+
+def _stability_margin(problem: DesignProblem, taps: np.ndarray, detector: FaultDetector) -> float:
+    """Under 1, a faulty loudspeaker could start a howl that grows faster than the guard acts."""
+    needed = min(slowness(detector.patience) * LEAST_TOLERANCE, _LOUDEST_ERROR)
+    return problem.plant.tolerance(taps) / needed
