@@ -63,6 +63,7 @@ def _healthy(work: str, swept: list[Swept]) -> Iterator[Row]:
     )
     holds = bool(np.median(loss) < _MOST_LOSS_DB and not latched.any())
     yield Row(f"{work} with no fault", result, f"{_MOST_LOSS_DB} dB; none latch", holds)
+    yield Row("The most that one is muted", f"{muted.max():.0%}", "1%", bool(muted.max() <= 0.01))
     seconds = [each.recovery for each in swept]
     result = f"{np.median(seconds):.1f} s, at worst {max(seconds):.1f} s"
     work = "The machine gets 15 dB louder: the quiet is back after"

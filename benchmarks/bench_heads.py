@@ -37,7 +37,7 @@ _FOUR_LOUDSPEAKERS = [[-0.14, y, z] for y in (0.17, -0.17) for z in (0.08, -0.08
 #: Other seeds served to set the margins.
 _SWEPT_SEEDS = range(440, 476)
 _INTERIM = "while the range is being designed, "
-_Run = tuple[moving_sweep.MovingRig, Fault, int]
+_Run = tuple[moving_sweep.MovingRig, Fault]
 
 
 def _score(before: np.ndarray, after: np.ndarray) -> list[float]:
@@ -93,15 +93,13 @@ def _quiet(room: str, clips: range, trackers: list[str], has_four: bool = False)
 
 
 def _runs(moving: moving_sweep.MovingRig, folder: Path) -> list[_Run]:
-    """Return each head and fault, and the sample from which it is scored."""
+    """Return each head and fault."""
     rig = moving.rig
-    runs = [
-        (moving, fault, 0) for fault in (Fault("no fault", ""), *moving_sweep.all_faults(moving))
-    ]
+    runs = [(moving, fault) for fault in (Fault("no fault", ""), *moving_sweep.all_faults(moving))]
     for loudspeaker in distances(rig.targets, rig.loudspeakers).min(axis=0).argsort()[:2]:
         leaning = moving.leaning(loudspeaker, folder)
-        runs += [(leaning, fault, 0) for fault in moving_sweep.leaning_faults(leaning)]
-        runs.append((leaning, moving_sweep.tracker_on_a_desk(leaning), moving_sweep.DOUBTED_AT))
+        runs += [(leaning, fault) for fault in moving_sweep.leaning_faults(leaning)]
+        runs.append((leaning, moving_sweep.tracker_on_a_desk(leaning)))
     return runs
 
 
@@ -110,10 +108,7 @@ def _played_faults(controller: Controller, runs: list[_Run], folder: Path) -> li
         return []
     folder.mkdir()
     loop = CompiledLoop(controller, folder, "-O2", "-march=native")
-    return [
-        (fault.kind, *moving_sweep.run_fault(head, loop, fault, since))
-        for head, fault, since in runs
-    ]
+    return [(fault.kind, *moving_sweep.run_fault(head, loop, fault)) for head, fault in runs]
 
 
 def _sweep(seed: int) -> list[tuple[str, float, float, float, int]]:
@@ -127,8 +122,8 @@ def _sweep(seed: int) -> list[tuple[str, float, float, float, int]]:
         runs = _runs(moving, folder)
         # It follows no pose, and also plays on a rig whose range turns out to be silent.
         interim = [
-            (head, fault._replace(kind=_INTERIM + fault.kind), since)
-            for head, fault, since in runs
+            (head, fault._replace(kind=_INTERIM + fault.kind))
+            for head, fault in runs
             if fault.reported is None
         ]
         found = _played_faults(moving.interim(), interim, folder / "interim")
@@ -150,6 +145,11 @@ def _safety() -> Iterator[Row]:
         )
         result += f"; {np.count_nonzero(muted)} mute"
         yield Row(work, result, "+10 and +3 dB", bool(tenth.max() <= 10 and second.max() <= 3))
+        if kind.endswith("no fault"):
+            result = f"{muted.max():.0%}, on rig {seeds[muted.argmax()]:.0f}"
+            yield Row(
+                "The most that one of those is muted", result, "1%", bool(muted.max() <= 0.01)
+            )
 
 
 def _cost(window: int) -> Iterator[Row]:

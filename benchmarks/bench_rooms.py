@@ -11,7 +11,7 @@ import numpy as np
 import rooms
 from bench_growth import cost
 from bodies import EARS
-from helpers import DATA
+from helpers import DATA, ROOT
 from real_sound import machine_clips
 from timing import Row, seconds, span, verdict
 
@@ -19,21 +19,25 @@ import sfr_ros
 from sfr_ros.anc.attenuation import attenuation
 from sfr_ros.anc.design.trials import together
 from sfr_ros.cli.simulate import rehearse
+from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.sources.simulated.simulation import Simulation
 from sfr_ros.util.geometry import fibonacci_sphere
 
 _FIRST_SEED = 50
 _SCORED_SECONDS = 4
-_LEAST_DB = {"living room": 15, "workshop": 14}
+#: The room, ``geometry.motion``, and the least median attenuation in dB.
+_CASES = (("living room", (0, 0), 15), ("living room", (), 11), ("workshop", (0, 0), 14))
+_SEAT_DB, _SEAT_DBA = 10.5, 5.5
 _LEARNED_SAMPLES = 48_000
 _PATH_LAGS = 1536
 
 
-def _rehearsed(name: str, clip: int) -> list[float]:
+def _rehearsed(name: str, motion: tuple[float, ...], clip: int) -> list[float]:
     """Return the dB and dB(A), the forecast of each, the window and the mutes."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         sound = list(machine_clips().values())[clip]
         rig = rooms.with_spectrum_of(sound, rooms.room_rig(name, _FIRST_SEED + clip), Path(folder))
+        rig = rig.changed({"geometry.motion": motion})
         _, controller, before, after, mutes, _ = rehearse(rig, _SCORED_SECONDS)
     true = attenuation(before, after, rig.sample_rate, controller.band)
     expected = controller.expected_attenuation_db, controller.expected_attenuation_dba
@@ -42,9 +46,9 @@ def _rehearsed(name: str, clip: int) -> list[float]:
 
 def _quiet() -> Iterator[Row]:
     errors = []
-    for name, least in _LEAST_DB.items():
+    for name, motion, least in _CASES:
         with Pool(2) as pool:
-            jobs = [(name, clip) for clip in range(len(machine_clips()))]
+            jobs = [(name, motion, clip) for clip in range(len(machine_clips()))]
             db, dba, *expected, windows, mutes = np.array(pool.starmap(_rehearsed, jobs, 1)).T
         errors.append(np.subtract(expected, [db, dba]))
         result = (
@@ -52,13 +56,32 @@ def _quiet() -> Iterator[Row]:
             f"({dba.min():.1f} to {dba.max():.1f}); windows {windows.min():.0f} to "
             f"{windows.max():.0f}; {mutes.sum():.0f} mutes"
         )
-        yield Row(f"The {name}, a still head", result, f"{least} dB", bool(np.median(db) >= least))
+        yield Row(
+            f"The {name}, a still head, motion: {list(motion)}",
+            result,
+            f"{least} dB",
+            bool(np.median(db) >= least),
+        )
     for unit, found, (low, high) in zip(
         ("dB", "dB(A)"), np.hstack(errors), ((-4, 3), (-2, 2)), strict=True
     ):
         result = f"{found.min():+.1f} to {found.max():+.1f}"
         holds = bool(low <= found.min() and found.max() <= high)
         yield Row(f"The forecast less the truth, in {unit}", result, f"{low:+} to {high:+}", holds)
+
+
+def _seat() -> Iterator[Row]:
+    with contextlib.redirect_stderr(io.StringIO()):
+        _, controller, before, after, mutes, _ = rehearse(
+            read_rig(ROOT / "config" / "seat.yaml"), 10
+        )
+    db, dba = map(together, attenuation(before, after, controller.sample_rate, controller.band))
+    result = (
+        f"{db:.1f} dB, {dba:.1f} dB(A); forecast {together(controller.expected_tracked_db):.1f}, "
+        f"and untracked {together(controller.expected_attenuation_db):.1f}; {mutes} mutes"
+    )
+    holds = db >= _SEAT_DB and dba >= _SEAT_DBA and not mutes
+    yield Row("The seat, a tracked head", result, f"{_SEAT_DB} dB and {_SEAT_DBA} dB(A)", holds)
 
 
 def designer(is_large: bool = False) -> Callable[[int], object]:
@@ -106,4 +129,5 @@ def rows() -> Iterator[Row]:
     """Yield the rows."""
     if DATA.is_dir():
         yield from _quiet()
+    yield from _seat()
     yield from _speed()

@@ -13,7 +13,7 @@ class HarmLimits(NamedTuple):
     Attributes:
         forecast_db: with no fault. A controller that is forecast to pass it stays silent.
         added_seconds: of the noise's energy that a scenario of the design may add in a second, flat
-            or A-weighted. One that lasts is then 1.8 dB louder, and a burst 7.8 dB for 100 ms.
+            or A-weighted. One that lasts is then 1.9 dB louder, and a burst 8.1 dB for 100 ms.
         ceiling_db: as either half of the array shows it. Above this the drive is muted.
         estimated_db: as ``control`` estimates it. Above this it drops the controller.
         estimated_seconds: for which that must last.
@@ -23,7 +23,7 @@ class HarmLimits(NamedTuple):
     """
 
     forecast_db: float = 0.2
-    added_seconds: float = 0.5
+    added_seconds: float = 0.55
     ceiling_db: float = 2.04
     estimated_db: float = 1.0
     estimated_seconds: float = 0.4

@@ -70,7 +70,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError(f"{study.wiring_faults} Nothing was written.")
     study.note_clipping(clipped_upstream(rig, recording, len(heard) / rig.sample_rate))
     trial = study.chosen()
-    with progress(100, "Designing", "%") as bar:
+    with progress(100, "Designing", "steps") as bar:
         controller, silence, caution, _, held_back = design_for_motion(
             trial.problem, trial.forecast, rig.movement, report=moving_on(bar, 100)
         )

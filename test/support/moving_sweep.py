@@ -29,8 +29,8 @@ OWN_MOVEMENT = ROOT / "config" / "head_movement.csv"
 _LEAN_SECONDS = (0.4, 1.0)
 _SWAY_METRES = 0.001
 _JITTER_METRES = 1e-4
-#: A tracker that lies on a desk jitters this far on each axis, and is in doubt by this sample.
-_DESK_METRES, DOUBTED_AT = 0.001, 18000
+#: A tracker that lies on a desk jitters this far on each axis.
+_DESK_METRES = 0.001
 #: It keeps its centre this far from a microphone, and an ear this far from a loudspeaker's centre.
 _HEAD_METRES, _CONE_METRES = 0.09, 0.04
 
@@ -177,6 +177,7 @@ def leaning_faults(rig):
     is_frozen, is_late = seconds > _LEAN_SECONDS[0], seconds > FAULT_AT / 8000
     edge = random_poses(home, rig.motion, 2, at_edge=True, seed=rng.integers(1000))
     sway = good - good[-1]
+    jitter = np.random.default_rng(0).normal(0, _DESK_METRES, good.shape)
     back = (home - good[-1]).mean(axis=0) + 1e-9
     away = good[-1] - rig.rig.loudspeakers[:, None]
     away = away.reshape(-1, 3)[np.linalg.norm(away, axis=2).argmin()]
@@ -187,6 +188,7 @@ def leaning_faults(rig):
         "jumps": [
             np.where(is_late, pose, good) for pose in (home, home + sway, *(edge[:, None] + sway))
         ],
+        "sticks, but jitters": [np.where(is_frozen, good[np.argmax(is_frozen)] + jitter, good)],
         "is 3 cm off": [good + 0.03 * way for way in ways],
         "is lost": [np.where(is_late, 0, good), np.nan * good],
     }
@@ -199,7 +201,7 @@ def leaning_faults(rig):
 def tracker_on_a_desk(rig):
     """It jitters about the middle pose, wherever the head goes."""
     jitter = np.random.default_rng(0).normal(0, _DESK_METRES, rig.head.reported.shape)
-    kind = "a leaning head's tracker only jitters, once it is in doubt"
+    kind = "a leaning head's tracker only jitters"
     return Fault(kind, "", reported=rig.rig.targets + jitter)
 
 
@@ -214,7 +216,7 @@ def tracker_faults(rig):
         "freezes": [np.where(is_late, pose, good) for pose in (good[start], furthest)],
         "jumps": [np.where(is_late, pose, good) for pose in edge[::2]],
         "is 3 cm off": [good + 0.03 * way for way in direction(rng, 3)],
-        # The jitter hides from the gate that these are stuck, for the first 2 s.
+        # The jitter hides from the gate that these are stuck, until they have rested.
         "is stuck, but jitters": [jitter + pose for pose in (furthest, *edge)],
         "is lost": [np.where(is_late, 0, good), np.nan * good],
     }
@@ -231,9 +233,9 @@ def all_faults(rig):
     return [*tracker_faults(rig), *some, *loudspeakers]
 
 
-def run_fault(rig, loop, fault, since=0):
+def run_fault(rig, loop, fault):
     """Return what ``fault_sweep.louder`` does, and the share of the time that it was muted."""
     head = rig.head if fault.reported is None else rig.head._replace(reported=fault.reported)
     ears, _, mode = loop.run(rig.setup, rig.audio, fault.paths, fault.start, fault.gains, head)
-    before = rig.audio[since:, rig.setup.sensors :]
-    return *fault_sweep.louder(ears[since:], before), np.mean(mode > 0)
+    before = rig.audio[:, rig.setup.sensors :]
+    return *fault_sweep.louder(ears, before), np.mean(mode > 0)

@@ -62,7 +62,7 @@ def weak_sensors(seed=0, seconds=13):
 
 
 def car(seed=0, seconds=30):
-    """Road noise: mostly below 70 Hz, and 18 dB down at 120 Hz. 18 accelerometers explain 4.5 dB.
+    """Road noise: mostly below 70 Hz, and 18 dB down at 120 Hz. 18 accelerometers explain 4 dB.
 
     Return the noise at two ears, and the accelerometers.
     """

@@ -1,6 +1,5 @@
 """The guard's filters: hearing what a loudspeaker plays wrongly, through the machine's noise."""
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +18,9 @@ _VERDICT_SECONDS = 0.003
 #: It is designed for a wrong drive with these shares of the true one's power. The least lets
 #: through least of the noise.
 _WRONG_SHARES = (1.0, 0.1, 0.01)
-#: The drive is whitened down to this share of its mean power in the band.
-_WHITENING_FLOOR = 0.01
+#: The drive is whitened down to one of these shares of its mean power in the band. The first lets
+#: through less noise, and the second misses fewer delays.
+MILD_WHITENING, DEEP_WHITENING = 0.3, 0.01
 #: The reference is cut where this share of its energy is left, at either end.
 _NEGLIGIBLE = 1e-3
 #: What leaks from the noise may take this share of the guard's margin.
@@ -29,6 +29,8 @@ _LEAK_ALLOWED = 0.6
 _DEVIATIONS = 4.0
 #: A fault of all the loudspeakers should be seen at this share of its size.
 _LEAST_SEEN_TOGETHER = 0.6
+#: With no more noise than this share of the reference, a mute clearly ends a fault's symptom.
+_CLEAR_NOISE_RATIO = 0.1
 #: The guard's patience is the first of these that bears the noise.
 _PATIENCES = (1.0, 2.0, 4.0, 6.0, 9.0, rules.MOST_PATIENCE)
 
@@ -65,8 +67,21 @@ class _Leak(NamedTuple):
         return bool(np.all(self.bias < most_bias) and np.all(chance < most_chance))
 
 
+class _Candidate(NamedTuple):
+    """A detector, after what ranks it. ``dullness`` is 1 if it needs no patience and sees all."""
+
+    dullness: float
+    window: int
+    noise_ratio: float
+    detector: FaultDetector
+
+
 def design_fault_detector(
-    plant: Plant, heard: Statistics, control: np.ndarray, *at_other_poses: np.ndarray
+    plant: Plant,
+    heard: Statistics,
+    whitening: float,
+    control: np.ndarray,
+    *at_other_poses: np.ndarray,
 ) -> FaultDetector:
     """Return the least patient guard that the noise does not fool, with the shortest filter.
 
@@ -79,11 +94,12 @@ def design_fault_detector(
     # One loudspeaker is as likely to be wrong as all of them.
     wrong = plant.smoothed(drives * (1 + np.eye(drives.shape[1])) / 2)
     short = max(round(_WINDOW_SECONDS * 2 * plant.hertz[-1]), 1)
-    tried = []
-    for window, share in product(sorted({short, max(len(control), short)}), _WRONG_SHARES):
-        taps = _estimator(plant, among, share * wrong, window, is_long=window > short)
+
+    def tried(window: int, share: float) -> _Candidate:
+        taps = _estimator(plant, among, share * wrong, whitening, window, is_long=window > short)
         residual = response(taps, plant.length)
-        own = np.einsum("flk,fkl->fl", residual, plant.to_sensors)
+        to_residual = residual @ plant.to_sensors
+        own = np.einsum("fll->fl", to_residual)
         first, *others = (_leak(plant, among, residual, own, each) for each in controls)
         borne = (
             patience
@@ -91,14 +107,21 @@ def design_fault_detector(
             if first.is_borne(patience, True) and all(o.is_borne(patience, False) for o in others)
         )
         patience = next(borne, 2 * rules.MOST_PATIENCE)
-        blindness = max(
-            _LEAST_SEEN_TOGETHER / _seen_together(residual @ plant.to_sensors, drives), 1
-        )
+        blindness = max(_LEAST_SEEN_TOGETHER / _seen_together(to_residual, drives), 1)
         detector = FaultDetector(taps, _reference(own), min(patience, rules.MOST_PATIENCE))
-        if patience == blindness == 1:
-            return detector
-        tried.append((patience * blindness**4, detector))
-    return min(tried, key=lambda each: each[0])[1]
+        noise_ratio = max(float(first.noise_ratio.max()), _CLEAR_NOISE_RATIO)
+        return _Candidate(patience * blindness**4, window, noise_ratio, detector)
+
+    candidates: list[_Candidate] = []
+    for window in sorted({short, max(len(control), short)}):
+        for share in _WRONG_SHARES:
+            candidates.append(tried(window, share))
+            if candidates[-1][:3] == (1, window, _CLEAR_NOISE_RATIO):
+                break
+        best = min(candidates, key=lambda each: each[:3])
+        if best.dullness == 1:
+            break
+    return best.detector
 
 
 def _seen_together(to_residual: np.ndarray, drives: np.ndarray) -> float:
@@ -137,7 +160,7 @@ def _leak(
 
 
 def _estimator(
-    plant: Plant, among: np.ndarray, wrong: np.ndarray, window: int, is_long: bool
+    plant: Plant, among: np.ndarray, wrong: np.ndarray, whitening: float, window: int, is_long: bool
 ) -> np.ndarray:
     """Return the Wiener filter from z to the wrong drives, which have these (F, L, L) spectra."""
     rate = 2 * plant.hertz[-1]
@@ -151,7 +174,7 @@ def _estimator(
     audible = at_targets * a_weighting(plant.hertz)[:, None]
     heard = audible * np.maximum(np.einsum("fll->fl", wrong).real, 0)
     heard /= heard[plant.inside].mean(axis=0) + 1e-300
-    weights = np.sqrt(audible / (heard + _WHITENING_FLOOR))
+    weights = np.sqrt(audible / (heard + whitening))
     with_fault = plant.with_noise(among) + paths @ wrong @ adjoint(paths)
     wanted = (weights * delay)[:, :, None] * (wrong @ adjoint(paths))
     if not is_long:

@@ -13,7 +13,7 @@ import numpy as np
 from sfr_ros.anc.attenuation import Attenuation, compare_spectra
 from sfr_ros.anc.design.constrained import Solution, safe_gain
 from sfr_ros.anc.design.design_problem import DesignProblem
-from sfr_ros.anc.design.fault_detector import FaultDetector, design_fault_detector
+from sfr_ros.anc.design.fault_detector import FaultDetector
 from sfr_ros.anc.design.moving_targets import MovingTargets
 from sfr_ros.anc.design.plant import Objective
 from sfr_ros.anc.design.pose_fit import choose_poses, gain_envelope
@@ -99,7 +99,7 @@ class _Range:
         untracked = design.solve(mean, [leaning], Solution(middle.taps))
         self._step()
         some = solved[:: max(len(solved) // _GUARDED_POSES, 1)]
-        detector = design_fault_detector(home.plant, home.heard, *some, untracked.taps)
+        detector = design.detector(*some, untracked.taps)
         self._step()
         scenarios = [leaning, *faults(home, self._ears[0], detector)]
         taps = design.solve(mean, scenarios, untracked).taps

@@ -7,7 +7,12 @@ import numpy as np
 
 from sfr_ros.anc.design.constrained import Solution, constrained_design, safe_gain
 from sfr_ros.anc.design.design_problem import DesignProblem
-from sfr_ros.anc.design.fault_detector import FaultDetector, design_fault_detector
+from sfr_ros.anc.design.fault_detector import (
+    DEEP_WHITENING,
+    MILD_WHITENING,
+    FaultDetector,
+    design_fault_detector,
+)
 from sfr_ros.anc.design.plant import LEAST_TOLERANCE, Objective
 from sfr_ros.anc.design.scenarios import (
     Drive,
@@ -21,7 +26,7 @@ from sfr_ros.anc.design.wiener import response, through
 from sfr_ros.anc.runtime.rules import slowness
 
 #: The guard is designed for the taps, and the taps for the guard, up to this many times.
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 6
 #: A loudspeaker that is 12 dB too loud is wrong by this many times its gain.
 _LOUDEST_ERROR = 3.0
 
@@ -31,6 +36,7 @@ class SafeDesign:
 
     def __init__(self, home: DesignProblem) -> None:
         self.home = home
+        self._whitening = MILD_WHITENING
         self._sensors = home.plant.sensor_spectra(home.heard, home.penalties, home.window)
 
     def guarded(
@@ -41,16 +47,23 @@ class SafeDesign:
         ears = self.home.ears()
         for _ in range(_MOST_ROUNDS):
             home, taps = self.home, solution.taps
-            detector = design_fault_detector(home.plant, home.heard, taps)
+            detector = self.detector(taps)
             scenarios = [*poses, *faults(home, ears, detector)]
             if checked_gain(home, taps, scenarios, detector) == 1:
                 break
+            if self._whitening == MILD_WHITENING:
+                self._whitening = DEEP_WHITENING
+                continue
             if (margin := _stability_margin(home, taps, detector)) < 1:
                 penalties = home.penalties.raised({"doubt": margin**-2})
                 self.home = replace(home, penalties=penalties)
                 self._sensors = home.plant.sensor_spectra(home.heard, penalties, home.window)
             solution = self.solve(objective, scenarios, solution)
         return solution, detector
+
+    def detector(self, *all_taps: np.ndarray) -> FaultDetector:
+        """Return the guard for these taps, of which the first are for the middle pose."""
+        return design_fault_detector(self.home.plant, self.home.heard, self._whitening, *all_taps)
 
     def solve(
         self,

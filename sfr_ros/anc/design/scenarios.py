@@ -14,15 +14,17 @@ import numpy as np
 from sfr_ros.anc.design.plant import Plant
 from sfr_ros.anc.design.wiener import Statistics, response
 from sfr_ros.anc.harm_limits import HARM
-from sfr_ros.anc.paths.loudspeaker_faults import loudspeaker_faults
+from sfr_ros.anc.paths.loudspeaker_faults import wiring_faults
 from sfr_ros.anc.runtime import rules
 from sfr_ros.util.levels import a_weighting
 from sfr_ros.util.spectra import adjoint
 
 _WEIGHTINGS = 3
-#: The margin: its least, what a pure tone adds, and what each unit of the estimate's error adds.
-_MARGIN = (1.12, 0.0, 0.0)
+#: The margin: its least, what a pure tone adds, and what that tone's RMS error adds for each unit.
+_MARGIN = (1.0, 0.5, 2.5)
+#: The model's errors are alike within bands of this many Hz, and shrink below the second.
 _AVERAGED_HZ = 40.0
+_SHORT_WAVES_HZ = 400.0
 #: A loudspeaker may come late by these many seconds.
 _DELAYS = np.arange(1, 81) * 1.25e-4
 
@@ -101,8 +103,9 @@ def model_margin(plant: Plant, heard: Statistics, estimate_error: np.ndarray) ->
     noise = heard.at_targets * plant.inside[:, None]
     starts = np.unique(plant.hertz // _AVERAGED_HZ, return_index=True)[1]
     shares = np.add.reduceat(noise, starts) / (noise.sum(axis=0) + 1e-300)
-    least, tonal, poor = _MARGIN
-    return least + tonal * np.sum(shares**2, axis=0) + poor * estimate_error
+    shortness = np.minimum(plant.hertz[starts] / _SHORT_WAVES_HZ, 1)
+    tonality, (least, tonal, poor) = shortness @ shares**2, _MARGIN
+    return least + tonal * tonality + poor * np.sqrt(tonality * estimate_error)
 
 
 class Harm(NamedTuple):
@@ -262,12 +265,8 @@ class LoudspeakerFaults:
 def miswired_loudspeakers(ears: Ears, guard: Guard) -> Scenarios:
     """Return those that are inverted, unplugged, too loud or in one another's sockets."""
     bins, _, count = ears.paths.shape
-    healthy, faults = np.eye(count), loudspeaker_faults(count)
-    moved_along = [np.roll(healthy, step, axis=0) - healthy for step in (1, -1)]
-    # The complex faults turn the phase of a tone, which no fault does to a whole band.
-    real = np.vstack([faults[~faults.imag.any(axis=(1, 2))].real, moved_along])
     name, constant = "a loudspeaker that is miswired or too loud", np.ones((1, bins), np.complex64)
-    return LoudspeakerFaults(name, ears, guard, constant, real)
+    return LoudspeakerFaults(name, ears, guard, constant, wiring_faults(count))
 
 
 def late_loudspeakers(ears: Ears, guard: Guard, sample_rate: float) -> Scenarios:

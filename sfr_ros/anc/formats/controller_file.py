@@ -75,7 +75,8 @@ def decode_controller(content: bytes) -> Controller:
             # The design has left out the microphones that have no taps.
             working = np.flatnonzero(control[:, :, :count].any(axis=(0, 1))).tolist()
             seat = Seat(microphones, targets, working or list(range(count)), rate, band)
-            loop, gain = migrate(seat, loudspeakers, filters, _howl_ratio(header), limit)
+            left = 10 ** (-max(forecast.min(), 0) / 10)
+            loop, gain = migrate(seat, loudspeakers, filters, _howl_ratio(header), limit, left)
             if gain < 1:
                 forecast = forecast_at_gain(forecast, gain)
                 warnings.warn(_TURNED_DOWN.format(-decibels(gain**2)), stacklevel=4)

@@ -1,28 +1,34 @@
 """Making a controller of version 1 safe. Its file holds neither the noise nor G_e.
 
-So G_e is modelled in open air, and the noise as a diffuse field.
+So G_e is modelled in open air, and the noise as a diffuse field. A stored file must play the
+same in every release, so the rule for its gain is kept here, apart from the design's scenarios.
 """
 
 import numpy as np
 
-from sfr_ros.anc.design.constrained import safe_gain
 from sfr_ros.anc.design.drive_bound import Seat, bound_from_geometry
-from sfr_ros.anc.design.scenarios import Drive, Ears, Guard, miswired_loudspeakers
 from sfr_ros.anc.design.wiener import response, through
+from sfr_ros.anc.paths.loudspeaker_faults import wiring_faults
+from sfr_ros.anc.runtime import rules
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters
 from sfr_ros.estimator.loudspeaker_paths import Layout, make_loudspeakers
 from sfr_ros.estimator.model.loudspeakers import Paths
 from sfr_ros.estimator.model.propagation import OpenAir
 from sfr_ros.util.fft import fast_length, in_band
-from sfr_ros.util.levels import decibels
+from sfr_ros.util.levels import a_weighting, decibels
 from sfr_ros.util.spectra import adjoint
 
 #: The file's ``howl_ratio`` is this many times the drive's usual power, over the array's.
 _HOWL_RATIO_FACTOR = 16.0
 #: The noise is taken as flat within the band, and then as falling from this many Hz.
 _CORNERS_HZ = (np.inf, 300.0)
-#: With spectra that are only modelled, the guard is counted on for as much as one this patient.
-_ASSUMED_PATIENCE = 8.0
+#: With spectra that are only modelled, the guard is counted on to see this share of a wrong gain,
+#: and to take this many times as long. A fault that it does not see counts for the third seconds.
+_SEEN_SHARE, _SLOWNESS, _UNSEEN_SECONDS = 0.65, 2.0, 1.5
+#: A fault may add these seconds of the noise's energy.
+_ADDED_SECONDS = 0.7
+#: A higher gain than this is within the error of the model.
+_NEARLY_SAFE = 0.88
 _FRAME_SECONDS = 0.256
 
 
@@ -32,8 +38,12 @@ def migrate(
     filters: list[np.ndarray],
     howl_ratio: float,
     limit: float,
+    left: float,
 ) -> tuple[ControllerFilters, float]:
-    """Return the filters with a ceiling, and the gain to which their drive is turned down."""
+    """Return the filters with a ceiling, and the gain to which their drive is turned down.
+
+    ``left`` is the share of the noise's power that the file's forecast leaves.
+    """
     control, feedback, residual_filter, reference = filters
     rate = seat.sample_rate
     layout = Layout(seat.microphones[seat.working], seat.targets, OpenAir(), False, rate)
@@ -45,19 +55,18 @@ def migrate(
     hertz = np.fft.rfftfreq(length, 1 / rate)
     to_targets = response(speakers.to_targets, length)
     to_residual = response(residual_filter, length) @ response(feedback, length)
-    guard = Guard(to_residual, np.zeros(1), _ASSUMED_PATIENCE, speakers.round_trip / rate)
+    seconds = speakers.round_trip / rate
     gain = 1.0
     for corner in _CORNERS_HZ:
         spectrum = in_band(hertz, seat.band) / (1 + (hertz / corner) ** 2)
         drives = need * spectrum.sum() * _unit_drive(seat, response(control, length), spectrum)
         # A controller that works adds no more sound than there is noise.
         noise = np.maximum(spectrum[:, None], through(to_targets, drives))
-        # The drive itself stands for the sensors, and it cancels what it adds.
-        ears = Ears.weighted(
-            hertz, in_band(hertz, seat.band), to_targets, -to_targets @ drives, noise
-        )
-        drive = Drive(np.broadcast_to(np.eye(len(loudspeakers)), drives.shape), drives, drives)
-        gain = min(gain, safe_gain(drive, [miswired_loudspeakers(ears, guard)]))
+        # A fault that only undoes the quiet does no harm.
+        allowed = max(1 - left, 0) + _ADDED_SECONDS / _seconds_heard(drives, to_residual, seconds)
+        added = _added_power(hertz, to_targets, drives, noise)
+        gain = min(gain, float(np.sqrt(np.min(allowed / np.maximum(added, allowed)))))
+    gain = gain if gain < _NEARLY_SAFE else 1.0
 
     bound = bound_from_geometry(seat, speakers.to_targets, control.shape[2], gain**2 * need)
     count = len(seat.microphones)
@@ -71,6 +80,30 @@ def forecast_at_gain(attenuation: np.ndarray, gain: float) -> np.ndarray:
     """Return the dB that are left of a Wiener filter's attenuation when it is turned down."""
     left = 10 ** (-attenuation / 10)
     return -decibels(left + (1 - left) * (1 - gain) ** 2)
+
+
+def _seconds_heard(drives: np.ndarray, to_residual: np.ndarray, round_trip: float) -> np.ndarray:
+    """Return how long each of the ``wiring_faults`` is heard before the guard has muted it."""
+    own = np.einsum("fll->fl", to_residual)
+    played = np.einsum("fl,fll->l", np.abs(own) ** 2, drives).real
+    judged = (1 + rules.trial_floor(1)) * played + rules.WEAK_FLOOR * played.sum() + 1e-300
+    summed = np.einsum("fla,fbl->lab", to_residual, drives * own.conj()[:, None])
+    shared = np.abs(np.einsum("nab,lab->nl", wiring_faults(len(played)), summed).real)
+    seen = _SEEN_SHARE * np.max(shared / judged, axis=1)
+    is_seen, seconds = seen > rules.WRONG_GAIN, np.full(len(seen), _UNSEEN_SECONDS)
+    to_trip = -rules.AVERAGING_SECONDS * np.log(1 - rules.WRONG_GAIN / seen[is_seen])
+    seconds[is_seen] = _SLOWNESS * (to_trip + rules.MUTE_SECONDS + round_trip)
+    return seconds
+
+
+def _added_power(
+    hertz: np.ndarray, to_targets: np.ndarray, drives: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Return the most that each fault adds at a target, over the noise, flat or A-weighted."""
+    weights = np.stack([np.ones(len(hertz)), a_weighting(hertz)])
+    faults = wiring_faults(drives.shape[1])
+    added = np.array([weights @ through(to_targets @ fault, drives) for fault in faults])
+    return np.max(added / (weights @ noise + 1e-300), axis=(1, 2))
 
 
 def _unit_drive(seat: Seat, control: np.ndarray, spectrum: np.ndarray) -> np.ndarray:

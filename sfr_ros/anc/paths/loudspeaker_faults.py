@@ -29,6 +29,16 @@ def loudspeaker_faults(loudspeakers: int) -> np.ndarray:
     return np.array(found, complex)
 
 
+def wiring_faults(loudspeakers: int) -> np.ndarray:
+    """Return the real ``loudspeaker_faults``, and every plug moved along by a socket, either way.
+
+    The others turn the phase of a tone, which no fault does to a whole band.
+    """
+    healthy, faults = np.eye(loudspeakers), loudspeaker_faults(loudspeakers)
+    moved_along = [np.roll(healthy, step, axis=0) - healthy for step in (1, -1)]
+    return np.vstack([faults[~faults.imag.any(axis=(1, 2))].real, moved_along])
+
+
 def describe(gain: float) -> str:
     """Name a loudspeaker's fault from its gain against the measured path."""
     if gain < _INVERTED_BELOW:

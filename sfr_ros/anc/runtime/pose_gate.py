@@ -22,13 +22,18 @@ _FASTEST_METRES_A_SECOND = 1.0
 TOLERATED_METRES = 0.035
 #: A tracker that jitters may still be stuck, or lie on a desk. It is at rest once the running mean
 #: of its poses has stayed within this many metres for this long. That bears 3 mm RMS of jitter.
-#: People in conversation keep that still for under 1% of the time.
+#: People in conversation keep that still for under 1% of the time, and never for the second time.
+#: So the first is not reported.
 REST_METRES = 0.004
 _REST_SECONDS = 0.5
+_REPORTED_REST_SECONDS = 2.0
 
 _FROZEN = "The tracker has stopped, or repeats one pose."
 _JUMPED = "The tracker has jumped faster than a head can move, and has not come back."
-_AT_REST = f"The tracker has not moved for {_REST_SECONDS:g} s, so it may be stuck or off the head."
+_AT_REST = (
+    f"The tracker has not moved for {_REPORTED_REST_SECONDS:g} s, so it may be stuck or off the "
+    "head."
+)
 
 
 class PoseGate:
@@ -39,6 +44,7 @@ class PoseGate:
         self.poses = poses
         self.patience = max(round(_FROZEN_SECONDS * sample_rate), 1)
         self.longest_rest = round(_REST_SECONDS * sample_rate)
+        self._reported_rest = round(_REPORTED_REST_SECONDS * sample_rate)
         self.metres_a_sample = _FASTEST_METRES_A_SECOND / sample_rate
         #: What the tracker says now, which may be no pose.
         self.reported: np.ndarray | None = None
@@ -90,13 +96,13 @@ class PoseGate:
             return _FROZEN
         if self._offset.any():
             return _JUMPED
-        is_stream = self.freezes_at is not None
-        return _AT_REST if is_stream and self._rested >= self.longest_rest else ""
+        return _AT_REST if self._has_rested(self._reported_rest) else ""
 
     def passed(self, now: int) -> np.ndarray | None:
         """Return the pose to play. A doubted one gives None, or ``SILENCE`` if out of range."""
         targets = self.reported
-        if targets is None or not is_pose(targets) or not self.doubt(now):
+        is_doubted = self.doubt(now) or self._has_rested(self.longest_rest)
+        if targets is None or not is_pose(targets) or not is_doubted:
             return targets
         return SILENCE if self._fade(targets) < 1 else None
 
@@ -105,12 +111,13 @@ class PoseGate:
         targets, poses = self.reported, self.poses
         if targets is None or poses is None:
             return ""
-        passed = self.passed(now)
+        passed, doubt = self.passed(now), self.doubt(now)
         if passed is None:
-            return f"{self.doubt(now)} The controller plays untracked."
-        if is_silence(passed):
-            return f"{poses.describe(targets, is_muted=True)} {self.doubt(now)}"
-        return poses.describe(targets)
+            return doubt and f"{doubt} The controller plays untracked."
+        return f"{poses.describe(targets, is_muted=is_silence(passed))} {doubt}".strip()
+
+    def _has_rested(self, samples: int) -> bool:
+        return self.freezes_at is not None and self._rested >= samples
 
     def _time_rest(self, targets: np.ndarray, gap: int) -> None:
         if targets.shape != self._mean.shape:

@@ -14,7 +14,7 @@ from real_sound import babble, machine
 
 import sfr_ros
 from sfr_ros.anc.design import wiener
-from sfr_ros.anc.design.solver import weighted_wiener
+from sfr_ros.anc.design.solver import SensorSpectra, WienerSolver
 from sfr_ros.estimator.convolution.stream import convolve
 
 SOUND = np.r_[machine(0), machine(1)]
@@ -163,5 +163,5 @@ def test_the_normal_equations_find_a_filter_that_cancels_exactly():
     heard = wiener.statistics(z, -convolve(paths, convolve(true, z)), 2048)
     to_targets = wiener.response(paths, 2048)
     back = to_targets.conj().swapaxes(1, 2)
-    spectra = back @ to_targets, heard.among_sensors, -back @ heard.to_sensors
-    assert nmse(weighted_wiener(*spectra, 6, heard.at_targets.sum()), true) < -45
+    solver = WienerSolver(back @ to_targets, SensorSpectra(heard.among_sensors, 6))
+    assert nmse(solver.solve(-back @ heard.to_sensors, heard.at_targets.sum()), true) < -45

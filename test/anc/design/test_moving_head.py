@@ -1,6 +1,5 @@
 """One controller for a range of poses. ``scripts/benchmark heads`` is the long form."""
 
-import copy
 import pickle
 import warnings
 from dataclasses import replace
@@ -16,7 +15,6 @@ from helpers import ROOT, nmse
 from numpy_controller.plain import PlainEngine
 
 import sfr_ros
-from sfr_ros.anc.design import range_design
 from sfr_ros.anc.design.posing import Posing
 from sfr_ros.anc.runtime.engine import Engine
 from sfr_ros.anc.runtime.engine_types import Program, Setup, Wiring
@@ -81,7 +79,7 @@ def test_a_head_that_stays_by_a_loudspeaker_is_safe_whatever_its_tracker_does(
         tenth, second, _ = moving_sweep.run_fault(leaning, loop, fault)
         assert (tenth < 10, second < 3) == (True, True), fault[:2]
     on_a_desk = moving_sweep.tracker_on_a_desk(leaning)
-    assert moving_sweep.run_fault(leaning, loop, on_a_desk, moving_sweep.DOUBTED_AT)[1] < 3
+    assert moving_sweep.run_fault(leaning, loop, on_a_desk)[1] < 3
     # What the gate prevents: the middle pose, given once by hand, is believed.
     once = np.full_like(leaning.head.reported, np.inf)
     once[0] = EARS
@@ -108,14 +106,12 @@ def test_a_random_rig_whose_microphones_the_head_can_touch_is_safe(tmp_path):
         assert (tenth < 10, second < 3) == (True, True), fault[:2]
 
 
-def test_a_range_that_no_guard_can_watch_is_silent(moving, monkeypatch):
-    """A guard for the still head may just fit where the range's just does not."""
-    monkeypatch.setattr(range_design, "design_fault_detector", lambda *_: None)
-    narrow = copy.copy(moving)
-    vars(narrow).pop("controller", None)
-    narrow._motion, narrow.rng = (0.01, 0), np.random.default_rng(0)
-    with pytest.warns(UserWarning, match="cannot tell a faulty loudspeaker"):
-        assert not narrow.controller.taps.any()
+def test_the_ceiling_keeps_its_witnesses_at_every_pose(moving):
+    """Filters of halves that were dealt anew at each pose would fit no polynomial."""
+    loop, tracking = moving.controller.loop, moving.controller.tracking
+    unused = ~loop.bound.estimate.any(axis=0)
+    assert unused.any()
+    assert not tracking.estimate[:, :, unused].any()
 
 
 def heard_and_played(moving, loop, reported, poses):

@@ -48,7 +48,8 @@ def test_loudspeakers_that_are_slow_to_show_a_swap_are_turned_down(seed, tmp_pat
 
 
 def test_a_long_controller_in_a_reverberant_room_is_not_muted_by_what_leaks(tmp_path):
-    rig = fault_sweep.Rig(1, window=1024)
+    rig = fault_sweep.Rig(5, window=1024)
+    assert rig.controller.taps.any()
     assert not CompiledLoop(rig.controller, tmp_path, "-O3").run(rig.setup, rig.audio)[2].any()
 
 

@@ -15,7 +15,7 @@ def doubts(poses, step=STEP):
     for index, pose in enumerate(poses):
         gate.hear(pose, index * step)
         found.append(gate.doubt(index * step))
-        assert (gate.passed(index * step) is None) == (bool(found[-1]) or pose is None)
+        assert gate.passed(index * step) is None or not (found[-1] or pose is None)
     return found
 
 
@@ -75,3 +75,18 @@ def test_real_movement_is_never_doubted_even_with_jitter(name, every):
     poses = table[::every, 1:].reshape(-1, 2, 3)
     jitter = 0.003 * np.random.default_rng(0).standard_normal(poses.shape)
     assert not any(doubts(poses, every * STEP) + doubts(poses + jitter, every * STEP))
+    gate, is_followed = PoseGate(8000), []
+    for index, pose in enumerate(poses + jitter):
+        gate.hear(pose, index * every * STEP)
+        is_followed.append(gate.passed(index * every * STEP) is not None)
+    assert np.mean(is_followed) > 0.98
+
+
+def test_a_resting_tracker_is_not_followed_after_half_a_second_and_nothing_is_said_yet():
+    gate, lying = PoseGate(8000), EARS + np.random.default_rng(0).normal(0, 0.001, (45, 2, 3))
+    followed = []
+    for index, pose in enumerate(lying):
+        gate.hear(pose, index * STEP)
+        followed.append(gate.passed(index * STEP) is not None)
+    assert followed == [True] * 32 + [False] * 13
+    assert not gate.doubt(44 * STEP)
