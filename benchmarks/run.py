@@ -11,6 +11,7 @@ from sfr_ros.util.children import keep_dds_local, limit_blas_threads
 
 SECTIONS = (
     "arrays",
+    "tuning",
     "design",
     "streaming",
     "relay",

@@ -55,7 +55,7 @@ def _nodes(context: LaunchContext) -> list[Action]:
     # A bad rig stops the launch here with one message, before any node starts.
     rig, sections = read_rig(path), read_sections(path)
     designing = given["selection"] and not rig.filter_file
-    if designing and not rig.awaits_targets:
+    if designing and not rig.awaits_tf:
         rig.problem()
     if given["driver"] and rig.source.type == "none":
         raise SfrError(f"{path}: set source.type, or launch with driver:=false.")

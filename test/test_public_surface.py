@@ -41,9 +41,10 @@ COMMANDS = {
     "demo": "RIG --fan --anc --broadband --audio --duration --json --plot",
     "devices": "",
     "design": "RIG -o --output --plot",
-    "reconstruct": "RIG INPUT --topic -o --output --full-scale",
+    "reconstruct": "RIG INPUT --topic -o --output --full-scale --compare --within",
+    "tune": "RIG INPUT --topic --seconds -o --output --json",
     "calibrate": "RIG INPUT --topic --seconds -o --output",
-    "evaluate": "RIG INPUT --topic --seconds --json --plot",
+    "evaluate": "RIG INPUT --topic --seconds --json --plot --fail-above",
     "learn": "RIG INPUT --topic --seconds -o --output --plot",
     "train": "RIG INPUT --topic --seconds -o --output",
     "paths": "RIG INPUT --topic --seconds -o --output --level --stimulus --responses",
@@ -122,6 +123,8 @@ TOPICS = dict.fromkeys(FIELDS, "sensor_msgs/msg/PointCloud2") | {
     "filter": "std_msgs/msg/UInt8MultiArray",
     "control_notes": "std_msgs/msg/String",
     "targets": "geometry_msgs/msg/PoseArray",
+    "level_db": "std_msgs/msg/Float32MultiArray",
+    "expected_error_db": "std_msgs/msg/Float32MultiArray",
 }
 
 
@@ -227,5 +230,6 @@ def test_broadband_control_keeps_its_topics(ros, tmp_path):
     wanted = [
         (f"{ros.namespace}/controller", ["std_msgs/msg/UInt8MultiArray"]),
         (f"{ros.namespace}/attenuation", ["sensor_msgs/msg/PointCloud2"]),
+        (f"{ros.namespace}/attenuation_db", ["std_msgs/msg/Float32MultiArray"]),
     ]
     wait(lambda: all(each in ros.node.get_topic_names_and_types() for each in wanted))

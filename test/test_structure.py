@@ -76,7 +76,7 @@ def test_only_the_nodes_the_commands_and_the_api_import_noise_control():
 
 
 def test_virtual_microphones_load_no_noise_control():
-    commands = "calibrate demo design devices evaluate export learn place reconstruct train"
+    commands = "calibrate demo design devices evaluate export learn place reconstruct train tune"
     loaded = ["api", *(f"cli.{name}" for name in commands.split())]
     if importlib.util.find_spec("rclpy"):
         loaded += [f"nodes.{name}.node" for name in ("mic_array", "reconstruction", "selection")]

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
@@ -9,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from sfr_ros.cli.inputs import (
+    CHECK_FAILED,
     LOG,
     add_inputs,
+    among_microphones,
     clipped_upstream,
     fitted_to,
     open_inputs,
@@ -23,7 +26,6 @@ from sfr_ros.cli.inputs import (
 )
 from sfr_ros.cli.plots.forecast import plot_error
 from sfr_ros.estimator.filter import Filter, describe_model_error, forecast
-from sfr_ros.estimator.model.sphere import body_text
 from sfr_ros.estimator.problem import Problem
 from sfr_ros.formats.outputs import PICTURE, refuse_another_kind
 from sfr_ros.formats.rig.rig import Rig
@@ -46,7 +48,7 @@ from sfr_ros.util import limits
 from sfr_ros.util.block import Block
 from sfr_ros.util.errors import SfrError
 from sfr_ros.util.levels import decibels
-from sfr_ros.util.settings import parse_band
+from sfr_ros.util.settings import NUMBER, Setting, parse_band
 from sfr_ros.util.spectra import as_recording
 
 #: A leave-one-out error above this many dB gets no all-clear.
@@ -59,6 +61,12 @@ _POOR = (
 _PLAYING = 3e-5
 #: Hum and the use of an upstream sensor are judged on the first so many seconds.
 _SENSOR_SECONDS = 60
+_FAIL_ABOVE = Setting("--fail-above", NUMBER, unit="dB", bounds=(-200, 200))
+_JUDGED_ERRORS = {
+    "true_error_db": "true error",
+    "expected_error_db": "expected error",
+    "nmse_db": "leave-one-microphone-out error",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -67,15 +75,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     text = "draw the spectra of the sound and the error, or the attenuation if loudspeakers play"
     parser.add_argument("--plot", metavar="PNG", help=text)
+    text = "exit with status 3 if the error is above this, or a channel is faulty"
+    parser.add_argument("--fail-above", metavar="DB", help=text)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
     """Print any attenuation, the expected error and what would lower it, and any faults."""
+    bound = None if arguments.fail_above is None else _FAIL_ABOVE.parse(arguments.fail_above)
     rig, recording = open_inputs(arguments, arguments.plot)
     refuse_another_kind(arguments.plot, PICTURE)
     fir = rig_filter(rig) if rig.geometry.targets or rig.filter_file else None
     rig = rig if fir is None else fitted_to(rig, fir)
-    problem = _among_microphones(rig)
+    problem = among_microphones(rig)
     frames, conditioner = read_frames(rig, recording, arguments.seconds)
     paths = fir.loudspeakers.to_microphones if fir and fir.loudspeakers else None
     block = without_loudspeakers(rig, frames, paths)
@@ -88,8 +99,10 @@ def run(arguments: argparse.Namespace) -> None:
     result = evaluate(problem, audio, failed)
     sources = rig.channel_map or range(len(rig.microphones))
     problems = [describe_finding(finding, sources) for finding in findings]
-    problems += [_POOR] * (result.nmse_db > _POOR_DB and not problems)
-    problems += _on_every_sensor(rig, recording, audio, findings)
+    is_poor = result.nmse_db > _POOR_DB and not problems
+    of_sensors = _on_every_sensor(rig, recording, audio, findings)
+    faults = problems + of_sensors
+    problems += [_POOR] * is_poor + of_sensors
     if text := conditioner.lost_sound():
         LOG.warning("%s", text)
     report = {**asdict(result), **_by_kind(findings, len(sources)), "problems": problems}
@@ -110,19 +123,17 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError("--plot draws the error at the targets, so set geometry.targets.")
     lines = *run_lines, *_lines(report, problem, fir)
     print(json.dumps(report) if arguments.json else "\n".join(lines))
+    failure = "" if bound is None else _failure(report, faults, bound)
+    if failure:
+        print(f"sfr: Failed. {failure}", file=sys.stderr)
+    return CHECK_FAILED if failure else 0
 
 
-def _among_microphones(rig: Rig) -> Problem:
-    """Return the problem in which each microphone is a target, with every sample of the others."""
-    own = {
-        "geometry.targets": rig.microphones.ravel(),
-        "budget": 0,
-        "horizon": 0,
-        "scene": "",
-        "paths": "",
-    }
-    own["geometry.body"] = body_text(rig.propagation)
-    return rig.changed(own).problem()
+def _failure(report: dict[str, Any], faults: list[str], bound: float) -> str:
+    """Return why the recording fails, if it does. The truest error that is known counts."""
+    name = next(name for name in _JUDGED_ERRORS if name in report)
+    too_high = f"The {_JUDGED_ERRORS[name]} is {report[name]:.1f} dB, which is above {bound:g} dB."
+    return " ".join([too_high] * (not report[name] <= bound) + faults)
 
 
 def _on_every_sensor(

@@ -11,6 +11,9 @@ import numpy as np
 from sfr_ros.estimator.convolution.driven import NoiseAlone
 from sfr_ros.estimator.filter import Filter
 from sfr_ros.estimator.model.loudspeakers import as_paths
+from sfr_ros.estimator.model.scene import Scene
+from sfr_ros.estimator.model.sphere import body_text
+from sfr_ros.estimator.problem import Problem
 from sfr_ros.formats.messages.bags import is_bag
 from sfr_ros.formats.outputs import refuse_overwrite
 from sfr_ros.formats.rig.rig import Rig, read_rig
@@ -25,6 +28,8 @@ from sfr_ros.util.errors import SfrError
 from sfr_ros.util.settings import NUMBER, Setting
 
 LOG = logging.getLogger("sfr_ros")
+#: The exit status of a command that ran, and whose check failed.
+CHECK_FAILED = 3
 #: The samples that are read at a time.
 FRAME = 1024
 
@@ -81,10 +86,25 @@ def _open(
         # The topic that a live rig listens to need not be the one that was recorded.
         rig = rig.changed({"source.topic": arguments.topic or ""})
     recordings = [open_recording(paths, rig) for paths in takes]
+    if rig.awaits_microphones and not rig.filter_file and recordings:
+        rig = _with_recorded_microphones(rig, recordings[0])
     files = [path for path in rig.files if path != rig.values.get(remade)]
     files += [path for recording in recordings for path in recording.paths]
     refuse_overwrite(outputs, [arguments.rig, *files])
     return rig, recordings
+
+
+def _with_recorded_microphones(rig: Rig, recording: Recording) -> Rig:
+    """No tf runs here, but frames that ``mic_array`` published hold the positions that it had."""
+    first = next(recording.blocks())
+    if first.positions is None:
+        raise SfrError(
+            "microphone_frames needs tf, which only the nodes have. Give a bag of mic_frames, or "
+            "set geometry.microphones too."
+        )
+    return rig.changed(
+        {"geometry.microphones": first.positions[: first.split()[0].shape[1]].ravel()}
+    )
 
 
 def rig_filter(rig: Rig) -> Filter:
@@ -95,6 +115,13 @@ def rig_filter(rig: Rig) -> Filter:
     from sfr_ros.estimator.designer import Designer
 
     return Designer().design(rig.problem())
+
+
+def among_microphones(rig: Rig, scene: Scene | None = None) -> Problem:
+    """Return the problem in which each microphone is a target, with every sample of the others."""
+    own = {"geometry.targets": rig.microphones.ravel(), "geometry.body": body_text(rig.propagation)}
+    own |= {"budget": 0, "horizon": 0, "incident": False, "scene": "", "paths": ""}
+    return rig.changed(own).problem(scene)
 
 
 def fitted_to(rig: Rig, fir: Filter) -> Rig:

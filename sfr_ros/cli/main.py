@@ -14,6 +14,7 @@ _COMMANDS = {
     "place": "Choose where the microphones and the loudspeakers go, and write the rig.",
     "design": "Precompute a filter, and print the model's error.",
     "reconstruct": "Estimate the pressure at the targets from an audio file or a bag.",
+    "tune": "Write a rig whose gains, scene, window and noise level suit a recording.",
     "calibrate": "Estimate each channel's gain and polarity from ordinary sound.",
     "evaluate": "Give a recording's expected error and any attenuation, and check its channels.",
     "learn": "Learn the spectrum and directions of a recording, for later designs.",
@@ -52,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 module.configure(command)
         signal.signal(signal.SIGINT, on_interrupt)
         arguments = parser.parse_args(argv)
-        module.run(arguments)
+        status = module.run(arguments) or 0
         sys.stdout.flush()
     except SfrError as error:
         print(f"sfr: {error}", file=sys.stderr)
@@ -69,4 +70,4 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         return 128 + signal.SIGINT
-    return 0
+    return status

@@ -2,28 +2,32 @@
 
 import argparse
 import math
-from collections import Counter
+import sys
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from sfr_ros.cli.inputs import LOG, add_inputs, checked_blocks, fitted_to, open_inputs
+from sfr_ros.cli.inputs import CHECK_FAILED, LOG, add_inputs, checked_blocks, fitted_to, open_inputs
+from sfr_ros.estimator.filter import Filter
 from sfr_ros.formats.audio import write_wav
 from sfr_ros.formats.messages.bags import write_clouds
 from sfr_ros.formats.messages.clouds import CloudEncoder
-from sfr_ros.formats.outputs import BAG, RECORDING, refuse_another_kind
+from sfr_ros.formats.outputs import BAG, RECORDING, refuse_another_kind, refuse_overwrite
 from sfr_ros.formats.pcm import to_pcm
+from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.formats.stored.filter_file import read_filter
 from sfr_ros.quality.channels.findings import Fault, describe_finding, merged, name_channels
 from sfr_ros.quality.channels.watch import INTERVAL_SECONDS
+from sfr_ros.quality.comparison import Comparison
 from sfr_ros.quality.error.forecast import silence_warning
 from sfr_ros.sources.conditioning import Conditioner
-from sfr_ros.sources.recorded.recordings import Recording
+from sfr_ros.sources.recorded.recordings import Recording, open_recording
 from sfr_ros.streaming.pipeline import UNMODELLED
 from sfr_ros.streaming.replay import Replay, Selection
 from sfr_ros.util import limits
-from sfr_ros.util.block import Block
+from sfr_ros.util.block import Block, same_rate
 from sfr_ros.util.children import keep_freed_memory
 from sfr_ros.util.errors import SfrError
 from sfr_ros.util.progress import progress
@@ -31,6 +35,7 @@ from sfr_ros.util.settings import NUMBER, Setting
 
 _LONGEST_GAP_SECONDS = 3600
 _MAX_LISTED_CHANGES = 4
+_WITHIN = Setting("--within", NUMBER, -60, unit="dB", bounds=(-300, 100))
 _FULL_SCALE = Setting("--full-scale", NUMBER, unit="Pa", bounds=(1e-9, limits.PRESSURE))
 
 
@@ -38,15 +43,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments."""
     add_inputs(parser)
     text = "a .wav file (32-bit float, pascals), or a bag: a new folder, a .mcap or a .db3"
-    parser.add_argument("-o", "--output", metavar="OUTPUT", required=True, help=text)
+    parser.add_argument("-o", "--output", metavar="OUTPUT", help=text)
     text = "write a .wav as 16-bit PCM, with this many pascals at full scale"
     parser.add_argument("--full-scale", metavar="PA", help=text)
+    text = "exit with status 3 if the output differs from this earlier .wav or bag"
+    parser.add_argument("--compare", metavar="EARLIER", help=text)
+    text = f"by more than this at any target (default: {_WITHIN.default})"
+    parser.add_argument("--within", metavar="DB", help=text)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
     """Filter the whole input, a block at a time."""
-    output = arguments.output
-    suffix = Path(output).suffix.lower()
+    output, earlier = arguments.output, arguments.compare
+    if not earlier and (not output or arguments.within):
+        raise SfrError("Give --compare EARLIER too." if output else "Give -o OUTPUT, or --compare.")
+    within = _WITHIN.parse(arguments.within or _WITHIN.default)
+    suffix = Path(output).suffix.lower() if output else ".wav"
     if suffix not in (".wav", ".mcap", ".db3", ""):
         raise SfrError(
             f"Cannot write {suffix}. Name a .wav, a .mcap, a .db3 or a folder for a bag."
@@ -56,6 +68,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError("--full-scale is for a .wav file. A bag holds pascals.")
     keep_freed_memory()
     rig, recording = open_inputs(arguments, output)
+    refuse_overwrite([output], filter(None, [earlier]))
     refuse_another_kind(output, RECORDING if suffix == ".wav" else BAG)
     selection = None if rig.filter_file else Selection(rig.problem(), rig.drop_failed, rig.adapt)
     fir = selection.design() if selection else read_filter(rig.filter_file)
@@ -65,14 +78,23 @@ def run(arguments: argparse.Namespace) -> None:
     rig = fitted_to(rig, fir).changed({"block_size": size} if suffix == ".wav" else {})
     conditioner, replay = Conditioner(rig), Replay(fir, selection, rig.crossfade)
     estimates = _estimates(conditioner, recording, replay)
+    comparison = None
+    if earlier:
+        comparison = Comparison(_earlier_output(earlier, fir, full_scale), len(fir.targets))
     if suffix == ".wav":
         parts = _shifted(_continuous(estimates), fir.horizon, len(fir.targets))
-        parts = _as_pcm(parts, full_scale) if full_scale else parts
+        parts = _compared(parts, comparison) if comparison else parts
         form = fir.sample_rate, len(fir.targets), recording.seconds
-        write_wav(output, parts, *form, is_pcm=bool(full_scale))
+        if output:
+            parts = _as_pcm(parts, full_scale) if full_scale else parts
+            write_wav(output, parts, *form, is_pcm=bool(full_scale))
+        else:
+            deque(parts, maxlen=0)
     else:
         encoder = CloudEncoder()
         write_clouds(output, "/pressure", ((max(b.stamp, 0), encoder.encode(b)) for b in estimates))
+        if comparison:
+            deque(_compared(_earlier_output(output, fir, None), comparison), maxlen=0)
     if forecast := replay.pipeline.judge.overall:
         print(forecast.summary())
         if text := silence_warning(forecast.by_target):
@@ -81,7 +103,47 @@ def run(arguments: argparse.Namespace) -> None:
         print("Expected error: unknown, because the input is too short or silent")
     if selection and rig.adapt:
         print(f"Scenes learned and adopted: {selection.scenes_adopted}")
-    print(f"Wrote {output}: {len(fir.targets)} targets at {fir.sample_rate:g} Hz")
+    if output:
+        print(f"Wrote {output}: {len(fir.targets)} targets at {fir.sample_rate:g} Hz")
+    return CHECK_FAILED if comparison and not _agrees(comparison, earlier, within) else 0
+
+
+def _earlier_output(path: str, fir: Filter, full_scale: float | None) -> Iterator[np.ndarray]:
+    """Return the pressure in a file or a bag, aligned as in a .wav that this command writes."""
+    recording = open_recording([path], Rig().changed({"source.topic": "pressure"}))
+    first = next(recording.blocks())
+    if first.audio.shape[1] != len(fir.targets) or not same_rate(
+        first.sample_rate, fir.sample_rate
+    ):
+        raise SfrError(
+            f"{path} has {first.audio.shape[1]} targets at {first.sample_rate:g} Hz, and the rig "
+            f"has {len(fir.targets)} at {fir.sample_rate:g} Hz. Compare with this rig's own output."
+        )
+    if first.positions is None:
+        return (block.audio * (full_scale or 1) for block in recording.blocks())
+    return _shifted(_continuous(recording.blocks()), fir.horizon, len(fir.targets))
+
+
+def _compared(parts: Iterable[np.ndarray], comparison: Comparison) -> Iterator[np.ndarray]:
+    for part in parts:
+        comparison.add(part)
+        yield part
+
+
+def _agrees(comparison: Comparison, earlier: str, within: float) -> bool:
+    """Say how the two runs differ, and return whether that is within the bound."""
+    (now, then), differences = comparison.lengths(), comparison.difference_db
+    worst = int(np.argmax(differences))
+    if now != then:
+        failure = f"The output has {now} samples, and {earlier} has {then}."
+    elif not differences[worst] <= within:
+        failure = f"Target {worst} differs from {earlier} by {differences[worst]:.1f} dB."
+        failure += f" The bound is {within:g} dB."
+    else:
+        print(f"The same as {earlier}, within {within:g} dB.")
+        return True
+    print(f"sfr: Failed. {failure}", file=sys.stderr)
+    return False
 
 
 def _estimates(conditioner: Conditioner, recording: Recording, replay: Replay) -> Iterator[Block]:

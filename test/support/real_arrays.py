@@ -64,7 +64,7 @@ def left_out(take, microphone, **settings):
         take.microphones[others], take.microphones[~others], sample_rate=take.rate, **settings
     )
     estimate = fir.stream().process(take.audio[:, others])[:, 0]
-    error, octaves = _errors(estimate, take.audio[:, microphone], take.rate)
+    error, octaves = errors_of(estimate, take.audio[:, microphone], take.rate)
     return LeftOut(error, 10 * np.log10(fir.expected_error(take.audio[:, others])[0]), octaves)
 
 
@@ -72,10 +72,10 @@ def two_nearest(take, microphone):
     """Return the error in dB of the plain baseline."""
     apart = np.linalg.norm(take.microphones - take.microphones[microphone], axis=1)
     estimate = take.audio[:, np.argsort(apart, kind="stable")[1:3]].mean(axis=1)
-    return _errors(estimate, take.audio[:, microphone], take.rate)[0]
+    return errors_of(estimate, take.audio[:, microphone], take.rate)[0]
 
 
-def _errors(estimate, truth, rate):
+def errors_of(estimate, truth, rate):
     most = 10 ** (FORGIVEN_DB / 20)
     truth = truth * np.clip(estimate @ estimate / (estimate @ truth), 1 / most, most)
     hertz, (error, power) = signal.welch(np.array([estimate - truth, truth]), rate, nperseg=1024)

@@ -160,6 +160,16 @@ class Rig(RigSettings):
         """Whether the targets come from tf, and none are given to start from."""
         return bool(self.target_frames) and not self.geometry.targets
 
+    @property
+    def awaits_microphones(self) -> bool:
+        """Whether the microphones come from tf, and none are given to start from."""
+        return bool(self.microphone_frames) and not self.geometry.microphones
+
+    @property
+    def awaits_tf(self) -> bool:
+        """Whether no design can be made until tf has given some of the geometry."""
+        return self.awaits_targets or self.awaits_microphones
+
     def problem(self, scene: Scene | None = None) -> Problem:
         """Return the checked design problem, with ``scene`` in place of the stored one."""
         settings = {name: self.values[name] for name in DESIGN_SETTINGS}

@@ -53,6 +53,9 @@ class _Selection(Settings):
         "scene", PATH, "", "A file from `sfr learn`, used in place of the diffuse model.")
     paths = Setting("paths", PATH, "", "A file from `sfr paths`, for the loudspeakers.")
     adapt = Setting("adapt", FLAG, False, "Learn the scene from `mic_frames` while running.")
+    microphone_frames = Setting(
+        "microphone_frames", TEXTS, "",
+        "tf frames whose origins are the microphones, in the order of their channels.")
     target_frames = Setting(
         "target_frames", TEXTS, "", "tf frames whose origins are the targets.")
     target_tolerance = Setting(
@@ -226,7 +229,7 @@ NODE_SETTINGS = {
     "mic_array": [
         *defined_in(_Shared),
         *("sample_rate", "band", "speed_of_sound", "incident", "filter_file"),
-        *("control.broadband", "target_frames"),
+        *("control.broadband", "microphone_frames", "target_frames"),
         *defined_in(_MicArray),
     ],
     "control": [

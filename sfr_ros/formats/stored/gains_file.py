@@ -16,9 +16,10 @@ _NAMES = {"gain", "gains", "factor", "factors"}
 _INDICES = {"", "index", "id", "channel", "ch", "mic", "microphone"}
 
 
-def write_gains(path: PathLike, gains: np.ndarray) -> None:
+def write_gains(path: PathLike, gains: np.ndarray, maker: str = "") -> None:
     """Write a calibration file atomically."""
     lines = [f"# sfr_ros gains, version {VERSION}: the factor for each microphone, in order"]
+    lines += [f"# Written by {maker}"] if maker else []
     with replacing(path) as scratch:
         scratch.write_text("\n".join([*lines, *(f"{gain:.6g}" for gain in gains), ""]))
 

@@ -14,7 +14,7 @@ VERSION = 2
 _ADDED = ("widths", "coloured_noise")
 
 
-def write_scene(path: PathLike, scene: Scene) -> None:
+def write_scene(path: PathLike, scene: Scene, maker: str = "") -> None:
     """Write a scene file atomically."""
     model = scene.model
     header: dict[str, object] = {
@@ -26,6 +26,8 @@ def write_scene(path: PathLike, scene: Scene) -> None:
     arrays |= {n: value for n in ("amplitude", *_ADDED) if (value := getattr(model, n)) is not None}
     if body := body_text(model.propagation):
         header["body"] = body
+    if maker:
+        header["maker"] = maker
     with replacing(path) as scratch:
         scratch.write_bytes(pack("scene", VERSION, header, arrays))
 

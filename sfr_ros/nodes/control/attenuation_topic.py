@@ -1,10 +1,11 @@
-"""The ``attenuation`` cloud, for plots and bags."""
+"""The ``attenuation`` cloud for bags, and ``attenuation_db`` for ``echo`` and for plots."""
 
 import numpy as np
 from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.anc.attenuation import Attenuation
 from sfr_ros.formats.messages.clouds import PointsTemplate
+from sfr_ros.nodes.runtime.array_topic import ArrayTopic
 from sfr_ros.nodes.runtime.node import RigNode
 from sfr_ros.util.block import Block
 
@@ -19,6 +20,7 @@ class AttenuationTopic:
 
     def __init__(self, node: RigNode) -> None:
         self._publisher = node.create_publisher(PointCloud2, "attenuation", _DEPTH)
+        self._numbers = ArrayTopic(node, "attenuation_db")
 
     def publish(
         self, frame: Block, targets: np.ndarray, estimated: Attenuation, expected_db: np.ndarray
@@ -28,3 +30,4 @@ class AttenuationTopic:
         for (name, _), values in zip(_FIELDS, (*estimated, expected_db), strict=True):
             cloud.points[name] = values
         self._publisher.publish(cloud.serialise(frame.time_of(frame.end)))
+        self._numbers.publish(estimated.db)

@@ -12,7 +12,9 @@ from sfr_ros.formats.stored.filter_file import read_filter
 from sfr_ros.nodes.mic_array.audio_topic import AudioTopic
 from sfr_ros.nodes.mic_array.capture import Capture
 from sfr_ros.nodes.runtime.filter_topic import FilterFollower
+from sfr_ros.nodes.runtime.microphone_frames import MicrophoneFrames
 from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.transforms import Transforms
 from sfr_ros.sources.card.sound_card import SoundCard
 from sfr_ros.sources.conditioning import channel_map, pascals_per_unit
 from sfr_ros.sources.recorded.recordings import Playback
@@ -42,19 +44,20 @@ class MicArrayNode(RigNode):
     def __init__(self) -> None:
         super().__init__("mic_array")
         self._filter: Filter | None = None
-        _check_calibration(self.rig, None)
-        _check_frames(self.rig)
+        self._player: Player | None = None
+        self._capture: Capture | None = None
         if self.rig.source.type not in _SOURCES:
             raise SfrError("Set source.type to device, file, bag, topic or simulation.")
-        self._source, self._player = self._open()
-        self._capture = Capture(
-            self, self._source, self._player.interlock.hear if self._player else None
-        )
-        self._give_paths(self.rig)
-        FilterFollower(self, self._on_filter)
+        if self.rig.awaits_microphones:
+            # Later moves reach this node in the filter, so that the two always agree.
+            self._frames = MicrophoneFrames(self, Transforms(self), self._start_with)
+        else:
+            self._start()
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Take new gains, channels, block size or simulation settings."""
+        if self._capture is None:
+            raise SfrError("No transform has given the microphones yet. Start the robot's tf.")
         changed = [name for name in names if rig.values[name] != self.rig.values[name]]
         for name in changed:
             if name in FOLLOWED:
@@ -72,13 +75,36 @@ class MicArrayNode(RigNode):
 
     def report(self) -> dict[str, Any]:
         """Describe the source and its channels."""
+        if self._capture is None:
+            return {}
         return self._capture.report() | (self._player.report() if self._player else {})
 
     def close(self) -> None:
         """Stop the source."""
         if self._player:
             self._player.close()
-        self._capture.close()
+        if self._capture:
+            self._capture.close()
+
+    def _start_with(self, microphones: np.ndarray) -> None:
+        given, shown = self.rig, {"geometry.microphones": microphones.ravel().tolist()}
+        try:
+            self.rig = given.changed(shown)
+            self._start()
+        except SfrError:
+            self.rig = given
+            raise
+        self._frames.close()
+        self.show_settings(shown)
+
+    def _start(self) -> None:
+        _check_calibration(self.rig, None)
+        _check_frames(self.rig)
+        self._source, self._player = self._open()
+        hear = self._player.interlock.hear if self._player else None
+        self._capture = Capture(self, self._source, hear)
+        self._give_paths(self.rig)
+        FilterFollower(self, self._on_filter)
 
     def _open(self) -> tuple[Source, "Player | None"]:
         """Noise control is loaded only for a rig that plays."""

@@ -1,14 +1,17 @@
-"""The ``pressure_level`` cloud, for RViz and Foxglove."""
+"""The ``pressure_level`` cloud for RViz and Foxglove, and its figures as plain arrays."""
 
 from typing import Any
 
 import numpy as np
+from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.formats.messages.clouds import PointsTemplate
+from sfr_ros.nodes.runtime.array_topic import ArrayTopic
 from sfr_ros.util.block import Block
 from sfr_ros.util.levels import REFERENCE_PRESSURE, decibels
 
 _INTERVAL_SECONDS = 0.1
+_DEPTH = 10
 _FIELDS = [("level", "<f4"), ("predicted_error", "<f4"), ("expected_error", "<f4")]
 #: Bounds that keep a level finite: the most energy in Pa², and the lowest level in dB SPL.
 _MOST_ENERGY = 1e20
@@ -38,12 +41,19 @@ class _Interval:
         power = np.minimum(np.einsum("np,np->p", audio, audio), _MOST_ENERGY) / self.samples
         return np.maximum(decibels(power / REFERENCE_PRESSURE**2), _LOWEST_LEVEL)
 
+    def expected_error(self, last: Block) -> np.ndarray:
+        """Return each target's in dB. A marked block earlier in the interval counts too."""
+        assert last.expected_error is not None
+        return decibels(np.maximum(last.expected_error, np.floor(self.worst)))
+
 
 class LevelMeter:
     """Averages estimates over a tenth of a second, and publishes if anyone listens."""
 
-    def __init__(self, publisher: Any) -> None:
-        self._publisher = publisher
+    def __init__(self, node: Any) -> None:
+        self._publisher = node.create_publisher(PointCloud2, "pressure_level", _DEPTH)
+        self._levels = ArrayTopic(node, "level_db")
+        self._errors = ArrayTopic(node, "expected_error_db")
         self._interval: _Interval | None = None
         self._cloud: PointsTemplate | None = None
         self._cloud_is_for: Block | None = None
@@ -57,16 +67,17 @@ class LevelMeter:
         if interval.samples >= _INTERVAL_SECONDS * block.sample_rate:
             if self._publisher.get_subscription_count():
                 self._publisher.publish(self._serialise(interval, block))
+            if self._levels.is_heard:
+                self._levels.publish(interval.level())
+            if self._errors.is_heard:
+                self._errors.publish(interval.expected_error(block))
             self._interval = None
 
     def _serialise(self, interval: _Interval, last: Block) -> bytes:
-        assert last.expected_error is not None
         cloud = self._cloud_for(last)
         cloud.points["level"] = interval.level()
         cloud.points["predicted_error"] = decibels(interval.worst)
-        # A marked block earlier in the interval counts too.
-        marked = np.floor(interval.worst)
-        cloud.points["expected_error"] = decibels(np.maximum(last.expected_error, marked))
+        cloud.points["expected_error"] = interval.expected_error(last)
         return cloud.serialise(interval.first.stamp)
 
     def _cloud_for(self, block: Block) -> PointsTemplate:

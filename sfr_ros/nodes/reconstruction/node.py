@@ -26,7 +26,6 @@ from sfr_ros.util.levels import decibels
 
 #: A microphone whose position differs by more than this many metres has moved.
 _MOVED_METRES = 1e-3
-_LEVEL_DEPTH = 10
 
 
 class ReconstructionNode(RigNode):
@@ -48,7 +47,7 @@ class ReconstructionNode(RigNode):
         self._decoder = CloudDecoder()
         self._encoder = CloudEncoder()
         self._pressure = self.create_publisher(PointCloud2, "pressure", STREAM_DEPTH)
-        self._meter = LevelMeter(self.create_publisher(PointCloud2, "pressure_level", _LEVEL_DEPTH))
+        self._meter = LevelMeter(self)
         self.post(give_way_often)
         FilterFollower(self, self._on_filter)
         self._subscription = AdaptiveSubscription(self, PointCloud2, "mic_frames", self._on_frame)

@@ -99,23 +99,20 @@ class PoseInput:
                 node.health.count("refused_poses")
 
     def _poll(self) -> None:
-        frames = self._node.rig.target_frames
-        wanted = [(np.zeros((1, 3)), frame.lstrip("/")) for frame in frames]
-        wanted = wanted or ([self._poses] if self._poses else [])
-        if not wanted:
-            self._timer.cancel()
-            return
-        own_frame, found = self._latest().frame_id.lstrip("/"), []
-        for points, frame in wanted:
-            try:
-                found.append(self.transforms(points, frame, own_frame))
-            except SfrError as error:
-                self._no_transform = (
-                    f"There is no transform from '{frame}' to '{own_frame}'. {error}"
-                )
+        frames, poses = self._node.rig.target_frames, self._poses
+        own_frame = self._latest().frame_id
+        try:
+            if frames:
+                targets = self.transforms.origins(frames, own_frame)
+            elif poses:
+                targets = self.transforms(*poses, own_frame)
+            else:
+                self._timer.cancel()
                 return
+        except SfrError as error:
+            self._no_transform = str(error)
+            return
         was_lost, self._no_transform = self._no_transform, ""
-        targets = np.vstack(found)
         is_good = self._judge(targets, 0.0) if frames else not self.is_lost
         is_new = self._last_good is None or not np.array_equal(targets, self._last_good)
         if is_good and (is_new or was_lost):

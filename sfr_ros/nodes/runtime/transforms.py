@@ -1,5 +1,6 @@
 """tf2, started only when a frame other than the microphones' is first needed."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,21 @@ class Transforms:
             raise SfrError(self._missing)
         return self._buffer
 
+    def origins(self, frames: Iterable[str], wanted: str) -> np.ndarray:
+        """Return the (count, 3) origins of these frames in the frame ``wanted``."""
+        return np.vstack([self(np.zeros((1, 3)), frame, wanted) for frame in frames])
+
     def __call__(self, points: np.ndarray, frame: str, wanted: str) -> np.ndarray:
         """Return (count, 3) ``points`` of ``frame`` in the frame ``wanted``."""
+        frame, wanted = frame.lstrip("/"), wanted.lstrip("/")
+        try:
+            found = self._latest(frame, wanted)
+        except SfrError as error:
+            raise SfrError(f"There is no transform from '{frame}' to '{wanted}'. {error}") from None
+        shift, turn = found.translation, found.rotation
+        return _rotated(points, turn) + (shift.x, shift.y, shift.z)
+
+    def _latest(self, frame: str, wanted: str) -> Any:
         buffer = self.start()
         try:
             found = buffer.lookup_transform(wanted, frame, Time())
@@ -54,8 +68,7 @@ class Transforms:
             raise SfrError("The latest one is in the future. Check its clock, and use_sim_time.")
         if age > STALE_SECONDS:
             raise SfrError("The latest one is stale. Check its publisher, and use_sim_time.")
-        shift = found.transform.translation
-        return _rotated(points, found.transform.rotation) + (shift.x, shift.y, shift.z)
+        return found.transform
 
 
 def _rotated(points: np.ndarray, quaternion: Any) -> np.ndarray:

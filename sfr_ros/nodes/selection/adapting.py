@@ -76,6 +76,7 @@ class Adapting:
 def _same_scene(rig: Rig, other: Rig | None) -> bool:
     return (
         other is not None
+        and not (rig.awaits_microphones or other.awaits_microphones)
         and np.array_equal(rig.microphones, other.microphones)
         and all(rig.values[name] == other.values[name] for name in _SCENE_SETTINGS)
     )

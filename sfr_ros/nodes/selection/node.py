@@ -18,6 +18,7 @@ from sfr_ros.estimator.problem import Problem
 from sfr_ros.formats.messages.clouds import CloudDecoder
 from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.nodes.runtime.filter_topic import FILTER_TOPIC, RECOMPUTE_SERVICE
+from sfr_ros.nodes.runtime.microphone_frames import MicrophoneFrames
 from sfr_ros.nodes.runtime.node import RigNode
 from sfr_ros.nodes.runtime.pose_input import LatestFrame, PoseInput
 from sfr_ros.nodes.runtime.replay_filter import OwnIds
@@ -55,6 +56,7 @@ class SelectionNode(RigNode):
         # A pose that waits for its turn, and when the last one had that.
         self._offered: np.ndarray | None = None
         self._moved_at = -math.inf
+        self._frames = MicrophoneFrames(self, self._poses.transforms, self._move_microphones)
         self._problem = self._checked(self.rig, None)
         self._failed: tuple[int, ...] = ()
         self._moving = False
@@ -79,13 +81,14 @@ class SelectionNode(RigNode):
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Check the whole design, then start it."""
         problem = self._checked(rig, self._adapting.scene_for(rig))
-        if not self._moving and time.monotonic() < self._heard_at + _RUNNING_SECONDS:
+        awaits = rig.awaits_microphones or self.rig.awaits_microphones
+        if not (self._moving or awaits) and time.monotonic() < self._heard_at + _RUNNING_SECONDS:
             self._source.limits.check(self.rig, rig, self._listening.layout)
         self._problem = problem
         if not self._moving and {"geometry.targets", "target_frames"} & set(names):
             self._poses.forget()
             self._offered = None
-        if len(rig.microphones) != len(self.rig.microphones) or not rig.drop_failed:
+        if awaits or len(rig.microphones) != len(self.rig.microphones) or not rig.drop_failed:
             self._failed = ()
         self._adapting.follow(rig)
         self.kept.record({name: rig.values[name] for name in names})
@@ -119,9 +122,9 @@ class SelectionNode(RigNode):
         return "stored" if self.rig.scene else "diffuse"
 
     def _checked(self, rig: Rig, scene: Scene | None) -> Problem | None:
-        if rig.target_frames:
+        if rig.target_frames or rig.microphone_frames:
             self._poses.transforms.start()
-        return None if rig.awaits_targets else rig.problem(scene)
+        return None if rig.awaits_tf else rig.problem(scene)
 
     def _design(self, urgent: bool = False) -> None:
         if self._problem is None:
@@ -137,6 +140,11 @@ class SelectionNode(RigNode):
     def _adopt(self, scene: Scene) -> None:
         self._problem = self.rig.problem(scene)
         self._design()
+
+    def _move_microphones(self, positions: np.ndarray) -> None:
+        result = self.set_settings({"geometry.microphones": positions.ravel().tolist()})
+        if not result.successful:
+            raise SfrError(result.reason)
 
     def _offer(self, targets: np.ndarray) -> None:
         self._offered = targets
@@ -182,7 +190,7 @@ class SelectionNode(RigNode):
             rig = self.rig.changed(self.rig.values)
             self.reconfigure(rig, [])
             if self._problem is None:
-                raise SfrError("No transform has given the targets yet.")
+                raise SfrError("No transform has given the geometry yet.")
         except SfrError as error:
             response.success = False
             response.message = str(error)
@@ -210,7 +218,9 @@ class SelectionNode(RigNode):
 
 def _digest(rig: Rig) -> str:
     """The files' content counts, so that an edited rig is not mistaken for a restart."""
-    content = repr(rig.values).encode() + rig.microphones.tobytes()
+    content = repr(rig.values).encode()
+    if not rig.awaits_microphones:
+        content += rig.microphones.tobytes()
     if not rig.awaits_targets:
         content += rig.targets.tobytes()
     return hashlib.sha256(content).hexdigest()[:16]

@@ -29,7 +29,7 @@ from std_msgs.msg import String, UInt8MultiArray  # noqa: E402
 
 pytestmark = pytest.mark.skipif(not is_compiled(), reason="sfr_ros was installed with no compiler")
 EXAMPLE = read_rig(ROOT / "config" / "broadband.yaml").changed({"paths": ""})
-LIMIT = 0.06
+LIMIT = 0.04
 #: Longer than DDS takes to give a silent node up.
 LONG_FREEZE_SECONDS = 26
 
@@ -109,7 +109,10 @@ def test_a_long_freeze_and_a_second_control_end_in_the_same_quiet_and_limit(ros,
     since = len(loop.frames)
     wait(lambda: len(loop.frames) > since + 80, "more than a lease")
     loop.await_cancelling()
-    assert 0.9 * LIMIT < loop.loudest() <= np.float32(LIMIT)
+    assert loop.loudest() <= np.float32(LIMIT)
+    # How near a designed drive comes to its limit is chance, so show that this limit holds it back.
+    assert ros.set("control", control__limit=1.0).successful
+    wait(lambda: loop.loudest() > LIMIT, "a louder drive with no limit", 90)
 
 
 @pytest.mark.timeout(300)
