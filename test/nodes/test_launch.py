@@ -13,6 +13,7 @@ from helpers import ROOT, nmse, wait, write_rig
 pytest.importorskip("launch_ros", reason="needs launch_ros")
 from ament_index_python.packages import get_packages_with_prefixes  # noqa: E402
 from harness import alive  # noqa: E402
+from robot_tf import mounts, send  # noqa: E402
 
 pytestmark = pytest.mark.skipif(
     not shutil.which("ros2") or "sfr_ros" not in get_packages_with_prefixes(),
@@ -58,6 +59,20 @@ def test_the_demo_launches_takes_parameters_and_respawns(ros):
     )
     seen = len(output)
     wait(lambda: len(output) > seen + 100, "the respawned node")
+    stop(child)
+
+
+def test_the_robot_example_shows_numbers_and_follows_a_moved_microphone(ros):
+    filters = ros.filters()
+    send(ros, mounts())
+    child = launch(ros, "urdf_head.launch.py", "state_publisher:=false")
+    wait(lambda: filters, "the filter", 40)
+    topic = f"{ros.namespace}/level_db", "std_msgs/msg/Float32MultiArray"
+    echo = ros.spawn(["ros2", "topic", "echo", "--no-daemon", "--once", "--field", "data", *topic])
+    assert echo.ended(40) == 0
+    assert re.search(r"\[[\d.]+, [\d.]+\]", echo.log)
+    send(ros, {"microphone_0": [0.08, 0.0, 0.03]})
+    wait(lambda: filters[-1].microphones[0, 0] == pytest.approx(0.08), "the new filter")
     stop(child)
 
 

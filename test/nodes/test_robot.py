@@ -1,13 +1,11 @@
 """What a robot needs: plain numbers, and the array's geometry from tf."""
 
-from xml.etree import ElementTree
-
 import numpy as np
 import pytest
 from helpers import ROOT, TARGETS, nmse, wait, write_rig
 
 pytest.importorskip("rclpy")
-from geometry_msgs.msg import TransformStamped  # noqa: E402
+from robot_tf import mounts, send  # noqa: E402
 from std_msgs.msg import Float32MultiArray  # noqa: E402
 
 
@@ -25,30 +23,13 @@ def test_the_level_and_the_expected_error_are_plain_arrays(ros, tmp_path):
     assert np.median(levels[:], axis=0) == pytest.approx([74] * len(TARGETS), abs=1.5)
 
 
-def mounts():
-    """Each link of the example's URDF, and where it is on the head."""
-    joints = ElementTree.parse(ROOT / "config" / "urdf_head.urdf").findall("joint")
-    return {
-        joint.find("child").get("link"): [*map(float, joint.find("origin").get("xyz").split())]
-        for joint in joints
-    }
-
-
 def test_the_microphones_come_from_tf_and_a_moved_one_gives_a_new_filter(ros):
-    tf2_ros = pytest.importorskip("tf2_ros", reason="needs tf2_ros")
-
-    def send(places):
-        links = [TransformStamped(child_frame_id=name) for name in places]
-        for link, (x, y, z) in zip(links, places.values(), strict=True):
-            link.header.frame_id, shift = "head", link.transform.translation
-            shift.x, shift.y, shift.z = x, y, z
-        tf2_ros.StaticTransformBroadcaster(ros.node).sendTransform(links)
-
+    pytest.importorskip("tf2_ros", reason="needs tf2_ros")
     filters, output, truth = ros.filters(), ros.listen("pressure"), ros.listen("true_pressure")
     frames, places = ros.listen("mic_frames"), mounts()
     ros.start_all(ROOT / "config" / "urdf_head.yaml")
     ros.status("mic_array", lambda s: "no transform from 'microphone_0' to 'head'" in s["message"])
-    send(places)
+    send(ros, places)
     wait(lambda: len(output) > 300 and len(truth) > 300, "the estimate", 40)
     assert filters[-1].microphones == pytest.approx(np.array([*places.values()][:6]))
     estimates, truths = (
@@ -57,6 +38,6 @@ def test_the_microphones_come_from_tf_and_a_moved_one_gives_a_new_filter(ros):
     common = sorted(estimates.keys() & truths.keys())[-200:]
     assert nmse(*(np.vstack([each[n] for n in common]) for each in (estimates, truths))) < -8
 
-    send({"microphone_2": [-0.035, 0.07, 0.03]})
+    send(ros, {"microphone_2": [-0.035, 0.07, 0.03]})
     wait(lambda: filters[-1].microphones[2, 1] == pytest.approx(0.07), "the new filter")
     wait(lambda: frames[-1].positions[2, 1] == pytest.approx(0.07), "the frames' new positions")

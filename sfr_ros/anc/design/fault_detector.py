@@ -109,7 +109,9 @@ def design_fault_detector(
         patience = next(borne, 2 * rules.MOST_PATIENCE)
         blindness = max(_LEAST_SEEN_TOGETHER / _seen_together(to_residual, drives), 1)
         detector = FaultDetector(taps, _reference(own), min(patience, rules.MOST_PATIENCE))
-        noise_ratio = max(float(first.noise_ratio.max()), _CLEAR_NOISE_RATIO)
+        # A filter that lets through less of the noise is narrower, and so undoes deep whitening.
+        noise = float(first.noise_ratio.max()) if whitening == MILD_WHITENING else 0.0
+        noise_ratio = max(noise, _CLEAR_NOISE_RATIO)
         return _Candidate(patience * blindness**4, window, noise_ratio, detector)
 
     candidates: list[_Candidate] = []
