@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>sfr_ros</name>
-  <version>0.3.0</version>
+  <version>0.4.0</version>
   <description>
     Virtual microphones: the sound pressure where there is no microphone, estimated live from a
     microphone array with no look-ahead.

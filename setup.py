@@ -28,7 +28,7 @@ ENGINE = Extension(
 
 setup(
     name="sfr_ros",
-    version="0.3.0",
+    version="0.4.0",
     description="Virtual microphones for ROS 2",
     license="Apache-2.0",
     maintainer="The sfr_ros maintainers",

@@ -18,7 +18,7 @@ from real_sound import machine_clips
 from takes import SWEEP, hear, warnings_of_a_healthy_rig
 from timing import Row
 
-from sfr_ros.anc.design.designing import Study
+from sfr_ros.anc.design.study import Study
 from sfr_ros.anc.paths.measurement import fit_paths
 from sfr_ros.anc.sources.rehearsal import Rehearsal
 from sfr_ros.cli.inputs import LOG, rig_filter

@@ -253,7 +253,7 @@ def design_controller(
         SfrError: for an argument that cannot be used, with the reason.
     """
     from sfr_ros.anc.design.controller_design import design_for_motion
-    from sfr_ros.anc.design.designing import Study
+    from sfr_ros.anc.design.study import Study
 
     movement = parse_motion(motion, "motion")
     study = Study(f, recording, upstream, upstream_paths, window, limit)

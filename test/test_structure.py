@@ -79,7 +79,9 @@ def test_virtual_microphones_load_no_noise_control():
     commands = "calibrate demo design devices evaluate export learn place reconstruct train tune"
     loaded = ["api", *(f"cli.{name}" for name in commands.split())]
     if importlib.util.find_spec("rclpy"):
-        loaded += [f"nodes.{name}.node" for name in ("mic_array", "reconstruction", "selection")]
+        loaded += [
+            f"nodes.{name}.{name}_node" for name in ("mic_array", "reconstruction", "selection")
+        ]
         loaded.append("nodes.demo")
     code = "import sys; sys.modules['sfr_ros.anc'] = None;"
     code += "".join(f"import sfr_ros.{name};" for name in loaded)
@@ -111,7 +113,7 @@ def test_the_parts_of_selection_load_no_ros():
     parts = [
         p.stem
         for p in (PACKAGE / "nodes" / "selection").glob("[a-z]*.py")
-        if p.stem not in ("node", "transforms")
+        if p.stem != "selection_node"
     ]
     code = "".join(f"import sfr_ros.nodes.selection.{part};" for part in parts)
     code += "import sys; assert 'rclpy' not in sys.modules"

@@ -37,10 +37,10 @@ def levels_over_time(
 
 
 def compare_spectra(
-    hertz: np.ndarray, before: np.ndarray, after: np.ndarray, band: tuple[float, float]
+    frequencies: np.ndarray, before: np.ndarray, after: np.ndarray, band: tuple[float, float]
 ) -> Attenuation:
     """Return the attenuation between these (F, P) powers."""
-    weights = np.stack([in_band(hertz, band), a_weighting(hertz)])
+    weights = np.stack([in_band(frequencies, band), a_weighting(frequencies)])
     return Attenuation(*decibels((weights @ before + 1e-300) / (weights @ after + 1e-300)))
 
 
@@ -48,8 +48,8 @@ def attenuation(
     before: np.ndarray, after: np.ndarray, sample_rate: float, band: tuple[float, float]
 ) -> Attenuation:
     """Return the attenuation between these (N, P) sounds."""
-    (hertz, loud), (_, quiet) = (power_spectra(each, sample_rate) for each in (before, after))
-    return compare_spectra(hertz, loud, quiet, band)
+    (frequencies, loud), (_, quiet) = (power_spectra(each, sample_rate) for each in (before, after))
+    return compare_spectra(frequencies, loud, quiet, band)
 
 
 def describe_attenuation(

@@ -8,8 +8,8 @@ import numpy as np
 
 from sfr_ros.anc.design.advice import Ranking, advise, rank, round_trip
 from sfr_ros.anc.design.controller_design import design_for_motion
-from sfr_ros.anc.design.designing import Study
 from sfr_ros.anc.design.secondary_paths import SecondaryPaths
+from sfr_ros.anc.design.study import Study
 from sfr_ros.anc.runtime.controller import describe_forecast, forecast_values
 from sfr_ros.anc.runtime.lowpass import codec_factor, through_resamplers
 from sfr_ros.cli.inputs import (

@@ -50,8 +50,8 @@ def judge_attenuation(
     sources = np.where(run.is_measured, "measured", "estimated").tolist()
     if plot:
         title = f"{' and '.join(sorted(set(sources))).capitalize()} at the targets"
-        plot_run(plot, title, run.hertz, run.spectra, run.levels, fir.band)
-    db, dba = compare_spectra(run.hertz, *run.spectra, fir.band)
+        plot_run(plot, title, run.frequencies, run.spectra, run.levels, fir.band)
+    db, dba = compare_spectra(run.frequencies, *run.spectra, fir.band)
     return {
         "attenuation_db": db.tolist(),
         "attenuation_dba": dba.tolist(),

@@ -10,7 +10,7 @@ import numpy as np
 
 from sfr_ros.anc.attenuation import compare_spectra, describe_attenuation, power_spectra
 from sfr_ros.anc.design.controller_design import design_for_motion
-from sfr_ros.anc.design.designing import Study
+from sfr_ros.anc.design.study import Study
 from sfr_ros.anc.runtime.controller import Controller, describe_forecast, forecast_values
 from sfr_ros.anc.sources.rehearsal import Rehearsal
 from sfr_ros.cli.inputs import LOG, rig_filter

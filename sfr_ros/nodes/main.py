@@ -13,7 +13,7 @@ def _run(name: str, node_class: str) -> NoReturn:
     from sfr_ros.nodes.runtime.process import run_node
 
     def create() -> object:
-        module = importlib.import_module(f"sfr_ros.nodes.{name}.node")
+        module = importlib.import_module(f"sfr_ros.nodes.{name}.{name}_node")
         return getattr(module, node_class)()
 
     run_node(name, create)
@@ -35,7 +35,7 @@ def selection() -> NoReturn:
 
 
 def control() -> NoReturn:
-    """Run the node that cancels tones."""
+    """Run the node that cancels noise."""
     _run("control", "ControlNode")
 
 

@@ -15,7 +15,7 @@ from random_rigs import direction
 
 import sfr_ros
 from sfr_ros.anc.design.controller_design import design_for_motion
-from sfr_ros.anc.design.designing import Study
+from sfr_ros.anc.design.study import Study
 from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.sources.simulated.moving_head import MovingSimulation
 from sfr_ros.util.geometry import distances

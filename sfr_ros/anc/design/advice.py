@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.anc.design.designing import SHORTEST_WINDOW, Study
 from sfr_ros.anc.design.plant import LEAST_EFFORT
 from sfr_ros.anc.design.sensor_ranking import rank_upstream
+from sfr_ros.anc.design.study import SHORTEST_WINDOW, Study
 from sfr_ros.anc.design.trials import Trial, together
 from sfr_ros.estimator.filter import Filter
 

@@ -13,6 +13,7 @@ import numpy as np
 from sfr_ros.anc.design.plant import Objective
 from sfr_ros.anc.design.scenarios import Drive, Harm, Scenarios
 from sfr_ros.anc.design.solver import SensorSpectra, WienerSolver
+from sfr_ros.anc.harm_limits import HarmLimits
 
 _MOST_SOLVES = 16
 #: A limit with a multiplier is aimed at with this much of the drive's gain to spare.
@@ -40,16 +41,18 @@ class Solution(NamedTuple):
     dearest: str = ""
 
 
-def safe_gain(drive: Drive, scenarios: Sequence[Scenarios]) -> float:
+def safe_gain(drive: Drive, scenarios: Sequence[Scenarios], harm: HarmLimits) -> float:
     """Return the largest gain, up to 1, at which the drive keeps every limit."""
-    return min([1.0, *(float(each.harm(drive).safe_gains.min()) for each in scenarios)])
+    gains = (each.harm(drive, harm.added_seconds).safe_gains for each in scenarios)
+    return min([1.0, *(float(each.min()) for each in gains)])
 
 
 def constrained_design(
     objective: Objective,
     sensors: SensorSpectra,
-    among_sensors: np.ndarray,
+    sensor_csd: np.ndarray,
     scenarios: Sequence[Scenarios],
+    harm: HarmLimits,
     start: Solution,
     haste: float = 1.0,
 ) -> Solution:
@@ -70,9 +73,9 @@ def constrained_design(
             cost, wanted = cost + multiplier * limit.cost(), wanted + multiplier * limit.wanted()
         solver = WienerSolver(cost, sensors)
         taps = solver.solve(wanted, objective.power, taps, haste)
-        drive = Drive.of(taps, among_sensors)
-        harms = _no_laxer([each.harm(drive) for each in scenarios], harms)
-        gains = [harm.safe_gains for harm in harms]
+        drive = Drive.of(taps, sensor_csd)
+        harms = _no_laxer([each.harm(drive, harm.added_seconds) for each in scenarios], harms)
+        gains = [each.safe_gains for each in harms]
         gain = min((float(each.min()) for each in gains), default=1.0)
         solution = Solution(taps, multipliers, _dearest(scenarios, harms, multipliers))
         left = objective.power + _cost(objective, drive, min(gain, 1))

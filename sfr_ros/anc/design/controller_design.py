@@ -11,13 +11,13 @@ from sfr_ros.anc.design.constrained import Solution
 from sfr_ros.anc.design.design_problem import DesignProblem
 from sfr_ros.anc.design.moving_targets import MovingTargets
 from sfr_ros.anc.design.plant import LEAST_EFFORT
-from sfr_ros.anc.design.posing import Posing
+from sfr_ros.anc.design.pose_model import PoseModel
 from sfr_ros.anc.design.range_design import design_range
 from sfr_ros.anc.design.safe_design import SafeDesign, checked_gain, faults
 from sfr_ros.anc.design.scenarios import Ears, Scenarios, TruePoses
 from sfr_ros.anc.design.trials import together
 from sfr_ros.anc.design.wrong_poses import LEANING_HEAD, extreme_poses
-from sfr_ros.anc.harm_limits import HARM
+from sfr_ros.anc.harm_limits import HarmLimits
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.util.levels import decibels
 from sfr_ros.util.poses import Motion, Movement
@@ -83,7 +83,7 @@ def design_for_motion(
     unlimited = home.forecast(home.plant.predict(home.solved(), home.heard))
     overfit = np.maximum(_share_left(tried) - _share_left(unlimited), 0)
     unlimited = _on_new_audio(unlimited, overfit)
-    if not _is_worth_playing(unlimited.db):
+    if not _is_worth_playing(unlimited.db, home.harm):
         return Designed(
             home.silent(), _AT_THE_LIMIT if _needs_more_drive(home) else _NOTHING_TO_GAIN
         )
@@ -104,7 +104,7 @@ def design_for_motion(
 
     best = db if controller.expected_tracked_db is None else controller.expected_tracked_db
     awaits_range = is_interim and followed and not is_trained
-    if not (_is_worth_playing(best) or awaits_range):
+    if not (_is_worth_playing(best, home.harm) or awaits_range):
         return Designed(home.silent(), _silenced_by(middle.dearest))
     limited = _on_new_audio(home.forecast(home.plant.predict(middle.taps, home.heard)), overfit)
     cost = together(unlimited.db) - together(limited.db)
@@ -117,8 +117,8 @@ def _following_no_pose(home: DesignProblem, safe: Motion | None) -> tuple[Contro
     """Return the controller for the middle pose, and its design."""
     poses: list[Scenarios] = []
     if safe:
-        posing = Posing(home.filter)
-        extremes = (posing.posed(home, pose) for pose in extreme_poses(posing, safe))
+        pose_model = PoseModel(home.filter)
+        extremes = (pose_model.posed(home, pose) for pose in extreme_poses(pose_model, safe))
         leaning = [posed.problem(home).ears() for posed in extremes]
         poses.append(TruePoses(LEANING_HEAD, Ears.joined(leaning)))
     solution, detector = SafeDesign(home).guarded(home.objective(), poses)
@@ -162,13 +162,15 @@ def _on_new_audio(forecast: Attenuation, overfit: np.ndarray) -> Attenuation:
     return Attenuation(*-decibels(_share_left(forecast) + overfit))
 
 
-def _is_worth_playing(forecast: np.ndarray) -> bool:
+def _is_worth_playing(forecast: np.ndarray, harm: HarmLimits) -> bool:
     """Whether the (P,) dB are a gain on the whole, and a loss for no target."""
-    return bool(forecast.mean() >= _LEAST_GAIN_DB and forecast.min() >= -HARM.forecast_db)
+    return bool(forecast.mean() >= _LEAST_GAIN_DB and forecast.min() >= -harm.forecast_db)
 
 
 def _needs_more_drive(home: DesignProblem) -> bool:
     """Whether a drive with no limit would pass this one, and would be worth playing."""
     free = replace(home, limit=np.inf, penalties=home.penalties._replace(effort=LEAST_EFFORT))
     prediction = home.plant.predict(free.solved(), home.heard)
-    return prediction.peak > home.limit and _is_worth_playing(free.forecast(prediction).db)
+    return prediction.peak > home.limit and _is_worth_playing(
+        free.forecast(prediction).db, home.harm
+    )

@@ -121,7 +121,7 @@ def longest_window(samples: int, feedback: np.ndarray, sample_rate: float) -> in
 
 def check_loudspeakers_silent(plant: Plant, among: np.ndarray, working: list[int]) -> None:
     """Refuse a recording whose sound comes by the loudspeakers' own paths."""
-    telling = plant.inside & (plant.hertz >= _TELLING_HZ)
+    telling = plant.inside & (plant.frequencies >= _TELLING_HZ)
     paths = plant.to_sensors[telling][:, working]
     if len(working) < paths.shape[2] + _SPARE_MICROPHONES or not telling.any():
         return

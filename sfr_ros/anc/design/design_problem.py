@@ -11,7 +11,8 @@ from sfr_ros.anc.design.fault_detector import FaultDetector
 from sfr_ros.anc.design.feedback_length import FeedbackCut
 from sfr_ros.anc.design.plant import Objective, Penalties, Plant, Prediction
 from sfr_ros.anc.design.scenarios import Ears
-from sfr_ros.anc.design.wiener import Statistics, response, through
+from sfr_ros.anc.design.wiener import Statistics, output_psd, response
+from sfr_ros.anc.harm_limits import HARM, HarmLimits
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters, DriveBound
 from sfr_ros.estimator.filter import Filter
@@ -37,6 +38,7 @@ class DesignProblem:
         penalties: of the design.
         near_taps: levelled taps from which the solver starts, if any.
         wiring_faults: sentences on how the channels do not fit the geometry. Then nothing plays.
+        harm: how much louder an ear may get.
     """
 
     filter: Filter
@@ -51,13 +53,14 @@ class DesignProblem:
     penalties: Penalties = _LEAST_PENALTIES
     near_taps: np.ndarray | None = None
     wiring_faults: str = ""
+    harm: HarmLimits = HARM
 
     def moved(self, fir: Filter, feedback: np.ndarray, estimate: Estimate) -> "DesignProblem":
         """Return the problem for the same noise at other targets, with no need of the recording."""
         length = self.plant.length
         from_sensors = estimate.response(length, len(self.scale)) / self._nonzero_scale
-        among = self.heard.among_sensors
-        heard = Statistics(among, from_sensors @ among, through(from_sensors, among))
+        among = self.heard.sensor_csd
+        heard = Statistics(among, from_sensors @ among, output_psd(from_sensors, among))
         plant = make_plant(fir, feedback, self.scale, length)
         moved = replace(self, filter=fir, feedback=feedback, estimate=estimate)
         return replace(moved, plant=plant, heard=heard)
@@ -69,12 +72,14 @@ class DesignProblem:
         gain = min(self.limit / (prediction.peak + 1e-300), 1.0)
         change = gain * (after - before - added) + gain**2 * added
         array = slice(self.plant.microphones)
-        among = self.heard.among_sensors[:, array, array]
-        return whole_spectra(self.filter, self.estimate, self.plant.hertz, among, before, change)
+        among = self.heard.sensor_csd[:, array, array]
+        return whole_spectra(
+            self.filter, self.estimate, self.plant.frequencies, among, before, change
+        )
 
     def forecast(self, prediction: Prediction) -> Attenuation:
         """Return how much quieter each target gets, counting the estimate's error."""
-        return compare_spectra(self.plant.hertz, *self.spectra(prediction), self.plant.band)
+        return compare_spectra(self.plant.frequencies, *self.spectra(prediction), self.plant.band)
 
     def solved(self) -> np.ndarray:
         """Return the levelled (W, L, K) taps."""
@@ -96,7 +101,7 @@ class DesignProblem:
         heard = self.plant.heard_above(self.heard)
         # Below the band the waves are long, so the targets hear what the microphones do.
         working, below = self.estimate.working, self.plant.below
-        level = np.einsum("fkk->fk", heard.among_sensors[below]).real[:, working].mean(axis=1)
+        level = np.einsum("fkk->fk", heard.sensor_csd[below]).real[:, working].mean(axis=1)
         heard.at_targets[below] = level[:, None]
         return Ears.of(self.plant, heard, self.estimate.error)
 
@@ -160,19 +165,19 @@ class DesignProblem:
 def make_plant(fir: Filter, feedback: np.ndarray, scale: np.ndarray, length: int) -> Plant:
     """Return the paths as spectra. Open air is near enough for the diffuse field."""
     assert fir.loudspeakers is not None
-    hertz = np.fft.rfftfreq(length, 1 / fir.sample_rate)
+    frequencies = np.fft.rfftfreq(length, 1 / fir.sample_rate)
     to_sensors = response(feedback, length) * scale[:, None]
     to_targets = response(fir.loudspeakers.to_targets, length)
     points = fir.microphones
     works = scale[: len(points)] > 0
-    diffuse = fir.acoustics.propagation.open_air.diffuse(points, points, hertz)
-    return Plant(hertz, fir.band, to_targets, to_sensors, diffuse * np.outer(works, works))
+    diffuse = fir.acoustics.propagation.open_air.diffuse(points, points, frequencies)
+    return Plant(frequencies, fir.band, to_targets, to_sensors, diffuse * np.outer(works, works))
 
 
 def whole_spectra(
     fir: Filter,
     estimate: Estimate,
-    hertz: np.ndarray,
+    frequencies: np.ndarray,
     array: np.ndarray,
     estimated: np.ndarray,
     change: np.ndarray,
@@ -182,8 +187,8 @@ def whole_spectra(
     Within the band it is the ``estimated`` power, and what the estimate misses stays as loud.
     Outside it is as the microphones' (F, M, M) cross-spectra show it.
     """
-    outside = unfiltered_level(fir, estimate, array, hertz)
-    inside = in_band(hertz, fir.band)[:, None]
-    missed = estimate.missed(hertz, inside * estimated)
+    outside = unfiltered_level(fir, estimate, array, frequencies)
+    inside = in_band(frequencies, fir.band)[:, None]
+    missed = estimate.missed(frequencies, inside * estimated)
     before = np.where(inside, estimated + missed, np.maximum(outside, -change))
     return before, np.maximum(before + change, 0)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.anc.design.wiener import Statistics, response, through, wiener
+from sfr_ros.anc.design.wiener import Statistics, output_psd, response, wiener
 from sfr_ros.anc.harm_limits import HARM, power_ratio
 from sfr_ros.anc.runtime.controller_filters import HALVES, MOST_WATCHED, DriveBound
 from sfr_ros.anc.runtime.rules import rules_at
@@ -69,10 +69,10 @@ def design_bound(
     estimate, at_targets = _estimate(seat, witnesses, heard)
     weights = _weightings(length, seat.sample_rate)
     learned = weights @ at_targets.mean(axis=1)
-    drive = weights @ through(response(control, length), heard.among_sensors).sum(axis=1)
+    drive = weights @ output_psd(response(control, length), heard.sensor_csd).sum(axis=1)
     secondary = _secondary(to_targets[:, witnesses.watched], seat.sample_rate)
     added = response(secondary, length) @ response(control, length)
-    harm = _harm(estimate, added, heard.among_sensors, weights)
+    harm = _harm(estimate, added, heard.sensor_csd, weights)
     return DriveBound(estimate, secondary, harm, _HEADROOM * drive / (learned + 1e-300), learned)
 
 
@@ -86,12 +86,12 @@ def bound_from_geometry(
     air, rate = OpenAir(), seat.sample_rate
     witnesses = choose_witnesses(seat)
     watched = witnesses.watched
-    hertz = np.fft.rfftfreq(2 * fast_length(round(_FRAME_SECONDS * rate / 2) + 1), 1 / rate)
+    frequencies = np.fft.rfftfreq(2 * fast_length(round(_FRAME_SECONDS * rate / 2) + 1), 1 / rate)
     points = np.vstack([seat.microphones, np.zeros((sensors - len(seat.microphones), 3))])
     diffuse = Statistics(
-        air.diffuse(points, points, hertz),
-        air.diffuse(seat.targets, points, hertz),
-        np.ones((len(hertz), len(seat.targets))),
+        air.diffuse(points, points, frequencies),
+        air.diffuse(seat.targets, points, frequencies),
+        np.ones((len(frequencies), len(seat.targets))),
     )
     estimate, _ = _estimate(seat, witnesses, diffuse)
     # A half of one microphone may be no witness at all of a target far from it.
@@ -138,23 +138,23 @@ def _estimate(seat: Seat, witnesses: Witnesses, heard: Statistics) -> tuple[np.n
     """
     rate, watched = seat.sample_rate, witnesses.watched
     length = 2 * (len(heard.at_targets) - 1)
-    hertz = np.fft.rfftfreq(length, 1 / rate)
-    inside = in_band(hertz, seat.band)[:, None]
+    frequencies = np.fft.rfftfreq(length, 1 / rate)
+    inside = in_band(frequencies, seat.band)[:, None]
     targets, window = seat.targets[watched], max(round(_WINDOW_SECONDS * rate), 1)
-    late = np.exp(-2j * np.pi * hertz * _delay(rate) / rate)[:, None, None]
-    level = mean_diagonal(heard.among_sensors[:, seat.working][:, :, seat.working])[:, None]
+    late = np.exp(-2j * np.pi * frequencies * _delay(rate) / rate)[:, None, None]
+    level = mean_diagonal(heard.sensor_csd[:, seat.working][:, :, seat.working])[:, None]
     at_targets = np.where(inside, heard.at_targets[:, watched], level)
-    taps = np.zeros((window, HALVES, len(watched), heard.among_sensors.shape[1]))
+    taps = np.zeros((window, HALVES, len(watched), heard.sensor_csd.shape[1]))
     for index, half in enumerate(witnesses.halves):
         points = seat.microphones[half]
-        among = heard.among_sensors[:, half][:, :, half]
-        other = _OTHER_SOUND * OpenAir().diffuse(np.vstack([points, targets]), points, hertz)
+        among = heard.sensor_csd[:, half][:, :, half]
+        other = _OTHER_SOUND * OpenAir().diffuse(np.vstack([points, targets]), points, frequencies)
         other = level[:, None] * (other + _SENSOR_NOISE * np.eye(*other.shape[1:]))
         shared = heard.to_sensors[:, watched][:, :, half] + other[:, len(half) :]
         allowed = among + other[:, : len(half)]
         nearest = allowed[:, witnesses.nearest[index]]
         found = wiener(allowed, late * np.where(inside[:, None], shared, nearest), window)
-        power = through(response(found, length), among).sum(axis=0)
+        power = output_psd(response(found, length), among).sum(axis=0)
         taps[:, index, :, half] = np.moveaxis(
             found * np.sqrt(at_targets.sum(axis=0) / (power + 1e-300))[:, None], 2, 0
         )
@@ -166,8 +166,8 @@ def _harm(
 ) -> np.ndarray:
     """Return ``DriveBound.harm``, given the (F, P, K) response from z to what the drive adds."""
     alone = response(estimate, 2 * (len(among) - 1))
-    after = weights @ through(alone + np.tile(added, (1, HALVES, 1)), among)
-    healthy = after / (weights @ through(alone, among) + 1e-300)
+    after = weights @ output_psd(alone + np.tile(added, (1, HALVES, 1)), among)
+    healthy = after / (weights @ output_psd(alone, among) + 1e-300)
     return _HARM * np.clip(healthy.max(axis=0), 1, _UNRELATED)
 
 

@@ -67,9 +67,11 @@ class Estimate(NamedTuple):
         """(P,), that of d̂ within the band, as a share of its power."""
         return self.model_error * ~np.isin(np.arange(len(self.model_error)), list(self.standing))
 
-    def missed(self, hertz: np.ndarray, estimated: np.ndarray) -> np.ndarray:
+    def missed(self, frequencies: np.ndarray, estimated: np.ndarray) -> np.ndarray:
         """Return the (F, P) power of the error, where d̂ has this power within the band."""
-        missed = estimated * np.interp(hertz, self.error_shape[0], self.error_shape[1])[:, None]
+        missed = (
+            estimated * np.interp(frequencies, self.error_shape[0], self.error_shape[1])[:, None]
+        )
         return missed * self.error * estimated.sum(axis=0) / (missed.sum(axis=0) + 1e-300)
 
     def audio(self, recording: np.ndarray) -> np.ndarray:
@@ -104,7 +106,7 @@ class Estimate(NamedTuple):
 
 
 def unfiltered_level(
-    fir: Filter, estimate: Estimate, array: np.ndarray, hertz: np.ndarray
+    fir: Filter, estimate: Estimate, array: np.ndarray, frequencies: np.ndarray
 ) -> np.ndarray:
     """Return the (F, P) power at the targets as the microphones show it, with no filter.
 
@@ -116,12 +118,12 @@ def unfiltered_level(
     own_noise = min(np.linalg.eigvalsh(group.mean(axis=0))[0] for group in groups if len(group))
     sound = np.maximum(power - own_noise, 0)
     # A body raises the level near it.
-    coarse = np.linspace(0, hertz[-1], _NOISE_FLOOR_GROUPS)
+    coarse = np.linspace(0, frequencies[-1], _NOISE_FLOOR_GROUPS)
     at_array = air.diffuse_level(fir.microphones[working], coarse).mean(axis=1, keepdims=True)
     ratios = (air.open_air if fir.acoustics.incident else air).diffuse_level(
         fir.targets, coarse
     ) / at_array
-    level = np.column_stack([np.interp(hertz, coarse, ratio) for ratio in ratios.T])
+    level = np.column_stack([np.interp(frequencies, coarse, ratio) for ratio in ratios.T])
     level *= sound[:, working].mean(axis=1, keepdims=True)
     for target, microphone in estimate.standing.items():
         level[:, target] = sound[:, microphone]

@@ -6,7 +6,7 @@ import numpy as np
 
 from sfr_ros.anc.design.plant import Plant
 from sfr_ros.anc.design.solver import SensorSpectra, WienerSolver
-from sfr_ros.anc.design.wiener import Statistics, response, through, wiener
+from sfr_ros.anc.design.wiener import Statistics, output_psd, response, wiener
 from sfr_ros.anc.runtime import rules
 from sfr_ros.util.levels import a_weighting
 from sfr_ros.util.spectra import adjoint
@@ -88,12 +88,12 @@ def design_fault_detector(
     Where the array alone cannot tell a fault from the noise, as with one microphone at each ear,
     the filter must foretell the noise as the controller does. It is then as long as that.
     """
-    among = heard.among_sensors
+    among = heard.sensor_csd
     controls = [response(each, plant.length) for each in (control, *at_other_poses)]
     drives = controls[0] @ among @ adjoint(controls[0])
     # One loudspeaker is as likely to be wrong as all of them.
     wrong = plant.smoothed(drives * (1 + np.eye(drives.shape[1])) / 2)
-    short = max(round(_WINDOW_SECONDS * 2 * plant.hertz[-1]), 1)
+    short = max(round(_WINDOW_SECONDS * 2 * plant.frequencies[-1]), 1)
 
     def tried(window: int, share: float) -> _Candidate:
         taps = _estimator(plant, among, share * wrong, whitening, window, is_long=window > short)
@@ -145,13 +145,13 @@ def _leak(
     with_noise = residual @ among
     # The guard's means resolve bands of about this many Hz.
     width = 1 / (2 * rules.AVERAGING_SECONDS)
-    starts = np.unique(plant.hertz // width, return_index=True)[1]
+    starts = np.unique(plant.frequencies // width, return_index=True)[1]
     leaked, noise, played = (
         np.add.reduceat(each, starts)
         for each in (
             np.einsum("flk,flk->fl", with_noise, to_reference.conj()),
             np.einsum("flk,flk->fl", with_noise, residual.conj()).real,
-            through(to_reference, among),
+            output_psd(to_reference, among),
         )
     )
     total = played.sum(axis=0) + 1e-100
@@ -165,15 +165,15 @@ def _estimator(
     plant: Plant, among: np.ndarray, wrong: np.ndarray, whitening: float, window: int, is_long: bool
 ) -> np.ndarray:
     """Return the Wiener filter from z to the wrong drives, which have these (F, L, L) spectra."""
-    rate = 2 * plant.hertz[-1]
+    rate = 2 * plant.frequencies[-1]
     paths = plant.to_sensors
     arrival = np.argmax(
         np.sum(np.fft.irfft(paths[:, : plant.microphones], axis=0) ** 2, axis=1), axis=0
     )
-    delay = np.exp(-2j * np.pi * np.outer(plant.hertz, arrival / rate + _VERDICT_SECONDS))
+    delay = np.exp(-2j * np.pi * np.outer(plant.frequencies, arrival / rate + _VERDICT_SECONDS))
     at_targets = plant.smoothed(np.sum(np.abs(plant.to_targets) ** 2, axis=1))
     # The verdict weighs all the drive's frequencies alike, so that no delay hides behind one tone.
-    audible = at_targets * a_weighting(plant.hertz)[:, None]
+    audible = at_targets * a_weighting(plant.frequencies)[:, None]
     heard = audible * np.maximum(np.einsum("fll->fl", wrong).real, 0)
     heard /= heard[plant.inside].mean(axis=0) + 1e-300
     weights = np.sqrt(audible / (heard + whitening))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfr_ros.anc.design.plant import Plant
-from sfr_ros.anc.design.wiener import Statistics, response, through
+from sfr_ros.anc.design.wiener import Statistics, output_psd, response
 
 #: What is cut may add this share to the sound that control leaves: 0.13 dB.
 _MOST_ADDED = 0.03
@@ -30,7 +30,7 @@ class FeedbackCut:
     ) -> None:
         self._paths = paths
         self._plant = plant
-        self._among = heard.among_sensors
+        self._among = heard.sensor_csd
         self._levelled = response(taps, plant.length)
         self._control = self._levelled * scale
         self._left = plant.predict(taps, heard).after[plant.inside].sum(axis=0)
@@ -60,7 +60,7 @@ class FeedbackCut:
         array = slice(plant.microphones)
         energy, whole = (np.sum(each[:, array] ** 2, axis=(0, 1)) for each in (cut, self._paths))
         loop = self._control @ response(cut, plant.length)
-        added = through(plant.to_targets @ loop @ self._levelled, self._among).sum(axis=0)
+        added = output_psd(plant.to_targets @ loop @ self._levelled, self._among).sum(axis=0)
         return max(
             np.max(energy / (_MOST_ENERGY * whole + 1e-300)),
             np.sum(np.abs(loop) ** 2, axis=(1, 2)).max() / _MOST_LOOP_GAIN**2,

@@ -82,21 +82,23 @@ class _Field:
         nearby: list[Pose],
         places: np.ndarray,
         microphones: np.ndarray,
-        hertz: np.ndarray,
+        frequencies: np.ndarray,
     ) -> None:
         targets, air = pose
-        noise = air.diffuse(targets, targets, hertz)
+        noise = air.diffuse(targets, targets, frequencies)
         self._noise = noise / np.einsum("fpp->", noise).real * len(targets)
-        self._paths = air.spectra(targets, places, hertz, complex)
-        back = air.spectra(microphones, places, hertz, complex)
-        moved = [air.spectra(targets, places + way, hertz) for way in _SURVEY_ERROR * np.eye(3)]
+        self._paths = air.spectra(targets, places, frequencies, complex)
+        back = air.spectra(microphones, places, frequencies, complex)
+        moved = [
+            air.spectra(targets, places + way, frequencies) for way in _SURVEY_ERROR * np.eye(3)
+        ]
         self._errors = np.mean(np.abs(np.array(moved) - self._paths) ** 2, axis=0)
         for near in nearby:
-            missed = near.air.spectra(near.targets, places, hertz) - self._paths
+            missed = near.air.spectra(near.targets, places, frequencies) - self._paths
             self._errors += np.abs(missed) ** 2 / len(nearby)
         self._errors += _PATH_ERROR * np.abs(self._paths) ** 2 + _ECHOES
         self._errors += _FEEDBACK_ERROR * np.max(np.abs(back) ** 2, axis=1, keepdims=True)
-        heard = air.diffuse(microphones, microphones, hertz) + _SENSOR_NOISE * np.eye(
+        heard = air.diffuse(microphones, microphones, frequencies) + _SENSOR_NOISE * np.eye(
             len(microphones)
         )
         self._contrast = np.sum(back.conj() * np.linalg.solve(heard, back), axis=1).real
@@ -131,7 +133,7 @@ def place_loudspeakers(
     pool = free[spread_out(candidates[free], _MOST_CANDIDATES)]
     kept = spread_out(poses[0].targets, _MOST_TARGETS)
     low, high = demand.band
-    hertz = low + (high - low) * (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES
+    frequencies = low + (high - low) * (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES
     middle = np.mean([pose.targets for pose in poses], axis=0)
     # Poses come in opposite pairs, so every second one gives another way.
     ways = [_TRACKER_ERROR * (pose.targets - middle) for pose in poses[1::2]]
@@ -141,7 +143,7 @@ def place_loudspeakers(
             Pose((targets + way)[kept], air.following(targets, targets + way)) for way in ways
         ]
         fields.append(
-            _Field(Pose(targets[kept], air), nearby, candidates[pool], microphones, hertz)
+            _Field(Pose(targets[kept], air), nearby, candidates[pool], microphones, frequencies)
         )
 
     def outcome(sets: np.ndarray) -> _Outcome:

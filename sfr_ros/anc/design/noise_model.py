@@ -8,10 +8,10 @@ import numpy as np
 from sfr_ros.anc.attenuation import Attenuation
 from sfr_ros.anc.design.controller_design import design_for_motion
 from sfr_ros.anc.design.design_problem import DesignProblem
-from sfr_ros.anc.design.designing import Study
 from sfr_ros.anc.design.estimate import Estimate
 from sfr_ros.anc.design.moving_targets import MovingTargets
 from sfr_ros.anc.design.secondary_paths import SecondaryPaths
+from sfr_ros.anc.design.study import Study
 from sfr_ros.anc.paths.wiring import with_likely_body
 from sfr_ros.anc.runtime.controller import encode_controller
 from sfr_ros.estimator.filter import digest

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from sfr_ros.anc.design.solver import SensorSpectra, WienerSolver
-from sfr_ros.anc.design.wiener import Statistics, response, through
+from sfr_ros.anc.design.wiener import Statistics, output_psd, response
 from sfr_ros.util.fft import in_band
 from sfr_ros.util.spectra import adjoint, mean_diagonal
 
@@ -88,9 +88,9 @@ class Prediction(NamedTuple):
 
 @dataclass(frozen=True)
 class Plant:
-    """G_e as (F, P, L), G as (F, K, L), and a diffuse field's (F, M, M), at ``hertz``."""
+    """G_e as (F, P, L), G as (F, K, L), and a diffuse field's (F, M, M), at ``frequencies``."""
 
-    hertz: np.ndarray
+    frequencies: np.ndarray
     band: tuple[float, float]
     to_targets: np.ndarray
     to_sensors: np.ndarray
@@ -104,22 +104,22 @@ class Plant:
     @property
     def length(self) -> int:
         """The samples in a frame."""
-        return 2 * (len(self.hertz) - 1)
+        return 2 * (len(self.frequencies) - 1)
 
     @property
     def inside(self) -> np.ndarray:
         """Which bins lie within the band."""
-        return in_band(self.hertz, self.band)
+        return in_band(self.frequencies, self.band)
 
     @property
     def below(self) -> np.ndarray:
         """Which bins lie well below it."""
-        return self.hertz < self.band[0] / _EDGE
+        return self.frequencies < self.band[0] / _EDGE
 
     @property
     def above(self) -> np.ndarray:
         """Which bins lie well above it."""
-        return self.hertz > self.band[1] * _EDGE
+        return self.frequencies > self.band[1] * _EDGE
 
     @property
     def gain(self) -> float:
@@ -128,12 +128,12 @@ class Plant:
 
     def later(self, seconds: float) -> "Plant":
         """Return the plant with a round trip that is this much longer."""
-        delay = np.exp(-2j * np.pi * self.hertz * seconds)[:, None, None]
+        delay = np.exp(-2j * np.pi * self.frequencies * seconds)[:, None, None]
         return replace(self, to_targets=self.to_targets * delay, to_sensors=self.to_sensors * delay)
 
     def smoothed(self, power: np.ndarray) -> np.ndarray:
         """Return spectra with their fine detail taken out."""
-        bins = max(round(_SMOOTHING_HZ / self.hertz[1]), 1)
+        bins = max(round(_SMOOTHING_HZ / self.frequencies[1]), 1)
         smooth = uniform_filter1d(power, bins, axis=0)
         return smooth if np.iscomplexobj(power) else np.maximum(smooth, 0)
 
@@ -150,10 +150,10 @@ class Plant:
         to_sensors = heard.to_sensors * ~self.above[:, None, None]
         array = slice(self.microphones)
         for group in np.array_split(bins, len(bins) // _BINS_A_GROUP + 1) if len(bins) else []:
-            modes = np.linalg.eigvalsh(heard.among_sensors[group, array, array].mean(axis=0))
+            modes = np.linalg.eigvalsh(heard.sensor_csd[group, array, array].mean(axis=0))
             own_noise = np.median(modes[:-1]) if len(modes) > 1 else 0
             at_targets[group] = (modes[-1] - own_noise) / len(modes)
-        return Statistics(heard.among_sensors, to_sensors, at_targets)
+        return Statistics(heard.sensor_csd, to_sensors, at_targets)
 
     def design(
         self, heard: Statistics, penalties: Penalties, window: int, start: np.ndarray | None = None
@@ -169,7 +169,9 @@ class Plant:
         effort = penalties.effort * self.gain * np.where(self.inside, 1, _EFFORT_OUTSIDE * weights)
         cost = weights[:, None, None] * (adjoint(self.to_targets) @ self.to_targets)
         # Of an error of place, a third lies along the sound's way.
-        blurred = (2 * np.pi * self.hertz * penalties.blur)[:, None, None] ** 2 / 3 * cost.real
+        blurred = (
+            (2 * np.pi * self.frequencies * penalties.blur)[:, None, None] ** 2 / 3 * cost.real
+        )
         cost += (effort[:, None, None] + blurred) * np.eye(cost.shape[1])
         cancelled = ~(self.below | self.above)
         wanted = -(adjoint(self.to_targets) @ heard.to_sensors) * cancelled[:, None, None]
@@ -183,9 +185,9 @@ class Plant:
         fed_back = (
             penalties.doubt * drive[:, None, None] * (self.to_sensors @ adjoint(self.to_sensors))
         )
-        among = self.with_noise(heard.among_sensors) + fed_back
+        among = self.with_noise(heard.sensor_csd) + fed_back
         diagonal = np.arange(among.shape[1])
-        own = heard.among_sensors[:, diagonal, diagonal].real
+        own = heard.sensor_csd[:, diagonal, diagonal].real
         among[:, diagonal, diagonal] += penalties.ridge * self.smoothed(own)
         array = slice(self.microphones)
         among[:, array, array] += _OTHER_SOUND * level[self.inside].mean() * self.diffuse
@@ -198,8 +200,8 @@ class Plant:
         return self.prediction(
             heard.at_targets,
             shared=np.sum(cancelling * heard.to_sensors.conj(), axis=2).real,
-            added=through(cancelling, heard.among_sensors),
-            drives=control @ heard.among_sensors @ adjoint(control),
+            added=output_psd(cancelling, heard.sensor_csd),
+            drives=control @ heard.sensor_csd @ adjoint(control),
         )
 
     def prediction(

@@ -17,7 +17,7 @@ from sfr_ros.anc.design.fault_detector import FaultDetector
 from sfr_ros.anc.design.moving_targets import MovingTargets
 from sfr_ros.anc.design.plant import Objective
 from sfr_ros.anc.design.pose_fit import choose_poses, gain_envelope
-from sfr_ros.anc.design.posing import Posed, Posing
+from sfr_ros.anc.design.pose_model import Posed, PoseModel
 from sfr_ros.anc.design.safe_design import SafeDesign, checked_gain, faults
 from sfr_ros.anc.design.scenarios import Drive, Ears, Scenarios
 from sfr_ros.anc.design.wrong_poses import WrongPoses
@@ -71,25 +71,25 @@ class _Range:
     def __init__(
         self, home: DesignProblem, followed: Motion, safe: Motion, report: Callable[[float], None]
     ) -> None:
-        fir, posing = home.filter, Posing(home.filter)
+        fir, pose_model = home.filter, PoseModel(home.filter)
         self._home = home
         self._followed = followed
         self._report = report
         self._steps_done = 0
         self._map = make_pose_map(
-            fir.targets, followed, fir.acoustics.propagation, posing.obstacles, fir.band[1]
+            fir.targets, followed, fir.acoustics.propagation, pose_model.obstacles, fir.band[1]
         )
         self._poses, self._fit, self._inner = choose_poses(self._map, followed)
-        clear = np.array([posing.nearest_clear(pose) for pose in self._poses])
+        clear = np.array([pose_model.nearest_clear(pose) for pose in self._poses])
         self._touches = not np.allclose(clear, self._poses)
 
         def carried(pose: np.ndarray) -> tuple[Posed, Ears]:
             self._step()
-            posed = posing.posed(home, pose)
+            posed = pose_model.posed(home, pose)
             return posed, posed.problem(home).ears()
 
         self._posed, self._ears = map(list, zip(*map(carried, clear), strict=True))
-        self._wrong = WrongPoses(posing, safe, clear, self._ears, lambda pose: carried(pose)[1])
+        self._wrong = WrongPoses(pose_model, safe, clear, self._ears, lambda pose: carried(pose)[1])
         self._design = SafeDesign(home)
 
     def design(self) -> DesignedRange:
@@ -167,8 +167,8 @@ class _Range:
             self._step()
             placed = poses.place(pose)
             taps = poses.fade(placed) * np.tensordot(placed.terms, polynomial, 1)
-            drive = Drive.of(taps, home.heard.among_sensors)
-            gains.append(safe_gain(drive, self._wrong.tracked(pose)))
+            drive = Drive.of(taps, home.heard.sensor_csd)
+            gains.append(safe_gain(drive, self._wrong.tracked(pose), home.harm))
         terms = np.array([poses.terms(pose) for pose in (*self._poses, *others)])
         self._map = poses._replace(gains=gain_envelope(terms, np.array(gains), self._inner.stop))
         return bounds
@@ -184,7 +184,7 @@ class _Range:
             tracked = self._map.gain(placed) * np.tensordot(placed.terms, polynomial, 1)
             for total, taps in zip(spectra, (untracked, tracked), strict=True):
                 total += problem.spectra(problem.plant.predict(taps, problem.heard))
-        return [compare_spectra(home.plant.hertz, b, a, home.plant.band) for b, a in spectra]
+        return [compare_spectra(home.plant.frequencies, b, a, home.plant.band) for b, a in spectra]
 
     def _with_tracking(
         self, controller: Controller, control: np.ndarray, bounds: list[DriveBound]

@@ -6,7 +6,7 @@ import numpy as np
 
 from sfr_ros.anc.attenuation import levels_over_time, power_spectra
 from sfr_ros.anc.design.estimate import estimate_noise
-from sfr_ros.anc.design.posing import Posing
+from sfr_ros.anc.design.pose_model import PoseModel
 from sfr_ros.anc.design.secondary_paths import SecondaryPaths, run_sounds, run_spectra
 from sfr_ros.estimator.filter import Filter
 from sfr_ros.util.block import Block
@@ -25,13 +25,13 @@ class Run(NamedTuple):
     """The sound at P targets, with no control and with.
 
     Attributes:
-        hertz: (F,).
+        frequencies: (F,).
         spectra: the two (F, P) powers.
         levels: the two (T, P) powers within the band, over time.
         is_measured: (P,), whether a microphone stood at that target.
     """
 
-    hertz: np.ndarray
+    frequencies: np.ndarray
     spectra: tuple[np.ndarray, np.ndarray]
     levels: tuple[np.ndarray, np.ndarray]
     is_measured: np.ndarray
@@ -67,23 +67,25 @@ def judge_run(
     estimate = estimate_noise(fir, paths.noise(frames), working)
     states = [(paths, estimate)]
     if poses:
-        posing = Posing(fir)
-        moved = [posing.filter_at(posing.nearest_clear(pose)) for pose in poses]
+        pose_model = PoseModel(fir)
+        moved = [pose_model.filter_at(pose_model.nearest_clear(pose)) for pose in poses]
         states = [(paths._replace(filter=each), estimate.moved(each)) for each in moved]
     sounds = run_sounds(states, frames)
     if truth is not None:
         after = truth[sounds.first :][: len(sounds.added)]
         both = after - sounds.added, after
-        (hertz, loud), (_, quiet) = (power_spectra(each, rate) for each in both)
+        (frequencies, loud), (_, quiet) = (power_spectra(each, rate) for each in both)
         first, second = (levels_over_time(each, rate, fir.band) for each in both)
-        return Run(hertz, (loud, quiet), (first, second), np.ones(truth.shape[1], bool))
+        return Run(frequencies, (loud, quiet), (first, second), np.ones(truth.shape[1], bool))
     error = np.mean([each.error for _, each in states], axis=0)
-    hertz, loud, quiet = run_spectra(fir, estimate._replace(model_error=error), sounds)
+    frequencies, loud, quiet = run_spectra(fir, estimate._replace(model_error=error), sounds)
     first, second = (
         levels_over_time(each, rate, fir.band)
         for each in (sounds.noise, sounds.noise + sounds.added)
     )
     # What the estimate misses is as loud with control as without.
-    missed = first * (loud[in_band(hertz, fir.band)].sum(axis=0) / first.mean(axis=0) - 1).clip(0)
+    missed = first * (
+        loud[in_band(frequencies, fir.band)].sum(axis=0) / first.mean(axis=0) - 1
+    ).clip(0)
     is_measured = np.isin(np.arange(len(fir.targets)), list(estimate.standing))
-    return Run(hertz, (loud, quiet), (first + missed, second + missed), is_measured)
+    return Run(frequencies, (loud, quiet), (first + missed, second + missed), is_measured)

@@ -22,7 +22,7 @@ from sfr_ros.anc.design.scenarios import (
     late_loudspeakers,
     miswired_loudspeakers,
 )
-from sfr_ros.anc.design.wiener import response, through
+from sfr_ros.anc.design.wiener import output_psd, response
 from sfr_ros.anc.runtime.rules import slowness
 
 #: The guard is designed for the taps, and the taps for the guard, up to this many times.
@@ -73,8 +73,10 @@ class SafeDesign:
         haste: float = 1.0,
     ) -> Solution:
         """Return the constrained design, with no taps on a sensor that takes no part."""
-        among = self.home.heard.among_sensors
-        found = constrained_design(objective, self._sensors, among, scenarios, start, haste)
+        among = self.home.heard.sensor_csd
+        found = constrained_design(
+            objective, self._sensors, among, scenarios, self.home.harm, start, haste
+        )
         return found._replace(taps=found.taps * (self.home.scale > 0))
 
 
@@ -82,7 +84,7 @@ def faults(problem: DesignProblem, ears: Ears, detector: FaultDetector) -> list[
     """Return the loudspeakers' faults at this problem's pose, under this guard."""
     plant = problem.plant
     residual = response(detector.taps, plant.length)
-    noise = through(residual, problem.heard.among_sensors).sum(axis=0)
+    noise = output_psd(residual, problem.heard.sensor_csd).sum(axis=0)
     guard = Guard(residual @ plant.to_sensors, noise, detector.patience, problem.round_trip)
     rate = problem.filter.sample_rate
     return [miswired_loudspeakers(ears, guard), late_loudspeakers(ears, guard, rate)]
@@ -95,7 +97,7 @@ def checked_gain(
     detector: FaultDetector,
 ) -> float:
     """Return the gain, up to 1, at which these very taps keep the limits and stay stable."""
-    harmless = safe_gain(Drive.of(taps, problem.heard.among_sensors), scenarios)
+    harmless = safe_gain(Drive.of(taps, problem.heard.sensor_csd), scenarios, problem.harm)
     return min(harmless, _stability_margin(problem, taps, detector))
 
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from sfr_ros.anc.design.plant import Plant
 from sfr_ros.anc.design.wiener import Statistics, response
-from sfr_ros.anc.harm_limits import HARM
 from sfr_ros.anc.paths.loudspeaker_faults import wiring_faults
 from sfr_ros.anc.runtime import rules
 from sfr_ros.util.levels import a_weighting
@@ -37,10 +36,10 @@ class Drive(NamedTuple):
     spectra: np.ndarray
 
     @classmethod
-    def of(cls, taps: np.ndarray, among_sensors: np.ndarray) -> "Drive":
+    def of(cls, taps: np.ndarray, sensor_csd: np.ndarray) -> "Drive":
         """Take (W, L, K) taps and S."""
-        control = response(taps, 2 * (len(among_sensors) - 1))
-        to_sensors = control @ among_sensors
+        control = response(taps, 2 * (len(sensor_csd) - 1))
+        to_sensors = control @ sensor_csd
         parts = control, to_sensors, to_sensors @ adjoint(control)
         return cls(*(part.astype(np.complex64) for part in parts))
 
@@ -64,19 +63,19 @@ class Ears(NamedTuple):
         cancelled = ~(plant.below | plant.above)
         paths = plant.to_targets * model_margin(plant, heard, estimate_error)[:, None]
         to_sensors = heard.to_sensors * cancelled[:, None, None]
-        return cls.weighted(plant.hertz, cancelled, paths, to_sensors, heard.at_targets)
+        return cls.weighted(plant.frequencies, cancelled, paths, to_sensors, heard.at_targets)
 
     @classmethod
     def weighted(
         cls,
-        hertz: np.ndarray,
+        frequencies: np.ndarray,
         inside: np.ndarray,
         paths: np.ndarray,
         to_sensors: np.ndarray,
         noise: np.ndarray,
     ) -> "Ears":
         """Return those with this (F, E) power of noise, given which bins are inside the band."""
-        weightings = np.c_[inside, np.ones(len(hertz)), a_weighting(hertz)][:, None]
+        weightings = np.c_[inside, np.ones(len(frequencies)), a_weighting(frequencies)][:, None]
         weights = weightings / (np.sum(weightings * noise[:, :, None], axis=0) + 1e-30)
         spectra = paths.astype(np.complex64), to_sensors.astype(np.complex64)
         return cls(*spectra, weights.astype(np.float32))
@@ -101,9 +100,9 @@ def model_margin(plant: Plant, heard: Statistics, estimate_error: np.ndarray) ->
     The model's errors average out over the band, unless the noise lies in a few parts of it.
     """
     noise = heard.at_targets * plant.inside[:, None]
-    starts = np.unique(plant.hertz // _AVERAGED_HZ, return_index=True)[1]
+    starts = np.unique(plant.frequencies // _AVERAGED_HZ, return_index=True)[1]
     shares = np.add.reduceat(noise, starts) / (noise.sum(axis=0) + 1e-300)
-    shortness = np.minimum(plant.hertz[starts] / _SHORT_WAVES_HZ, 1)
+    shortness = np.minimum(plant.frequencies[starts] / _SHORT_WAVES_HZ, 1)
     tonality, (least, tonal, poor) = shortness @ shares**2, _MARGIN
     return least + tonal * tonality + poor * np.sqrt(tonality * estimate_error)
 
@@ -150,8 +149,8 @@ class Scenarios(Protocol):
 
     name: str
 
-    def harm(self, drive: Drive) -> Harm:
-        """Return what the drive does to each of their limits."""
+    def harm(self, drive: Drive, added_seconds: float) -> Harm:
+        """Return what the drive does to each of their limits, given that of ``HarmLimits``."""
 
     def limit(self, index: int) -> Limit:
         """Return one of those."""
@@ -164,7 +163,7 @@ class TruePoses:
         self.name = name
         self._ears = ears
 
-    def harm(self, drive: Drive) -> Harm:
+    def harm(self, drive: Drive, added_seconds: float) -> Harm:
         """Return it for each ear and weighting."""
         ears = self._ears
         shared = np.einsum("fel,fel->fe", ears.paths, ears.with_noise(drive)).real
@@ -173,7 +172,7 @@ class TruePoses:
             np.einsum("fe,few->ew", each, ears.weights).ravel().astype(float)
             for each in (shared, added)
         )
-        return Harm(shared, added, np.full(len(added), HARM.added_seconds))
+        return Harm(shared, added, np.full(len(added), added_seconds))
 
     def limit(self, index: int) -> Limit:
         """Return that of one ear and weighting."""
@@ -211,10 +210,10 @@ class LoudspeakerFaults:
         self._faults = faults.astype(np.float32)
         self._wrong_paths = np.einsum("fea,nab->fneb", ears.paths, self._faults)
 
-    def harm(self, drive: Drive) -> Harm:
+    def harm(self, drive: Drive, added_seconds: float) -> Harm:
         """Return it for each change, fault, ear and weighting."""
         ears, wrong, changes = self._ears, self._wrong_paths, self._changes
-        healthy = TruePoses("", ears).harm(drive)
+        healthy = TruePoses("", ears).harm(drive, added_seconds)
         played = (wrong.reshape(len(wrong), -1, wrong.shape[3]) @ drive.spectra).reshape(
             wrong.shape
         )
@@ -228,7 +227,7 @@ class LoudspeakerFaults:
         more = 2 * summed(changes, played, ears.paths[:, None].conj())
         more += summed(np.abs(changes) ** 2, played, wrong.conj())
         added = np.maximum(healthy.added + more, 0)
-        allowed = HARM.added_seconds / np.minimum(self._seconds(drive), 1)[:, :, None]
+        allowed = added_seconds / np.minimum(self._seconds(drive), 1)[:, :, None]
         return Harm(shared.ravel(), added.ravel(), np.broadcast_to(allowed, added.shape).ravel())
 
     def limit(self, index: int) -> Limit:
@@ -282,5 +281,5 @@ def late_loudspeakers(ears: Ears, guard: Guard, sample_rate: float) -> Scenarios
 
 @functools.lru_cache(1)
 def _delay_changes(bins: int, sample_rate: float) -> np.ndarray:
-    hertz = np.linspace(0, sample_rate / 2, bins)
-    return (np.exp(-2j * np.pi * np.outer(_DELAYS, hertz)) - 1).astype(np.complex64)
+    frequencies = np.linspace(0, sample_rate / 2, bins)
+    return (np.exp(-2j * np.pi * np.outer(_DELAYS, frequencies)) - 1).astype(np.complex64)

@@ -120,8 +120,10 @@ def run_spectra(
     length = 2 * fast_length(round(_FRAME_SECONDS * fir.sample_rate / 2))
     heard = statistics(sounds.array, np.hstack([sounds.noise, sounds.noise + sounds.added]), length)
     before, after = np.hsplit(heard.at_targets, 2)
-    hertz = np.fft.rfftfreq(length, 1 / fir.sample_rate)
-    return hertz, *whole_spectra(fir, estimate, hertz, heard.among_sensors, before, after - before)
+    frequencies = np.fft.rfftfreq(length, 1 / fir.sample_rate)
+    return frequencies, *whole_spectra(
+        fir, estimate, frequencies, heard.sensor_csd, before, after - before
+    )
 
 
 def _sounds(paths: SecondaryPaths, estimate: Estimate, frames: Block) -> np.ndarray:

@@ -10,7 +10,7 @@ _RIDGE = 1e-4
 
 def rank_upstream(heard: Statistics, inside: np.ndarray, upstream: list[int]) -> list[int]:
     """Return these sensors in order: each adds most to the multiple coherence so far."""
-    among = heard.among_sensors[inside][:, upstream][:, :, upstream]
+    among = heard.sensor_csd[inside][:, upstream][:, :, upstream]
     shared = heard.to_sensors[inside][:, :, upstream]
     least = _RIDGE * np.einsum("fkk->fk", among).real + 1e-300
     ranked: list[int] = []

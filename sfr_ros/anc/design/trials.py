@@ -80,8 +80,8 @@ class HeldOutAudio:
         return plant.prediction(
             self._before,
             shared=np.einsum("fpp->fp", heard.to_sensors[:, :, added]).real * ~plant.above[:, None],
-            added=np.einsum("fpp->fp", heard.among_sensors[:, added, added]).real,
-            drives=heard.among_sensors[:, drives, drives],
+            added=np.einsum("fpp->fp", heard.sensor_csd[:, added, added]).real,
+            drives=heard.sensor_csd[:, drives, drives],
         )
 
 

@@ -17,12 +17,12 @@ class Statistics(NamedTuple):
     """Welch spectra from 0 Hz to Nyquist, of the sensors z and the estimate d̂ at the targets.
 
     Attributes:
-        among_sensors: (F, K, K), E z zᴴ. Its sum over F is the covariance.
+        sensor_csd: (F, K, K), E z zᴴ. Its sum over F is the covariance.
         to_sensors: (F, P, K), E d̂ zᴴ.
         at_targets: (F, P), E |d̂|².
     """
 
-    among_sensors: np.ndarray
+    sensor_csd: np.ndarray
     to_sensors: np.ndarray
     at_targets: np.ndarray
 
@@ -49,8 +49,8 @@ def response(taps: np.ndarray, length: int) -> np.ndarray:
     return np.fft.rfft(folded.reshape(-1, length, *taps.shape[1:]).sum(axis=0, dtype=float), axis=0)
 
 
-def through(paths: np.ndarray, cross: np.ndarray) -> np.ndarray:
-    """Return the (F, outputs) power of a signal with these cross-spectra, after the paths."""
+def output_psd(paths: np.ndarray, cross: np.ndarray) -> np.ndarray:
+    """Return diag(H S Hᴴ), (F, outputs), for the responses H and the input's cross-spectra S."""
     return np.einsum("fok,fok->fo", paths @ cross, paths.conj()).real
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sfr_ros.anc.design.posing import Posing
+from sfr_ros.anc.design.pose_model import PoseModel
 from sfr_ros.anc.design.scenarios import Ears, Scenarios, TruePoses
 from sfr_ros.anc.runtime.pose_gate import TOLERATED_METRES
 from sfr_ros.util.geometry import distances
@@ -26,7 +26,7 @@ class WrongPoses:
     """The scenarios of a controller that follows poses.
 
     Args:
-        posing: of its filter.
+        pose_model: of its filter.
         safe: the range within which it must be safe.
         known: (N, P, 3) poses, of which the first is the middle one.
         known_ears: the targets at those.
@@ -35,15 +35,15 @@ class WrongPoses:
 
     def __init__(
         self,
-        posing: Posing,
+        pose_model: PoseModel,
         safe: Motion,
         known: np.ndarray,
         known_ears: list[Ears],
         ears_at: Callable[[np.ndarray], Ears],
     ) -> None:
         #: The poses of a head that leans.
-        self.extremes = extreme_poses(posing, safe)
-        usual = extreme_poses(posing, Motion(*(_USUAL_SHARE * size for size in safe)))
+        self.extremes = extreme_poses(pose_model, safe)
+        usual = extreme_poses(pose_model, Motion(*(_USUAL_SHARE * size for size in safe)))
         leaning, usual_ears = (list(map(ears_at, poses)) for poses in (self.extremes, usual))
         #: The scenarios while no pose is reported.
         self.untracked = TruePoses(LEANING_HEAD, Ears.joined(leaning))
@@ -53,7 +53,7 @@ class WrongPoses:
         self._ears = [*known_ears, *leaning, *usual_ears]
         self._poses = np.vstack([known, self.extremes, usual])
         self._gaps = np.array(
-            [distances(each, posing.loudspeakers).min(axis=1) for each in self._poses]
+            [distances(each, pose_model.loudspeakers).min(axis=1) for each in self._poses]
         )
 
     def tracked(self, pose: np.ndarray) -> list[Scenarios]:
@@ -69,24 +69,24 @@ class WrongPoses:
         return [self._stuck, TruePoses("a tracker that is a little off", Ears.joined(chosen))]
 
 
-def extreme_poses(posing: Posing, motion: Motion) -> np.ndarray:
+def extreme_poses(pose_model: PoseModel, motion: Motion) -> np.ndarray:
     """Return (N, P, 3) poses that touch nothing.
 
     A drive is loudest at an ear that is near its loudspeaker, and most out of phase at one that is
     far from where it should be.
     """
-    chosen = [_nearest_pose(posing, motion, place) for place in posing.loudspeakers]
+    chosen = [_nearest_pose(pose_model, motion, place) for place in pose_model.loudspeakers]
     # Where an obstacle stops the head, it can still turn fully.
     ranges = motion, motion._replace(metres=motion.metres / 2), motion._replace(degrees=0)
-    edges = [random_poses(posing.home, each, _TRIED_A_ROUND // 2, True) for each in ranges]
-    edge = np.array([posing.home, *filter(posing.is_clear, np.vstack(edges))])
+    edges = [random_poses(pose_model.home, each, _TRIED_A_ROUND // 2, True) for each in ranges]
+    edge = np.array([pose_model.home, *filter(pose_model.is_clear, np.vstack(edges))])
     for _ in range(_SPREAD_POSES):
-        apart = np.linalg.norm(edge[:, None] - [posing.home, *chosen], axis=(2, 3)).min(axis=1)
+        apart = np.linalg.norm(edge[:, None] - [pose_model.home, *chosen], axis=(2, 3)).min(axis=1)
         chosen.append(edge[apart.argmax()])
     return np.unique(chosen, axis=0)
 
 
-def _nearest_pose(posing: Posing, motion: Motion, place: np.ndarray) -> np.ndarray:
+def _nearest_pose(pose_model: PoseModel, motion: Motion, place: np.ndarray) -> np.ndarray:
     """Return the clear pose that brings a target nearest to this place, by a random search."""
     rng = np.random.default_rng(0)
     reach = np.array([[motion.metres], [np.radians(motion.degrees)]])
@@ -95,7 +95,7 @@ def _nearest_pose(posing: Posing, motion: Motion, place: np.ndarray) -> np.ndarr
         # A shift and a turn, each within the unit ball.
         tried = np.array([best, *best + width * rng.standard_normal((_TRIED_A_ROUND, 2, 3))])
         tried /= np.maximum(np.linalg.norm(tried, axis=2, keepdims=True), 1)
-        poses = np.array([posed(posing.home, *reach * each) for each in tried])
+        poses = np.array([posed(pose_model.home, *reach * each) for each in tried])
         order = np.linalg.norm(poses - place, axis=2).min(axis=1).argsort()
-        best = next((tried[index] for index in order if posing.is_clear(poses[index])), best)
-    return posed(posing.home, *reach * best)
+        best = next((tried[index] for index in order if pose_model.is_clear(poses[index])), best)
+    return posed(pose_model.home, *reach * best)

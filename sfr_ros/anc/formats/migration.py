@@ -7,7 +7,7 @@ same in every release, so the rule for its gain is kept here, apart from the des
 import numpy as np
 
 from sfr_ros.anc.design.drive_bound import Seat, bound_from_geometry
-from sfr_ros.anc.design.wiener import response, through
+from sfr_ros.anc.design.wiener import output_psd, response
 from sfr_ros.anc.paths.loudspeaker_faults import wiring_faults
 from sfr_ros.anc.runtime import rules
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters
@@ -52,19 +52,19 @@ def migrate(
     need = howl_ratio / _HOWL_RATIO_FACTOR * len(seat.working)
 
     length = 2 * fast_length(round(_FRAME_SECONDS * rate / 2) + 1)
-    hertz = np.fft.rfftfreq(length, 1 / rate)
+    frequencies = np.fft.rfftfreq(length, 1 / rate)
     to_targets = response(speakers.to_targets, length)
     to_residual = response(residual_filter, length) @ response(feedback, length)
     seconds = speakers.round_trip / rate
     gain = 1.0
     for corner in _CORNERS_HZ:
-        spectrum = in_band(hertz, seat.band) / (1 + (hertz / corner) ** 2)
+        spectrum = in_band(frequencies, seat.band) / (1 + (frequencies / corner) ** 2)
         drives = need * spectrum.sum() * _unit_drive(seat, response(control, length), spectrum)
         # A controller that works adds no more sound than there is noise.
-        noise = np.maximum(spectrum[:, None], through(to_targets, drives))
+        noise = np.maximum(spectrum[:, None], output_psd(to_targets, drives))
         # A fault that only undoes the quiet does no harm.
         allowed = max(1 - left, 0) + _ADDED_SECONDS / _seconds_heard(drives, to_residual, seconds)
-        added = _added_power(hertz, to_targets, drives, noise)
+        added = _added_power(frequencies, to_targets, drives, noise)
         gain = min(gain, float(np.sqrt(np.min(allowed / np.maximum(added, allowed)))))
     gain = gain if gain < _NEARLY_SAFE else 1.0
 
@@ -97,20 +97,22 @@ def _seconds_heard(drives: np.ndarray, to_residual: np.ndarray, round_trip: floa
 
 
 def _added_power(
-    hertz: np.ndarray, to_targets: np.ndarray, drives: np.ndarray, noise: np.ndarray
+    frequencies: np.ndarray, to_targets: np.ndarray, drives: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
     """Return the most that each fault adds at a target, over the noise, flat or A-weighted."""
-    weights = np.stack([np.ones(len(hertz)), a_weighting(hertz)])
+    weights = np.stack([np.ones(len(frequencies)), a_weighting(frequencies)])
     faults = wiring_faults(drives.shape[1])
-    added = np.array([weights @ through(to_targets @ fault, drives) for fault in faults])
+    added = np.array([weights @ output_psd(to_targets @ fault, drives) for fault in faults])
     return np.max(added / (weights @ noise + 1e-300), axis=(1, 2))
 
 
 def _unit_drive(seat: Seat, control: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
     """Return (F, L, L) cross-spectra of power 1. The array and each upstream sensor add alike."""
-    hertz = np.linspace(0, seat.sample_rate / 2, len(spectrum))
+    frequencies = np.linspace(0, seat.sample_rate / 2, len(spectrum))
     array, upstream = np.split(control, [len(seat.microphones)], axis=2)
-    parts = [array @ OpenAir().diffuse(seat.microphones, seat.microphones, hertz) @ adjoint(array)]
+    parts = [
+        array @ OpenAir().diffuse(seat.microphones, seat.microphones, frequencies) @ adjoint(array)
+    ]
     parts += [each[:, :, None] * each[:, None].conj() for each in np.moveaxis(upstream, 2, 0)]
     return _of_power_1(np.sum([_of_power_1(spectrum[:, None, None] * each) for each in parts], 0))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sfr_ros.anc.design.posing import Posing, only_moved
+from sfr_ros.anc.design.pose_model import PoseModel, only_moved
 from sfr_ros.estimator.filter import Filter
 
 
@@ -26,5 +26,5 @@ class HomeFilter:
         is_same_rig = earlier is newest or (earlier is not None and only_moved(earlier, newest))
         if kept is None or not (is_same_rig and np.array_equal(kept.targets, home)):
             is_there = np.array_equal(newest.targets, home)
-            kept = self._at_home = newest if is_there else Posing(newest).filter_at(home)
+            kept = self._at_home = newest if is_there else PoseModel(newest).filter_at(home)
         return kept

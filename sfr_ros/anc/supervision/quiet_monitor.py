@@ -9,7 +9,7 @@ import numpy as np
 from sfr_ros.anc.attenuation import Attenuation
 from sfr_ros.anc.design.noise_model import DesignedController
 from sfr_ros.anc.design.secondary_paths import estimated_quiet
-from sfr_ros.anc.harm_limits import HARM
+from sfr_ros.anc.harm_limits import HARM, HarmLimits
 from sfr_ros.streaming.recent_frames import RecentFrames
 
 #: The quiet is estimated over this many seconds, in which a moving head has this many poses.
@@ -37,10 +37,11 @@ class QuietVerdict(Enum):
 class QuietMonitor:
     """Its time is the stream's, in seconds."""
 
-    def __init__(self, recent: RecentFrames) -> None:
+    def __init__(self, recent: RecentFrames, harm: HarmLimits = HARM) -> None:
         #: The latest estimate, while there is a controller.
         self.quiet: Attenuation | None = None
         self._recent = recent
+        self._harm = harm
         self._poses: deque[tuple[float, np.ndarray | None]] = deque(maxlen=_KEPT_POSES)
         self._usual_shortfall = 0.0
         self._fell_short_at = self._harmed_at = math.inf
@@ -70,10 +71,13 @@ class QuietMonitor:
         if any(np.linalg.norm(pose - home, axis=1).max() > _USUAL_METRES for pose in poses):
             shortfall = self._usual_shortfall
         self._usual_shortfall += _USUAL_STEP * (shortfall - self._usual_shortfall)
-        harms, falls_short = self.quiet.db.min() < -HARM.estimated_db, shortfall > _SHORTFALL_DB
+        harms, falls_short = (
+            self.quiet.db.min() < -self._harm.estimated_db,
+            shortfall > _SHORTFALL_DB,
+        )
         self._harmed_at = min(self._harmed_at, now) if harms else math.inf
         self._fell_short_at = min(self._fell_short_at, now) if falls_short else math.inf
-        if now - self._harmed_at >= HARM.estimated_seconds:
+        if now - self._harmed_at >= self._harm.estimated_seconds:
             return QuietVerdict.HARMS
         has_lasted = now - self._fell_short_at >= SHORTFALL_SECONDS
         return QuietVerdict.FALLS_SHORT if has_lasted else QuietVerdict.NOTHING

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from sfr_ros.anc.runtime.latch import Latch, Mode
-from sfr_ros.anc.tones.fading import Fading
+from sfr_ros.anc.tones.fade_schedule import FadeSchedule
 from sfr_ros.anc.tones.guard import COMPARED_SECONDS, Activity, Alarms, Guard, Heard
 from sfr_ros.anc.tones.noise_record import NoiseRecord
 from sfr_ros.anc.tones.oscillators import Oscillators
@@ -57,7 +57,7 @@ class ToneController:
         self._uncertainty = Uncertainty()
         self._oscillators = Oscillators(len(self._speakers.positions))
         self._next: int | None = None
-        self._fading = Fading(self._rate)
+        self._fading = FadeSchedule(self._rate)
         # The samples at which the tones were last fitted, and last sought.
         self._fitted = 0
         self._searched = 0
@@ -148,7 +148,7 @@ class ToneController:
             # Another stream has begun, whose tones may be others.
             self._tracker.tones = []
             self._fitted = self._searched = first
-            self._fading = Fading(self._rate)
+            self._fading = FadeSchedule(self._rate)
             self.planner = Planner()
             self.guard = Guard(self.latch, self._rate)
             self.wants_to_play = False

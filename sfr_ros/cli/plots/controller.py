@@ -1,7 +1,7 @@
 """A broadband controller's forecast: the spectrum before and after, and the round trip's cost."""
 
 from sfr_ros.anc.design.advice import against_round_trip, round_trip
-from sfr_ros.anc.design.designing import Study
+from sfr_ros.anc.design.study import Study
 from sfr_ros.anc.design.trials import Trial
 from sfr_ros.cli.plots.attenuation import draw_spectra
 from sfr_ros.util.atomic import PathLike
@@ -15,7 +15,7 @@ def plot_forecast(path: PathLike, study: Study, trial: Trial) -> None:
         spectrum, delay = drawing.subplots(1, 2, gridspec_kw={"width_ratios": (3, 2)})
         powers = trial.problem.spectra(trial.prediction)
         draw_spectra(
-            spectrum, "Forecast, before the limits on harm", plant.hertz, powers, plant.band
+            spectrum, "Forecast, before the limits on harm", plant.frequencies, powers, plant.band
         )
         curve = against_round_trip(study, trial)
         delay.plot([1e3 * each for each in curve.round_trips], curve.quiet, "o-", color="tab:blue")

@@ -6,7 +6,7 @@ from sensor_msgs.msg import PointCloud2
 from sfr_ros.anc.attenuation import Attenuation
 from sfr_ros.formats.messages.clouds import PointsTemplate
 from sfr_ros.nodes.runtime.array_topic import ArrayTopic
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.util.block import Block
 
 _FIELDS = [

@@ -19,18 +19,19 @@ from sfr_ros.anc.supervision.control_messages import (
     Status,
     controller_name,
 )
+from sfr_ros.anc.supervision.design_scheduler import DesignScheduler, Wanted
+from sfr_ros.anc.supervision.holds import HoldKind
 from sfr_ros.anc.supervision.home_filter import HomeFilter
 from sfr_ros.anc.supervision.recent_filters import RecentFilters
-from sfr_ros.anc.supervision.redesigning import Redesigning, Wanted
 from sfr_ros.estimator.filter import Filter, loudspeaker_count
 from sfr_ros.estimator.model.loudspeakers import Paths, same_paths
 from sfr_ros.formats.messages.clouds import CloudDecoder
 from sfr_ros.nodes.control.attenuation_topic import AttenuationTopic
 from sfr_ros.nodes.control.reasons import decoded
 from sfr_ros.nodes.control.selection_watch import SelectionWatch
-from sfr_ros.nodes.control.supervision import NO_ANSWER, OTHER_CONTROL, Supervision
+from sfr_ros.nodes.control.supervision import Supervision
 from sfr_ros.nodes.runtime.health import OK, WARN
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.stream_monitor import StreamMonitor
 from sfr_ros.nodes.runtime.subscriptions import LATCHED, AdaptiveSubscription, publish_bytes
 from sfr_ros.util.block import Block
@@ -64,7 +65,7 @@ class BroadbandControl:
         self._monitor = StreamMonitor(node.health)
         self._decoder = CloudDecoder(upstream=True)
         workers = Worker(node.post, _JOBS), Worker(node.post, _JOBS)
-        self._redesigning = Redesigning(*workers, self._publish)
+        self._scheduler = DesignScheduler(*workers, self._publish)
         self._frame: Block | None = None
         self._frame_came_at = -math.inf
         self._paths: SecondaryPaths | None = None
@@ -90,12 +91,12 @@ class BroadbandControl:
             self._obstacle = str(error)
         if self._paths and self._hears_frames:
             wanted = Wanted(self._paths, settings.window, settings.limit, self._node.rig.movement)
-            self._redesigning.review(wanted, self._seconds)
+            self._scheduler.review(wanted, self._seconds)
         self._command()
 
     def report(self) -> dict[str, Any]:
         """Describe the controller, and why it is silent if it is."""
-        health, designs = self._node.health, self._redesigning
+        health, designs = self._node.health, self._scheduler
         values = self._monitor.report(_NO_INPUT)
         self._selection.review()
         status = self.supervision.status or Status()
@@ -128,12 +129,12 @@ class BroadbandControl:
 
     def trust_every_sensor(self) -> None:
         """Take the sensors as they are now to be right."""
-        self._redesigning.trust_every_sensor()
+        self._scheduler.trust_every_sensor()
 
     def close(self) -> None:
         """Stop listening and designing."""
         self._input.close()
-        self._redesigning.close()
+        self._scheduler.close()
 
     @property
     def _hears_frames(self) -> bool:
@@ -145,7 +146,7 @@ class BroadbandControl:
         return frame.end / frame.sample_rate if frame else 0.0
 
     def _attenuations(self, plan: DesignedController) -> dict[str, Any]:
-        designs = self._redesigning
+        designs = self._scheduler
         values = _figures("expected_attenuation", plan.forecast)
         values |= _figures("expected_tracked", plan.tracked) if plan.tracked else {}
         if designs.awaits_range:
@@ -159,7 +160,7 @@ class BroadbandControl:
     def _publish_attenuation(self, status: Status) -> None:
         """A silent drive attenuates nothing. While the figure is not known, nothing is sent."""
         assert self._paths is not None
-        designs, targets = self._redesigning, self._paths.filter.targets
+        designs, targets = self._scheduler, self._paths.filter.targets
         plan, quiet = designs.plan, designs.monitor.quiet
         nothing = Attenuation(*np.zeros((2, len(targets))))
         is_current = plan and not designs.is_outdated and len(plan.forecast.db) == len(targets)
@@ -177,7 +178,7 @@ class BroadbandControl:
 
     def _note_pose(self, status: Status) -> None:
         pose = np.reshape(status.pose, (-1, 3)) if status.pose else None
-        self._redesigning.monitor.note_pose(self._seconds, pose)
+        self._scheduler.monitor.note_pose(self._seconds, pose)
 
     def _receive(self, raw: bytes) -> None:
         frame = decoded(self._decoder, raw, self._node.health)
@@ -185,7 +186,7 @@ class BroadbandControl:
             return
         self._frame_came_at = time.monotonic()
         self._frame = frame
-        self._redesigning.recent.add(frame)
+        self._scheduler.recent.add(frame)
 
     def _find_paths(self) -> SecondaryPaths | None:
         """Return what is known of the loudspeakers, once the other nodes have told that."""
@@ -209,23 +210,23 @@ class BroadbandControl:
 
     def _command(self) -> None:
         is_ready = self._paths is not None and self._hears_frames and not self._selection.silence
-        name = self._name if is_ready and self._redesigning.plan else ""
-        failed = sorted(self._redesigning.sensors.failed)
+        name = self._name if is_ready and self._scheduler.plan else ""
+        failed = sorted(self._scheduler.sensors.failed)
         self.supervision.command(Command(wants_to_play=is_ready, controller=name, left_out=failed))
 
     def _why_silent(self) -> _Silence:
-        status, designs = self.supervision.status, self._redesigning
-        held = self.supervision.why_held()
+        status, designs = self.supervision.status, self._scheduler
+        held = self.supervision.held_by()
         if fault := self._obstacle or self._selection.silence:
             return _Silence(fault, WARN)
-        if held in (NO_ANSWER, OTHER_CONTROL):
-            return _Silence(held, WARN)
+        if held and held.kind in (HoldKind.NO_ANSWER, HoldKind.OTHER_CONTROL):
+            return _Silence(held.sentence, WARN)
         if self._paths is None or status is None or self._monitor.has_stopped:
             return _Silence("Waiting for the other nodes.")
         if designs.plan is None and designs.trouble:
             return _Silence(designs.trouble, WARN)
         if held or designs.plan is None:
-            return _Silence(held or designs.reason)
+            return _Silence(held.sentence if held else designs.reason)
         if status.sounding:
             return _Silence()
         if status.refusal:

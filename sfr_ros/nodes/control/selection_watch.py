@@ -7,7 +7,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from sfr_ros.anc.supervision.control_messages import LEASE_SECONDS
 from sfr_ros.nodes.runtime.filter_topic import FILTER_TOPIC
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 
 #: A reliable reader that has lost a message holds the later ones back until DDS repairs the loss.
 #: That can take 3 s, which is longer than the lease.

@@ -6,9 +6,10 @@ from typing import Any
 
 from sfr_ros.anc.runtime.latch import Latch
 from sfr_ros.anc.supervision.control_messages import Command, PathCheckState, Status
+from sfr_ros.anc.supervision.holds import Hold, find_hold
 from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.nodes.runtime.heartbeat import Heartbeat
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 
 #: A latched fault is kept among the settings, under this name.
 _FAULT = "fault"
@@ -16,8 +17,6 @@ _RESTRICTING = ("control.enabled", "control.limit")
 #: This many seconds after its status has gone stale, ``mic_array`` is taken to have been replaced
 #: by another driver.
 _GONE_SECONDS = 10.0
-NO_ANSWER = "mic_array does not answer."
-OTHER_CONTROL = "mic_array obeys another control. Keep one."
 _GAVE_UP = "The guard tripped again and again, though the loudspeakers passed their check."
 
 
@@ -84,7 +83,7 @@ class Supervision:
             command = wanted._replace(
                 check=self.check,
                 limit=float(self._node.rig.control.limit),
-                controller="" if self.why_held() else wanted.controller,
+                controller="" if self.held_by() else wanted.controller,
             )
         self._heartbeat.send(command)
         if self.latch.fault != self._kept_fault:
@@ -94,21 +93,12 @@ class Supervision:
         """Withdraw the command."""
         self._heartbeat.leave()
 
-    def why_held(self) -> str:
-        """Say what the drive waits for, if anything: a mended rig, or another node."""
-        if self.wiring_faults:
-            return self.wiring_faults
-        status = self.status
-        if status is None:
-            return NO_ANSWER if self.last_status else ""
-        if status.rival:
-            return status.rival
-        if status.obeys not in ("", self._heartbeat.run):
-            return OTHER_CONTROL
-        is_open = status.state in (PathCheckState.NO_PATHS.value, PathCheckState.PASSED.value)
-        if is_open and status.check == self.check:
-            return ""
-        return status.cause or "mic_array is checking the loudspeakers."
+    def held_by(self) -> Hold | None:
+        """Return what the drive waits for, if anything."""
+        last_heard = self.last_status is not None
+        return find_hold(
+            self.wiring_faults, self.status, last_heard, self._heartbeat.run, self.check
+        )
 
     def _hold(self, fault: str) -> None:
         """Latch a fault, unless one is latched already."""

@@ -8,8 +8,8 @@ from rclpy.duration import Duration
 from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.anc.supervision.control_messages import Command
+from sfr_ros.anc.supervision.frame_pairer import FramePairer, Pair
 from sfr_ros.anc.supervision.lead import Lead
-from sfr_ros.anc.supervision.pairing import Pair, Pairing
 from sfr_ros.anc.supervision.recent_filters import RecentFilters
 from sfr_ros.anc.tones.controller import ToneController
 from sfr_ros.estimator.filter import Filter, loudspeaker_count
@@ -17,7 +17,7 @@ from sfr_ros.formats.messages.clouds import CloudDecoder, CloudEncoder
 from sfr_ros.nodes.control.reasons import decoded, report_tones
 from sfr_ros.nodes.control.supervision import Supervision
 from sfr_ros.nodes.runtime.heartbeat import FAREWELL_SECONDS
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.stream_monitor import StreamMonitor
 from sfr_ros.nodes.runtime.subscriptions import STREAM_DEPTH, AdaptiveSubscription
 from sfr_ros.util.block import Block
@@ -32,7 +32,7 @@ class ToneControl:
         self.supervision = supervision
         self._node = node
         self._filters = filters
-        self._pairing = Pairing()
+        self._pairer = FramePairer()
         self._monitor = StreamMonitor(node.health)
         self._lead = Lead()
         self._controller: ToneController | None = None
@@ -42,8 +42,8 @@ class ToneControl:
         self._encoder = CloudEncoder()
         self._publisher = node.create_publisher(PointCloud2, "drive", STREAM_DEPTH)
         self._inputs = (
-            self._subscribe("pressure", self._pairing.add_pressure),
-            self._subscribe("mic_frames", self._pairing.add_frame),
+            self._subscribe("pressure", self._pairer.add_pressure),
+            self._subscribe("mic_frames", self._pairer.add_frame),
         )
 
     def review(self) -> None:
@@ -60,7 +60,8 @@ class ToneControl:
                 self._node.health.condition(kind, None)
             return {"state": "waiting", **values}
         if surveyor:
-            held = self.supervision.why_held()
+            hold = self.supervision.held_by()
+            held = hold.sentence if hold else ""
             values |= report_tones(self._node.health, controller, surveyor(), held)
         return {"state": "cancelling" if controller.frequencies else "listening", **values}
 
@@ -99,7 +100,7 @@ class ToneControl:
             return
         supervision = self.supervision
         settings = self._node.rig.control
-        controller.allowed = settings.enabled and not supervision.why_held()
+        controller.allowed = settings.enabled and not supervision.held_by()
         controller.limit = settings.limit
         lead = self._lead.samples(settings.lead, supervision.last_status, pressure)
         if lead != controller.lead:

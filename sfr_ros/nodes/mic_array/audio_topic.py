@@ -15,7 +15,7 @@ from sfr_ros.formats.messages.audio_messages import (
 )
 from sfr_ros.nodes.runtime.health import ERROR
 from sfr_ros.nodes.runtime.message_classes import message_class
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.subscriptions import LATCHED, STREAM_DEPTH, AdaptiveSubscription
 from sfr_ros.sources.recorded.messages import AUDIO_TYPES, MessageStream
 from sfr_ros.sources.source import Source

@@ -11,7 +11,7 @@ from sfr_ros.formats.messages.clouds import CloudEncoder
 from sfr_ros.nodes.mic_array.simulated_tracker import SimulatedTracker
 from sfr_ros.nodes.mic_array.truth import TruthPublisher
 from sfr_ros.nodes.runtime.health import ERROR
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.source_limits import LimitsPublisher, SourceLimits
 from sfr_ros.nodes.runtime.stream_monitor import StreamMonitor, report_channels
 from sfr_ros.nodes.runtime.subscriptions import STREAM_DEPTH

@@ -9,8 +9,8 @@ import numpy as np
 from sfr_ros.anc.runtime.pose_gate import PoseGate
 from sfr_ros.anc.runtime.pose_map import PoseMap
 from sfr_ros.anc.sources.engine_source import Callback
-from sfr_ros.nodes.runtime.node import RigNode
 from sfr_ros.nodes.runtime.pose_input import LatestFrame, PoseInput
+from sfr_ros.nodes.runtime.rig_node import RigNode
 
 #: A filter's new targets were set by hand if no tracker has spoken for this many seconds.
 _BY_HAND_SECONDS = 3.0

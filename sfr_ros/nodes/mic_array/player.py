@@ -8,7 +8,7 @@ import numpy as np
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import UInt8MultiArray
 
-from sfr_ros.anc.design.posing import only_moved
+from sfr_ros.anc.design.pose_model import only_moved
 from sfr_ros.anc.sources.engine_source import EngineSource
 from sfr_ros.anc.supervision.control_messages import CONTROLLER_TOPIC, Command, Status
 from sfr_ros.anc.supervision.controller_loader import ControllerLoader
@@ -18,8 +18,8 @@ from sfr_ros.formats.messages.clouds import CloudDecoder
 from sfr_ros.nodes.mic_array.head_tracking import HeadTracking
 from sfr_ros.nodes.runtime.health import ERROR
 from sfr_ros.nodes.runtime.heartbeat import Heartbeat
-from sfr_ros.nodes.runtime.node import RigNode
 from sfr_ros.nodes.runtime.pose_input import LatestFrame
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.subscriptions import LATCHED, AdaptiveSubscription
 from sfr_ros.sources.source import Source
 from sfr_ros.util.block import Block, same_rate

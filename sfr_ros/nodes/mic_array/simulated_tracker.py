@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from geometry_msgs.msg import Point, Pose, PoseArray
 
-from sfr_ros.nodes.runtime.node import RigNode
 from sfr_ros.nodes.runtime.pose_input import TARGETS_TOPIC
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.util.block import Block
 
 #: It reports after each frame that ends this many seconds or more after its last report.

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from sensor_msgs.msg import PointCloud2
 
 from sfr_ros.formats.messages.clouds import CloudEncoder
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.subscriptions import STREAM_DEPTH
 from sfr_ros.util.block import Block
 from sfr_ros.util.errors import SfrError

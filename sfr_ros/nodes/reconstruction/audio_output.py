@@ -12,7 +12,7 @@ from sfr_ros.formats.messages.audio_messages import (
 from sfr_ros.formats.pcm import to_pcm
 from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.nodes.runtime.message_classes import message_class
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.subscriptions import LATCHED, STREAM_DEPTH
 from sfr_ros.util.block import Block
 from sfr_ros.util.errors import SfrError

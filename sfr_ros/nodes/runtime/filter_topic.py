@@ -9,8 +9,8 @@ from sfr_ros.estimator.filter import Filter
 from sfr_ros.formats.stored.filter_file import decode_filter
 from sfr_ros.nodes.runtime.health import ERROR
 from sfr_ros.nodes.runtime.lineage import Lineage
-from sfr_ros.nodes.runtime.node import RigNode
 from sfr_ros.nodes.runtime.replay_filter import ReplayFilter, node_of
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.subscriptions import LATCHED
 from sfr_ros.util.errors import SfrError
 

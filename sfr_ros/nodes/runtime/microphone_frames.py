@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.transforms import Transforms
 from sfr_ros.util.errors import SfrError
 

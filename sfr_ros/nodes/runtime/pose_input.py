@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from geometry_msgs.msg import PoseArray
 
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.subscriptions import AdaptiveSubscription
 from sfr_ros.nodes.runtime.transforms import Transforms
 from sfr_ros.streaming.tracker import TrackerMonitor, find_fault

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 
 #: A sender that is not listed within this many seconds is taken to be gone. It is still looked for
 #: until the second.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from std_msgs.msg import String
 
 from sfr_ros.formats.rig.rig import Rig
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.subscriptions import LATCHED
 from sfr_ros.streaming.input_monitor import Layout
 from sfr_ros.streaming.resampling import check_rates

@@ -9,7 +9,7 @@ from rclpy.serialization import serialize_message
 from std_msgs.msg import UInt8MultiArray
 
 from sfr_ros.nodes.runtime import subscription_thread
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 
 #: Frames queued on either side of a topic. A short queue would break the filter's history.
 STREAM_DEPTH = 512

@@ -48,7 +48,11 @@ class Transforms:
         except SfrError as error:
             raise SfrError(f"There is no transform from '{frame}' to '{wanted}'. {error}") from None
         shift, turn = found.translation, found.rotation
-        return _rotated(points, turn) + (shift.x, shift.y, shift.z)
+        # Imported here because it is slow to load, and most rigs need no tf.
+        from scipy.spatial.transform import Rotation
+
+        rotation = Rotation.from_quat([turn.x, turn.y, turn.z, turn.w])
+        return rotation.apply(points) + (shift.x, shift.y, shift.z)
 
     def _latest(self, frame: str, wanted: str) -> Any:
         buffer = self.start()
@@ -69,10 +73,3 @@ class Transforms:
         if age > STALE_SECONDS:
             raise SfrError("The latest one is stale. Check its publisher, and use_sim_time.")
         return found.transform
-
-
-def _rotated(points: np.ndarray, quaternion: Any) -> np.ndarray:
-    """Return p + 2w (v × p) + 2v × (v × p), for the quaternion (v, w)."""
-    axis = (quaternion.x, quaternion.y, quaternion.z)
-    twice = 2 * np.cross(axis, points)
-    return points + quaternion.w * twice + np.cross(axis, twice)

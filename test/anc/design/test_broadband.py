@@ -163,5 +163,5 @@ def test_the_normal_equations_find_a_filter_that_cancels_exactly():
     heard = wiener.statistics(z, -convolve(paths, convolve(true, z)), 2048)
     to_targets = wiener.response(paths, 2048)
     back = to_targets.conj().swapaxes(1, 2)
-    solver = WienerSolver(back @ to_targets, SensorSpectra(heard.among_sensors, 6))
+    solver = WienerSolver(back @ to_targets, SensorSpectra(heard.sensor_csd, 6))
     assert nmse(solver.solve(-back @ heard.to_sensors, heard.at_targets.sum()), true) < -45

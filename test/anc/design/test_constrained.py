@@ -31,21 +31,23 @@ class Leaning:
         self.noise = np.roll(self.sensor, 12, axis=0)
         self.path, self.true_path = np.zeros((2, 8, 1, 1))
         self.path[3], self.true_path[2:5, 0, 0] = 1, (-0.75, 2.5, -0.75)
-        hertz, heard = (
+        frequencies, heard = (
             np.fft.rfftfreq(_LENGTH, 1 / 8000),
             statistics(self.sensor, self.noise, _LENGTH),
         )
         path = response(self.path, _LENGTH)
-        plant = Plant(hertz, (0, 4000), path, 0 * path, np.zeros((len(hertz), 1, 1)))
+        plant = Plant(frequencies, (0, 4000), path, 0 * path, np.zeros((len(frequencies), 1, 1)))
         true = response(self.true_path, _LENGTH)
-        ears = Ears.weighted(hertz, plant.inside, true, heard.to_sensors, heard.at_targets)
-        self.scenarios, self.among = [TruePoses("a lean", ears)], heard.among_sensors
+        ears = Ears.weighted(frequencies, plant.inside, true, heard.to_sensors, heard.at_targets)
+        self.scenarios, self.among = [TruePoses("a lean", ears)], heard.sensor_csd
         self.free = plant.design(heard, Penalties(), _WINDOW)
         given = (
             plant.objective(heard, Penalties()),
             plant.sensor_spectra(heard, Penalties(), _WINDOW),
         )
-        self.solution = constrained_design(*given, self.among, self.scenarios, Solution(self.free))
+        self.solution = constrained_design(
+            *given, self.among, self.scenarios, HARM, Solution(self.free)
+        )
 
     def at_ear(self, taps, path):
         return self.noise + convolve(path, convolve(taps, self.sensor))
@@ -63,7 +65,7 @@ def test_the_limit_is_met_by_the_taps_themselves(leaning):
 
 
 def test_a_constraint_costs_less_than_the_gain_that_keeps_the_same_limit(leaning):
-    gain = safe_gain(Drive.of(leaning.free, leaning.among), leaning.scenarios)
+    gain = safe_gain(Drive.of(leaning.free, leaning.among), leaning.scenarios, HARM)
     constrained, turned_down = (
         leaning.at_ear(taps, leaning.path).var()
         for taps in (leaning.solution.taps, gain * leaning.free)

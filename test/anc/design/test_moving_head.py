@@ -15,7 +15,7 @@ from helpers import ROOT, nmse
 from numpy_controller.plain import PlainEngine
 
 import sfr_ros
-from sfr_ros.anc.design.posing import Posing
+from sfr_ros.anc.design.pose_model import PoseModel
 from sfr_ros.anc.runtime.engine import Engine
 from sfr_ros.anc.runtime.engine_types import Program, Setup, Wiring
 from sfr_ros.anc.runtime.library import is_compiled
@@ -267,9 +267,9 @@ def test_a_filter_is_carried_to_another_pose_as_a_new_design_would_have_it(movin
         "loudspeakers": RIG.loudspeakers,
         "paths": moving.setup.paths[:512, :8],
     }
-    here = Posing(sfr_ros.design(RIG.microphones, EARS, **given))
+    here = PoseModel(sfr_ros.design(RIG.microphones, EARS, **given))
     pose = posed(EARS, np.array([0.02, -0.03, 0]), np.array([0, 0, 0.5]))
-    back = Posing(here.filter_at(pose)).filter_at(EARS)
+    back = PoseModel(here.filter_at(pose)).filter_at(EARS)
     assert here.filter_at(pose).acoustics.propagation.centre == pytest.approx((0.02, -0.03, 0))
     assert nmse(back.secondary_paths, here.filter_at(EARS).secondary_paths) < -15
 

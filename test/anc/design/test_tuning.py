@@ -13,7 +13,7 @@ from rooms import weak_sensors
 import sfr_ros
 from sfr_ros.anc.design.advice import advise, rank
 from sfr_ros.anc.design.design_inputs import longest_window
-from sfr_ros.anc.design.designing import Study
+from sfr_ros.anc.design.study import Study
 
 
 def test_many_weak_sensors_work_together_from_2_s_and_the_useless_one_is_left_out(tmp_path):

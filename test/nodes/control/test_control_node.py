@@ -9,7 +9,7 @@ from bodies import EARS, HEADREST
 from headrest import SPEAKERS, fan, headrest_filter, noise_at
 from helpers import noise, wait, write_rig
 
-from sfr_ros.anc.supervision.pairing import Pairing
+from sfr_ros.anc.supervision.frame_pairer import FramePairer
 from sfr_ros.formats.messages.clouds import CloudEncoder
 from sfr_ros.util.block import Block
 
@@ -115,7 +115,7 @@ def test_a_replay_gives_the_same_drive_and_a_stop_fades_it(ros, tmp_path):
 
 
 def test_blocks_are_paired_in_either_order_and_over_a_lost_frame():
-    pairing, blocks = Pairing(), [Block(noise(4), 8000, n) for n in (0, 4, 8)]
+    pairing, blocks = FramePairer(), [Block(noise(4), 8000, n) for n in (0, 4, 8)]
     assert pairing.add_frame(blocks[0]) + pairing.add_pressure(blocks[0]) == [
         (blocks[0], blocks[0])
     ]

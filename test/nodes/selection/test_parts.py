@@ -8,8 +8,8 @@ from helpers import RING, TARGETS, write_rig
 from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.formats.stored.filter_file import decode_filter
 from sfr_ros.nodes.runtime.health import Health
-from sfr_ros.nodes.selection.adapting import Adapting
-from sfr_ros.nodes.selection.designing import Designing
+from sfr_ros.nodes.selection.design_queue import DesignQueue
+from sfr_ros.nodes.selection.scene_adapter import SceneAdapter
 from sfr_ros.paper.runs import room_run
 from sfr_ros.streaming.input_monitor import InputMonitor
 from sfr_ros.util.block import Block
@@ -33,7 +33,7 @@ def worker():
 
 def test_a_design_is_published_and_its_caller_told(worker, health, tmp_path):
     published, lines, replies = [], [], []
-    designing = Designing(worker, health, published.append, lines.append)
+    designing = DesignQueue(worker, health, published.append, lines.append)
     designing.request(read_rig(write_rig(tmp_path)).problem(), (3,), ("sender",))
     designing.when_done(lambda *reply: replies.append(reply))
     assert designing.report()["state"] == "designing"
@@ -52,7 +52,7 @@ def test_a_scene_is_adopted_only_while_it_holds(worker, health, tmp_path, change
     )
     heard = room_run(0, 0, 12000, targets=TARGETS).heard()
     listening.hear(Block(heard, 8000, 0, positions=RING))
-    adapting = Adapting(worker, health, listening, scenes.append)
+    adapting = SceneAdapter(worker, health, listening, scenes.append)
     adapting.follow(rig)
     adapting.poll(rig.problem(), ())
     adapting.follow(rig.changed(change))

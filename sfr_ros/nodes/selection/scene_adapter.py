@@ -18,7 +18,7 @@ from sfr_ros.util.worker import Worker
 _SCENE_SETTINGS = ("sample_rate", "band", "speed_of_sound", "scene", "adapt", "geometry.body")
 
 
-class Adapting:
+class SceneAdapter:
     """Tries a scene on fresh audio, and offers it to ``adopt`` if it is better.
 
     ``adopt`` may raise ``SfrError`` to refuse it.

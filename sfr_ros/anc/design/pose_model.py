@@ -31,7 +31,7 @@ class Posed(NamedTuple):
         return home.moved(self.filter, self.feedback, self.estimate)
 
 
-class Posing:
+class PoseModel:
     """Carries a filter's geometry and paths to other poses. Its weights are not designed again."""
 
     def __init__(self, fir: Filter) -> None:

@@ -10,8 +10,8 @@ from real_sound import machine
 import sfr_ros
 from sfr_ros.anc.design.secondary_paths import SecondaryPaths
 from sfr_ros.anc.formats.controller_file import decode_controller
+from sfr_ros.anc.supervision.design_scheduler import DesignScheduler, Wanted
 from sfr_ros.anc.supervision.jobs import Jobs
-from sfr_ros.anc.supervision.redesigning import Redesigning, Wanted
 from sfr_ros.estimator.convolution.stream import dense_stream
 from sfr_ros.util.block import Block
 from sfr_ros.util.poses import parse_motion
@@ -56,7 +56,7 @@ def follow(setup, noise):
     """Return the sound at the ears, and the reason for any silence at each time in seconds."""
     wanted = Wanted(secondary_paths(setup), 256, 0.5, parse_motion((0, 0)))
     streams, reasons = [], {}
-    designs = Redesigning(
+    designs = DesignScheduler(
         AtOnce(), AtOnce(), lambda plan: streams.append(decode_controller(plan.content).stream())
     )
     room, sound = dense_stream(setup.paths[STEP:]), noise.copy()
@@ -99,7 +99,7 @@ def first_plans(count, seconds, moves_from):
     # Another limit has the noise learned again at once.
     moving = still._replace(limit=0.4, movement=parse_motion((0.05, 45)))
     planner, plans = Slow(6), []
-    designs = Redesigning(AtOnce(), planner, plans.append)
+    designs = DesignScheduler(AtOnce(), planner, plans.append)
     for second in range(seconds):
         now = noise[8000 * second : 8000 * (second + 1)]
         frame = np.hstack([now[:, :8], np.zeros((8000, 2)), now[:, 8:9]])
@@ -140,7 +140,7 @@ def test_learning_goes_on_after_a_range_is_outdated_and_then_learning_fails_once
     setup, learner, planner = headrest(3), FailingOnce(), NeverRanging()
     noise = setup.play(np.concatenate([machine(seed) for seed in range(5)]))
     wanted = Wanted(secondary_paths(setup), 32, 0.5, parse_motion((0.05, 45)))
-    designs = Redesigning(learner, planner, lambda _: None)
+    designs = DesignScheduler(learner, planner, lambda _: None)
     for second in range(18):
         now = noise[8000 * second : 8000 * (second + 1)]
         frame = np.hstack([now[:, :8], np.zeros((8000, 2)), now[:, 8:9]])

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sfr_ros.anc.design.posing import only_moved
+from sfr_ros.anc.design.pose_model import only_moved
 from sfr_ros.anc.paths.wiring import faults_of_paths, with_likely_body
 from sfr_ros.anc.supervision.recent_filters import RecentFilters
 from sfr_ros.estimator.filter import Filter
@@ -14,7 +14,7 @@ from sfr_ros.nodes.control.supervision import Supervision
 from sfr_ros.nodes.control.tones import ToneControl
 from sfr_ros.nodes.runtime.filter_topic import FilterFollower
 from sfr_ros.nodes.runtime.health import ERROR
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.util.children import keep_no_large_arrays
 from sfr_ros.util.errors import SfrError
 

@@ -14,7 +14,7 @@ from sfr_ros.nodes.reconstruction.level_meter import LevelMeter
 from sfr_ros.nodes.reconstruction.sound_monitor import SoundMonitor
 from sfr_ros.nodes.runtime.filter_topic import FilterFollower
 from sfr_ros.nodes.runtime.health import ERROR
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.stream_monitor import StreamMonitor, report_channels
 from sfr_ros.nodes.runtime.subscriptions import STREAM_DEPTH, AdaptiveSubscription
 from sfr_ros.quality.channels.findings import name_channels

@@ -66,7 +66,7 @@ class _Named(NamedTuple):
     until: float
 
 
-class Redesigning:
+class DesignScheduler:
     """Two workers, so that a move of the head never waits for the noise to be learned.
 
     All of it runs on the executor, and its time is the stream's. ``announce`` gets each new plan.

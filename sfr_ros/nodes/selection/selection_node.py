@@ -19,13 +19,13 @@ from sfr_ros.formats.messages.clouds import CloudDecoder
 from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.nodes.runtime.filter_topic import FILTER_TOPIC, RECOMPUTE_SERVICE
 from sfr_ros.nodes.runtime.microphone_frames import MicrophoneFrames
-from sfr_ros.nodes.runtime.node import RigNode
 from sfr_ros.nodes.runtime.pose_input import LatestFrame, PoseInput
 from sfr_ros.nodes.runtime.replay_filter import OwnIds
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.source_limits import LimitsFollower
 from sfr_ros.nodes.runtime.subscriptions import LATCHED, AdaptiveSubscription, publish_bytes
-from sfr_ros.nodes.selection.adapting import Adapting
-from sfr_ros.nodes.selection.designing import Designing
+from sfr_ros.nodes.selection.design_queue import DesignQueue
+from sfr_ros.nodes.selection.scene_adapter import SceneAdapter
 from sfr_ros.quality.channels.findings import name_channels
 from sfr_ros.streaming.input_monitor import InputMonitor
 from sfr_ros.util.errors import FrameError, SfrError
@@ -63,8 +63,8 @@ class SelectionNode(RigNode):
         designer = Worker(self.post, _JOBS)
         learner = Worker(self.post, _JOBS)
         self._workers = designer, learner
-        self._designing = Designing(designer, health, self._publish, self.get_logger().info)
-        self._adapting = Adapting(learner, health, self._listening, self._adopt)
+        self._design_queue = DesignQueue(designer, health, self._publish, self.get_logger().info)
+        self._scene_adapter = SceneAdapter(learner, health, self._listening, self._adopt)
 
         self._publisher = self.create_publisher(UInt8MultiArray, FILTER_TOPIC, LATCHED)
         self._ids = OwnIds(self, self._publisher)
@@ -74,13 +74,13 @@ class SelectionNode(RigNode):
         )
         self._input = AdaptiveSubscription(self, PointCloud2, "mic_frames", self._on_frame)
         self.every(_LISTEN_SECONDS, self._listen)
-        self._adapting.follow(self.rig)
+        self._scene_adapter.follow(self.rig)
         if not self._restore():
             self._design()
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Check the whole design, then start it."""
-        problem = self._checked(rig, self._adapting.scene_for(rig))
+        problem = self._checked(rig, self._scene_adapter.scene_for(rig))
         awaits = rig.awaits_microphones or self.rig.awaits_microphones
         if not (self._moving or awaits) and time.monotonic() < self._heard_at + _RUNNING_SECONDS:
             self._source.limits.check(self.rig, rig, self._listening.layout)
@@ -90,7 +90,7 @@ class SelectionNode(RigNode):
             self._offered = None
         if awaits or len(rig.microphones) != len(self.rig.microphones) or not rig.drop_failed:
             self._failed = ()
-        self._adapting.follow(rig)
+        self._scene_adapter.follow(rig)
         self.kept.record({name: rig.values[name] for name in names})
         # Poses never stop coming, so they must let the running design finish.
         self._design(urgent=not self._moving)
@@ -107,7 +107,7 @@ class SelectionNode(RigNode):
                 problem.targets, problem.propagation, problem.incident
             )
             values["secondary_paths"] = "measured" if measured else "modelled"
-        return values | self._designing.report()
+        return values | self._design_queue.report()
 
     def close(self) -> None:
         """End the workers and stop listening."""
@@ -117,7 +117,7 @@ class SelectionNode(RigNode):
         self._poses.close()
 
     def _model(self) -> str:
-        if self._adapting.scene:
+        if self._scene_adapter.scene:
             return "learned"
         return "stored" if self.rig.scene else "diffuse"
 
@@ -130,7 +130,7 @@ class SelectionNode(RigNode):
         if self._problem is None:
             return
         self._listening.follow(self._problem)
-        self._designing.request(
+        self._design_queue.request(
             self._problem, self._failed, self._ids.read(), urgent, quiet=self._moving
         )
 
@@ -182,7 +182,7 @@ class SelectionNode(RigNode):
         if failed != self._failed:
             self._failed = failed
             self._design(urgent=True)
-        self._adapting.poll(self._problem, self._failed)
+        self._scene_adapter.poll(self._problem, self._failed)
 
     async def _on_recompute(self, _: Any, response: Any) -> Any:
         """Read the rig's files again and design. The executor runs on while this waits."""
@@ -197,7 +197,7 @@ class SelectionNode(RigNode):
             return response
         self.rig = rig
         future = Future(executor=self.executor)
-        self._designing.when_done(lambda *outcome: future.set_result(outcome))
+        self._design_queue.when_done(lambda *outcome: future.set_result(outcome))
         response.success, response.message = await future
         return response
 

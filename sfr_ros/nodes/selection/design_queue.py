@@ -14,7 +14,7 @@ from sfr_ros.util.worker import Worker
 Reply = Callable[[bool, str], object]
 
 
-class Designing:
+class DesignQueue:
     """Calls ``publish`` with the bytes of each finished filter, and ``announce`` with its name."""
 
     def __init__(

@@ -10,7 +10,7 @@ _MOST_WAITING = 512
 Pair = tuple[Block, Block | None]
 
 
-class Pairing:
+class FramePairer:
     """The two topics arrive in either order, and either may lose blocks or start again."""
 
     def __init__(self) -> None:

@@ -9,7 +9,7 @@ _RETURN_SECONDS = 0.08
 _TRUSTED_SECONDS = 1.0
 
 
-class Fading:
+class FadeSchedule:
     """A fade-in is a trial, which lasts until its end has been heard and judged."""
 
     def __init__(self, sample_rate: float) -> None:

@@ -13,7 +13,7 @@ from sfr_ros.nodes.mic_array.audio_topic import AudioTopic
 from sfr_ros.nodes.mic_array.capture import Capture
 from sfr_ros.nodes.runtime.filter_topic import FilterFollower
 from sfr_ros.nodes.runtime.microphone_frames import MicrophoneFrames
-from sfr_ros.nodes.runtime.node import RigNode
+from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.transforms import Transforms
 from sfr_ros.sources.card.sound_card import SoundCard
 from sfr_ros.sources.conditioning import channel_map, pascals_per_unit

@@ -184,7 +184,7 @@ class Study:
             plant = make_plant(fir, feedback, scale, length)
             sensors = self._sensors * scale
             heard = statistics(sensors, self._at_targets, length)
-            check_loudspeakers_silent(plant, heard.among_sensors, self._working)
+            check_loudspeakers_silent(plant, heard.sensor_csd, self._working)
             fixed = fir, feedback, self._estimate, scale, plant, heard, self._signature
             problem = DesignProblem(*fixed, window, self._limit, wiring_faults=self.wiring_faults)
             self._spectra = problem, HeldOutAudio(sensors, self._at_targets, plant)
