@@ -42,7 +42,7 @@ def add_inputs(
 ) -> None:
     """Add RIG, INPUT and their options. With ``seconds``, only the start is read."""
     parser.add_argument("rig", metavar="RIG", help="the rig file")
-    text = "an audio file, a table of samples, a bag, or one mono file a microphone"
+    text = "an audio file, a table of samples, a bag, or one mono file per microphone"
     text += f". Several multichannel files or bags are one take {takes}" if takes else ""
     parser.add_argument("input", metavar="INPUT", nargs="+" if required else "*", help=text)
     parser.add_argument("--topic", help="the bag's topic, if several fit")
@@ -65,7 +65,7 @@ def open_inputs(
 def open_takes(
     arguments: argparse.Namespace, output: str, remade: str, one_each: bool = False
 ) -> tuple[Rig, list[Recording]]:
-    """Like ``open_inputs``, but several inputs that are not one a microphone are several takes."""
+    """Like ``open_inputs``, but several inputs that are not one per microphone are several takes."""
     inputs = arguments.input
     several = len(inputs) > 1 and (one_each or not all(map(_is_mono_file, inputs)))
     return _open(arguments, [[each] for each in inputs] if several else [inputs], [output], remade)
@@ -255,7 +255,7 @@ def read_references(
             "target, that are not among 'channels'."
         )
     if target is None and len(set(channels)) < len(channels):
-        raise SfrError("reference_channels repeats a channel, so give one take a target.")
+        raise SfrError("reference_channels repeats a channel, so give one take per target.")
     chosen = slice(None) if target is None else slice(target, target + 1)
     channels = channels[chosen]
     if first.positions is not None or max(channels) >= first.audio.shape[1]:

@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     if len(recordings) not in (1, len(rig.targets)):
         raise SfrError(
             f"There are {len(recordings)} takes and {len(rig.targets)} targets. "
-            "Give one take with every reference, or one take a target."
+            "Give one take with every reference, or one take per target."
         )
     each_alone = len(recordings) > 1
     takes = [

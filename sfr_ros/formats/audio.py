@@ -72,7 +72,7 @@ class _Reader(contextlib.ExitStack):
 
 
 class AudioFiles:
-    """One multichannel file, or one mono file a microphone.
+    """One multichannel file, or one mono file per microphone.
 
     A folder or a pattern stands for its files in natural order: mic2 before mic10.
     """

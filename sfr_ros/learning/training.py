@@ -71,7 +71,7 @@ def train_filter(
 ) -> tuple[Filter, list[str]]:
     """Return the ridge regression that does best on held-out stretches, and any cautions.
 
-    There is one take, or one a target.
+    There is one take, or one per target.
     """
     microphones, targets, propagation, _, rate = layout
     window = DesignSettings.window.parse(window)

@@ -37,7 +37,7 @@ def channel_map(rig: Rig, available: int) -> list[int]:
             f"{fix if available > count else 'Check geometry.microphones and the source'}."
         )
     if channels and (len(channels) != count or len(set(channels)) != count):
-        raise SfrError(f"channels is {channels}. List {count} different ones, one a microphone.")
+        raise SfrError(f"channels is {channels}. List {count} different ones, one per microphone.")
     if channels and max(channels) >= available:
         raise SfrError(
             f"channels names {max(channels)}, but the source has channels 0 to {available - 1}. "
@@ -76,7 +76,7 @@ def pascals_per_unit(rig: Rig) -> np.ndarray:
     for name, values in (("sensitivity", rig.sensitivity), ("gains", rig.gain_factors)):
         if len(values) not in (1, count):
             raise SfrError(
-                f"{name} has {len(values)} values. Give 1, or {count}: one a microphone."
+                f"{name} has {len(values)} values. Give 1, or {count}: one per microphone."
             )
     return (np.ones(count) * rig.sensitivity * rig.gain_factors).astype(np.float32)
 

@@ -55,7 +55,7 @@ def test_one_take_a_target_gives_the_filter_of_one_take(train):
         said, fir = train(*takes, reference_channels=channels)
         assert (said, nmse(fir.taps, whole.taps) < -80) == ("", True)
         assert fir.expected_error(ARRAY) == pytest.approx(whole.expected_error(ARRAY), rel=0.05)
-    assert "one take a target" in train(EAR, reference_channels=[8, 8])[0]
+    assert "one take per target" in train(EAR, reference_channels=[8, 8])[0]
     assert "3 takes and 2 targets" in train(EAR, EAR, EAR)[0]
     assert "swapped" in train(*EAR.T[::-1], reference_channels=[8, 8])[0]
 

@@ -11,6 +11,8 @@ from sfr_ros.anc.design.wiener import Statistics, output_psd, response
 from sfr_ros.util.fft import in_band
 from sfr_ros.util.spectra import adjoint, mean_diagonal
 
+#: Each path to a sensor is also wrong on its own, by this share of its amplitude.
+_PATH_SPREAD = 0.025
 #: The design allows for noise of its own on each sensor, as a share of its mean power in the band.
 _SENSOR_NOISE = 0.001
 #: And for this share of the loudspeakers' power coming back, which keeps the loop's gain low.
@@ -38,6 +40,7 @@ _RAISED_BY = (2.0, 100.0)
 class Penalties(NamedTuple):
     """On the drive's effort, the sound that it adds below and above the band, and its feedback.
 
+    ``doubt`` is on the feedback through the known paths, and ``spread`` through each one's error.
     The ``ridge`` is a share of each sensor's own power, which keeps a design from fitting chance.
     The ``blur`` is the seconds by which the delay of each path to a target may be off.
     """
@@ -48,6 +51,7 @@ class Penalties(NamedTuple):
     doubt: float = _PATH_DOUBT
     ridge: float = 0.0
     blur: float = 0.0
+    spread: float = _PATH_DOUBT * _PATH_SPREAD**2
 
     def raised(self, excesses: dict[str, float]) -> "Penalties":
         """Return higher ones, given how many times too much there is of what some are on."""
@@ -182,9 +186,9 @@ class Plant:
         # Wrong paths put some of the drive back into z. It is about as loud as the noise.
         level = self.smoothed(heard.at_targets.mean(axis=1))
         drive = np.maximum(level, level[self.inside].mean()) / self.gain
-        fed_back = (
-            penalties.doubt * drive[:, None, None] * (self.to_sensors @ adjoint(self.to_sensors))
-        )
+        paths = self.to_sensors @ adjoint(self.to_sensors)
+        doubted = penalties.doubt + penalties.spread * np.eye(paths.shape[1])
+        fed_back = drive[:, None, None] * doubted * paths
         among = self.with_noise(heard.sensor_csd) + fed_back
         diagonal = np.arange(among.shape[1])
         own = heard.sensor_csd[:, diagonal, diagonal].real
@@ -217,7 +221,19 @@ class Plant:
     def tolerance(self, taps: np.ndarray) -> float:
         """Return the share by which each loudspeaker's gain and phase may be off in a stable loop.
 
-        By the small-gain theorem, that is one over the largest singular value of C G.
+        By the small-gain theorem, that is one over the loop's largest gain.
         """
-        loop = response(taps, self.length) @ self.to_sensors
-        return float(1 / (np.sqrt(np.linalg.eigvalsh(loop @ adjoint(loop)).max()) + 1e-12))
+        return float(1 / np.sqrt(max(self.loop_powers(taps).values()) + 1e-24))
+
+    def loop_powers(self, taps: np.ndarray) -> dict[str, float]:
+        """Return the loop's largest squared gains, by the name of the penalty on each.
+
+        One is that of C G. An array can null G but not each path's own error, which is the other.
+        """
+        control = response(taps, self.length)
+        loop = control @ self.to_sensors
+        unnulled = np.sum(np.abs(control) ** 2 @ np.abs(self.to_sensors) ** 2, axis=(1, 2))
+        return {
+            "doubt": float(np.linalg.eigvalsh(loop @ adjoint(loop)).max()),
+            "spread": float(_PATH_SPREAD**2 * unnulled.max()),
+        }

@@ -54,8 +54,9 @@ class SafeDesign:
             if self._whitening == MILD_WHITENING:
                 self._whitening = DEEP_WHITENING
                 continue
-            if (margin := _stability_margin(home, taps, detector)) < 1:
-                penalties = home.penalties.raised({"doubt": margin**-2})
+            powers, needed = home.plant.loop_powers(taps), _needed_tolerance(detector)
+            penalties = home.penalties.raised({name: needed**2 * powers[name] for name in powers})
+            if penalties != home.penalties:
                 self.home = replace(home, penalties=penalties)
                 self._sensors = home.plant.sensor_spectra(home.heard, penalties, home.window)
             solution = self.solve(objective, scenarios, solution)
@@ -98,10 +99,9 @@ def checked_gain(
 ) -> float:
     """Return the gain, up to 1, at which these very taps keep the limits and stay stable."""
     harmless = safe_gain(Drive.of(taps, problem.heard.sensor_csd), scenarios, problem.harm)
-    return min(harmless, _stability_margin(problem, taps, detector))
+    return min(harmless, problem.plant.tolerance(taps) / _needed_tolerance(detector))
 
 
-def _stability_margin(problem: DesignProblem, taps: np.ndarray, detector: FaultDetector) -> float:
-    """Under 1, a faulty loudspeaker could start a howl that grows faster than the guard acts."""
-    needed = min(slowness(detector.patience) * LEAST_TOLERANCE, _LOUDEST_ERROR)
-    return problem.plant.tolerance(taps) / needed
+def _needed_tolerance(detector: FaultDetector) -> float:
+    """With less, a faulty loudspeaker could start a howl that grows faster than the guard acts."""
+    return min(slowness(detector.patience) * LEAST_TOLERANCE, _LOUDEST_ERROR)

@@ -90,7 +90,7 @@ def _excess(problem: DesignProblem, prediction: Prediction, taps: np.ndarray) ->
     plant = problem.plant
     excess = {
         "effort": (prediction.peak / max(problem.limit, 1e-6)) ** 2,
-        "doubt": (LEAST_TOLERANCE / plant.tolerance(taps)) ** 2,
+        **{name: power * LEAST_TOLERANCE**2 for name, power in plant.loop_powers(taps).items()},
     }
     within = prediction.before[plant.inside].sum(axis=0) + 1e-300
     for name, region, least in (

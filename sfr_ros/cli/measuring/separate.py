@@ -81,9 +81,9 @@ def measure_with_stimulus(
 
 
 def import_responses(rig: Rig, files: list[str]) -> Measured:
-    """Use one file a loudspeaker, whose channels are the rig's source channels.
+    """Use one file per loudspeaker, whose channels are the rig's source channels.
 
-    A folder or a pattern may stand for such a file, with one mono file a channel. So may as many
+    A folder or a pattern may stand for such a file, with one mono file per channel. So may as many
     mono files in a row.
     """
     groups = _by_loudspeaker(files, rig)

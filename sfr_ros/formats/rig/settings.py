@@ -178,7 +178,7 @@ class _MicArray(Settings):
         bounds=(0, 65_535))
     reference_channels = Setting(
         "reference_channels", INTEGERS, "",
-        "Source channels of temporary microphones, one a target, for `sfr train` and `evaluate`.",
+        "Source channels of temporary microphones, one per target, for `sfr train` and `evaluate`.",
         bounds=(0, 65_535))
     upstream_channels = Setting(
         "upstream_channels", INTEGERS, "",

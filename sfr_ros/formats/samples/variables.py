@@ -74,7 +74,7 @@ def _from_sofa(variables: dict[str, Any]) -> Samples:
     if responses.ndim < 3 or responses.size != responses.shape[1] * max(responses.shape[2:]):
         raise SfrError(
             f"This SOFA file holds responses of shape {responses.shape}, from several sources or "
-            "places. Save one measurement a file, and one file a loudspeaker."
+            "places. Save one measurement a file, and one file per loudspeaker."
         )
     values = responses.reshape(responses.shape[1], -1).T
     rate = one_rate(np.ravel(variables["Data.SamplingRate"]).tolist())

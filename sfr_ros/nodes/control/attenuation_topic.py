@@ -16,7 +16,7 @@ _DEPTH = 10
 
 
 class AttenuationTopic:
-    """One point a target."""
+    """One point per target."""
 
     def __init__(self, node: RigNode) -> None:
         self._publisher = node.create_publisher(PointCloud2, "attenuation", _DEPTH)

@@ -124,7 +124,7 @@ Recording = AudioFiles | TableFiles | BagAudio
 
 
 def open_recording(paths: Sequence[PathLike], rig: Rig) -> Recording:
-    """Open a bag, an audio file or a table of samples, or one mono file a microphone."""
+    """Open a bag, an audio file or a table of samples, or one mono file per microphone."""
     if len(paths) == 1 and is_bag(paths[0]):
         return BagAudio(paths[0], rig)
     files = open_samples(paths, rig.source.rate)
