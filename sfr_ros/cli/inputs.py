@@ -65,7 +65,7 @@ def open_inputs(
 def open_takes(
     arguments: argparse.Namespace, output: str, remade: str, one_each: bool = False
 ) -> tuple[Rig, list[Recording]]:
-    """Like ``open_inputs``, but several inputs that are not one per microphone are several takes."""
+    """Like ``open_inputs``, but inputs that are not one per microphone are several takes."""
     inputs = arguments.input
     several = len(inputs) > 1 and (one_each or not all(map(_is_mono_file, inputs)))
     return _open(arguments, [[each] for each in inputs] if several else [inputs], [output], remade)

@@ -67,8 +67,12 @@ def turn_from_displacement(home: np.ndarray) -> np.ndarray:
 
 
 def posed(home: np.ndarray, shift: np.ndarray, turn: np.ndarray) -> np.ndarray:
-    """Return the targets after a ``turn`` about their centre, as a rotation vector, and a shift."""
-    arms, angle = home - home.mean(axis=0), np.linalg.norm(turn)
+    """Return the targets after a ``turn`` about their centre, as a rotation vector, and a shift.
+
+    With (N, 3) shifts and turns, it returns N poses.
+    """
+    shift, turn = np.asarray(shift)[..., None, :], np.asarray(turn)[..., None, :]
+    arms, angle = home - home.mean(axis=0), np.linalg.norm(turn, axis=-1, keepdims=True)
     across = np.cross(turn, arms)
     inward = np.cross(turn, across) * np.sinc(angle / (2 * np.pi)) ** 2 / 2
     return home + shift + np.sinc(angle / np.pi) * across + inward

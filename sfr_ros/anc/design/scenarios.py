@@ -19,8 +19,9 @@ from sfr_ros.util.levels import a_weighting
 from sfr_ros.util.spectra import adjoint
 
 _WEIGHTINGS = 3
-#: The margin: its least, what a pure tone adds, and what that tone's RMS error adds for each unit.
-_MARGIN = (1.0, 0.5, 2.5)
+#: The margin is this at least. A pure tone adds the second to 1, and the third for each unit of the
+#: RMS error of its estimate.
+_MARGIN = (1.13, 0.5, 2.5)
 #: The model's errors are alike within bands of this many Hz, and shrink below the second.
 _AVERAGED_HZ = 40.0
 _SHORT_WAVES_HZ = 400.0
@@ -104,7 +105,7 @@ def model_margin(plant: Plant, heard: Statistics, estimate_error: np.ndarray) ->
     shares = np.add.reduceat(noise, starts) / (noise.sum(axis=0) + 1e-300)
     shortness = np.minimum(plant.frequencies[starts] / _SHORT_WAVES_HZ, 1)
     tonality, (least, tonal, poor) = shortness @ shares**2, _MARGIN
-    return least + tonal * tonality + poor * np.sqrt(tonality * estimate_error)
+    return np.maximum(1 + tonal * tonality + poor * np.sqrt(tonality * estimate_error), least)
 
 
 class Harm(NamedTuple):

@@ -18,6 +18,9 @@ _USUAL_SHARE = 0.55
 #: around the best so far, within these shares of the range.
 _TRIED_A_ROUND = 200
 _SEARCH_WIDTHS = (1.0, 0.4, 0.15, 0.05)
+#: There are this many searches. Poses that differ by under the second, in metres, count as one.
+_SEARCHES = 8
+_ALIKE_METRES = 0.015
 #: Besides those, this many poses are spread over the edge of the range.
 _SPREAD_POSES = 10
 
@@ -75,27 +78,41 @@ def extreme_poses(pose_model: PoseModel, motion: Motion) -> np.ndarray:
     A drive is loudest at an ear that is near its loudspeaker, and most out of phase at one that is
     far from where it should be.
     """
-    chosen = [_nearest_pose(pose_model, motion, place) for place in pose_model.loudspeakers]
+    chosen = []
+    for place in pose_model.loudspeakers:
+        # Where an ear can touch a loudspeaker, it can do so from many sides.
+        nearest = np.array(
+            [_nearest_pose(pose_model, motion, place, seed) for seed in range(_SEARCHES)]
+        )
+        chosen += _spread(nearest, [nearest[0]], _SEARCHES)
     # Where an obstacle stops the head, it can still turn fully.
     ranges = motion, motion._replace(metres=motion.metres / 2), motion._replace(degrees=0)
     edges = [random_poses(pose_model.home, each, _TRIED_A_ROUND // 2, True) for each in ranges]
     edge = np.array([pose_model.home, *filter(pose_model.is_clear, np.vstack(edges))])
-    for _ in range(_SPREAD_POSES):
-        apart = np.linalg.norm(edge[:, None] - [pose_model.home, *chosen], axis=(2, 3)).min(axis=1)
-        chosen.append(edge[apart.argmax()])
-    return np.unique(chosen, axis=0)
+    return np.array(_spread(edge, [pose_model.home, *chosen], _SPREAD_POSES))
 
 
-def _nearest_pose(pose_model: PoseModel, motion: Motion, place: np.ndarray) -> np.ndarray:
+def _spread(poses: np.ndarray, chosen: list[np.ndarray], count: int) -> list[np.ndarray]:
+    """Return the chosen poses and up to this many more, each as far from the others as can be."""
+    for _ in range(count):
+        apart = np.linalg.norm(poses[:, None] - chosen, axis=3).max(axis=2).min(axis=1)
+        if apart.max() > _ALIKE_METRES:
+            chosen = [*chosen, poses[apart.argmax()]]
+    return chosen
+
+
+def _nearest_pose(
+    pose_model: PoseModel, motion: Motion, place: np.ndarray, seed: int
+) -> np.ndarray:
     """Return the clear pose that brings a target nearest to this place, by a random search."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     reach = np.array([[motion.metres], [np.radians(motion.degrees)]])
     best = np.zeros((2, 3))
     for width in _SEARCH_WIDTHS:
         # A shift and a turn, each within the unit ball.
         tried = np.array([best, *best + width * rng.standard_normal((_TRIED_A_ROUND, 2, 3))])
         tried /= np.maximum(np.linalg.norm(tried, axis=2, keepdims=True), 1)
-        poses = np.array([posed(pose_model.home, *reach * each) for each in tried])
+        poses = posed(pose_model.home, *(reach * tried).swapaxes(0, 1))
         order = np.linalg.norm(poses - place, axis=2).min(axis=1).argsort()
         best = next((tried[index] for index in order if pose_model.is_clear(poses[index])), best)
     return posed(pose_model.home, *reach * best)
