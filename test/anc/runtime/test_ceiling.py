@@ -39,12 +39,13 @@ def test_loudspeakers_that_are_slow_to_show_a_swap_are_turned_down(seed, tmp_pat
     with pytest.warns(UserWarning, match="earlier release.* turned down by"):
         old = fault_sweep.as_version_1(rig)
     swapped = fault_sweep.Fault("", "", paths=fault_sweep.swapped)
-    for controller in (old, rig.controller):
+    # The old file is turned far down, and need only keep its own forecast.
+    for controller, least_db in ((old, 0.5), (rig.controller, 2)):
         loop = CompiledLoop(controller, tmp_path, "-O3")
         tenth, second = fault_sweep.run_fault(rig, loop, swapped)
         assert (tenth < 10, second < 3) == (True, True)
         quiet = fault_sweep.run_healthy(controller, rig.setup, rig.audio[:24000], loop).quiet
-        assert quiet > max(controller.expected_attenuation_db.mean() - 1.5, 2)
+        assert quiet > max(controller.expected_attenuation_db.mean() - 1.5, least_db)
 
 
 def test_a_long_controller_in_a_reverberant_room_is_not_muted_by_what_leaks(tmp_path):

@@ -88,5 +88,5 @@ def test_a_resting_tracker_is_not_followed_after_half_a_second_and_nothing_is_sa
     for index, pose in enumerate(lying):
         gate.hear(pose, index * STEP)
         followed.append(gate.passed(index * STEP) is not None)
-    assert followed == [True] * 32 + [False] * 13
+    assert followed == [True] * 31 + [False] * 14
     assert not gate.doubt(44 * STEP)

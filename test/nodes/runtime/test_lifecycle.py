@@ -79,7 +79,7 @@ def test_a_node_with_no_home_says_so(ros, tmp_path):
 STUCK = """
 import ctypes
 from sfr_ros.nodes import main
-from sfr_ros.nodes.selection import node as selection
+from sfr_ros.nodes.selection import selection_node as selection
 # A PyDLL keeps Python's lock during the call, as rclpy does while it destroys a node.
 selection.SelectionNode.close = lambda _: ctypes.PyDLL(None).sleep(100)
 main.selection()
