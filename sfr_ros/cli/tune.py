@@ -79,12 +79,13 @@ def run(arguments: argparse.Namespace) -> None:
     if failed and not rig.paths:
         changes |= _only(rig, recording, working)
         factors = factors[working]
+    changes |= {"gains": None, "scene": None}
     if (factors != 1).any():
         write_gains(gains_path, factors, _MAKER)
+        changes["gains"] = gains_path.name
     if tuned.problem.scene:
         write_scene(scene_path, tuned.problem.scene, _MAKER)
-    changes["gains"] = gains_path.name if (factors != 1).any() else None
-    changes["scene"] = scene_path.name if tuned.problem.scene else None
+        changes["scene"] = scene_path.name
     rewrite_rig(arguments.rig, output, changes, f"Tuned by '{_MAKER}'.")
     _report(arguments, rig, tuned, failed, changes)
 

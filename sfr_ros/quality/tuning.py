@@ -61,8 +61,10 @@ def tune(problem: Problem, audio: np.ndarray, report: Callable[[float], None]) -
     fitted, held_out = np.split(audio - audio.mean(axis=0), [split])
     before = _left_out_db(problem, held_out)
     nearest = _nearest_db(problem.microphones, held_out)
-    problem = replace(problem, scene=None)
-    errors, gains = _left_out_db(problem, held_out), None
+    errors, gains = before, None
+    if problem.scene is not None:
+        problem = replace(problem, scene=None)
+        errors = _left_out_db(problem, held_out)
 
     # Channels that share no sound allow no calibration, and no scene.
     with suppress(SfrError):
