@@ -52,6 +52,12 @@ def attenuation(
     return compare_spectra(frequencies, loud, quiet, band)
 
 
+def in_turn(first: Attenuation, second: Attenuation, first_share: float) -> Attenuation:
+    """Return that of a steady noise, where the first holds for this share of the time."""
+    left = 10 ** (-np.array([first, second]) / 10)
+    return Attenuation(*-decibels(first_share * left[0] + (1 - first_share) * left[1]))
+
+
 def describe_attenuation(
     db: Iterable[float], dba: Iterable[float], band: tuple[float, float], sample_rate: float
 ) -> str:

@@ -183,7 +183,8 @@ def as_version_1(rig):
 class Fault(NamedTuple):
     """From ``start`` on: what is added to the sound, what becomes of the paths, and each gain.
 
-    ``reported`` is what a tracker says throughout.
+    ``reported`` is what a tracker says throughout. ``before`` is added to the sound from the first
+    sample on, and ``envelope`` multiplies it. ``warming`` is what a thermometer says at ``start``.
     """
 
     kind: str
@@ -193,6 +194,9 @@ class Fault(NamedTuple):
     gains: np.ndarray | None = None
     start: int = FAULT_AT
     reported: np.ndarray | None = None
+    before: np.ndarray | None = None
+    envelope: np.ndarray | None = None
+    warming: float = 0.0
 
 
 def sensor_faults(rig):
@@ -246,8 +250,31 @@ def other_sounds(rig):
         yield Fault("a second machine", f"{level} times", added)
 
 
+def knocks(rig):
+    """A knock on the array's frame, which every microphone hears and no ear does."""
+    knock = rig.rng.standard_normal(400) * np.exp(-np.arange(400) / 80)
+    microphones = rig.audio.std(axis=0) * (np.arange(len(rig.points)) < rig.setup.microphones)
+    added = np.outer(10 ** (30 / 20) * knock / np.abs(knock).max(), microphones)
+    yield Fault("a knock on the frame", "", added)
+
+
+def under_load(rig, faults):
+    """Some of these faults during a burst of 12 dB, after one, and while a person talks."""
+    seconds, faults = np.arange(PLAYED) / RATE, [each for each in faults if each.start]
+    bursts = np.where(np.isin(seconds // 0.7, (1, 3)), 4.0, 1.0)[:, None]
+    voice = rig.sound_from(rig.seat + (0.12, 0, -0.06), np.resize(babble(1), PLAYED), 3)
+    voice[: RATE // 2] = 0
+    for index in rig.rng.permutation(len(faults))[:4]:
+        fault = faults[index]._replace(detail=" ".join(faults[index][:2]))
+        yield fault._replace(kind="a fault during a burst", envelope=bursts, start=20000)
+        yield fault._replace(kind="a fault after a burst", envelope=bursts, start=15000)
+        yield fault._replace(kind="a fault during speech", before=voice, start=15000)
+
+
 def all_faults(rig):
-    return [*sensor_faults(rig), *loudspeaker_faults(rig), *other_sounds(rig)]
+    sensors, loudspeakers = [*sensor_faults(rig)], [*loudspeaker_faults(rig)]
+    faults = [*sensors, *loudspeakers, *other_sounds(rig), *knocks(rig)]
+    return [*faults, *under_load(rig, sensors[::5] + loudspeakers)]
 
 
 def louder(ears, before):
@@ -262,7 +289,9 @@ def louder(ears, before):
 
 def run_fault(rig, loop, fault):
     """Return what ``louder`` does."""
-    audio = rig.audio[:PLAYED].copy()
+    audio = rig.audio[:PLAYED] * (1 if fault.envelope is None else fault.envelope)
+    if fault.before is not None:
+        audio += fault.before
     if fault.added is not None:
         audio[fault.start :][: len(fault.added)] += fault.added
     ears = loop.run(rig.setup, audio, fault.paths, fault.start, fault.gains)[0]

@@ -128,6 +128,7 @@ def _design(controller: Controller, filters: dict[str, Fir], name: str) -> str:
         "sensors": sensors,
         "loudspeakers": loudspeakers,
         "watched": loop.bound.secondary.shape[1],
+        "witnesses": loop.bound.witnesses,
     }
     for part, fir in filters.items():
         taps = f"{name}_{part}_taps"

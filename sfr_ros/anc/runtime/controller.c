@@ -31,9 +31,11 @@ typedef struct sfr_fir {
 typedef struct {
     float fade_in_step, mute_step, recovery_step, averaging;
     float wrong_gain, explained, trial_floor, weak_floor, calm_share, largest_input;
-    float drive_step, level_step, bass_step, held_step, outgrown_step, forgetting_step, offset_step;
-    float level_margin, most_excess, held, released, outgrown, louder, steady;
-    long warm_up, pause, longest_pause, calm, settling, strikes, listening, pose_crossfade;
+    float drive_step, level_step, bass_step, held_step, proving_step, lone_proving_step, offset_step;
+    float level_margin, most_excess, held, released, suspect_share, steady;
+    float voice_share, voice_rise, voice_most, usual_step, plain;
+    long warm_up, pause, longest_pause, calm, settling, strikes, pose_crossfade;
+    long voice_memory, voice_patience;
 } sfr_rules;
 
 /* The ceiling watches a few targets through each half of the array, flat and high-passed. */
@@ -41,6 +43,7 @@ enum { SFR_MOST_WATCHED = 4, SFR_HALVES = 2, SFR_WEIGHTINGS = 2 };
 
 typedef struct {
     long sensors, loudspeakers, watched;
+    long witnesses;          /* 2 if the halves of the array are other microphones, or else 1 */
     sfr_fir feedback;        /* the played drive, from one sample back, to each sensor */
     sfr_fir control;         /* the noise at the sensors to each drive */
     sfr_fir residual_filter; /* that noise to what each loudspeaker plays wrongly */
@@ -68,17 +71,23 @@ typedef struct {
     float drive;
     float quick[SFR_HALVES], level[SFR_HALVES];  /* the noise at the targets, by each half */
     float excess[SFR_HALVES * SFR_MOST_WATCHED]; /* above 0, the drive harms that target */
-    float proven, lowest;                        /* the noise as it was heard in silence */
+    float proven;                                /* the loudest noise that was no howl */
 } sfr_powers;
 
 typedef struct {
     sfr_powers powers[SFR_WEIGHTINGS];
     float noise_bass[SFR_HALVES * SFR_MOST_WATCHED], after_bass[SFR_HALVES * SFR_MOST_WATCHED];
-    float allowed;        /* the gain that the drive may have now */
-    float held, outgrown; /* the share of the time over the ceiling, and with a louder noise too */
+    float allowed; /* the gain that the drive may have now */
+    float held;    /* the share of the time over a ceiling that is not rising */
     long silent_for;
     int is_harmful, has_sounded;
 } sfr_ceiling;
+
+/* What the drive does not explain of the guard's residuals, as a share of its wanted power. */
+typedef struct {
+    float now, usual;
+    long counts_for; /* the samples for which another sound is still taken to be there */
+} sfr_voice;
 
 /* All zeros is a controller that has just started, and so is its memory. */
 typedef struct {
@@ -87,6 +96,8 @@ typedef struct {
     float fade, cut, dip; /* the gain is fade, less the limit's cut or the ceiling's dip */
     float share;          /* times this, which follows the design's gain */
     float wrong_at_trip;
+    long faulty_for; /* the samples for which a loudspeaker has seemed faulty */
+    sfr_voice voice;
     sfr_ceiling ceiling;
     long noise_at, played_at, wanted_at;
     float heard; /* the samples so far, while they are too few for the offsets' usual step */
@@ -238,50 +249,92 @@ static inline void sfr_follow_powers(const sfr_design *design, sfr_ceiling *ceil
     }
 }
 
-/* Take a level that lasts through a silence for the machine's. A voice has pauses. */
-static inline void sfr_listen(const sfr_rules *rules, const sfr_ceiling *ceiling,
-                              sfr_powers *powers, float learned, float level)
+/* Whether some loudspeaker's gain is wrong by this much, which explains this share of its residual. */
+static inline int sfr_is_faulty(const sfr_design *design, const sfr_means *means, float wrong_gain,
+                                float explained)
 {
-    const float quick = sfr_least(powers->quick[0], powers->quick[1]);
-    if (level * rules->level_margin < powers->proven)
-        sfr_follow(&powers->proven, 0.0f, rules->forgetting_step);
-    /* A first glimpse may be of a lull, which matters where no level was learned. */
-    if (ceiling->silent_for <= rules->warm_up && !ceiling->has_sounded)
-        powers->proven = learned > 0.0f ? quick : rules->level_margin * quick;
-    if (ceiling->silent_for == rules->settling + 1 || quick < powers->lowest)
-        powers->lowest = quick;
-    if (ceiling->silent_for == rules->settling + rules->listening)
-        powers->proven = sfr_most(powers->proven, sfr_least(level, rules->steady * powers->lowest));
+    const sfr_rules *rules = &design->rules;
+    float all_played = 0.0f;
+    for (long l = 0; l < design->loudspeakers; l++) all_played += means[l].played;
+    for (long l = 0; l < design->loudspeakers; l++) {
+        const sfr_means *own = means + l;
+        const float least = rules->trial_floor * own->wanted + rules->weak_floor * all_played;
+        const float shared = sfr_size_of(own->shared);
+        if (shared > wrong_gain * (own->played + least) &&
+            shared / own->played > explained * own->wrong / shared)
+            return 1;
+    }
+    return 0;
 }
 
 /*
- * The last defence, which knows no faults. It makes two tests, each on flat and on high-passed
- * sound, which stands for the A-weighting.
+ * Raise the proven level toward a louder noise that needs more drive, and return whether the drive
+ * may play on meanwhile. A howl goes with the drive, so it makes a loudspeaker suspect, and its
+ * echoes soon die in silence.
  *
- * 1. The drive's power stays under what the noise needs. That bound falls with the noise at any
- *    time. It rises only on what is heard with the loudspeakers silent, which a howl cannot fake.
- * 2. Each half of the array estimates the noise d at the targets on its own, so one failed
- *    microphone leaves one true witness. By neither may d + G_e u be much louder than d.
+ * What only one microphone hears may be no sound at the targets. With no second witness the level
+ * therefore rises slowly, and falls back in any lull.
  */
-static inline void sfr_judge_ceiling(const sfr_design *design, sfr_ceiling *ceiling, int silent)
+static inline int sfr_prove(const sfr_design *design, sfr_running *now, const sfr_means *means,
+                            int weighting)
 {
     const sfr_rules *rules = &design->rules;
-    int has_outgrown = 0;
-    ceiling->silent_for = silent ? ceiling->silent_for + 1 : 0;
+    sfr_ceiling *ceiling = &now->ceiling;
+    sfr_powers *powers = ceiling->powers + weighting;
+    const float quick = sfr_least(powers->quick[0], powers->quick[1]);
+    const float level = sfr_least(powers->level[0], powers->level[1]);
+    const float learned = design->learned[weighting], suspect = rules->suspect_share;
+    const int is_lone = design->witnesses == 1;
+    int is_needed, is_real;
+    /* A first glimpse may be of a lull, which matters where no level was learned. */
+    if (ceiling->silent_for <= rules->warm_up && !ceiling->has_sounded)
+        powers->proven = learned > 0.0f ? quick : rules->level_margin * quick;
+    if (is_lone) powers->proven = sfr_least(powers->proven, rules->steady * quick);
+    powers->proven = sfr_most(powers->proven, learned);
+    is_needed = rules->level_margin * powers->drive > design->needs[weighting] * powers->proven;
+    if (!is_needed || sfr_least(quick, rules->level_margin * level) <= powers->proven) return 0;
+    if (ceiling->silent_for) is_real = ceiling->silent_for > rules->settling;
+    else if (now->voice.counts_for) is_real = !now->faulty_for;
+    else is_real = !sfr_is_faulty(design, means, suspect * rules->wrong_gain, suspect * rules->explained);
+    if (!is_real) return 0;
+    powers->proven = sfr_most(powers->proven, 1e-30f);
+    powers->proven *= 1.0f + (is_lone ? rules->lone_proving_step : rules->proving_step);
+    return !is_lone;
+}
+
+/*
+ * The last defence. It makes two tests, each on flat and on high-passed sound, which stands for
+ * the A-weighting. Each half of the array estimates the noise d at the targets on its own, so one
+ * failed microphone leaves one true witness.
+ *
+ * 1. The drive's power stays under what d needs, by the quieter half and up to the proven level.
+ * 2. By neither half may d + G_e u be much louder than d.
+ */
+static inline void sfr_judge_ceiling(const sfr_design *design, sfr_running *now,
+                                     const sfr_means *means)
+{
+    const sfr_rules *rules = &design->rules;
+    sfr_ceiling *ceiling = &now->ceiling;
+    const int silent = now->fade == 0.0f;
+    const long longest_silence = rules->warm_up + rules->settling + 1;
+    int is_held = 0;
+    if (!silent) ceiling->silent_for = 0;
+    else if (ceiling->silent_for < longest_silence) ceiling->silent_for++;
     ceiling->has_sounded |= !silent;
     ceiling->allowed = 1.0f;
     ceiling->is_harmful = 0;
     for (int w = 0; w < SFR_WEIGHTINGS; w++) {
         sfr_powers *powers = ceiling->powers + w;
-        const float level = sfr_least(powers->level[0], powers->level[1]);
+        const int is_rising = sfr_prove(design, now, means, w);
+        const float quick = sfr_least(powers->quick[0], powers->quick[1]);
+        const float slow = sfr_least(powers->level[0], powers->level[1]);
+        const float level = sfr_least(slow, rules->level_margin * quick);
+        const float heard = sfr_most(rules->level_margin * level, quick);
+        const float most_drive = design->needs[w] * sfr_least(heard, powers->proven);
         const float most_excess = rules->most_excess * level;
-        float trusted, most_drive;
-        sfr_listen(rules, ceiling, powers, design->learned[w], level);
-        trusted = sfr_most(design->learned[w], powers->proven);
-        most_drive = design->needs[w] * sfr_least(trusted, rules->level_margin * level);
         if (powers->drive > most_drive) {
             ceiling->allowed = sfr_least(ceiling->allowed, most_drive / powers->drive);
-            has_outgrown |= level > rules->louder * trusted;
+            is_held |= !is_rising || powers->drive > design->needs[w] * heard;
         }
         for (long row = 0; row < SFR_HALVES * design->watched; row++) {
             float *excess = powers->excess + row;
@@ -289,19 +342,13 @@ static inline void sfr_judge_ceiling(const sfr_design *design, sfr_ceiling *ceil
             *excess = sfr_least(sfr_most(*excess, -most_excess), most_excess);
         }
     }
-    sfr_follow(&ceiling->held, ceiling->allowed < 1.0f ? 1.0f : 0.0f, rules->held_step);
-    if (!silent) {
-        sfr_follow(&ceiling->outgrown, has_outgrown ? 1.0f : 0.0f, rules->outgrown_step);
-    } else if (ceiling->silent_for == rules->settling + rules->listening) {
-        ceiling->silent_for = rules->settling;
-        ceiling->outgrown = 0.0f;
-    }
+    sfr_follow(&ceiling->held, is_held ? 1.0f : 0.0f, rules->held_step);
 }
 
 /* Whether turning the drive down is not enough. */
 static inline int sfr_must_mute(const sfr_rules *rules, const sfr_ceiling *ceiling)
 {
-    return ceiling->is_harmful || ceiling->held > rules->held || ceiling->outgrown > rules->outgrown;
+    return ceiling->is_harmful || ceiling->held > rules->held;
 }
 
 static inline void sfr_enter(sfr_running *now, sfr_mode mode)
@@ -343,21 +390,41 @@ static inline void sfr_hear(const sfr_rules *rules, const sfr_ceiling *ceiling, 
     sfr_follow(&own->wrong, wrong * wrong, rules->averaging);
 }
 
-/* Whether some loudspeaker plays with a wrong gain. */
-static inline int sfr_is_faulty(const sfr_design *design, const sfr_means *means)
+/*
+ * Notice a sound that is neither the machine's nor a loudspeaker's, such as a voice. It can go with
+ * the drive by chance, but not for long. One microphone cannot tell such a sound from a fault.
+ */
+static inline void sfr_hear_voice(const sfr_design *design, sfr_running *now, const sfr_means *means)
 {
     const sfr_rules *rules = &design->rules;
-    float all_played = 0.0f;
-    for (long l = 0; l < design->loudspeakers; l++) all_played += means[l].played;
+    sfr_voice *voice = &now->voice;
+    float wanted = 1e-30f, unexplained = 0.0f, share, loud;
     for (long l = 0; l < design->loudspeakers; l++) {
         const sfr_means *own = means + l;
-        const float least = rules->trial_floor * own->wanted + rules->weak_floor * all_played;
-        const float shared = sfr_size_of(own->shared);
-        if (shared > rules->wrong_gain * (own->played + least) &&
-            shared / own->played > rules->explained * own->wrong / shared)
-            return 1;
+        wanted += own->wanted;
+        unexplained += own->wrong - own->shared * own->shared / (own->played + 1e-30f);
     }
-    return 0;
+    share = sfr_least(sfr_most(unexplained, 0.0f), rules->largest_input * wanted) / wanted;
+    if (!now->ceiling.has_sounded) voice->now = voice->usual = share;
+    loud = rules->voice_share + rules->voice_rise * voice->usual;
+    sfr_follow(&voice->now, sfr_least(share, rules->voice_most * loud), rules->level_step);
+    if (voice->counts_for) voice->counts_for--;
+    if (voice->now > loud && design->witnesses > 1) voice->counts_for = rules->voice_memory;
+    if (voice->now < voice->usual) voice->usual = voice->now;
+    else sfr_follow(&voice->usual, sfr_least(voice->now, loud), rules->usual_step);
+}
+
+/* Whether to take a loudspeaker for faulty. Near a voice, that must be plain, or else last. */
+static inline int sfr_finds_fault(const sfr_design *design, sfr_running *now, const sfr_means *means)
+{
+    const sfr_rules *rules = &design->rules;
+    sfr_hear_voice(design, now, means);
+    if (now->fade == 0.0f || !sfr_is_faulty(design, means, rules->wrong_gain, rules->explained)) {
+        now->faulty_for = 0;
+        return 0;
+    }
+    return ++now->faulty_for > rules->voice_patience || !now->voice.counts_for ||
+           sfr_is_faulty(design, means, rules->wrong_gain, rules->plain);
 }
 
 static inline void sfr_guard(const sfr_design *design, sfr_running *now, const sfr_means *means,
@@ -366,10 +433,11 @@ static inline void sfr_guard(const sfr_design *design, sfr_running *now, const s
     const sfr_rules *rules = &design->rules;
     const sfr_ceiling *ceiling = &now->ceiling;
     const int must_mute = sfr_must_mute(rules, ceiling);
+    const int is_faulty = sfr_finds_fault(design, now, means);
     float wrong = 0.0f;
     for (long l = 0; l < design->loudspeakers; l++) wrong += means[l].wrong;
     if (now->in_mode < rules->calm + rules->longest_pause) now->in_mode++;
-    if (now->mode == SFR_WATCHING && (corrupt || must_mute || sfr_is_faulty(design, means))) {
+    if (now->mode == SFR_WATCHING && (corrupt || must_mute || is_faulty)) {
         if (corrupt) now->strikes = 0;
         sfr_trip(rules, now, wrong);
     } else if (now->mode == SFR_PAUSED) {
@@ -448,7 +516,7 @@ static inline void sfr_control(const sfr_design *design, sfr_running *now, const
     wanted = sfr_push(memory->wanted, &now->wanted_at, memory->wanted_size, out, loudspeakers);
 
     sfr_follow_powers(design, &now->ceiling, memory->means, noise, wanted);
-    sfr_judge_ceiling(design, &now->ceiling, now->fade == 0.0f);
+    sfr_judge_ceiling(design, now, memory->means);
     gain = sfr_gain(design, now, peak);
     sfr_filter(&design->residual_filter, noise, sensors, residuals, loudspeakers);
     sfr_filter(&design->reference, wanted, loudspeakers, fulls, loudspeakers);

@@ -33,6 +33,12 @@ class DriveBound(NamedTuple):
     needs: np.ndarray
     learned: np.ndarray
 
+    @property
+    def witnesses(self) -> int:
+        """How many independent estimates there are. With one microphone both halves are it."""
+        heard = np.hsplit(self.estimate.any(axis=0).T, HALVES)
+        return 1 if (heard[0].any(axis=1) & heard[1].any(axis=1)).any() else HALVES
+
 
 class ControllerFilters(NamedTuple):
     """What runs, for K sensors and L loudspeakers. Each filter is (lags, outputs, inputs).

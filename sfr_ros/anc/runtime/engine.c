@@ -200,3 +200,10 @@ void sfr_read_sizes(long *sizes)
     sizes[1] = sizeof(sfr_setup);
     sizes[2] = sizeof(sfr_sample);
 }
+
+/* Write `lags` frames of `channels`, stretched as `sfr_stretch` does. */
+void sfr_stretch_taps(const float *from, float *to, long lags, long channels, float ratio,
+                      float origin)
+{
+    sfr_stretch(from, to, 1, lags, channels, ratio, origin);
+}

@@ -13,6 +13,7 @@
 #include "controller.c"
 #include "resampler.c"
 #include "ring.h"
+#include "stretching.c"
 
 /* This many programs may wait for the audio thread. */
 enum { SFR_WAITING_PROGRAMS = 8 };
@@ -109,5 +110,7 @@ void sfr_queue(sfr_engine *engine, int64_t position, const float *drive, long co
 long sfr_collect(sfr_engine *engine, float *audio, long count, sfr_sample *last);
 void sfr_read_status(sfr_engine *engine, int64_t *status);
 void sfr_read_sizes(long *sizes);
+void sfr_stretch_taps(const float *from, float *to, long lags, long channels, float ratio,
+                      float origin);
 
 #endif

@@ -175,6 +175,7 @@ def _as_c(
         limit=loop.limit,
         gain=loop.gain,
         watched=loop.bound.secondary.shape[1],
+        witnesses=loop.bound.witnesses,
         harm=tuple(loop.bound.harm),
         needs=tuple(loop.bound.needs),
         learned=tuple(loop.bound.learned),

@@ -48,7 +48,7 @@ class CDesign(ctypes.Structure):
     """``sfr_design``."""
 
     _fields_ = [
-        *_fields(c_long, "sensors", "loudspeakers", "watched"),
+        *_fields(c_long, "sensors", "loudspeakers", "watched", "witnesses"),
         *_fields(CFir, "feedback", "control", "residual_filter", "reference"),
         *_fields(CFir, "estimate", "secondary"),
         *_fields(c_float, "limit", "gain"),
@@ -100,6 +100,7 @@ _FUNCTIONS = {
     "sfr_queue": (None, [c_void_p, c_int64, c_void_p, c_long]),
     "sfr_collect": (c_long, [c_void_p, c_void_p, c_long, ctypes.POINTER(CSample)]),
     "sfr_read_status": (None, [c_void_p, c_void_p]),
+    "sfr_stretch_taps": (None, [c_void_p, c_void_p, c_long, c_long, c_float, c_float]),
 }
 
 

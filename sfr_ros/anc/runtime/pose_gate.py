@@ -1,8 +1,8 @@
 """Doubting poses that no head would give. ``sfr_gate`` in tracking.c is the same in C.
 
 A wrong pose can make an ear louder, and the microphones cannot show it. So a tracker is judged by
-its poses alone: a head never keeps exactly still, and it never jumps. A pose that is set by hand is
-given once, so only a stream of poses is judged.
+its poses alone: a head never keeps exactly still, and it never jumps. A program that gives a pose only
+once vouches for it, so only a stream of poses is judged.
 """
 
 import numpy as np
@@ -28,7 +28,7 @@ REST_METRES = 0.004
 _REST_SECONDS = 0.5
 _REPORTED_REST_SECONDS = 2.0
 
-_FROZEN = "The tracker has stopped, or repeats one pose."
+_FROZEN = "The tracker has stopped or repeats one pose, or the pose was given only once."
 _JUMPED = "The tracker has jumped faster than a head can move, and has not come back."
 _AT_REST = (
     f"The tracker has not moved for {_REPORTED_REST_SECONDS:g} s, so it may be stuck or off the "

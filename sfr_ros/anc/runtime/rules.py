@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from sfr_ros.anc.harm_limits import power_ratio
 from sfr_ros.anc.runtime import latch
 from sfr_ros.util import limits
 
@@ -34,6 +35,18 @@ MOST_PATIENCE = 16.0
 #: This many trips in a row latch, if each pause took what seemed wrong below this share.
 _STRIKES = 5
 _CALM_SHARE = 0.5
+#: A voice is heard once the unexplained residual passes this share of the wanted drive's power,
+#: plus this many times what is usual. A sample counts as the third factor of that at most.
+_VOICE_SHARE = 0.3
+_VOICE_RISE = 2.0
+_VOICE_MOST = 30.0
+#: What is usual rises with this time constant in seconds, and falls at once.
+_USUAL_SECONDS = 20.0
+#: For this many seconds after a voice, a fault must last for the second time to trip the guard, or
+#: else explain the third share of the residual.
+_VOICE_MEMORY_SECONDS = 1.5
+_VOICE_PATIENCE_SECONDS = 0.15
+_PLAIN = 0.7
 
 #: The ceiling follows the drive's power over this many seconds, and the noise's over the second.
 _DRIVE_SECONDS = 0.02
@@ -49,17 +62,13 @@ _MOST_EXCESS = 2.0
 _HELD_SECONDS = 0.1
 _HELD = 0.5
 _RELEASED = 0.2
-#: It also pauses to listen once it has been over for this share of this many seconds, while the
-#: noise was this many times louder than is trusted.
-_OUTGROWN_SECONDS = 2.0
-_OUTGROWN = 0.05
-_LOUDER = 1.3
-#: A louder noise must last through this many seconds of silence. It counts up to this many times
-#: its lowest level in that time.
-_LISTENING_SECONDS = 1.0
+#: The proven level rises by these dB in a second: with two witnesses, and with one microphone.
+_PROVING_DB = 40.0
+_LONE_PROVING_DB = 8.0
+#: It does not rise while a loudspeaker's gain seems wrong by this share of what trips the guard.
+_SUSPECT_SHARE = 0.5
+#: With one microphone, it is at most this many times the level in any lull.
 _STEADY = 5.0
-#: Once the noise is quieter again, a raised ceiling sinks with this time constant, in seconds.
-_FORGETTING_SECONDS = 20.0
 
 
 class Rules(NamedTuple):
@@ -79,24 +88,29 @@ class Rules(NamedTuple):
     level_step: float
     bass_step: float
     held_step: float
-    outgrown_step: float
-    forgetting_step: float
+    proving_step: float
+    lone_proving_step: float
     offset_step: float
     level_margin: float
     most_excess: float
     held: float
     released: float
-    outgrown: float
-    louder: float
+    suspect_share: float
     steady: float
+    voice_share: float
+    voice_rise: float
+    voice_most: float
+    usual_step: float
+    plain: float
     warm_up: int
     pause: int
     longest_pause: int
     calm: int
     settling: int
     strikes: int
-    listening: int
     pose_crossfade: int
+    voice_memory: int
+    voice_patience: int
 
 
 def trial_floor(patience: float) -> float:
@@ -130,22 +144,27 @@ def rules_at(sample_rate: float, patience: float = 1.0) -> Rules:
         level_step=step(_LEVEL_SECONDS),
         bass_step=1 - math.exp(-2 * math.pi * _BASS_HZ / sample_rate),
         held_step=step(_HELD_SECONDS),
-        outgrown_step=step(_OUTGROWN_SECONDS),
-        forgetting_step=step(_FORGETTING_SECONDS),
+        proving_step=power_ratio(_PROVING_DB / sample_rate) - 1,
+        lone_proving_step=power_ratio(_LONE_PROVING_DB / sample_rate) - 1,
         offset_step=min(2 * math.pi * _OFFSET_HZ / sample_rate, 1.0),
         level_margin=_LEVEL_MARGIN,
         most_excess=_MOST_EXCESS,
         held=_HELD,
         released=_RELEASED,
-        outgrown=_OUTGROWN,
-        louder=_LOUDER,
+        suspect_share=_SUSPECT_SHARE,
         steady=_STEADY,
+        voice_share=_VOICE_SHARE,
+        voice_rise=_VOICE_RISE,
+        voice_most=_VOICE_MOST,
+        plain=_PLAIN,
+        usual_step=step(_USUAL_SECONDS),
         warm_up=round(slowness(patience) * _WARM_UP_SECONDS * sample_rate),
         pause=round(latch.PAUSE_SECONDS * sample_rate),
         longest_pause=round(latch.LONGEST_PAUSE_SECONDS * sample_rate),
         calm=round(latch.CALM_SECONDS * sample_rate),
         settling=round(_SETTLING_SECONDS * sample_rate),
         strikes=_STRIKES,
-        listening=round(_LISTENING_SECONDS * sample_rate),
         pose_crossfade=max(round(_POSE_CROSSFADE_SECONDS * sample_rate), 1),
+        voice_memory=round(_VOICE_MEMORY_SECONDS * sample_rate),
+        voice_patience=round(_VOICE_PATIENCE_SECONDS * sample_rate),
     )

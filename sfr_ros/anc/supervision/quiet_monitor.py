@@ -6,7 +6,7 @@ from enum import Enum
 
 import numpy as np
 
-from sfr_ros.anc.attenuation import Attenuation
+from sfr_ros.anc.attenuation import Attenuation, in_turn
 from sfr_ros.anc.design.noise_model import DesignedController
 from sfr_ros.anc.design.secondary_paths import estimated_quiet
 from sfr_ros.anc.harm_limits import HARM, HarmLimits
@@ -62,10 +62,13 @@ class QuietMonitor:
         if plan is None or self.quiet is None or not sounding:
             self._fell_short_at = self._harmed_at = math.inf
             return QuietVerdict.NOTHING
-        forecast = plan.tracked if poses and plan.tracked else plan.forecast
-        if plan.moving and not poses:
-            # The estimate is for the middle of the range, and the head may be anywhere in it.
-            self.quiet = Attenuation(*np.minimum(self.quiet, forecast))
+        forecast = plan.forecast
+        if plan.tracked:
+            # While the head is not tracked it may be anywhere, so only the forecast holds then.
+            tracked_share = len(poses) / _JUDGED_POSES
+            untracked = Attenuation(*np.minimum(self.quiet, plan.forecast))
+            self.quiet = in_turn(self.quiet, untracked, tracked_share)
+            forecast = in_turn(plan.tracked, plan.forecast, tracked_share)
         shortfall = float(np.mean(forecast.db - self.quiet.db))
         home = plan.paths.filter.targets
         if any(np.linalg.norm(pose - home, axis=1).max() > _USUAL_METRES for pose in poses):
@@ -83,14 +86,13 @@ class QuietMonitor:
         return QuietVerdict.FALLS_SHORT if has_lasted else QuietVerdict.NOTHING
 
     def _judged_poses(self, now: float) -> list[np.ndarray]:
-        """Return evenly spaced ones, or none if the head was not tracked all the time."""
+        """Return evenly spaced ones, less those of the times when the head was not tracked."""
         times = np.array([time for time, _ in self._poses])
         middles = now - JUDGED_SECONDS * (1 - (np.arange(_JUDGED_POSES) + 0.5) / _JUDGED_POSES)
         found = [
             self._poses[index][1] for index in np.searchsorted(times, middles) - 1 if index >= 0
         ]
-        poses = [pose for pose in found if pose is not None]
-        return poses if len(poses) == _JUDGED_POSES else []
+        return [pose for pose in found if pose is not None]
 
     def _estimate(self, plan: DesignedController, poses: list[np.ndarray]) -> Attenuation | None:
         seconds = JUDGED_SECONDS + len(plan.paths.to_sensors) / plan.paths.filter.sample_rate

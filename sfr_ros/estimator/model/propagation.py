@@ -156,3 +156,8 @@ class OpenAir(Propagation):
     ) -> np.ndarray:
         """Return Σ power / d², in which the frequency plays no part."""
         return (power.sum(axis=0) / distances(points, sources) ** 2).sum(axis=1)
+
+
+def speed_ratio(kelvin: float) -> float:
+    """Return how many times faster sound travels in air that is this much warmer than 293 K."""
+    return float(np.sqrt(1 + kelvin / 293))

@@ -31,7 +31,7 @@ class HeadTracking:
         self._input = PoseInput(node, latest, self._move)
 
     def see_filter(self, targets: np.ndarray) -> None:
-        """Take the targets of a filter. They are a pose only if they were set by hand."""
+        """Take the targets of a filter. If they were set by hand, they may be out of range."""
         earlier, self._filter_targets = self._filter_targets, targets
         has_moved = earlier is not None and not np.array_equal(earlier, targets)
         if has_moved and self._input.silent_seconds > _BY_HAND_SECONDS:
@@ -43,8 +43,8 @@ class HeadTracking:
         self._gate.poses = poses
         if self._gate.reported is not None and self._input.is_lost:
             self._gate.hear(None, self._now())
-        # A transform is passed on only when it changes, so the gate cannot count its repeats.
-        if self._input.is_stream:
+        # Nobody watches a pose that was set by hand, and the head may have left it.
+        if self._gate.reported is not None:
             self._gate.expect_change()
         self._follow()
 

@@ -1,0 +1,66 @@
+/*
+ * Stretching a filter in time: C99 and C++, with no allocation and no library.
+ *
+ * Warmer air shortens every acoustic delay by one factor. warming.py runs this for the nodes and
+ * the Python stream, and `sfr export` writes it after controller.c.
+ */
+
+/* The air */
+
+/* A tap is shared among up to this many lags on either side of its new place. */
+enum { SFR_REACH = 8 };
+
+/* Return how many times faster sound travels in air that is this much warmer than 293 K. */
+static inline float sfr_speed_ratio(float kelvin)
+{
+    const float change = kelvin / 293.0f;
+    return 1.0f + change * (0.5f - change * (0.125f - change * 0.0625f));
+}
+
+/*
+ * Return the share of a tap at `place` that falls to one of `lags`, by Lagrange's formula. That
+ * keeps the response at low frequencies. Near either end it takes fewer lags, or it would ring.
+ */
+static inline float sfr_share_of_tap(float place, long lag, long lags)
+{
+    long below, reach = SFR_REACH;
+    float share = 1.0f;
+    if (lags < 2) return 1.0f;
+    if (place < -1.0f || place > (float)lags) return 0.0f;
+    below = place < 0.0f ? 0 : (long)place;
+    if (below > lags - 2) below = lags - 2;
+    if (reach > below + 1) reach = below + 1;
+    if (reach > lags - 1 - below) reach = lags - 1 - below;
+    if (lag <= below - reach || lag > below + reach) return 0.0f;
+    for (long other = below - reach + 1; other <= below + reach; other++)
+        if (other != lag) share *= (place - (float)other) / (float)(lag - other);
+    return share;
+}
+
+/*
+ * Write `rows` of `lags` frames of `channels`, with each tap `ratio` times nearer to the lag
+ * `origin`. It goes lag by lag, so a filter that runs meanwhile changes gradually.
+ */
+static inline void sfr_stretch(const float *from, volatile float *to, long rows, long lags,
+                               long channels, float ratio, float origin)
+{
+    enum { SOURCES = 2 * SFR_REACH + 4 };
+    for (long lag = 0; lag < lags; lag++) {
+        const long middle = (long)(origin + ((float)lag - origin) * ratio + 0.5f);
+        const long first = middle > SOURCES / 2 ? middle - SOURCES / 2 : 0;
+        const long count = lags - first < SOURCES + 1 ? lags - first : SOURCES + 1;
+        float shares[SOURCES + 1];
+        for (long n = 0; n < count; n++) {
+            const float old = (float)(first + n);
+            shares[n] = sfr_share_of_tap(old + (old - origin) * (1.0f / ratio - 1.0f), lag, lags);
+        }
+        for (long row = 0; row < rows; row++) {
+            for (long c = 0; c < channels; c++) {
+                float tap = 0.0f;
+                for (long n = 0; n < count; n++)
+                    tap += shares[n] * from[(row * lags + first + n) * channels + c];
+                to[(row * lags + lag) * channels + c] = tap;
+            }
+        }
+    }
+}
