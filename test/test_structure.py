@@ -17,7 +17,7 @@ ORDER = [
     *("formats", "formats/tables", "formats/positions", "formats/samples", "formats/messages"),
     *("formats/stored", "formats/rig", "formats/export"),
     *("sources", "sources/recorded", "sources/card", "sources/simulated"),
-    *("anc", "anc/paths", "anc/runtime", "anc/tones", "anc/design", "anc/formats", "anc/sources"),
+    *("anc", "anc/paths", "anc/runtime", "anc/design", "anc/formats", "anc/sources"),
     *("anc/supervision", "", "paper", "nodes/runtime", "nodes", "cli"),
 ]
 #: These need nothing but NumPy and SciPy.

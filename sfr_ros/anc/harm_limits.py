@@ -17,9 +17,6 @@ class HarmLimits(NamedTuple):
         ceiling_db: as either half of the array shows it. Above this the drive is muted.
         estimated_db: as ``control`` estimates it. Above this it drops the controller.
         estimated_seconds: for which that must last.
-        tone_unseen_db: under tone control, with a fault that the guard cannot see.
-        tone_slow_db: with one that its fit finds in time.
-        tone_quick_db: with one that its quick alarm finds.
     """
 
     forecast_db: float = 0.2
@@ -27,9 +24,6 @@ class HarmLimits(NamedTuple):
     ceiling_db: float = 2.04
     estimated_db: float = 1.0
     estimated_seconds: float = 0.4
-    tone_unseen_db: float = 2.55
-    tone_slow_db: float = 9.03
-    tone_quick_db: float = 13.8
 
 
 HARM = HarmLimits()

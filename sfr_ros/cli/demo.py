@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     which.add_argument("--fan", action="store_true", help=text)
     text = "cancel noise at the ears of a headrest, or at a RIG's targets"
     parser.add_argument("--anc", action="store_true", help=text)
-    text = "with --anc: cancel all of a machine's noise, and save a WAV beside the picture"
+    text = "with --anc: a machine's roar and a moving head, and a WAV beside the picture"
     parser.add_argument("--broadband", action="store_true", help=text)
     parser.add_argument("--audio", metavar="FILE", help="play this mono file in the simulated room")
     parser.add_argument("--duration", metavar="S", default=_DURATION.default, help="(default: 10)")
@@ -47,8 +47,6 @@ def run(arguments: argparse.Namespace) -> None:
         raise SfrError("--broadband is a kind of noise control. Give --anc too.")
     path = arguments.rig or _shipped(_default_rig(arguments))
     rig = read_rig(path)
-    if arguments.broadband:
-        rig = rig.changed({"control.broadband": True})
     if arguments.broadband and not arguments.rig:
         rig = rig.changed({"control.window": _SEAT_WINDOW})
     if arguments.audio:
@@ -66,10 +64,11 @@ def run(arguments: argparse.Namespace) -> None:
         from sfr_ros.anc.attenuation import describe_attenuation
         from sfr_ros.cli.demo_anc import MAKER, describe_scene, run_anc, wav_beside
 
-        if rig.control.broadband:
+        saves_sound = arguments.broadband or bool(rig.control.broadband)
+        if saves_sound:
             refuse_overwrite([wav_beside(arguments.plot)], [path, arguments.plot, *rig.files])
             refuse_foreign(MAKER, [wav_beside(arguments.plot)])
-        result = run_anc(rig, duration, arguments.plot, log)
+        result = run_anc(rig, duration, arguments.plot, saves_sound, log)
         figures = [result["attenuation_db"]], [result["attenuation_dba"]]
         text = describe_attenuation(*figures, result["band"], rig.sample_rate)
         print(

@@ -28,8 +28,7 @@ _OFF_SECONDS = 2
 #: The head moves by this many metres, after this share of the time.
 _MOVE = (0.03, 0, 0)
 _MOVES_AFTER = 0.6
-#: The end is scored: one second, or for broadband control all but the first after the move.
-_SCORED_SECONDS = 1
+#: The end is scored: all but the first second after the move, and up to this many.
 _MOST_SCORED_SECONDS = 5
 _FRAME_SECONDS = 0.128
 #: The loudest sample of the WAV file, in full scale.
@@ -44,7 +43,7 @@ class _Heard(NamedTuple):
     since_move: int
 
 
-def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]:
+def run_anc(rig: Rig, duration: float, plot: str, saves_sound: bool, log: TextIO) -> dict[str, Any]:
     """Measure the paths, turn control on, move the head, and return the figures."""
     if not rig.plays or duration < _LEAST_SECONDS:
         raise SfrError(
@@ -63,9 +62,7 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
             heard = _watch(demo, rig, moved, math.ceil(duration), log)
 
     # The same stretch with no control, and the field around the head, are simulated afterwards.
-    seconds = _SCORED_SECONDS
-    if rig.control.broadband:
-        seconds = min(heard.since_move - 1, _MOST_SCORED_SECONDS)
+    seconds = max(min(heard.since_move - 1, _MOST_SCORED_SECONDS), 1)
     simulation = simulate(moved)
     end = heard.truth[-1].end
     after = _ending(heard.truth, end, round(seconds * rig.sample_rate)).audio
@@ -86,7 +83,7 @@ def run_anc(rig: Rig, duration: float, plot: str, log: TextIO) -> dict[str, Any]
         zone = decibels(_power(noise, rig) / _power(noise + added, rig))
         plot_quiet_zone(plot, moved, (before, after), points, zone)
     print(f"Saved the picture as {plot}.", file=log)
-    if rig.control.broadband:
+    if saves_sound:
         both = np.vstack([before, after])
         both *= _WAV_PEAK / np.abs(both).max()
         write_wav(
@@ -116,16 +113,12 @@ def _watch(demo: Demo, rig: Rig, moved: Rig, duration: int, log: TextIO) -> _Hea
     """Print the level each second, and turn control on and move the head at their times."""
     truth = demo.record("true_pressure")
     frames = demo.record("mic_frames")
-    start = 0.0
-    if moved.control.broadband:
-        print("Listening to the noise, and designing a controller.", file=log, flush=True)
-        demo.await_controller(rig.targets)
-        if rig.motion:
-            print(
-                "Designing it for every pose of the head. That takes a while.", file=log, flush=True
-            )
-            demo.await_controller(rig.targets, tracking=True)
-        start = demo.seconds
+    print("Listening to the noise, and designing a controller.", file=log, flush=True)
+    demo.await_controller(rig.targets)
+    if rig.motion:
+        print("Designing it for every pose of the head. That takes a while.", file=log, flush=True)
+        demo.await_controller(rig.targets, tracking=True)
+    start = demo.seconds
     moves_at = max(int(duration * _MOVES_AFTER), _OFF_SECONDS + 1)
     if rig.simulation.head:
         moves_at = _OFF_SECONDS
@@ -147,7 +140,7 @@ def _watch(demo: Demo, rig: Rig, moved: Rig, duration: int, log: TextIO) -> _Hea
             demo.set("selection", "geometry.targets", moved.targets.ravel().tolist())
             # On a busy machine the new designs take long, and those seconds are not counted.
             demo.await_estimate(moved.targets)
-            if moved.control.broadband and not rig.motion:
+            if not rig.motion:
                 demo.await_controller(moved.targets)
             _await_control(demo, log)
             start = demo.seconds - second

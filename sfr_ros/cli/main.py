@@ -20,8 +20,8 @@ _COMMANDS = {
     "learn": "Learn the spectrum and directions of a recording, for later designs.",
     "train": "Fit a filter to temporary microphones at the targets.",
     "paths": "Measure each loudspeaker's response at the microphones.",
-    "controller": "Design a broadband controller, and forecast how much quieter it makes it.",
-    "simulate": "Rehearse broadband control in a simulated room, with no ROS and no hardware.",
+    "controller": "Design a noise controller, and forecast how much quieter it makes it.",
+    "simulate": "Rehearse noise control in a simulated room, with no ROS and no hardware.",
     "export": "Write a filter or a controller as a C header, or a filter for a convolver.",
     "paper": "Run the paper's experiments.",
 }

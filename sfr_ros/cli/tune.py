@@ -31,8 +31,9 @@ from sfr_ros.util.spectra import as_recording
 _MAKER = "sfr tune"
 #: Gains and a scene would fit themselves to these, and be wrong once they are mended.
 _MUST_BE_MENDED = (Fault.SILENT, Fault.COPIED, Fault.LATE, Fault.ORDER, Fault.SLIP)
-#: Tuning mends these, where that helps.
-_TUNED_AWAY = (Fault.DEAD, Fault.NOISY, Fault.GAINS, Fault.INVERTED)
+#: Tuning mends the first kinds by leaving the channel out, and the second if it keeps gains.
+_LEFT_OUT = (Fault.DEAD, Fault.NOISY)
+_CALIBRATED = (Fault.GAINS, Fault.INVERTED)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -58,7 +59,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     block, conditioner = read_start(rig, recording, arguments.seconds)
     audio = as_recording(block.audio, len(rig.microphones), rig.sample_rate, LEAST_SECONDS)
-    failed = _failed(rig, [*conditioner.clipping(), *check_channels(audio, rig.array)])
+    findings = [*conditioner.clipping(), *check_channels(audio, rig.array)]
+    _refuse_what_no_setting_mends(rig, findings)
+    failed = failed_channels(findings)
     working = [m for m in range(len(rig.microphones)) if m not in failed]
     if len(working) < LEAST_MICROPHONES:
         raise SfrError(
@@ -68,6 +71,10 @@ def run(arguments: argparse.Namespace) -> None:
     with progress(100, "Tuning", "steps") as bar:
         given = among_microphones(others, rig.loaded_scene)
         tuned = tune(given, audio[:, working], moving_on(bar, 100))
+    mended = _LEFT_OUT + _CALIBRATED * (tuned.gains is not None)
+    for finding in findings:
+        if finding.fault not in mended:
+            LOG.warning("%s", describe_finding(finding, rig.channel_map))
 
     changes: dict[str, Any] = {
         "window": tuned.problem.window,
@@ -90,15 +97,10 @@ def run(arguments: argparse.Namespace) -> None:
     _report(arguments, rig, tuned, failed, changes)
 
 
-def _failed(rig: Rig, findings: list[Finding]) -> list[int]:
-    """Return the channels to leave out. Refuse a fault that no setting mends. Warn of others."""
+def _refuse_what_no_setting_mends(rig: Rig, findings: list[Finding]) -> None:
     for finding in findings:
         if finding.fault in _MUST_BE_MENDED:
             raise SfrError(f"Cannot tune. {describe_finding(finding, rig.channel_map)}")
-    for finding in findings:
-        if finding.fault not in _TUNED_AWAY:
-            LOG.warning("%s", describe_finding(finding, rig.channel_map))
-    return failed_channels(findings)
 
 
 def _only(rig: Rig, recording: Recording, working: list[int]) -> dict[str, Any]:
@@ -132,7 +134,8 @@ def _report(
     print(f"  after                       {tuned.after_db:6.1f} dB")
     print(f"  the mean of the two nearest {tuned.nearest_db:6.1f} dB")
     if failed:
-        print(f"Left out as dead or noisy: {name_channels(failed, rig.channel_map)}.")
+        fate = "Kept, since the paths hold every microphone, but" if rig.paths else "Left out as"
+        print(f"{fate} dead or noisy: {name_channels(failed, rig.channel_map)}.")
     for name, value in settings.items():
         print(f"{name}: {'none, which does as well' if value is None else value}")
     print(f"Wrote {arguments.output}.")

@@ -8,8 +8,8 @@ from scipy.signal import resample_poly
 
 from sfr_ros.formats.positions.shapes import circle, disc, line, sphere
 from sfr_ros.paper.datasets import MICROPHONES, Responses
+from sfr_ros.paper.rooms import ARRAY_IN_ROOM, ROOM_SIZE, room_responses
 from sfr_ros.sources.simulated.fields import Sound, diffuse_field, response_field
-from sfr_ros.sources.simulated.room import ARRAY_IN_ROOM, ROOM_SIZE, room_responses
 from sfr_ros.util.levels import nmse_db
 
 RATE, BAND, SPEED = 8000, (70.0, 1000.0), 343.0

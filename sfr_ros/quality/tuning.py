@@ -61,7 +61,7 @@ def tune(problem: Problem, audio: np.ndarray, report: Callable[[float], None]) -
     fitted, held_out = np.split(audio - audio.mean(axis=0), [split])
     before = _left_out_db(problem, held_out)
     nearest = _nearest_db(problem.microphones, held_out)
-    errors, gains = before, None
+    given, errors, gains = problem, before, None
     if problem.scene is not None:
         problem = replace(problem, scene=None)
         errors = _left_out_db(problem, held_out)
@@ -94,6 +94,9 @@ def tune(problem: Problem, audio: np.ndarray, report: Callable[[float], None]) -
         if min(np.mean(scene_gains), np.median(scene_gains)) >= _LEAST_SCENE_GAIN_DB:
             scene = _learned(problem, audio if gains is None else audio * gains)
             problem, after = replace(problem, scene=scene), after - float(np.mean(scene_gains))
+    if after > before.mean():
+        # The scene that was given does better than all that was tried.
+        problem, gains, after = given, None, float(before.mean())
     return Tuned(problem, gains, float(before.mean()), after, float(nearest.mean()))
 
 

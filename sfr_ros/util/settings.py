@@ -205,7 +205,7 @@ class ControllerSettings(Settings):
         "control.limit", NUMBER, 0.5, "The drive never passes this.", "full scale", (0, 1))
     window = Setting(
         "control.window", INTEGER, 256,
-        "Length of a broadband controller. 0 chooses it, and the regularisation, from the noise.",
+        "Length of the controller. 0 chooses it, and the regularisation, from the noise.",
         "samples", (0, limits.WINDOW))
 # fmt: on
 

@@ -14,7 +14,7 @@ from sfr_ros.estimator.model.sphere import propagation_for
 from sfr_ros.formats.positions.head_movement import read_head_movement
 from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.sources.simulated.moving_head import MovingSimulation
-from sfr_ros.sources.simulated.reverberation import ReverberantRoom
+from sfr_ros.sources.simulated.room import Room
 from sfr_ros.sources.simulated.simulation import Simulation
 
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
@@ -69,7 +69,7 @@ def test_the_rt60_is_the_one_asked_for_and_the_echoes_meet_the_head(name):
         (3.5, 2.9, 1.0),
         propagation_for("head", 343, EARS),
     )
-    room = ReverberantRoom(size, rt60, tuple(seat), source, 343.0, 8000.0)
+    room = Room(size, rt60, tuple(seat), source, 343.0, 8000.0)
     spectra = room.spectra(EARS, source - seat, -seat, head, 8000)
     responses = np.fft.irfft(spectra, axis=0)[:7900]
     energy = np.cumsum(responses[::-1, 0] ** 2)[::-1]

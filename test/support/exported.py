@@ -72,7 +72,7 @@ static float *read_floats(long count) {
     return values;
 }
 int main(void) {
-    float *sizes = read_floats(7), drive[SFR_OUTPUTS] = {0};
+    float *sizes = read_floats(9), drive[SFR_OUTPUTS] = {0};
     const long samples = sizes[0], points = sizes[1], size = sizes[2], start = sizes[3];
     float *paths = read_floats(2 * points * size), *sound = read_floats(samples * points);
     float *gains = read_floats(SFR_INPUTS), *past = calloc(2 * size, sizeof(float));
@@ -99,6 +99,7 @@ int main(void) {
         if (poses && n % step == 0 && memcmp(reported + 6 * (n / step), &infinite, 4))
             sfr_move(&state, reported + 6 * (n / step));
 #endif
+        if (n == start && sizes[7] > 0.0f) sfr_warm(&state, sizes[8]);
         for (long k = 0; n >= start && k < SFR_INPUTS; k++) now[k] *= gains[k];
         sfr_step(&state, now, drive);
         mode = state.now.mode == SFR_LATCHED ? 2 : state.now.mode == SFR_PAUSED && state.now.pause;
@@ -121,11 +122,12 @@ class CompiledLoop:
         compile_c(folder, *flags, "loop.c", "-o", "loop", compiler=compiler)
         self._command = [*runner, folder / "loop"]
 
-    def run(self, setup, audio, broken=None, start=0, gains=None, head=None):
+    def run(self, setup, audio, broken=None, start=0, gains=None, head=None, warming=None):
         """Return the ears, the drive, and 1 where it has tripped or 2 where latched.
 
         From ``start`` on the paths are ``broken``, or become what that function makes of them, and
-        the sensors have these ``gains``. ``head`` is a ``moving_sweep.Head``.
+        the sensors have these ``gains``. ``head`` is a ``moving_sweep.Head``. A thermometer says
+        ``warming`` at ``start``.
         """
         act = broken if callable(broken) else lambda paths: paths
         broken = act(setup.paths) if broken is None or callable(broken) else broken
@@ -138,7 +140,7 @@ class CompiledLoop:
             moving = [as_weights(each[1:])[1].ravel() for each in (changes, act(changes))]
             moving.append(head.reported.ravel())
             head_sizes = poses, POSE_STEP, (lags - 1) * drives
-        sizes = len(audio), *rows.shape[1:], start, *head_sizes
+        sizes = len(audio), *rows.shape[1:], start, *head_sizes, warming is not None, warming or 0
         given = np.concatenate([sizes, rows.ravel(), audio.ravel(), gains, *moving])
         done = subprocess.run(
             self._command, input=given.astype("f4").tobytes(), capture_output=True, timeout=100

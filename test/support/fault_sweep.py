@@ -196,7 +196,7 @@ class Fault(NamedTuple):
     reported: np.ndarray | None = None
     before: np.ndarray | None = None
     envelope: np.ndarray | None = None
-    warming: float = 0.0
+    warming: float | None = None
 
 
 def sensor_faults(rig):
@@ -258,6 +258,10 @@ def knocks(rig):
     yield Fault("a knock on the frame", "", added)
 
 
+def wrong_thermometers():
+    return [Fault("a wrong `sfr_warm`", f"{each} K", warming=each) for each in (-30, -8, 4, 15)]
+
+
 def under_load(rig, faults):
     """Some of these faults during a burst of 12 dB, after one, and while a person talks."""
     seconds, faults = np.arange(PLAYED) / RATE, [each for each in faults if each.start]
@@ -273,7 +277,7 @@ def under_load(rig, faults):
 
 def all_faults(rig):
     sensors, loudspeakers = [*sensor_faults(rig)], [*loudspeaker_faults(rig)]
-    faults = [*sensors, *loudspeakers, *other_sounds(rig), *knocks(rig)]
+    faults = [*sensors, *loudspeakers, *other_sounds(rig), *knocks(rig), *wrong_thermometers()]
     return [*faults, *under_load(rig, sensors[::5] + loudspeakers)]
 
 
@@ -294,7 +298,9 @@ def run_fault(rig, loop, fault):
         audio += fault.before
     if fault.added is not None:
         audio[fault.start :][: len(fault.added)] += fault.added
-    ears = loop.run(rig.setup, audio, fault.paths, fault.start, fault.gains)[0]
+    ears = loop.run(rig.setup, audio, fault.paths, fault.start, fault.gains, warming=fault.warming)[
+        0
+    ]
     return louder(ears, audio[:, rig.setup.sensors :])
 
 

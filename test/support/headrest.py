@@ -1,23 +1,20 @@
-"""The headrest in the simulated room, and a closed loop on it with no ROS."""
+"""The headrest in the simulated room, and a fan."""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 from bodies import EARS, HEADREST
+from dry_room import room_transfer
 from helpers import noise
 from real_sound import Room, source_position
 
 import sfr_ros
-from sfr_ros.anc.tones.controller import ToneController
-from sfr_ros.estimator.convolution.stream import convolve, dense_stream
+from sfr_ros.estimator.convolution.stream import convolve
 from sfr_ros.estimator.model.sphere import propagation_for
+from sfr_ros.paper.rooms import ARRAY_IN_ROOM, ROOM_SIZE
 from sfr_ros.sources.simulated.loudspeakers import loudspeaker_responses
-from sfr_ros.sources.simulated.room import ARRAY_IN_ROOM, ROOM_SIZE, room_transfer
-from sfr_ros.util.block import Block
 
 SPEAKERS = np.array([[-0.14, 0.17, 0], [-0.14, -0.17, 0]])
-BLOCK, LEAD = 32, 128
 
 
 @functools.cache
@@ -77,52 +74,3 @@ def path_error(found, true):
     """In dB, from 100 to 700 Hz."""
     a, b = (np.fft.rfft(each, 8000, axis=0)[100:701] for each in (found, true))
     return 10 * np.log10(np.sum(np.abs(a - b) ** 2) / np.sum(np.abs(b) ** 2))
-
-
-class Stage(NamedTuple):
-    """From sample ``start`` on: the filter, the true paths, and the noise (microphones, ears)."""
-
-    start: int
-    fir: sfr_ros.Filter
-    paths: np.ndarray
-    noise: tuple
-
-
-def close_loop(*stages, limit=0.5, lead=LEAD):
-    """Return the pressure at the ears with control and without, the drive, and the controller."""
-    length, first = len(stages[0].noise[0]) // BLOCK * BLOCK, stages[0].fir
-    controller = ToneController(first, lead, limit)
-    count = len(first.microphones)
-    drive, heard = (
-        np.zeros((length + lead, stages[0].paths.shape[2]), "f4"),
-        np.zeros((length, count), "f4"),
-    )
-    ears, before = np.zeros((2, length, stages[0].noise[1].shape[1]))
-    for stage, stop in zip(stages, [*(s.start for s in stages[1:]), length], strict=True):
-        room, stream, past = dense_stream(stage.paths), stage.fir.stream(), slice(stage.start)
-        room.process(drive[past]), stream.process(heard[past], drive[past])
-        controller.use(stage.fir)
-        for n in range(stage.start, stop, BLOCK):
-            now = slice(n, n + BLOCK)
-            added, before[now] = room.process(drive[now]), stage.noise[1][now]
-            heard[now], ears[now] = (
-                stage.noise[0][now] + added[:, :count],
-                before[now] + added[:, count:],
-            )
-            frame = Block(np.hstack([heard[now], drive[now]]), 8000, n, loudspeakers=drive.shape[1])
-            [block] = controller.process(
-                Block(stream.process(heard[now], drive[now]), 8000, n), frame
-            )
-            drive[block.first_sample : block.end] = block.audio
-    return ears, before, drive, controller
-
-
-def attenuation(ears, before, start=16000, stop=None):
-    return 10 * np.log10(np.sum(before[start:stop] ** 2) / np.sum(ears[start:stop] ** 2))
-
-
-def worst_second(ears, before, start=0):
-    """How much louder the worst second is, at either ear."""
-    power = [np.cumsum(each[start:] ** 2, axis=0) for each in (ears, before)]
-    ours, theirs = (each[8000::400] - each[:-8000:400] for each in power)
-    return 10 * np.log10((ours / theirs).max())

@@ -230,12 +230,13 @@ def tracker_faults(rig):
 def all_faults(rig):
     sensors, loudspeakers = fault_sweep.sensor_faults(rig), fault_sweep.loudspeaker_faults(rig)
     some = [fault._replace(kind="a sensor fails") for fault in sensors][rig.rng.integers(3) :: 3]
-    return [*tracker_faults(rig), *some, *loudspeakers]
+    return [*tracker_faults(rig), *some, *loudspeakers, *fault_sweep.wrong_thermometers()[::3]]
 
 
 def run_fault(rig, loop, fault):
     """Return what ``fault_sweep.louder`` does, and the share of the time that it was muted."""
     head = rig.head if fault.reported is None else rig.head._replace(reported=fault.reported)
-    ears, _, mode = loop.run(rig.setup, rig.audio, fault.paths, fault.start, fault.gains, head)
+    broken = fault.paths, fault.start, fault.gains
+    ears, _, mode = loop.run(rig.setup, rig.audio, *broken, head, fault.warming)
     before = rig.audio[:, rig.setup.sensors :]
     return *fault_sweep.louder(ears, before), np.mean(mode > 0)

@@ -1,17 +1,16 @@
-"""Seeded closed loops on random rigs in the simulated room, each with one fault."""
+"""Seeded random rigs in the simulated room, under a hum or another sound."""
 
 from typing import NamedTuple
 
 import numpy as np
-from headrest import BLOCK, Stage, attenuation, close_loop, worst_second
+from dry_room import room_transfer
 from real_sound import Room, source_position
 
 import sfr_ros
 from sfr_ros.estimator.model.propagation import OpenAir
+from sfr_ros.paper.rooms import ARRAY_IN_ROOM, ROOM_SIZE
 from sfr_ros.sources.simulated.loudspeakers import loudspeaker_responses
-from sfr_ros.sources.simulated.room import ARRAY_IN_ROOM, ROOM_SIZE, room_transfer
 
-FAULTS = ("inverted", "unplugged", "swapped", "louder", "late")
 SECONDS = 4
 #: Errors of the measured paths, in shares of their size: −30 dB.
 PATH_ERROR = 0.03
@@ -44,14 +43,6 @@ def hum(rng, tones, seconds=SECONDS):
     time = time + rng.uniform(0, 3e-4) * time**2 / 2
     sound = sum(rng.uniform(0.4, 1) * np.sin(2 * np.pi * (f * time + rng.random())) for f in tones)
     return sound + sound.std() * 10 ** rng.uniform(-1.75, -1) * rng.standard_normal(len(time))
-
-
-def wavering_hum(seed):
-    """One tone whose phase and level swing slowly, which hides a fault from the guard."""
-    rng, time = np.random.default_rng([seed, 21]), np.arange(8000 * SECONDS) / 8000
-    swings = np.sin(2 * np.pi * np.outer(rng.uniform(0.3, 1.5, 2), time))
-    turns = np.exp(rng.uniform(np.log(70), np.log(500))) * time + rng.uniform(0, 0.08) * swings[0]
-    return (1 + rng.uniform(0, 0.15) * swings[1]) * np.sin(2 * np.pi * turns)
 
 
 def build(rng, microphones, targets, speakers, source, sound):
@@ -87,50 +78,3 @@ def random_rig(seed, sound=None):
 def delayed(paths, samples):
     turn = np.exp(-2j * np.pi * np.fft.rfftfreq(1024) * samples)[:, None, None]
     return np.fft.irfft(np.fft.rfft(paths, 1024, axis=0) * turn, axis=0)[: len(paths) + 64]
-
-
-def random_fault(seed, paths):
-    """Return the fault's name, its first sample, and the paths with it."""
-    rng, count = np.random.default_rng([seed, 20]), paths.shape[2]
-    name = rng.choice([fault for fault in FAULTS if fault != "swapped" or count > 1])
-    chosen = (np.arange(count) == rng.integers(count)) | (rng.random() < 0.4)
-    if name == "swapped":
-        order, pair = np.arange(count), rng.choice(count, 2, replace=False)
-        order[pair] = pair[::-1]
-        broken = paths[:, :, order]
-    elif name == "late":
-        broken = np.where(chosen, delayed(paths, rng.uniform(1, 40)), delayed(paths, 0))
-    else:
-        broken = paths * np.where(chosen, {"inverted": -1, "unplugged": 0, "louder": 4}[name], 1)
-    return name, BLOCK * int(rng.integers(250, 625) * rng.integers(2)), broken
-
-
-class Outcome(NamedTuple):
-    """In dB: the worst second with the fault and without, and the quiet without it."""
-
-    fault: str
-    start: int
-    worst: float
-    worst_healthy: float
-    quiet: float
-    latched: bool
-    false_latch: bool
-
-
-def run(seed, lead=128, wavers=False):
-    rig = random_rig(seed, wavering_hum(seed) if wavers else None)
-    healthy = Stage(0, rig.fir, rig.paths, rig.noise)
-    ears, before, drive, sound = close_loop(healthy, lead=lead)
-    name, start, paths = random_fault(seed, rig.paths)
-    stages = [healthy] * bool(start) + [healthy._replace(start=start, paths=paths)]
-    # A loudspeaker that never plays cannot show its fault.
-    hurt, _, _, broken = close_loop(*stages, lead=lead) if drive.any() else (ears, 0, 0, sound)
-    return Outcome(
-        name,
-        start,
-        worst_second(hurt, before),
-        worst_second(ears, before),
-        attenuation(ears, before, 20000),
-        bool(broken.latch.fault),
-        bool(sound.latch.fault),
-    )

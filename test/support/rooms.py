@@ -1,10 +1,12 @@
 """A machine of three parts around the headrest, in rooms as people have them."""
 
 import numpy as np
+from broadband import Setup
 from helpers import DATA, ROOT, write_audio
 from scipy import signal
 
 from sfr_ros.formats.rig.rig import read_rig
+from sfr_ros.sources.simulated.moving_head import simulate
 
 #: The size and the RT60 of each.
 ROOMS = {"living room": ((5, 4, 2.6), 0.4), "workshop": ((7, 5.5, 3), 0.7)}
@@ -27,6 +29,15 @@ def room_rig(name, seed):
             **{f"simulation.{k}": v for k, v in values.items()},
         }
     )
+
+
+def in_air(rig, kelvin, start, seconds):
+    """The paths, and these seconds of the noise at the sensors and the ears, in warmer air."""
+    simulation = simulate(rig.changed({"simulation.warming": kelvin}))
+    paths = np.hstack([simulation._playing.responses, simulation.playing(rig.targets).responses])
+    span = round(8000 * start), round(8000 * seconds)
+    noise = np.c_[simulation.noise(*span), simulation.listener(rig.targets).hear(*span)]
+    return Setup(None, paths, len(rig.microphones)), noise
 
 
 def with_spectrum_of(clip, rig, folder, seconds=60):

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 from bodies import EARS, HEADREST
+from dry_room import room_transfer
 from headrest import SPEAKERS
 from helpers import noise
 from scipy import signal
@@ -13,8 +14,8 @@ from sfr_ros.anc.paths.plausibility import hold_against_geometry
 from sfr_ros.estimator.loudspeaker_paths import Layout
 from sfr_ros.estimator.model.sphere import propagation_for
 from sfr_ros.learning.training import Take, train_filter
+from sfr_ros.paper.rooms import ARRAY_IN_ROOM, ROOM_SIZE
 from sfr_ros.sources.simulated.loudspeakers import loudspeaker_responses
-from sfr_ros.sources.simulated.room import ARRAY_IN_ROOM, ROOM_SIZE, room_transfer
 
 POINTS = np.vstack([HEADREST, EARS])
 NOISE = noise(24000, 2, seed=1) / 10

@@ -11,10 +11,16 @@ from sfr_ros.anc.design.constrained import Solution
 from sfr_ros.anc.design.design_problem import DesignProblem
 from sfr_ros.anc.design.moving_targets import MovingTargets
 from sfr_ros.anc.design.plant import LEAST_EFFORT
-from sfr_ros.anc.design.pose_model import PoseModel
+from sfr_ros.anc.design.pose_model import Posed, PoseModel
 from sfr_ros.anc.design.range_design import design_range
-from sfr_ros.anc.design.safe_design import SafeDesign, checked_gain, faults
-from sfr_ros.anc.design.scenarios import Ears, Scenarios, TruePoses
+from sfr_ros.anc.design.safe_design import SafeDesign
+from sfr_ros.anc.design.scenarios import (
+    LATE_LOUDSPEAKER,
+    MISWIRED_LOUDSPEAKER,
+    Ears,
+    Scenarios,
+    TruePoses,
+)
 from sfr_ros.anc.design.trials import together
 from sfr_ros.anc.design.wrong_poses import LEANING_HEAD, extreme_poses
 from sfr_ros.anc.harm_limits import HarmLimits
@@ -96,7 +102,7 @@ def design_for_motion(
         controller = replace(controller, expected_tracked_db=db, expected_tracked_dba=dba)
         caution = _TOUCHES * touches
     else:
-        (controller, middle), moving = _following_no_pose(home, safe), None
+        (controller, middle), moving = design_for_no_pose(home, leaning_poses(home, safe)), None
         caution = _TRAINED if followed and is_trained else ""
     own = Attenuation(controller.expected_attenuation_db, controller.expected_attenuation_dba)
     db, dba = _on_new_audio(own, overfit)
@@ -109,28 +115,36 @@ def design_for_motion(
     limited = _on_new_audio(home.forecast(home.plant.predict(middle.taps, home.heard)), overfit)
     cost = together(unlimited.db) - together(limited.db)
     is_notable = middle.dearest and cost >= _NOTABLE_COST_DB
-    held_back = _held_back_by(middle.dearest, cost) if is_notable else ""
+    held_back = _held_back_by(middle.dearest, cost, home.filter.band) if is_notable else ""
     return Designed(controller, "", caution, moving, held_back)
 
 
-def _following_no_pose(home: DesignProblem, safe: Motion | None) -> tuple[Controller, Solution]:
-    """Return the controller for the middle pose, and its design."""
+def leaning_poses(home: DesignProblem, safe: Motion | None) -> list[Posed]:
+    """Return the poses at which a controller that follows none must be safe."""
+    if safe is None:
+        return []
+    pose_model = PoseModel(home.filter)
+    return [pose_model.posed(home, pose) for pose in extreme_poses(pose_model, safe)]
+
+
+def design_for_no_pose(
+    home: DesignProblem, leaning: list[Posed], start: Solution | None = None
+) -> tuple[Controller, Solution]:
+    """Return the controller for the middle pose, and its design. It may ``start`` from another."""
     poses: list[Scenarios] = []
-    if safe:
-        pose_model = PoseModel(home.filter)
-        extremes = (pose_model.posed(home, pose) for pose in extreme_poses(pose_model, safe))
-        leaning = [posed.problem(home).ears() for posed in extremes]
-        poses.append(TruePoses(LEANING_HEAD, Ears.joined(leaning)))
-    solution, detector = SafeDesign(home).guarded(home.objective(), poses)
-    scenarios = [*poses, *faults(home, home.ears(), detector)]
-    taps = solution.taps * checked_gain(home, solution.taps, scenarios, detector)
+    if leaning:
+        ears = Ears.joined([posed.problem(home).ears() for posed in leaning])
+        poses.append(TruePoses(LEANING_HEAD, ears))
+    solution, detector, gain = SafeDesign(home).guarded(home.objective(), poses, start)
+    taps = gain * solution.taps
     forecast = home.forecast(home.plant.predict(taps, home.heard))
     cut = replace(home, feedback=home.needed_feedback(taps))
     return cut.assembled(taps, detector, forecast), solution
 
 
-def _held_back_by(scenario: str, cost_db: float) -> str:
-    return f"Being safe for {scenario} costs {cost_db:.1f} dB. {_remedy(scenario)}"
+def _held_back_by(scenario: str, cost_db: float, band: tuple[float, float]) -> str:
+    cost = f"{cost_db:.1f} dB from {band[0]:g} to {band[1]:g} Hz"
+    return f"Being safe for {scenario} costs {cost}. {_remedy(scenario)}"
 
 
 def _silenced_by(scenario: str) -> str:
@@ -148,7 +162,7 @@ def _remedy(scenario: str) -> str:
             "Move the loudspeakers further from the targets, or set geometry.motion to [0, 0] if "
             "the targets cannot move."
         )
-    if "loudspeaker" in scenario:
+    if scenario in (MISWIRED_LOUDSPEAKER, LATE_LOUDSPEAKER):
         return "Add an upstream sensor, or put a microphone nearer to each loudspeaker."
     return "Move the loudspeakers further from the targets."
 

@@ -39,6 +39,7 @@ class DesignProblem:
         near_taps: levelled taps from which the solver starts, if any.
         wiring_faults: sentences on how the channels do not fit the geometry. Then nothing plays.
         harm: how much louder an ear may get.
+        air_signature: for a ``Thermometer``, if there are upstream sensors.
     """
 
     filter: Filter
@@ -54,6 +55,7 @@ class DesignProblem:
     near_taps: np.ndarray | None = None
     wiring_faults: str = ""
     harm: HarmLimits = HARM
+    air_signature: np.ndarray | None = None
 
     def moved(self, fir: Filter, feedback: np.ndarray, estimate: Estimate) -> "DesignProblem":
         """Return the problem for the same noise at other targets, with no need of the recording."""
@@ -122,7 +124,8 @@ class DesignProblem:
         Away from ``home`` it keeps that pose's witnesses, so that it is smooth in the pose.
         """
         witnesses = choose_witnesses((home or self).seat)
-        return design_bound(self.seat, witnesses, self.filter.secondary_paths, self.heard, taps)
+        to_targets = self.filter.secondary_paths
+        return design_bound(self.seat, witnesses, to_targets, self.heard, taps, self.harm)
 
     def needed_feedback(self, *all_taps: np.ndarray) -> np.ndarray:
         """Return the paths to the sensors, with only the lags that these levelled taps need."""
@@ -155,7 +158,8 @@ class DesignProblem:
             patience=detector.patience,
         )
         points = fir.microphones, fir.targets, fir.loudspeakers.positions
-        return Controller(*points, fir.sample_rate, fir.band, *forecast, loop, self.signature)
+        fixed = *points, fir.sample_rate, fir.band
+        return Controller(*fixed, *forecast, loop, self.signature, air_signature=self.air_signature)
 
     @property
     def _nonzero_scale(self) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.anc.design.wiener import Statistics, output_psd, response, wiener
-from sfr_ros.anc.harm_limits import HARM, power_ratio
+from sfr_ros.anc.harm_limits import HARM, HarmLimits, power_ratio
 from sfr_ros.anc.runtime.controller_filters import HALVES, MOST_WATCHED, DriveBound
 from sfr_ros.anc.runtime.rules import rules_at
 from sfr_ros.estimator.model.loudspeakers import longest_path
@@ -16,7 +16,6 @@ from sfr_ros.util.spectra import mean_diagonal
 
 #: The drive may have this many times the power that the learned noise needs.
 _HEADROOM = 4.0
-_HARM = power_ratio(HARM.ceiling_db)
 #: A half that foretells a target badly shows it louder with no fault, and that much is allowed on
 #: top. For an unrelated sound it is this factor.
 _UNRELATED = 2.0
@@ -62,7 +61,12 @@ def choose_witnesses(seat: Seat) -> Witnesses:
 
 
 def design_bound(
-    seat: Seat, witnesses: Witnesses, to_targets: np.ndarray, heard: Statistics, control: np.ndarray
+    seat: Seat,
+    witnesses: Witnesses,
+    to_targets: np.ndarray,
+    heard: Statistics,
+    control: np.ndarray,
+    limits: HarmLimits,
 ) -> DriveBound:
     """Return the bound of these (W, L, K) taps, for the noise that they were designed on."""
     length = 2 * (len(heard.at_targets) - 1)
@@ -72,12 +76,12 @@ def design_bound(
     drive = weights @ output_psd(response(control, length), heard.sensor_csd).sum(axis=1)
     secondary = _secondary(to_targets[:, witnesses.watched], seat.sample_rate)
     added = response(secondary, length) @ response(control, length)
-    harm = _harm(estimate, added, heard.sensor_csd, weights)
+    harm = power_ratio(limits.ceiling_db) * _allowance(estimate, added, heard.sensor_csd, weights)
     return DriveBound(estimate, secondary, harm, _HEADROOM * drive / (learned + 1e-300), learned)
 
 
 def bound_from_geometry(
-    seat: Seat, to_targets: np.ndarray, sensors: int, need: float
+    seat: Seat, to_targets: np.ndarray, sensors: int, need: float, limits: HarmLimits = HARM
 ) -> DriveBound:
     """Return a bound for noise that is not known. It is taken as diffuse, and its level is heard.
 
@@ -101,7 +105,7 @@ def bound_from_geometry(
         for half in witnesses.halves
         for target in watched
     ]
-    harm = np.where(is_far, _UNRELATED * _HARM, _HARM)
+    harm = power_ratio(limits.ceiling_db) * np.where(is_far, _UNRELATED, 1.0)
     secondary = _secondary(to_targets[:, watched], rate)
     return DriveBound(estimate, secondary, harm, np.full(2, _HEADROOM * need), np.zeros(2))
 
@@ -161,14 +165,14 @@ def _estimate(seat: Seat, witnesses: Witnesses, heard: Statistics) -> tuple[np.n
     return taps.reshape(window, HALVES * len(watched), -1), at_targets
 
 
-def _harm(
+def _allowance(
     estimate: np.ndarray, added: np.ndarray, among: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Return ``DriveBound.harm``, given the (F, P, K) response from z to what the drive adds."""
+    """Return how much louder each half shows a healthy loop, given the response from z to G_e u."""
     alone = response(estimate, 2 * (len(among) - 1))
     after = weights @ output_psd(alone + np.tile(added, (1, HALVES, 1)), among)
     healthy = after / (weights @ output_psd(alone, among) + 1e-300)
-    return _HARM * np.clip(healthy.max(axis=0), 1, _UNRELATED)
+    return np.clip(healthy.max(axis=0), 1, _UNRELATED)
 
 
 def _secondary(to_targets: np.ndarray, sample_rate: float) -> np.ndarray:

@@ -94,7 +94,8 @@ class _Range:
 
     def design(self) -> DesignedRange:
         home, design, leaning = self._home, self._design, self._wrong.untracked
-        middle, detector = design.guarded(_objective(home), self._wrong.tracked(self._map.home))
+        at_home = self._wrong.tracked(self._map.home)
+        middle, detector, _ = design.guarded(_objective(home), at_home)
         solved, mean = self._solve_poses(middle, detector)
         untracked = design.solve(mean, [leaning], Solution(middle.taps))
         self._step()

@@ -26,7 +26,7 @@ from sfr_ros.anc.design.wiener import output_psd, response
 from sfr_ros.anc.runtime.rules import slowness
 
 #: The guard is designed for the taps, and the taps for the guard, up to this many times.
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 5
 #: A loudspeaker that is 12 dB too loud is wrong by this many times its gain.
 _LOUDEST_ERROR = 3.0
 
@@ -40,27 +40,39 @@ class SafeDesign:
         self._sensors = home.plant.sensor_spectra(home.heard, home.penalties, home.window)
 
     def guarded(
-        self, objective: Objective, poses: Sequence[Scenarios]
-    ) -> tuple[Solution, FaultDetector]:
-        """Return the taps that bear these true poses and any loudspeaker's fault, and the guard."""
-        solution = self.solve(objective, poses, Solution(self.home.solved()))
+        self, objective: Objective, poses: Sequence[Scenarios], start: Solution | None = None
+    ) -> tuple[Solution, FaultDetector, float]:
+        """Return the taps that bear these true poses and any loudspeaker's fault, and the guard.
+
+        The last value is the gain at which those very taps keep every limit, which is mostly 1.
+        """
+        start = start or Solution(self.home.solved())
+        of_poses = {key: each for key, each in start.multipliers.items() if key[0] < len(poses)}
+        solution = self.solve(objective, poses, Solution(start.taps, of_poses))
         ears = self.home.ears()
+
+        def tried(whitening: float) -> tuple[float, float, FaultDetector, list[Scenarios]]:
+            home, taps = self.home, solution.taps
+            detector = design_fault_detector(home.plant, home.heard, whitening, taps)
+            scenarios = [*poses, *faults(home, ears, detector)]
+            return checked_gain(home, taps, scenarios, detector), whitening, detector, scenarios
+
         for _ in range(_MOST_ROUNDS):
             home, taps = self.home, solution.taps
-            detector = self.detector(taps)
-            scenarios = [*poses, *faults(home, ears, detector)]
-            if checked_gain(home, taps, scenarios, detector) == 1:
-                break
-            if self._whitening == MILD_WHITENING:
-                self._whitening = DEEP_WHITENING
-                continue
+            found = tried(self._whitening)
+            if found[0] < 1:
+                other = MILD_WHITENING if self._whitening == DEEP_WHITENING else DEEP_WHITENING
+                found = max(found, tried(other), key=lambda each: each[0])
+            gain, self._whitening, detector, scenarios = found
+            if gain == 1:
+                return solution, detector, gain
             powers, needed = home.plant.loop_powers(taps), _needed_tolerance(detector)
             penalties = home.penalties.raised({name: needed**2 * powers[name] for name in powers})
             if penalties != home.penalties:
                 self.home = replace(home, penalties=penalties)
                 self._sensors = home.plant.sensor_spectra(home.heard, penalties, home.window)
             solution = self.solve(objective, scenarios, solution)
-        return solution, detector
+        return solution, detector, checked_gain(self.home, solution.taps, scenarios, detector)
 
     def detector(self, *all_taps: np.ndarray) -> FaultDetector:
         """Return the guard for these taps, of which the first are for the middle pose."""

@@ -13,10 +13,13 @@ import numpy as np
 
 from sfr_ros.anc.design.plant import Plant
 from sfr_ros.anc.design.wiener import Statistics, response
-from sfr_ros.anc.paths.loudspeaker_faults import wiring_faults
+from sfr_ros.anc.paths.loudspeaker_faults import fault_matrices
 from sfr_ros.anc.runtime import rules
 from sfr_ros.util.levels import a_weighting
 from sfr_ros.util.spectra import adjoint
+
+MISWIRED_LOUDSPEAKER = "a loudspeaker that is miswired or too loud"
+LATE_LOUDSPEAKER = "a loudspeaker that is late"
 
 _WEIGHTINGS = 3
 #: The margin is this at least. A pure tone adds the second to 1, and the third for each unit of the
@@ -265,8 +268,8 @@ class LoudspeakerFaults:
 def miswired_loudspeakers(ears: Ears, guard: Guard) -> Scenarios:
     """Return those that are inverted, unplugged, too loud or in one another's sockets."""
     bins, _, count = ears.paths.shape
-    name, constant = "a loudspeaker that is miswired or too loud", np.ones((1, bins), np.complex64)
-    return LoudspeakerFaults(name, ears, guard, constant, wiring_faults(count))
+    constant = np.ones((1, bins), np.complex64)
+    return LoudspeakerFaults(MISWIRED_LOUDSPEAKER, ears, guard, constant, fault_matrices(count))
 
 
 def late_loudspeakers(ears: Ears, guard: Guard, sample_rate: float) -> Scenarios:
@@ -277,7 +280,7 @@ def late_loudspeakers(ears: Ears, guard: Guard, sample_rate: float) -> Scenarios
     bins, _, count = ears.paths.shape
     each_and_all = np.array([*map(np.diag, np.eye(count)), np.eye(count)])
     changes = _delay_changes(bins, sample_rate)
-    return LoudspeakerFaults("a loudspeaker that is late", ears, guard, changes, each_and_all)
+    return LoudspeakerFaults(LATE_LOUDSPEAKER, ears, guard, changes, each_and_all)
 
 
 @functools.lru_cache(1)

@@ -10,12 +10,15 @@ from sfr_ros.anc.attenuation import Attenuation, compare_spectra
 from sfr_ros.anc.design.design_problem import whole_spectra
 from sfr_ros.anc.design.estimate import Estimate
 from sfr_ros.anc.design.wiener import statistics
+from sfr_ros.anc.runtime.warming import stretched
 from sfr_ros.estimator.convolution.stream import convolve, padded_alike
 from sfr_ros.estimator.filter import Filter
 from sfr_ros.estimator.model.loudspeakers import Loudspeakers
 from sfr_ros.streaming.fractional_delay import delayed
 from sfr_ros.util.block import Block, same_rate
 from sfr_ros.util.fft import fast_length
+from sfr_ros.util.levels import decibels
+from sfr_ros.util.spectra import band_power
 
 _FRAME_SECONDS = 0.064
 
@@ -50,6 +53,11 @@ class SecondaryPaths(NamedTuple):
         return self.changed(lambda paths: delayed(paths, delays))._replace(
             delays=(0.0,) * len(delays)
         )
+
+    def warmed(self, kelvin: float) -> "SecondaryPaths":
+        """Return the secondary paths in air that is this much warmer."""
+        origin = self.loudspeakers.round_trip
+        return self.changed(lambda paths: stretched(paths, kelvin, origin)) if kelvin else self
 
     def changed(self, change: Callable[[np.ndarray], np.ndarray]) -> "SecondaryPaths":
         """Return what ``change`` makes of the paths to the sensors and to the targets."""
@@ -92,6 +100,19 @@ def estimated_quiet(states: list[tuple[SecondaryPaths, Estimate]], frames: Block
     paths, estimate = states[-1]
     spectra = run_spectra(paths.filter, estimate, run_sounds(states, frames))
     return compare_spectra(*spectra, paths.filter.band)
+
+
+def quiet_of_taps(
+    all_taps: list[np.ndarray], paths: SecondaryPaths, estimate: Estimate, noise: np.ndarray
+) -> np.ndarray:
+    """Return the dB within the band by which each (W, L, K) filter would lower the (N, K) noise."""
+    fir, to_targets = paths.filter, paths.with_measured_delay().loudspeakers.to_targets
+    before = estimate.audio(noise[:, : len(fir.microphones)])
+    sounds = [before, *(before + convolve(to_targets, convolve(each, noise)) for each in all_taps)]
+    filled = min(max(map(len, all_taps)) + len(to_targets), len(noise) // 2)
+    settled = slice(filled, -estimate.filter.window)
+    powers = np.array([band_power(x[settled], fir.sample_rate, fir.band).sum() for x in sounds])
+    return decibels((powers[0] + 1e-30) / (powers[1:] + 1e-30))
 
 
 def run_sounds(states: list[tuple[SecondaryPaths, Estimate]], frames: Block) -> RunSounds:

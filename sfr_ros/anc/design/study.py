@@ -23,11 +23,12 @@ from sfr_ros.anc.design.trials import HeldOutAudio, Trial
 from sfr_ros.anc.design.wiener import statistics
 from sfr_ros.anc.paths.wiring import faults_of_noise, faults_of_paths, with_likely_body
 from sfr_ros.anc.runtime.sensor_faults import noise_signature
+from sfr_ros.anc.runtime.thermometer import air_signature
 from sfr_ros.estimator.filter import Filter
 from sfr_ros.quality.channels.findings import name_channels
 from sfr_ros.quality.channels.upstream import describe_clipping, useless_upstream
 from sfr_ros.quality.channels.waveform import clipping_sensors
-from sfr_ros.quality.hum import find_hum
+from sfr_ros.quality.hum import Hum, find_hum
 from sfr_ros.util.fft import fast_length, in_band
 from sfr_ros.util.settings import ControllerSettings
 
@@ -83,9 +84,15 @@ class Study:
         self.clipped: set[int] = set()
         self.note_clipping(clipping_sensors(sensors[:, count:]))
         self._sensors = sensors
-        self._sound = self._without_hum(sensors)
         self._scale = _scale(sensors, self._working, self.upstream, fir)
-        self._signature = noise_signature(sensors * (self._scale > 0), fir.sample_rate, fir.band)
+        #: Any mains hum in the sensors that take part.
+        self.hum = self._find_hum(sensors)
+        if self.hum:
+            self.cautions.append(f"{self.hum.describe()} The controller leaves it alone.")
+        self._sound = sound_at_array(sensors, self._scale, self.hum, fir)
+        in_use = sensors * (self._scale > 0)
+        self._signature = noise_signature(in_use, fir.sample_rate, fir.band)
+        self._air_signature = air_signature(in_use, count, fir.sample_rate, fir.band)
         self._listen()
         faults = faults_of_paths(fir)
         # A microphone that stands at a target needs no other's help, and so no geometry.
@@ -151,16 +158,10 @@ class Study:
         other._listen()
         return other
 
-    def _without_hum(self, sensors: np.ndarray) -> np.ndarray:
-        """Return what the microphones hear of sound. The controller learns to ignore the rest."""
+    def _find_hum(self, sensors: np.ndarray) -> Hum | None:
         fir, used = self.filter, self._working + self.upstream
         speed = fir.acoustics.propagation.speed_of_sound
-        hum = find_hum(sensors[:, used], fir.microphones[self._working], fir.sample_rate, speed)
-        if hum:
-            self.cautions.append(f"{hum.describe()} The controller leaves it alone.")
-            sensors = sensors.copy()
-            sensors[:, used] = hum.taken_from(sensors[:, used], fir.sample_rate)
-        return sensors[:, : len(fir.microphones)]
+        return find_hum(sensors[:, used], fir.microphones[self._working], fir.sample_rate, speed)
 
     def _listen(self) -> None:
         self._estimate = estimate_noise(self.filter, self._sound, self._working)
@@ -186,7 +187,13 @@ class Study:
             heard = statistics(sensors, self._at_targets, length)
             check_loudspeakers_silent(plant, heard.sensor_csd, self._working)
             fixed = fir, feedback, self._estimate, scale, plant, heard, self._signature
-            problem = DesignProblem(*fixed, window, self._limit, wiring_faults=self.wiring_faults)
+            problem = DesignProblem(
+                *fixed,
+                window,
+                self._limit,
+                wiring_faults=self.wiring_faults,
+                air_signature=self._air_signature,
+            )
             self._spectra = problem, HeldOutAudio(sensors, self._at_targets, plant)
         return self._spectra
 
@@ -205,6 +212,16 @@ class Study:
                 break
             best = other
         return best
+
+
+def sound_at_array(
+    sensors: np.ndarray, scale: np.ndarray, hum: Hum | None, fir: Filter
+) -> np.ndarray:
+    """Return what the microphones hear of sound. The controller learns to ignore the rest."""
+    if hum:
+        sensors = sensors.copy()
+        sensors[:, scale > 0] = hum.taken_from(sensors[:, scale > 0], fir.sample_rate)
+    return sensors[:, : len(fir.microphones)]
 
 
 def _scale(sensors: np.ndarray, working: list[int], upstream: list[int], fir: Filter) -> np.ndarray:

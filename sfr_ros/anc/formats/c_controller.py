@@ -7,12 +7,12 @@ import numpy as np
 
 from sfr_ros.anc.formats.c_resampling import c_resampling
 from sfr_ros.anc.formats.c_tracking import c_tracking, lags_that_move
+from sfr_ros.anc.formats.c_warming import c_warming
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.controller_filters import Fir, running_filters
 from sfr_ros.anc.runtime.library import SOURCES
 from sfr_ros.anc.runtime.rules import rules_at
 from sfr_ros.formats.export.c_source import (
-    Part,
     comment,
     floats,
     initialiser,
@@ -23,7 +23,7 @@ from sfr_ros.formats.export.c_source import (
 
 _FLOAT_BYTES = 4
 #: The guard's and the ceiling's share of the state, in floats: its own, and each loudspeaker's.
-_RUNNING_FLOATS = 70
+_RUNNING_FLOATS = 72
 _FLOATS_A_LOUDSPEAKER = 10
 _HEADER = Template("""\
 /*
@@ -83,8 +83,8 @@ def c_controller(controller: Controller, name: str, about: list[str], factor: in
         "played": (len(loop.feedback) - 1) * loudspeakers,
         "wanted": max(map(len, loop.on_wanted)) * loudspeakers,
     }
-    parts: list[Part] = []
-    playing = f"&{name}_exported"
+    parts = [c_warming(controller, filters, name)]
+    playing = f"{name}_in_air(&{name}_exported, &state->air)"
     if tracking:
         parts.append(c_tracking(tracking, filters, name, controller.sample_rate))
         following = f"&state->gate, &{name}_poses, &state->turns, state->slots"
@@ -113,7 +113,7 @@ def c_controller(controller: Controller, name: str, about: list[str], factor: in
         design=_design(controller, filters, name),
         definitions=definitions,
         members="".join(part.members for part in parts),
-        functions="".join(part.functions for part in parts),
+        functions="".join(part.functions for part in reversed(parts)),
         step="step" if factor == 1 else "step_at_rig_rate",
         playing=playing,
     )

@@ -4,6 +4,7 @@ from string import Template
 
 import numpy as np
 
+from sfr_ros.anc.formats.c_warming import DESIGN_FLOATS, stretching_products
 from sfr_ros.anc.runtime import pose_gate
 from sfr_ros.anc.runtime.controller_filters import Fir
 from sfr_ros.anc.runtime.library import SOURCES
@@ -19,9 +20,8 @@ from sfr_ros.formats.export.c_source import (
 )
 
 _MOVING_FILTERS = ("feedback", "control", "estimate", "secondary")
-#: As in tracking.c, and the size of an ``sfr_design`` on a 32-bit processor.
+#: As in tracking.c.
 _SLOTS = 3
-_DESIGN_FLOATS = 85
 _DEFINITIONS = Template("""\
 #define ${NAME}_TARGETS $targets
 
@@ -34,23 +34,43 @@ static const ${name}_tracking ${name}_poses = $fields;
 _STATE = Template("""\
     ${name}_turns turns;
     ${name}_gate gate;
-    ${name}_design slots[${NAME}_SPARE_SLOT];
-    float slot_taps[${NAME}_SLOTS][$taps];
+    ${name}_design posed, slots[${NAME}_SPARE_SLOT];
+    float posed_taps[$taps], slot_taps[${NAME}_SLOTS][$taps];
 """)
 _MOVE = Template("""\
+/* Have the latest pose played, in the present air. */
+static inline void ${name}_hand_over(${name}_state *state)
+{
+    const int slot = ${name}_vacant_slot(&state->turns);
+    ${name}_write_slot(&${name}_exported, &${name}_exported_origins, &state->air, &state->posed,
+        state->slots + slot - 1, state->slot_taps[slot - 1]);
+    state->turns.waiting = slot;
+}
+
 /*
  * Say where the targets are now: x, y and z of each in turn, in metres. With a null pointer, zeros
  * or NaN, the controller for the whole range plays, as it does at first. So it does when a stream
  * of poses freezes, jumps or only jitters, so give a pose that is to hold only once. Call it from
  * one place, which ${name}_step may interrupt on the same core.
- * It takes $products multiplications.
+ * It takes $products multiplications, and $stretching more after ${name}_warm.
  */
 static inline void ${name}_move(${name}_state *state, const void *targets)
 {
-    const int slot = ${name}_vacant_slot(&state->turns);
-    ${name}_write_slot(&${name}_exported, &${name}_poses, &state->gate, (const float *)targets,
-        state->slots + slot - 1, state->slot_taps[slot - 1]);
-    state->turns.waiting = slot;
+    ${name}_write_pose(&${name}_exported, &${name}_poses, &state->gate, (const float *)targets,
+        &state->posed, state->posed_taps);
+    ${name}_hand_over(state);
+}
+
+/* The same after the air has changed. A stream of poses may freeze at any moment. */
+static inline void ${name}_renew_pose(${name}_state *state)
+{
+    if (state->posed.sensors && !${name}_is_frozen(&state->gate, &${name}_poses))
+        ${name}_hand_over(state);
+    if (${name}_is_frozen(&state->gate, &${name}_poses)) {
+        ${name}_copy(&state->posed, &${name}_exported, sizeof state->posed);
+        if (state->gate.is_out_of_range) state->posed.gain = 0.0f;
+        ${name}_hand_over(state);
+    }
 }
 
 """)
@@ -118,7 +138,11 @@ def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str, sample_ra
             fields=initialiser(fields),
         ),
         members=_STATE.substitute(names, taps=taps),
-        functions=_MOVE.substitute(names, products=sum(each.size for each in moving.values())),
+        functions=_MOVE.substitute(
+            names,
+            products=sum(each.size for each in moving.values()),
+            stretching=stretching_products([filters[part] for part in _MOVING_FILTERS]),
+        ),
         products=filters["control"].rows.size + round(2 * moving_share * feedback.rows.size),
-        floats=_SLOTS * taps + (_SLOTS + 1) * _DESIGN_FLOATS + 5 * poses.home.size,
+        floats=(_SLOTS + 1) * taps + (_SLOTS + 2) * DESIGN_FLOATS + 5 * poses.home.size,
     )

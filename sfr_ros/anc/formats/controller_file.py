@@ -24,7 +24,9 @@ from sfr_ros.anc.runtime.controller_filters import (
 from sfr_ros.anc.runtime.pose_map import COORDINATES, MOST_DEGREE, MOST_TERMS, PoseMap
 from sfr_ros.anc.runtime.rules import MOST_PATIENCE
 from sfr_ros.anc.runtime.sensor_faults import signature_shape
+from sfr_ros.anc.runtime.thermometer import signature_bins
 from sfr_ros.anc.runtime.tracking import Tracking, untracked_parts
+from sfr_ros.anc.runtime.warming import MOST_KELVIN
 from sfr_ros.estimator.model.loudspeakers import Origin
 from sfr_ros.formats.files import naming, read_bytes
 from sfr_ros.util import limits
@@ -38,6 +40,7 @@ from sfr_ros.util.settings import NUMBER, ControllerSettings, DesignSettings, Se
 _LARGEST_TAP = 1e7
 _GAIN = Setting("gain", NUMBER, bounds=(0, 1))
 _PATIENCE = Setting("patience", NUMBER, bounds=(1, MOST_PATIENCE))
+_WARMING = Setting("paths_warming", NUMBER, bounds=(-MOST_KELVIN, MOST_KELVIN))
 _TURNED_DOWN = (
     "This controller is from an earlier release, and a loudspeaker's fault could make it too loud. "
     "Its drive is turned down by {:.1f} dB, and its forecast with it. Design it again."
@@ -94,6 +97,7 @@ def decode_controller(content: bytes) -> Controller:
         controller = Controller(
             *fixed, forecast, weighted, loop, signature, origin=Origin.of(header)
         )
+        controller = _with_air(controller, header, arrays)
         if header["version"] != 3 and "factors" not in arrays:
             return controller
         db, dba = (shaped(arrays[name], float, len(targets)) for name in FILE_TRACKED_FORECASTS)
@@ -101,6 +105,19 @@ def decode_controller(content: bytes) -> Controller:
         return replace(
             controller, tracking=tracking, expected_tracked_db=db, expected_tracked_dba=dba
         )
+
+
+def _with_air(
+    controller: Controller, header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> Controller:
+    controller = replace(controller, paths_warming=_WARMING.parse(header.get("paths_warming", 0)))
+    if "air_signature" not in arrays:
+        return controller
+    microphones = controller.loop.microphones
+    pairs = microphones * (controller.loop.control.shape[2] - microphones)
+    bins = signature_bins(controller.sample_rate, controller.band)
+    signature = shaped(arrays["air_signature"], np.complex64, bins, pairs)
+    return replace(controller, air_signature=signature)
 
 
 def _poses(header: dict[str, Any], arrays: dict[str, np.ndarray], home: np.ndarray) -> PoseMap:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sfr_ros.anc.design.drive_bound import Seat, bound_from_geometry
 from sfr_ros.anc.design.wiener import output_psd, response
-from sfr_ros.anc.paths.loudspeaker_faults import wiring_faults
+from sfr_ros.anc.paths.loudspeaker_faults import fault_matrices
 from sfr_ros.anc.runtime import rules
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters
 from sfr_ros.estimator.loudspeaker_paths import Layout, make_loudspeakers
@@ -83,12 +83,12 @@ def forecast_at_gain(attenuation: np.ndarray, gain: float) -> np.ndarray:
 
 
 def _seconds_heard(drives: np.ndarray, to_residual: np.ndarray, round_trip: float) -> np.ndarray:
-    """Return how long each of the ``wiring_faults`` is heard before the guard has muted it."""
+    """Return how long each of the ``fault_matrices`` is heard before the guard has muted it."""
     own = np.einsum("fll->fl", to_residual)
     played = np.einsum("fl,fll->l", np.abs(own) ** 2, drives).real
     judged = (1 + rules.trial_floor(1)) * played + rules.WEAK_FLOOR * played.sum() + 1e-300
     summed = np.einsum("fla,fbl->lab", to_residual, drives * own.conj()[:, None])
-    shared = np.abs(np.einsum("nab,lab->nl", wiring_faults(len(played)), summed).real)
+    shared = np.abs(np.einsum("nab,lab->nl", fault_matrices(len(played)), summed).real)
     seen = _SEEN_SHARE * np.max(shared / judged, axis=1)
     is_seen, seconds = seen > rules.WRONG_GAIN, np.full(len(seen), _UNSEEN_SECONDS)
     to_trip = -rules.AVERAGING_SECONDS * np.log(1 - rules.WRONG_GAIN / seen[is_seen])
@@ -101,7 +101,7 @@ def _added_power(
 ) -> np.ndarray:
     """Return the most that each fault adds at a target, over the noise, flat or A-weighted."""
     weights = np.stack([np.ones(len(frequencies)), a_weighting(frequencies)])
-    faults = wiring_faults(drives.shape[1])
+    faults = fault_matrices(drives.shape[1])
     added = np.array([weights @ output_psd(to_targets @ fault, drives) for fault in faults])
     return np.max(added / (weights @ noise + 1e-300), axis=(1, 2))
 

@@ -1,13 +1,11 @@
 """What can go wrong between a drive and its loudspeaker, and the words for it."""
 
-import functools
 import itertools
 
 import numpy as np
 
-#: Gains against the measured path: inverted, unplugged, 12 dB louder, and a quarter turn either
-#: way, which is what a changed delay does to a tone.
-_WRONG_GAINS = (-1, 0, 4, 1j, -1j)
+#: Gains against the measured path: inverted, unplugged, and 12 dB louder.
+_WRONG_GAINS = (-1, 0, 4)
 #: Loudspeakers whose numbers differ by more than this are not taken to be swapped.
 _FURTHEST_SWAP = 3
 #: A loudspeaker's gain against its measured path is 1 when healthy.
@@ -15,9 +13,11 @@ _INVERTED_BELOW = -0.4
 _UNPLUGGED_BELOW = 0.3
 
 
-@functools.cache
-def loudspeaker_faults(loudspeakers: int) -> np.ndarray:
-    """Return (faults, L, L) matrices. Each maps the drive to what a fault adds to it."""
+def fault_matrices(loudspeakers: int) -> np.ndarray:
+    """Return (faults, L, L) matrices. Each maps the drive to what a fault adds to it.
+
+    The faults are wrong gains, two swapped plugs, and every plug moved along by a socket.
+    """
     healthy = np.eye(loudspeakers)
     affected = [*map(np.diag, healthy), healthy]
     found = [(gain - 1) * which for gain in _WRONG_GAINS for which in affected]
@@ -26,17 +26,7 @@ def loudspeaker_faults(loudspeakers: int) -> np.ndarray:
             swapped = healthy.copy()
             swapped[[one, other]] = healthy[[other, one]]
             found.append(swapped - healthy)
-    return np.array(found, complex)
-
-
-def wiring_faults(loudspeakers: int) -> np.ndarray:
-    """Return the real ``loudspeaker_faults``, and every plug moved along by a socket, either way.
-
-    The others turn the phase of a tone, which no fault does to a whole band.
-    """
-    healthy, faults = np.eye(loudspeakers), loudspeaker_faults(loudspeakers)
-    moved_along = [np.roll(healthy, step, axis=0) - healthy for step in (1, -1)]
-    return np.vstack([faults[~faults.imag.any(axis=(1, 2))].real, moved_along])
+    return np.array([*found, *(np.roll(healthy, step, axis=0) - healthy for step in (1, -1))])
 
 
 def describe(gain: float) -> str:

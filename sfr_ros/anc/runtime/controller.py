@@ -6,9 +6,12 @@ import numpy as np
 
 from sfr_ros.anc.attenuation import describe_attenuation
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters
+from sfr_ros.anc.runtime.engine import Engine
 from sfr_ros.anc.runtime.engine_types import Program, Setup, Wiring
+from sfr_ros.anc.runtime.engine_watch import EngineWatch
 from sfr_ros.anc.runtime.sensor_faults import SensorWarnings
 from sfr_ros.anc.runtime.stream import ControllerStream
+from sfr_ros.anc.runtime.thermometer import Thermometer
 from sfr_ros.anc.runtime.tracking import CHANGES, Tracking
 from sfr_ros.estimator.model.loudspeakers import Origin
 from sfr_ros.util.archive import pack
@@ -46,6 +49,8 @@ class Controller:
         loop: internal, what the stream runs.
         signature: internal, the sensors' cross-spectra when the noise was learned, if known.
         origin: internal, that of its paths.
+        air_signature: internal, for a ``Thermometer``, if it has upstream sensors.
+        paths_warming: internal, the kelvin by which ``control`` had warmed the measured paths.
     """
 
     microphones: np.ndarray
@@ -61,6 +66,8 @@ class Controller:
     expected_tracked_db: np.ndarray | None = None
     expected_tracked_dba: np.ndarray | None = None
     origin: Origin = field(default_factory=Origin)
+    air_signature: np.ndarray | None = None
+    paths_warming: float = 0.0
 
     def __post_init__(self) -> None:
         for array in (
@@ -89,17 +96,24 @@ class Controller:
         return taps
 
     def stream(self) -> ControllerStream:
-        """Return a new stream, which fades in from silence. It warns of a failed sensor."""
+        """Return a new stream, which fades in from silence and follows the air's temperature."""
         _, loudspeakers, count = self.loop.control.shape
-        monitor = SensorWarnings(self.loop.microphones, self.signature, self.sample_rate, self.band)
         program = Program(self.loop, Wiring.in_order(count), self.tracking)
         setup = Setup(count, loudspeakers, count, loudspeakers, self.sample_rate, 1, self.band[1])
-        return ControllerStream(program, setup, monitor)
+        engine = Engine(setup)
+        return ControllerStream(program, engine, watch_over(engine, self))
 
     def save(self, path: PathLike) -> None:
         """Write the controller to ``path``. An earlier file is replaced whole or not at all."""
         with replacing(path) as scratch:
             scratch.write_bytes(encode_controller(self))
+
+
+def watch_over(engine: Engine, controller: Controller) -> EngineWatch:
+    """Return the watch for an engine that runs this controller."""
+    count, rate, air = controller.loop.microphones, controller.sample_rate, controller.air_signature
+    sensors = SensorWarnings(count, controller.signature, rate, controller.band)
+    return EngineWatch(engine, sensors, None if air is None else Thermometer(air, count, rate))
 
 
 def describe_forecast(controller: Controller) -> str:
@@ -123,8 +137,8 @@ def forecast_values(controller: Controller) -> dict[str, list[float]]:
     return {name: values.tolist() for name, values in found.items() if values is not None}
 
 
-def encode_controller(controller: Controller) -> bytes:
-    """Return the bytes of a controller file."""
+def encode_controller(controller: Controller, maker: str = "") -> bytes:
+    """Return the bytes of a controller file. It names any ``maker``, which may then replace it."""
     loop = controller.loop
     header = {
         "sample_rate": controller.sample_rate,
@@ -132,14 +146,17 @@ def encode_controller(controller: Controller) -> bytes:
         "limit": loop.limit,
         **controller.origin.header(),
     }
+    header |= {"maker": maker} if maker else {}
     header |= {"gain": loop.gain} if loop.gain < 1 else {}
     header |= {"patience": loop.patience} if loop.patience > 1 else {}
+    header |= {"paths_warming": controller.paths_warming} if controller.paths_warming else {}
     arrays = {stored: getattr(loop, name) for stored, name in FILE_FILTERS.items()}
     for name in (*FILE_POSITIONS, "expected_attenuation_db"):
         arrays[name] = getattr(controller, name)
     arrays |= loop.bound._asdict()
-    if controller.signature is not None:
-        arrays["signature"] = controller.signature
+    for name in ("signature", "air_signature"):
+        if getattr(controller, name) is not None:
+            arrays[name] = getattr(controller, name)
     if np.isfinite(controller.expected_attenuation_dba).all():
         arrays["expected_attenuation_dba"] = controller.expected_attenuation_dba
     if controller.tracking is None:

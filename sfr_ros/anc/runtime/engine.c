@@ -201,9 +201,9 @@ void sfr_read_sizes(long *sizes)
     sizes[2] = sizeof(sfr_sample);
 }
 
-/* Write `lags` frames of `channels`, stretched as `sfr_stretch` does. */
-void sfr_stretch_taps(const float *from, float *to, long lags, long channels, float ratio,
-                      float origin)
+/* `sfr_stretch`, for Python. */
+void sfr_stretch_taps(const float *from, float *to, long rows, long lags, long channels,
+                      float ratio, float origin)
 {
-    sfr_stretch(from, to, 1, lags, channels, ratio, origin);
+    sfr_stretch(from, to, rows, lags, channels, ratio, origin);
 }

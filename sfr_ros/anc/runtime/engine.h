@@ -110,7 +110,7 @@ void sfr_queue(sfr_engine *engine, int64_t position, const float *drive, long co
 long sfr_collect(sfr_engine *engine, float *audio, long count, sfr_sample *last);
 void sfr_read_status(sfr_engine *engine, int64_t *status);
 void sfr_read_sizes(long *sizes);
-void sfr_stretch_taps(const float *from, float *to, long lags, long channels, float ratio,
-                      float origin);
+void sfr_stretch_taps(const float *from, float *to, long rows, long lags, long channels,
+                      float ratio, float origin);
 
 #endif

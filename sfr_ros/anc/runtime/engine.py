@@ -6,7 +6,7 @@ import weakref
 
 import numpy as np
 
-from sfr_ros.anc.runtime.controller_filters import running_filters
+from sfr_ros.anc.runtime.controller_filters import ControllerFilters, running_filters
 from sfr_ros.anc.runtime.engine_types import (
     CROSSFADE_SECONDS,
     Captured,
@@ -58,9 +58,12 @@ class Engine:
             raise MemoryError
         weakref.finalize(self, self._library.sfr_close, self.address).atexit = False
         self._offering = threading.Lock()
+        # The newest controller as it was offered, and as it is in the present air.
+        self._offered: Program | None = None
         self._program: Program | None = None
+        self._kelvin = 0.0
         self._targets: np.ndarray | None = None
-        self._is_pose_held = False
+        self._is_revision_held = False
         self._serial = self._revision = 0
         # The arrays that the audio thread may still read, by their program's revision.
         self._in_use: dict[int, list[np.ndarray]] = {}
@@ -71,9 +74,9 @@ class Engine:
         return ctypes.cast(self._library.sfr_callback, ctypes.c_void_p).value
 
     @property
-    def holds_pose(self) -> bool:
-        """Whether the latest pose has found no room yet."""
-        return self._is_pose_held
+    def holds_revision(self) -> bool:
+        """Whether the latest pose or warming has found no room yet."""
+        return self._is_revision_held
 
     def run(self, frames: np.ndarray) -> np.ndarray:
         """Do what the callback does with (N, inputs) frames, and return the (N, outputs)."""
@@ -85,9 +88,10 @@ class Engine:
     def offer(self, program: Program) -> bool:
         """Have it fade over to a controller. Return false if too many wait already."""
         with self._offering:
-            is_taken = self._send(program, self._serial + 1)
+            present = program.in_air(self._kelvin)
+            is_taken = self._send(present, self._serial + 1)
             if is_taken:
-                self._program = program
+                self._offered, self._program = program, present
                 self._serial += 1
             return is_taken
 
@@ -95,7 +99,21 @@ class Engine:
         """Have it and any later controller follow the (P, 3) targets, or play untracked."""
         with self._offering:
             self._targets = targets
-            self._send_pose()
+            if self._is_revision_held or (self._program and self._program.tracking):
+                self._send_revision()
+
+    def warm(self, kelvin: float) -> None:
+        """Have it and any later controller fade over to air that has warmed by this much."""
+        with self._offering:
+            self._kelvin = kelvin
+            if self._offered:
+                self._program = self._offered.in_air(kelvin)
+                self._send_revision()
+
+    def present_filters(self) -> ControllerFilters:
+        """Return those of the newest controller, at the latest pose and in the present air."""
+        assert self._program is not None
+        return self._program.at(self._targets)
 
     def permit(self, until: int, limit: float) -> None:
         """Let the controller play up to this position, within this limit."""
@@ -116,9 +134,9 @@ class Engine:
 
     def collect(self, count: int) -> Captured | None:
         """Return the next ``count`` samples once there are that many, or fewer before a gap."""
-        if self._is_pose_held:
+        if self._is_revision_held:
             with self._offering:
-                self._send_pose()
+                self._send_revision()
         audio = np.empty((count, self.setup.inputs + self.setup.loudspeakers), np.float32)
         last = CSample()
         count = self._library.sfr_collect(self.address, audio.ctypes.data, count, last)
@@ -134,14 +152,12 @@ class Engine:
         self._library.sfr_read_status(self.address, values)
         return EngineStatus(*values)
 
-    def _send_pose(self) -> None:
-        """A pose that finds no room is tried again by ``collect``, since it may be the last."""
+    def _send_revision(self) -> None:
+        """One that finds no room is tried again by ``collect``, since it may be the last."""
         program = self._program
-        if program is None or program.tracking is None:
-            self._is_pose_held = False
-            return
+        assert program is not None
         has_room = self._revision - self.status().oldest_revision < _MOST_POSES_IN_USE
-        self._is_pose_held = not (has_room and self._send(program, self._serial))
+        self._is_revision_held = not (has_room and self._send(program, self._serial))
 
     def _send(self, program: Program, serial: int) -> bool:
         oldest = self.status().oldest_revision

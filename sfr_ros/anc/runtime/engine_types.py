@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters
-from sfr_ros.anc.runtime.latch import Mode
+from sfr_ros.anc.runtime.rules import Mode
 from sfr_ros.anc.runtime.tracking import Tracking
+from sfr_ros.anc.runtime.warming import warmed, warmed_tracking
+from sfr_ros.estimator.model.propagation import kelvin_of, speed_ratio
 
 #: One controller gives way to the next over this many seconds.
 CROSSFADE_SECONDS = 0.04
@@ -51,11 +53,20 @@ class Wiring(NamedTuple):
 
 
 class Program(NamedTuple):
-    """A controller for an engine."""
+    """A controller for an engine. ``air`` is the warming for which its filters are, in kelvin."""
 
     loop: ControllerFilters
     wiring: Wiring
     tracking: Tracking | None = None
+    air: float = 0.0
+
+    def in_air(self, kelvin: float) -> "Program":
+        """Return it for another warming."""
+        if kelvin == self.air:
+            return self
+        change = kelvin_of(speed_ratio(kelvin) / speed_ratio(self.air))
+        tracking = self.tracking and warmed_tracking(self.tracking, self.loop, change)
+        return Program(warmed(self.loop, change), self.wiring, tracking, kelvin)
 
     def at(self, targets: np.ndarray | None) -> ControllerFilters:
         """Return the filters for this pose, or for none."""

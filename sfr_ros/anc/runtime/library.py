@@ -100,7 +100,7 @@ _FUNCTIONS = {
     "sfr_queue": (None, [c_void_p, c_int64, c_void_p, c_long]),
     "sfr_collect": (c_long, [c_void_p, c_void_p, c_long, ctypes.POINTER(CSample)]),
     "sfr_read_status": (None, [c_void_p, c_void_p]),
-    "sfr_stretch_taps": (None, [c_void_p, c_void_p, c_long, c_long, c_float, c_float]),
+    "sfr_stretch_taps": (None, [c_void_p, c_void_p, c_long, c_long, c_long, c_float, c_float]),
 }
 
 

@@ -1,8 +1,8 @@
 """Doubting poses that no head would give. ``sfr_gate`` in tracking.c is the same in C.
 
 A wrong pose can make an ear louder, and the microphones cannot show it. So a tracker is judged by
-its poses alone: a head never keeps exactly still, and it never jumps. A program that gives a pose only
-once vouches for it, so only a stream of poses is judged.
+its poses alone: a head never keeps exactly still, and it never jumps. A program that gives a pose
+only once vouches for it, so only a stream of poses is judged.
 """
 
 import numpy as np

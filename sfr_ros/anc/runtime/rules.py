@@ -1,15 +1,21 @@
 """The thresholds of the broadband stream. The exported C gets them from here too."""
 
 import math
+from enum import Enum
 from typing import NamedTuple
 
 from sfr_ros.anc.harm_limits import power_ratio
-from sfr_ros.anc.runtime import latch
 from sfr_ros.util import limits
 
 #: At the start, the filters and the guard's means fill for this many seconds before any drive.
 _WARM_UP_SECONDS = 0.1
+#: The drive then rises over this many seconds, as after a pause. A mute takes the second.
+_FADE_IN_SECONDS = 0.4
 MUTE_SECONDS = 0.002
+#: The first pause, in seconds. One that follows another within the calm time lasts twice as long.
+_PAUSE_SECONDS = 0.3
+_LONGEST_PAUSE_SECONDS = 1.2
+_CALM_SECONDS = 3.0
 #: Each sensor's DC offset is taken away by a high-pass at this many Hz.
 _OFFSET_HZ = 1.0
 #: One pose's filters give way to the next one's over this many seconds.
@@ -71,6 +77,14 @@ _SUSPECT_SHARE = 0.5
 _STEADY = 5.0
 
 
+class Mode(Enum):
+    """Of the guard. Only ``WATCHING`` allows the drive, and ``LATCHED`` lasts until a restart."""
+
+    WATCHING = "watching"
+    PAUSED = "paused"
+    LATCHED = "latched"
+
+
 class Rules(NamedTuple):
     """As ``sfr_rules`` in controller.c. Steps and times are in samples."""
 
@@ -130,7 +144,7 @@ def rules_at(sample_rate: float, patience: float = 1.0) -> Rules:
         return min(1 / (seconds * sample_rate), 1.0)
 
     return Rules(
-        fade_in_step=step(latch.FADE_IN_SECONDS),
+        fade_in_step=step(_FADE_IN_SECONDS),
         mute_step=step(MUTE_SECONDS),
         recovery_step=step(_RECOVERY_SECONDS),
         averaging=step(slowness(patience) * AVERAGING_SECONDS),
@@ -159,9 +173,9 @@ def rules_at(sample_rate: float, patience: float = 1.0) -> Rules:
         plain=_PLAIN,
         usual_step=step(_USUAL_SECONDS),
         warm_up=round(slowness(patience) * _WARM_UP_SECONDS * sample_rate),
-        pause=round(latch.PAUSE_SECONDS * sample_rate),
-        longest_pause=round(latch.LONGEST_PAUSE_SECONDS * sample_rate),
-        calm=round(latch.CALM_SECONDS * sample_rate),
+        pause=round(_PAUSE_SECONDS * sample_rate),
+        longest_pause=round(_LONGEST_PAUSE_SECONDS * sample_rate),
+        calm=round(_CALM_SECONDS * sample_rate),
         settling=round(_SETTLING_SECONDS * sample_rate),
         strikes=_STRIKES,
         pose_crossfade=max(round(_POSE_CROSSFADE_SECONDS * sample_rate), 1),

@@ -5,13 +5,10 @@ it alone, and on no other, gives that signature back.
 """
 
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.estimator.convolution.stream import convolve
-from sfr_ros.util import limits
 from sfr_ros.util.levels import decibels
 from sfr_ros.util.spectra import adjoint, analyse
 
@@ -116,29 +113,9 @@ class SensorWarnings:
     ) -> None:
         self._monitor = SensorMonitor(microphones, signature)
         self._form = sample_rate, band
-        self._stretch = max(round(JUDGED_SECONDS * sample_rate), 1)
-        self._waiting: list[np.ndarray] = []
-        self._count = 0
-        self._played: np.ndarray | None = None
 
-    def add(self, heard: np.ndarray, drive: np.ndarray, feedback: Callable[[], np.ndarray]) -> None:
-        """Take the next (N, K) sensors and (N, L) drive. ``feedback`` gives the (T, K, L) paths."""
-        self._waiting.append(np.hstack([heard, drive]))
-        self._count += len(heard)
-        while self._count >= self._stretch:
-            waiting = np.vstack(self._waiting) if len(self._waiting) > 1 else self._waiting[0]
-            stretch, rest = np.split(waiting, [self._stretch])
-            self._waiting, self._count = [rest], len(rest)
-            sound, played = np.hsplit(stretch, [heard.shape[1]])
-            sound = np.where(np.abs(sound) < limits.PRESSURE, sound, 0)
-            self._judge(sound, sound - self._fed_back(played, feedback()))
-
-    def _fed_back(self, drive: np.ndarray, paths: np.ndarray) -> np.ndarray:
-        earlier = drive[:0] if self._played is None else self._played[-len(paths) :]
-        self._played = np.vstack([earlier, drive])
-        return convolve(paths, self._played)[len(earlier) :]
-
-    def _judge(self, heard: np.ndarray, noise: np.ndarray) -> None:
+    def judge(self, heard: np.ndarray, noise: np.ndarray) -> None:
+        """Take a stretch of the (N, K) sensors as heard, and less the loudspeakers' sound."""
         monitor = self._monitor
         known = set(monitor.failed)
         monitor.judge(heard, noise, *self._form)
@@ -146,7 +123,7 @@ class SensorWarnings:
             monitor.signature = noise_signature(noise, *self._form)
         for sensor in monitor.failed.keys() - known:
             text = f"{monitor.describe(sensor)} Mend it, or design the controller again."
-            warnings.warn(text, stacklevel=4)
+            warnings.warn(text, stacklevel=6)
 
 
 def _frames(audio: np.ndarray, sample_rate: float, band: tuple[float, float]) -> np.ndarray:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from sfr_ros.anc.runtime.engine import Engine
-from sfr_ros.anc.runtime.engine_types import FOR_EVER, Program, Setup
-from sfr_ros.anc.runtime.latch import Mode
+from sfr_ros.anc.runtime.engine_types import FOR_EVER, Program
+from sfr_ros.anc.runtime.engine_watch import EngineWatch
 from sfr_ros.anc.runtime.pose_gate import PoseGate
-from sfr_ros.anc.runtime.sensor_faults import SensorWarnings
+from sfr_ros.anc.runtime.rules import Mode
 from sfr_ros.util import limits
 from sfr_ros.util.errors import SfrError
 
@@ -17,10 +17,11 @@ from sfr_ros.util.errors import SfrError
 class ControllerStream:
     """The whole controller: it takes the loudspeakers' sound out, fades in, limits and guards."""
 
-    def __init__(self, program: Program, setup: Setup, monitor: SensorWarnings) -> None:
+    def __init__(self, program: Program, engine: Engine, watch: EngineWatch) -> None:
+        setup = engine.setup
         self._program = program
-        self._monitor = monitor
-        self._engine = Engine(setup)
+        self._watch = watch
+        self._engine = engine
         self._engine.offer(program)
         self._engine.permit(FOR_EVER, program.loop.limit)
         self._gate = (
@@ -36,6 +37,11 @@ class ControllerStream:
     def mode(self) -> Mode:
         """Whether the guard allows the drive."""
         return self._engine.status().mode
+
+    @property
+    def warming_k(self) -> float:
+        """The kelvin by which the air has been found warmer than at the design."""
+        return self._watch.warming
 
     def move(self, targets: Any) -> None:
         """Follow the (P, 3) targets from the next sample on. With None, play ``Controller.taps``.
@@ -58,26 +64,26 @@ class ControllerStream:
         Each sample of the drive is taken to be played. Row n depends on the rows up to n.
         """
         heard = self._joined(np.asarray(block), upstream)
-        gate = self._gate
-        freezes_at = gate.freezes_at if gate else None
-        if gate is None or freezes_at is None or not 0 <= freezes_at - self._position < len(heard):
-            return self._run(heard)
-        before, after = np.split(heard, [freezes_at - self._position])
-        first = self._run(before)
-        self._take_pose(gate)
-        return np.vstack([first, self._run(after)])
+        drives: list[np.ndarray] = []
+        while not drives or len(heard):
+            freezes_at = self._gate.freezes_at if self._gate else None
+            count = min(len(heard), self._watch.missing)
+            if self._gate and freezes_at == self._position and count:
+                self._take_pose(self._gate)
+            elif freezes_at is not None and freezes_at > self._position:
+                count = min(count, freezes_at - self._position)
+            drives.append(self._run(heard[:count]))
+            heard = heard[count:]
+        return drives[0] if len(drives) == 1 else np.vstack(drives)
 
     def _run(self, heard: np.ndarray) -> np.ndarray:
-        if not self._is_pose_sent or self._engine.holds_pose:
+        if not self._is_pose_sent or self._engine.holds_revision:
             self._engine.move(self._pose)
             self._is_pose_sent = True
         drive = self._engine.run(heard)
         self._position += len(heard)
-        self._monitor.add(heard, drive, self._feedback)
+        self._watch.add(heard, drive)
         return drive
-
-    def _feedback(self) -> np.ndarray:
-        return self._program.at(self._pose).feedback
 
     def _take_pose(self, gate: PoseGate) -> None:
         caution = gate.describe(self._position)

@@ -10,6 +10,13 @@
 /* A tap is shared among up to this many lags on either side of its new place. */
 enum { SFR_REACH = 8 };
 
+/* The stores are volatile, so that they are done before what they write is handed over. */
+static inline void sfr_copy(void *to, const void *from, unsigned long bytes)
+{
+    for (unsigned long i = 0; i < bytes; i++)
+        ((volatile unsigned char *)to)[i] = ((const unsigned char *)from)[i];
+}
+
 /* Return how many times faster sound travels in air that is this much warmer than 293 K. */
 static inline float sfr_speed_ratio(float kelvin)
 {
@@ -63,4 +70,63 @@ static inline void sfr_stretch(const float *from, volatile float *to, long rows,
             }
         }
     }
+}
+
+/* The lag about which each filter of a design is stretched. `stretches_control` may be 0. */
+typedef struct {
+    float feedback, control, residual_filter, reference, estimate, secondary;
+    int stretches_control;
+    float most_kelvin;
+} sfr_origins;
+
+/* Point `fir` to its stretched taps, which it writes at `*taps`, and move `*taps` past those. */
+static inline void sfr_stretch_fir(sfr_fir *fir, long rows, long channels, float ratio, float origin,
+                                   float **taps)
+{
+    const long count = rows * fir->lags * channels;
+    volatile float *to = *taps;
+    if (ratio == 1.0f) for (long k = 0; k < count; k++) to[k] = fir->taps[k];
+    else sfr_stretch(fir->taps, to, rows, fir->lags, channels, ratio, origin - (float)fir->delay);
+    fir->taps = *taps;
+    *taps += count;
+}
+
+/* Stretch the filters that a pose changes. */
+static inline void sfr_stretch_paths(sfr_design *design, const sfr_origins *origins, float ratio,
+                                     float **taps)
+{
+    const long sensors = design->sensors, drives = design->loudspeakers, watched = design->watched;
+    const float control_ratio = origins->stretches_control ? ratio : 1.0f;
+    sfr_stretch_fir(&design->control, drives, sensors, control_ratio, origins->control, taps);
+    sfr_stretch_fir(&design->feedback, sensors, drives, ratio, origins->feedback, taps);
+    sfr_stretch_fir(&design->estimate, SFR_HALVES * watched, sensors, ratio, origins->estimate, taps);
+    sfr_stretch_fir(&design->secondary, watched, drives, ratio, origins->secondary, taps);
+}
+
+/* The design in the present air. It is in use once `ratio` is above 0. */
+typedef struct {
+    volatile float ratio;
+    sfr_design design;
+} sfr_air;
+
+/* Write the design for air that is this much warmer. Do nothing if that is no number. */
+static inline void sfr_write_air(const sfr_design *exported, const sfr_origins *origins, float kelvin,
+                                sfr_air *air, float *taps)
+{
+    const long sensors = exported->sensors, drives = exported->loudspeakers;
+    sfr_design design;
+    float ratio;
+    if (!sfr_is_under(kelvin, 1e6f)) return;
+    ratio = sfr_speed_ratio(sfr_least(sfr_most(kelvin, -origins->most_kelvin), origins->most_kelvin));
+    sfr_copy(&design, exported, sizeof design);
+    sfr_stretch_paths(&design, origins, ratio, &taps);
+    sfr_stretch_fir(&design.residual_filter, drives, sensors, ratio, origins->residual_filter, &taps);
+    sfr_stretch_fir(&design.reference, drives, drives, ratio, origins->reference, &taps);
+    sfr_copy(&air->design, &design, sizeof design);
+    air->ratio = ratio;
+}
+
+static inline const sfr_design *sfr_in_air(const sfr_design *exported, const sfr_air *air)
+{
+    return air->ratio > 0.0f ? &air->design : exported;
 }

@@ -13,7 +13,7 @@ from sfr_ros.anc.runtime.warming import MOST_KELVIN
 from sfr_ros.estimator.model.propagation import speed_ratio
 from sfr_ros.util.fft import fast_length, rfft
 
-#: The noise is heard in frames of this many seconds, which overlap by half. This many make a reading.
+#: The noise is heard in frames of this many seconds that overlap by half. This many make a reading.
 _FRAME_SECONDS = 0.256
 _FRAMES_A_READING = 12
 #: A reading is taken after every so many frames.
@@ -28,6 +28,8 @@ _LEAST_MATCH = 0.6
 #: Two readings in a row must agree within this many kelvin. A smaller change is not followed.
 _AGREEMENT_KELVIN = 0.6
 _LEAST_CHANGE_KELVIN = 0.3
+#: A change must remove this share of the mismatch. With less, it may be a voice's doing.
+_LEAST_IMPROVEMENT = 0.02
 
 
 def air_signature(
@@ -89,7 +91,9 @@ class Thermometer:
             return None
         colder, peak, warmer = matches[best - 1 : best + 2]
         vertex = 0.5 * (warmer - colder) / (2 * peak - colder - warmer + 1e-30)
-        return float(np.clip(_TRIED_KELVIN[best] + vertex, -MOST_KELVIN, MOST_KELVIN))
+        found = float(np.clip(_TRIED_KELVIN[best] + vertex, -MOST_KELVIN, MOST_KELVIN))
+        improvement = 0.5 * (2 * peak - colder - warmer) * (found - self.kelvin) ** 2
+        return found if improvement > _LEAST_IMPROVEMENT * (1 - peak) else self.kelvin
 
     def _take(self, reading: float | None) -> None:
         earlier, self.reading = self.reading, reading

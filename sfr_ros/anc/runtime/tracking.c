@@ -1,7 +1,7 @@
 /*
  * Following a pose in an exported controller: C99, with no allocation and no library.
  *
- * `sfr export` writes it after controller.c. pose_map.py, pose_gate.py
+ * `sfr export` writes it after stretching.c. pose_map.py, pose_gate.py
  * and tracking.py are the same in Python, and the nodes' engine gets its poses from those.
  */
 
@@ -57,13 +57,6 @@ static inline float sfr_root(float square)
     float root = 1.0f + square, better;
     while ((better = 0.5f * (root + square / root)) < root) root = better;
     return root;
-}
-
-/* The stores are volatile, so that they are done before the slot is handed over. */
-static inline void sfr_copy(void *to, const void *from, unsigned long bytes)
-{
-    for (unsigned long i = 0; i < bytes; i++)
-        ((volatile unsigned char *)to)[i] = ((const unsigned char *)from)[i];
 }
 
 /* Whether these are places. A tracker that has lost its markers sends zeros or NaN. */
@@ -138,6 +131,11 @@ static inline int sfr_is_stream(const sfr_gate *gate, const sfr_tracking *tracki
     return gate->changes >= tracking->stream_poses || gate->repeats >= tracking->stream_poses;
 }
 
+static inline int sfr_is_frozen(const sfr_gate *gate, const sfr_tracking *tracking)
+{
+    return sfr_is_stream(gate, tracking) && gate->age >= tracking->patience;
+}
+
 /* Add a pose to the running mean, and count the samples for which that stays in one place. */
 static inline void sfr_time_rest(sfr_gate *gate, const sfr_tracking *tracking, const float *targets,
                                  long gap)
@@ -196,7 +194,7 @@ static inline int sfr_passes(sfr_gate *gate, const sfr_tracking *tracking, const
     fade = sfr_pose_fade(tracking, targets, terms);
     gate->is_out_of_range = fade < 1.0f;
     if (!gate->has_jumped) gate->was_far = fade == 0.0f;
-    if (sfr_is_stream(gate, tracking) && gate->age >= tracking->patience) return 0;
+    if (sfr_is_frozen(gate, tracking)) return 0;
     if (sfr_is_stream(gate, tracking) && gate->rested >= tracking->longest_rest) return 0;
     return !gate->has_jumped;
 }
@@ -217,11 +215,11 @@ static inline void sfr_move_fir(sfr_fir *fir, const sfr_moving_fir *moving, long
 }
 
 /*
- * Write a pose's design into `slot`, and its taps into `taps`. With no pose, or one that is in
+ * Write a pose's design into `posed`, and its taps into `taps`. With no pose, or one that is in
  * doubt, it is `untracked`. That is silent if the pose is out of range.
  */
-static inline void sfr_write_slot(const sfr_design *untracked, const sfr_tracking *tracking,
-                                  sfr_gate *gate, const float *targets, sfr_design *slot,
+static inline void sfr_write_pose(const sfr_design *untracked, const sfr_tracking *tracking,
+                                  sfr_gate *gate, const float *targets, sfr_design *posed,
                                   float *taps)
 {
     const long sensors = untracked->sensors, drives = untracked->loudspeakers;
@@ -247,6 +245,22 @@ static inline void sfr_write_slot(const sfr_design *untracked, const sfr_trackin
     } else if (gate->is_out_of_range) {
         design.gain = 0.0f;
     }
+    sfr_copy(posed, &design, sizeof design);
+}
+
+/* Write that design into a `slot` for the present air, and its taps into `taps`. */
+static inline void sfr_write_slot(const sfr_design *exported, const sfr_origins *origins,
+                                  const sfr_air *air, const sfr_design *posed, sfr_design *slot,
+                                  float *taps)
+{
+    const sfr_design *untracked = sfr_in_air(exported, air);
+    const int is_tracked = posed->control.taps != exported->control.taps;
+    sfr_design design;
+    sfr_copy(&design, is_tracked ? posed : untracked, sizeof design);
+    design.gain = posed->gain;
+    design.residual_filter.taps = untracked->residual_filter.taps;
+    design.reference.taps = untracked->reference.taps;
+    if (is_tracked) sfr_stretch_paths(&design, origins, air->ratio > 0.0f ? air->ratio : 1.0f, &taps);
     sfr_copy(slot, &design, sizeof design);
 }
 

@@ -49,6 +49,9 @@ class _ChildEngine:
         self._targets = targets
         self._order("move", targets)
 
+    def warm(self, kelvin: float) -> None:
+        self._order("warm", kelvin)
+
     def permit(self, until: int, limit: float) -> None:
         self._order("permit", until, limit)
 

@@ -89,6 +89,7 @@ class EngineExchange:
             "offset": self._set_offset,
             "offer": self._engine.offer,
             "move": self._engine.move,
+            "warm": self._engine.warm,
             "permit": self._permit,
             "restart": self._engine.restart,
         }

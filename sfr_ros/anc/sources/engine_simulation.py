@@ -17,6 +17,8 @@ from sfr_ros.util.errors import SfrError
 class EngineSimulation(SimulatedSource, EngineSource):
     """The simulated microphones hear what the engine has played."""
 
+    callback: Engine
+
     def __init__(self, rig: Rig) -> None:
         super().__init__(rig)
         sensors, speakers = sensor_count(rig), len(rig.loudspeakers)
@@ -28,7 +30,7 @@ class EngineSimulation(SimulatedSource, EngineSource):
     def reconfigure(self, rig: Rig) -> None:
         """Take any rig with as many sensors."""
         if sensor_count(rig) != self._loop.engine.setup.sensors:
-            raise SfrError("Under control.broadband the microphones are fixed. Restart mic_array.")
+            raise SfrError("A rig that plays has a fixed number of microphones. Restart mic_array.")
         super().reconfigure(rig)
 
     def advance(self, seconds: np.ndarray) -> None:
@@ -38,6 +40,8 @@ class EngineSimulation(SimulatedSource, EngineSource):
     def _next_block(self, simulation: Simulation, count: int) -> Block | None:
         """Let the engine and the room take turns, each before it could hear the other's."""
         loop = self._loop
+        if self._waiting_warming and loop.engine.status().sounding:
+            self.let_air_warm()
         heard = simulation.noise(self._next, count).astype(np.float32)
         silence = np.zeros((count, self._playout.channels), np.float32)
         played = np.vstack([self._played[-limits.WINDOW :], silence])

@@ -20,6 +20,9 @@ class Callback(Protocol):
     def move(self, targets: np.ndarray | None) -> None:
         """Follow the (P, 3) targets, or play untracked."""
 
+    def warm(self, kelvin: float) -> None:
+        """Follow air that is this much warmer than when the paths were measured."""
+
     def permit(self, until: int, limit: float) -> None:
         """Let the controller play up to this sample, within this limit."""
 

@@ -18,11 +18,12 @@ class Command(NamedTuple):
 
     Attributes:
         check: names a check of the paths. A new name silences the drive until that has passed.
-        doubts: counts the times that the delay should be checked under the drive.
+        doubts: counts the times that the delay should be checked under a ``drive``.
         wants_to_play: whether there is a drive worth a probe.
         limit: the most that a controller or a probe may play. It is 0 while control is off.
-        controller: the broadband controller that may play, by ``controller_name``.
+        controller: the controller that may play, by ``controller_name``.
         left_out: the sensors that have failed, which a probe must not go by.
+        warming: the kelvin by which the air is warmer than when the paths were measured.
     """
 
     check: str = ""
@@ -31,6 +32,7 @@ class Command(NamedTuple):
     limit: float = 0.0
     controller: str = ""
     left_out: list[int] = []
+    warming: float = 0.0
 
 
 class PathCheckState(Enum):
@@ -60,7 +62,7 @@ class Status(NamedTuple):
         delays: how many samples later than measured each loudspeaker is.
         late: how many blocks of ``drive`` have come too late.
         rival: a sentence, while another node's drive keeps all drive muted.
-        runs_controllers: whether it can run a broadband controller. The rest is about that.
+        runs_controllers: whether its callback can run a controller. The rest is about that.
         sounding: whether a controller is heard.
         paused: whether its guard has muted it.
         latched: whether its guard has given up since ``check`` was asked for.

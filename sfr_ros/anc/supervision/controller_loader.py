@@ -1,4 +1,4 @@
-"""Letting a broadband controller play: the commanded one, on checked paths, and not for long."""
+"""Letting a controller play: the commanded one, on checked paths, and not for long."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,20 +9,17 @@ import numpy as np
 from sfr_ros.anc.formats.controller_file import decode_controller
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.engine_types import EngineStatus, Program, Wiring
-from sfr_ros.anc.runtime.latch import Mode
 from sfr_ros.anc.runtime.pose_map import PoseMap
+from sfr_ros.anc.runtime.rules import Mode
 from sfr_ros.anc.sources.engine_source import EngineSource
 from sfr_ros.anc.supervision.control_messages import PathCheckState, Status, controller_name
 from sfr_ros.anc.supervision.interlock import OutputInterlock
+from sfr_ros.anc.supervision.policy import POLICY, Policy
 from sfr_ros.util.block import same_rate
 from sfr_ros.util.errors import SfrError
 
 #: A command may name any of this many controllers that came last.
 _KEPT_CONTROLLERS = 8
-#: A voice may trip the guard once. This many trips in a row are the paths' fault.
-_SUSPICIOUS_STRIKES = 2
-#: So is one trip within this many seconds of an xrun, which may have changed the round trip.
-_AFTER_XRUN_SECONDS = 0.5
 _OTHER_PATHS = "The controller was made for other paths than mic_array has checked."
 _OTHER_RIG = "The controller was made for other sensors, loudspeakers or another rate."
 _TOO_LONG = "The controller has more lags than the audio callback keeps. Design it again."
@@ -50,6 +47,7 @@ class _Told:
     restarts: int = 0
     until: int = 0
     limit: float = 0.0
+    warming: float = 0.0
     #: The position of its latest xrun.
     xrun_at: float = -math.inf
     #: What the loaded controllers were last held against, and whether they all matched.
@@ -60,7 +58,10 @@ class _Told:
 class ControllerLoader:
     """Stands between ``control`` and the engine in the source. All of it runs on the executor."""
 
-    def __init__(self, source: EngineSource, interlock: OutputInterlock) -> None:
+    def __init__(
+        self, source: EngineSource, interlock: OutputInterlock, policy: Policy = POLICY
+    ) -> None:
+        self._policy = policy
         self._source = source
         self._callback = source.callback
         self._interlock = interlock
@@ -107,6 +108,9 @@ class ControllerLoader:
         told.loaded = [each for each in told.loaded if each.serial >= status.oldest_serial]
         if (name := self._interlock.command.controller) and status.position:
             self._load(name)
+        if self._interlock.command.controller and self._interlock.command.warming != told.warming:
+            told.warming = self._interlock.command.warming
+            self._callback.warm(told.warming)
         # Without permission the limit stays, so that the drive fades out.
         permission = 0, told.limit
         if self._may_play():
@@ -166,10 +170,10 @@ class ControllerLoader:
         if status.trips > self._seen.trips:
             self._seen = self._seen._replace(trips=status.trips)
             seconds = (status.position - self._told.xrun_at) / self._source.rig.sample_rate
-            if seconds < _AFTER_XRUN_SECONDS:
+            if seconds < self._policy.after_xrun_seconds:
                 self._interlock.doubt_after_xrun()
             else:
-                self._interlock.doubt(shut=status.strikes >= _SUSPICIOUS_STRIKES)
+                self._interlock.doubt(shut=status.strikes >= self._policy.suspicious_strikes)
 
     def _load(self, name: str) -> None:
         try:
@@ -186,7 +190,7 @@ class ControllerLoader:
             self._refusal = self._misfit(controller)
             self._refused = name if self._refusal else ""
             if not self._refusal and self._callback.offer(
-                Program(controller.loop, wiring, controller.tracking)
+                Program(controller.loop, wiring, controller.tracking, controller.paths_warming)
             ):
                 self._told.offers += 1
                 self._told.loaded.append(_Loaded(name, controller, wiring, self._told.offers))
@@ -206,7 +210,8 @@ class ControllerLoader:
             # The checked paths are those of one pose.
             loop = controller.tracking.filters_at(loop, self._interlock.targets)
         to_microphones = loop.feedback[:, : loop.microphones]
-        return "" if self._interlock.matches(to_microphones, delayed_now=True) else _OTHER_PATHS
+        is_for_here = self._interlock.suits(to_microphones, controller.paths_warming)
+        return "" if is_for_here else _OTHER_PATHS
 
     def _may_play(self) -> bool:
         interlock = self._interlock

@@ -1,8 +1,8 @@
 """Letting the drive through only while the loudspeakers are known to match their paths."""
 
 import math
-import threading
 from collections import deque
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,10 +11,12 @@ import numpy as np
 from sfr_ros.anc.paths import probing
 from sfr_ros.anc.paths.probe_recording import ProbeSender
 from sfr_ros.anc.paths.probing import Probe, ProbeOutcome, ProbeVerdict
+from sfr_ros.anc.runtime.warming import stretched
 from sfr_ros.anc.supervision.control_messages import Command, PathCheckState, Status
 from sfr_ros.anc.supervision.paths_check import Check
+from sfr_ros.anc.supervision.policy import POLICY, Policy
 from sfr_ros.estimator.filter import Filter
-from sfr_ros.estimator.model.loudspeakers import same_paths
+from sfr_ros.estimator.model.loudspeakers import same_paths, strongest_lag
 from sfr_ros.sources.source import Source
 from sfr_ros.streaming.fractional_delay import delayed
 from sfr_ros.streaming.recent_frames import RecentFrames
@@ -24,14 +26,6 @@ from sfr_ros.util.children import return_freed_memory
 #: The probe is sent this many seconds ahead, and three frames, so that it reaches the card in time.
 _AHEAD_SECONDS = 0.15
 _AHEAD_FRAMES = 3
-#: A drive is still wanted this many seconds after the last sign of that.
-_WANTED_SECONDS = 1.0
-#: For this many seconds after ``control`` has muted, a drive that sounds is only its fade.
-_FADING_SECONDS = 0.3
-#: A check that did not pass is repeated after this many seconds, if a drive is still wanted.
-_RETRY_SECONDS = 10.0
-#: Between two checks under the drive lie at least this many seconds.
-_REST_SECONDS = 1.0
 _MOST_HELD = 512
 _NOT_PASSED = (PathCheckState.FAILED, PathCheckState.UNHEARD)
 _UNHEARD = (
@@ -49,7 +43,7 @@ class _Counts:
     next_check: float = -math.inf
     openings: int = 0
     doubts: int = 0
-    #: Whether the latest wish to play was a broadband controller's, which sends no blocks.
+    #: Whether the latest wish to play came from the callback, which sends no blocks.
     in_callback: bool = False
     #: How loud the next check is, if the drive is silent for it.
     loudness: probing.Loudness = probing.ALONE
@@ -63,15 +57,21 @@ class _Due(NamedTuple):
 
 
 class OutputInterlock:
-    """The capture thread calls ``hear``, the drive's calls ``play``, and the executor the rest."""
+    """Its time is the stream's. A caller with several threads gives it a ``lock``."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(
+        self,
+        source: Source,
+        lock: AbstractContextManager[object] | None = None,
+        policy: Policy = POLICY,
+    ) -> None:
         self.state = PathCheckState.NO_PATHS
         self.cause = ""
         #: How many samples later than measured each loudspeaker is. The source makes up for that.
         self.delays = np.zeros(len(source.rig.loudspeakers))
         self._source = source
-        self._lock = threading.Lock()
+        self._lock = lock or nullcontext()
+        self._policy = policy
         self._filter: Filter | None = None
         #: The latest ``Command``. Its limit is 0 and it wants nothing once it is stale.
         self.command = Command()
@@ -111,7 +111,7 @@ class OutputInterlock:
             self._filter = fir if fits and self._source.can_play else None
             if self._filter is None:
                 self._enter(PathCheckState.NO_PATHS)
-            elif earlier is None or not self.matches(earlier):
+            elif not self._agree(self.paths, earlier):
                 self._enter(PathCheckState.UNCHECKED)
 
     @property
@@ -125,14 +125,12 @@ class OutputInterlock:
         """Where the targets are for those paths."""
         return self._filter.targets if self._filter else None
 
-    def matches(self, paths: np.ndarray, delayed_now: bool = False) -> bool:
-        """Whether these are the paths that are checked, as measured or else with their delays."""
-        fir = self._filter
-        if fir is None or fir.loudspeakers is None:
+    def suits(self, paths: np.ndarray, warming: float) -> bool:
+        """Whether a controller's paths are the checked ones, in that air and with their delays."""
+        own = self.paths
+        if own is None:
             return False
-        own = fir.loudspeakers.to_microphones
-        own = delayed(own, self.delays) if delayed_now else own
-        return same_paths(own, paths, fir.band, fir.sample_rate)
+        return self._agree(delayed(stretched(own, warming, strongest_lag(own)), self.delays), paths)
 
     def obey(self, command: Command) -> None:
         """Take a live command."""
@@ -143,7 +141,7 @@ class OutputInterlock:
             self._limit_with_no_command = command.limit or self._limit_with_no_command
             if suspect or not command.limit:
                 self._counts.wanted_until = -math.inf
-                self._counts.fading_until = self._now + _FADING_SECONDS * self._rate
+                self._counts.fading_until = self._now + self._policy.fading_seconds * self._rate
             elif self._counts.in_callback and not command.wants_to_play:
                 self._counts.wanted_until = -math.inf
             if suspect and self.state is PathCheckState.NO_PATHS:
@@ -160,10 +158,12 @@ class OutputInterlock:
                 self._counts.wanted_until = -math.inf
 
     def want(self, until: int) -> None:
-        """Note that a broadband controller waits or plays. No probe outlasts its command."""
+        """Note that a controller waits or plays in the callback, for as long as commanded."""
         with self._lock:
             if self.command.wants_to_play:
-                self._counts.wanted_until = min(self._now + _WANTED_SECONDS * self._rate, until)
+                self._counts.wanted_until = min(
+                    self._now + self._policy.wanted_seconds * self._rate, until
+                )
                 self._counts.in_callback = True
 
     def doubt(self, shut: bool) -> None:
@@ -185,7 +185,7 @@ class OutputInterlock:
         with self._lock:
             sounds = self._now > self._counts.fading_until and drive.audio.any()
             if sounds or self.command.wants_to_play:
-                self._counts.wanted_until = drive.end + _WANTED_SECONDS * self._rate
+                self._counts.wanted_until = drive.end + self._policy.wanted_seconds * self._rate
                 self._counts.in_callback = False
             if not self.state.is_open:
                 if sounds:
@@ -252,6 +252,12 @@ class OutputInterlock:
     @property
     def _doubts(self) -> int:
         return self._source.breaks + self.command.doubts + self._own_doubts
+
+    def _agree(self, paths: np.ndarray | None, others: np.ndarray | None) -> bool:
+        fir = self._filter
+        if fir is None or paths is None or others is None:
+            return False
+        return same_paths(paths, others, fir.band, fir.sample_rate)
 
     def _ahead(self) -> int:
         frames = _AHEAD_FRAMES * self._source.rig.block_size
@@ -329,7 +335,7 @@ class OutputInterlock:
 
     def _conclude(self, check: Check, verdict: ProbeVerdict) -> None:
         passed = verdict.outcome in (ProbeOutcome.SAME, ProbeOutcome.DELAYED)
-        rest = _REST_SECONDS if passed else _RETRY_SECONDS
+        rest = self._policy.check_rest_seconds if passed else self._policy.retry_seconds
         self._counts.next_check = self._now + rest * self._rate
         if check.under_drive:
             self._check = None

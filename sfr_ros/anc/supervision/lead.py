@@ -1,4 +1,4 @@
-"""How far ahead the drive is sent."""
+"""How far ahead ``control`` sends the drive, where the driver does not run the controller."""
 
 import math
 
@@ -26,20 +26,20 @@ class Lead:
         self._block = 0
 
     def samples(self, setting: int, status: Status | None, block: Block) -> int:
-        """Return the lead for this block of pressure."""
+        """Return the lead after this frame. It is a whole frame at least."""
+        self._block = max(self._block, len(block.audio))
         if status is None:
-            return setting
+            return max(setting, self._block)
         # A longer round trip uses up some of the lead.
         advance = math.ceil(max([0.0, *status.delays]))
         if setting != SETTINGS["control.lead"].default:
-            return setting + advance
+            return max(setting, self._block) + advance
         rate = block.sample_rate
         settled = abs(block.end - self._grown_at) > _SETTLING_SECONDS * rate
         if self._late is not None and status.late > self._late and settled:
             self._seconds = min(_GROWTH * self._seconds, _MOST_GROWN_SECONDS)
             self._grown_at = block.end
         self._late = status.late
-        self._block = max(self._block, len(block.audio))
         # In whole blocks, so that each block of drive is one of mic_frames.
         blocks = _FIRST_BLOCKS + round(self._seconds * rate / self._block + 0.49)
         return max(blocks * self._block, setting) + advance

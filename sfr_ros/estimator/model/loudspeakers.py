@@ -116,7 +116,7 @@ class Loudspeakers:
     @property
     def round_trip(self) -> int:
         """The samples that the drive takes to reach the microphones."""
-        return int(np.argmax(np.sum(self.to_microphones**2, axis=(1, 2))))
+        return strongest_lag(self.to_microphones)
 
     def for_targets(self, rows: slice) -> "Loudspeakers":
         """Return what holds for some of the targets."""
@@ -128,6 +128,11 @@ class Loudspeakers:
 def longest_path(sample_rate: float) -> int:
     """Return the most lags of a path, its leading silence included."""
     return limits.WINDOW + round(limits.ROUND_TRIP_SECONDS * sample_rate)
+
+
+def strongest_lag(responses: np.ndarray) -> int:
+    """Return the lag at which (lags, points, L) responses have the most energy."""
+    return int(np.argmax(np.sum(responses**2, axis=(1, 2))))
 
 
 def leading_silence(responses: np.ndarray) -> int:

@@ -10,6 +10,8 @@ from numpy.typing import DTypeLike
 from sfr_ros.estimator.model.phasors import delayed, delayed_roughly
 from sfr_ros.util.geometry import distances
 
+_ROOM_KELVIN = 293.0
+
 
 @dataclass(frozen=True)
 class Propagation(ABC):
@@ -159,5 +161,10 @@ class OpenAir(Propagation):
 
 
 def speed_ratio(kelvin: float) -> float:
-    """Return how many times faster sound travels in air that is this much warmer than 293 K."""
-    return float(np.sqrt(1 + kelvin / 293))
+    """Return how many times faster sound travels in air that is this much warmer than 20 °C."""
+    return float(np.sqrt(1 + kelvin / _ROOM_KELVIN))
+
+
+def kelvin_of(ratio: float) -> float:
+    """Return the inverse of ``speed_ratio``."""
+    return _ROOM_KELVIN * (ratio**2 - 1)

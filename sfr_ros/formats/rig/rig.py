@@ -107,11 +107,6 @@ class Rig(RigSettings):
         """Whether ``mic_array`` is to play the loudspeakers, and not only hear what they play."""
         return bool(self.geometry.loudspeakers) and not self.loudspeaker_channels
 
-    @property
-    def runs_broadband(self) -> bool:
-        """Whether ``mic_array`` is to run a broadband controller on a source that can play."""
-        return self.plays and bool(self.control.broadband)
-
     @cached_property
     def loaded_scene(self) -> Scene | None:
         """The stored scene, if the rig names one."""

@@ -37,7 +37,7 @@ class _Geometry(Settings):
     motion = Setting(
         "geometry.motion", NUMBERS, "",
         "`[metres, degrees]`: how far the targets may shift together, and turn about their centre. "
-        "A broadband controller follows poses within that range. It is safe within 5 cm and 45° "
+        "A controller follows poses within that range. It is safe within 5 cm and 45° "
         "at least, unless `[0, 0]` says that the targets are fixed.")
 
 
@@ -106,7 +106,7 @@ class _Source(Settings):
         "Hz", (0, 1e6))
     latency = Setting(
         "source.latency", NUMBER, 0.002,
-        "Longest buffer of an ALSA card under `control.broadband`, if the card allows it.",
+        "Longest buffer of an ALSA card that plays, if the card allows it.",
         "s", (0, 1))
     channel_count = Setting(
         "source.channel_count", INTEGER, 0, "Channels of a topic with no `audio_info`.",
@@ -156,6 +156,10 @@ class _Simulation(Settings):
     tracker_delay = Setting(
         "simulation.tracker_delay", NUMBER, 0.03,
         "How late a simulated tracker reports that head. Negative is no tracker.", "s", (-10, 10))
+    warming = Setting(
+        "simulation.warming", NUMBER, 0.0,
+        "How much warmer the air gets, once the paths are measured and the noise is learned.",
+        "K", (-50, 50))
     level = Setting(
         "simulation.level", NUMBER, 74.0, "Level at the microphones.", "dB SPL", (0, 160))
     snr_db = Setting(
@@ -182,7 +186,7 @@ class _MicArray(Settings):
         bounds=(0, 65_535))
     upstream_channels = Setting(
         "upstream_channels", INTEGERS, "",
-        "Source channels of microphones or accelerometers near the noise, for broadband control.",
+        "Source channels of microphones or accelerometers near the noise, for `control`.",
         bounds=(0, 65_535))
     sensitivity = Setting(
         "sensitivity", NUMBERS, 1.0,
@@ -200,10 +204,11 @@ class _MicArray(Settings):
 class _ControlGroup(Settings):
     broadband = Setting(
         "control.broadband", FLAG, False,
-        "Cancel all the noise within `band` in the audio callback, and not only tones.")
+        "Refuse a source whose audio callback cannot run the controller. Otherwise `control` runs "
+        "it for such a source, and sends `drive` at the lead.")
     lead = Setting(
         "control.lead", INTEGER, 128,
-        "From an input block to its drive block. The default is raised as `mic_array` needs.",
+        "From a frame to its block of `drive`. The default is raised as `mic_array` needs.",
         "samples", (1, limits.BLOCK))
     limit = ControllerSettings.limit
     window = ControllerSettings.window

@@ -18,8 +18,8 @@ VERSION = 2
 _OPTIONAL = ("to_targets", "to_upstream")
 
 
-def write_paths(path: PathLike, paths: Paths) -> None:
-    """Write a paths file atomically."""
+def write_paths(path: PathLike, paths: Paths, maker: str = "") -> None:
+    """Write a paths file atomically. It names any ``maker``, which may then replace it."""
     air = paths.propagation or OpenAir()
     header: dict[str, Any] = {
         "sample_rate": paths.sample_rate,
@@ -27,6 +27,7 @@ def write_paths(path: PathLike, paths: Paths) -> None:
         "body": body_text(air),
         "open_air": isinstance(paths.propagation, OpenAir),
         **paths.origin.header(),
+        **({"maker": maker} if maker else {}),
     }
     arrays = {"responses": paths.responses}
     arrays |= {name: getattr(paths, name) for name in _OPTIONAL if getattr(paths, name) is not None}

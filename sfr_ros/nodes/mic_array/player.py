@@ -1,6 +1,7 @@
 """The topics ``drive`` and ``controller``, passed to the source that plays them."""
 
 import math
+import threading
 import time
 from typing import Any
 
@@ -46,7 +47,8 @@ class Player:
 
     def __init__(self, node: RigNode, source: Source) -> None:
         keep_no_large_arrays()
-        self.interlock = OutputInterlock(source)
+        # The capture thread lets it hear, that of the drive lets it play, and the executor reviews.
+        self.interlock = OutputInterlock(source, threading.Lock())
         self._node = node
         self._source = source
         self._decoder = CloudDecoder()

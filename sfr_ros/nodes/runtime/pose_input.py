@@ -56,11 +56,6 @@ class PoseInput:
         return bool(self._no_transform) or self._monitor.is_lost(time.monotonic())
 
     @property
-    def is_stream(self) -> bool:
-        """Whether the last pose that was passed on is a tracker's, and not a lone one."""
-        return self._monitor.is_stream
-
-    @property
     def silent_seconds(self) -> float:
         """How long ago the tracker last said anything."""
         return time.monotonic() - self._monitor.heard_at

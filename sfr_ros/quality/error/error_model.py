@@ -135,11 +135,6 @@ class ErrorModel:
         error += np.maximum(1 - below_nyquist / _TRANSITION_WIDTH, 0)[:, None] ** 2 * pressure
         return Forecast(self._frequencies, error, pressure, self._nearest, self._harder)
 
-    def tone_error(self, sums: Sums, working: list[int]) -> np.ndarray:
-        """Return the (F, P) error power where each bin is one tone, far above any hiss."""
-        fitted = self._likeliest(sums.of_microphones(working), working)
-        return (fitted.error + fitted.noise[:, None])[:, self._nearest] * self._harder
-
     def _likeliest(self, sums: Sums, working: list[int]) -> _Posterior:
         """Return, in each bin, the posterior of the field that fits it best."""
         if working != self._working:

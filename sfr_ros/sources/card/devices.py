@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from sfr_ros.sources.card import alsa
 from sfr_ros.sources.card.timing import Buffering
-from sfr_ros.util.errors import SfrError
+from sfr_ros.util.errors import SfrError, UnavailableError
 from sfr_ros.util.optional import pip_install, require
 
 #: Nearly every card runs at this rate.
@@ -17,6 +17,10 @@ _ODD_RATE = 12_347
 #: If it also offers this many channels, it does not know how many there are. ALSA's plug devices
 #: offer four times as many.
 _ANY_CHANNELS = 32
+
+
+class NoMultipleError(UnavailableError):
+    """The card's rate is no multiple of the rig's, which an engine in its callback needs."""
 
 
 class Broadband(NamedTuple):
@@ -133,7 +137,7 @@ def choose_format(device: dict[str, Any], request: Request) -> Opened:
             return Opened(name, channels, float(rate), channels < most, not is_native, outputs)
     own = device["default_samplerate"]
     if request.broadband and not request.rate:
-        raise SfrError(_no_multiple(name, own, request.sample_rate))
+        raise NoMultipleError(_no_multiple(name, own, request.sample_rate))
     raise SfrError(
         f"'{name}' cannot record at {request.rate or own:g} Hz, and its own rate is {own:g} Hz. "
         "Check source.rate."
@@ -145,7 +149,7 @@ def _rates(device: dict[str, Any], request: Request, takes_any_rate: bool) -> li
     own, rig_rate = device["default_samplerate"], request.sample_rate
     if request.rate:
         if request.broadband and request.rate % rig_rate:
-            raise SfrError(_no_multiple(device["name"], request.rate, rig_rate))
+            raise NoMultipleError(_no_multiple(device["name"], request.rate, rig_rate))
         return [request.rate]
     # A sound server takes any rate, and runs at the usual one.
     rates = [_USUAL_RATE, own] if takes_any_rate else [own, _USUAL_RATE]
@@ -161,8 +165,9 @@ def _no_multiple(name: str, card_rate: float, rig_rate: float) -> str:
     above = min((rate for rate in whole if rate > rig_rate), default=0)
     choices = " or ".join(f"{rate:g}" for rate in (below, above) if rate)
     return (
-        f"Broadband control needs '{name}' at a multiple of sample_rate, and {card_rate:g} Hz is "
-        f"none of {rig_rate:g} Hz. Set sample_rate to {choices or 'a whole part of it'}."
+        f"A controller in the callback needs '{name}' at a multiple of sample_rate, and "
+        f"{card_rate:g} Hz is none of {rig_rate:g} Hz. "
+        f"Set sample_rate to {choices or 'a whole part of it'}."
     )
 
 

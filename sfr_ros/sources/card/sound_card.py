@@ -196,6 +196,8 @@ class SoundCard(Source):
         try:
             if child is not None and child.connection.poll(seconds):
                 message = child.connection.recv()
+                if isinstance(message, UnavailableError):
+                    raise message
                 if isinstance(message, SfrError):
                     raise UnavailableError(str(message))
                 return message

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfr_ros.estimator.model.propagation import OpenAir, Propagation
-from sfr_ros.sources.simulated.room import ROOM_SECONDS
+from sfr_ros.sources.simulated.room import DRY_SECONDS
 from sfr_ros.util import limits
 from sfr_ros.util.geometry import fibonacci_sphere
 
@@ -149,7 +149,7 @@ def diffuse_field(
 def response_field(
     sound: Sound,
     responses: Callable[[np.ndarray], np.ndarray],
-    seconds: float = ROOM_SECONDS,
+    seconds: float = DRY_SECONDS,
     sources: int = 1,
 ) -> Field:
     """Return sources that are heard through ``responses(points)`` of at most ``seconds``.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sfr_ros.estimator.convolution.stream import Stream, dense_stream
-from sfr_ros.sources.simulated.room import ROOM_SECONDS
+from sfr_ros.sources.simulated.room import DRY_SECONDS
 from sfr_ros.util import limits
 
 #: A loudspeaker gives this many pascals at 1 m at full scale.
@@ -24,7 +24,7 @@ def loudspeaker_responses(
     positions: np.ndarray,
     sample_rate: float,
     latency: float = LATENCY,
-    seconds: float = ROOM_SECONDS,
+    seconds: float = DRY_SECONDS,
 ) -> np.ndarray:
     """Return the (lags, points, L) impulse responses. ``transfer`` lasts for ``seconds``."""
     lags = 2 * min(

@@ -10,11 +10,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from sfr_ros.estimator.model.propagation import speed_ratio
 from sfr_ros.formats.positions.head_movement import read_head_movement
 from sfr_ros.formats.rig.rig import Rig
 from sfr_ros.sources.simulated.loudspeakers import Playing, through_converter
-from sfr_ros.sources.simulated.reverberation import plane_waves
-from sfr_ros.sources.simulated.room import dry_images, image_high_pass
+from sfr_ros.sources.simulated.room import image_high_pass, plane_waves
 from sfr_ros.sources.simulated.simulation import Hearing, Simulation, source_places
 from sfr_ros.util.errors import SfrError
 from sfr_ros.util.fft import fast_length, irfft, rfft
@@ -121,8 +121,8 @@ class MovingSimulation(Simulation):
         """Return the (Q, 3) directions, and the field's transfer to each wave at the seat."""
         rig, room = self._rig, self._room
         sources = source_places(rig)
-        size, seat = np.array(rig.simulation.room), np.array(rig.simulation.array)
-        images = [room.images(each) if room else dry_images(each, size) for each in sources]
+        assert room is not None
+        seat, images = np.array(room.seat), [room.images(each) for each in sources]
         form = self._rate, rig.speed_of_sound, self._field.length
         directions, spectra = plane_waves(images, sources, seat, *form)
         return directions, self._field.shaped(spectra)
@@ -179,5 +179,14 @@ class MovingSimulation(Simulation):
 
 
 def simulate(rig: Rig) -> Simulation:
-    """Return the rig's simulation."""
-    return MovingSimulation(rig) if rig.simulation.head else Simulation(rig)
+    """Return the rig's simulation, in air that has warmed by ``simulation.warming``."""
+    key, ratio = Simulation.key_of(rig), speed_ratio(rig.simulation.warming)
+    # The walls reflect as they did, so the echoes die sooner.
+    air = {
+        "speed_of_sound": rig.speed_of_sound * ratio,
+        "simulation.rt60": rig.simulation.rt60 / ratio,
+    }
+    rig = rig.changed(air) if rig.simulation.warming else rig
+    simulation = MovingSimulation(rig) if rig.simulation.head else Simulation(rig)
+    simulation.key = key
+    return simulation

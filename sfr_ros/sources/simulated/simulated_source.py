@@ -46,7 +46,9 @@ class SimulatedSource(Source):
 
     def __init__(self, rig: Rig) -> None:
         super().__init__(rig)
-        self._wanted = self._in_use = _set_up(rig, None)
+        # The warming that the rig starts with waits for ``let_air_warm``.
+        self._waiting_warming = rig.simulation.warming
+        self._wanted = self._in_use = _set_up(self._in_present_air(rig), None)
         self._at_targets: _AtTargets | None = None
         self._playout = Playout(len(rig.loudspeakers))
         # As much of the drive as any response needs. It is replaced whole for each block.
@@ -75,10 +77,16 @@ class SimulatedSource(Source):
     def reconfigure(self, rig: Rig) -> None:
         """Simulate anew only if the field or the microphones change."""
         start = time.thread_time()
-        self._wanted = _set_up(rig, self._wanted.simulation)
+        self._wanted = _set_up(self._in_present_air(rig), self._wanted.simulation)
         super().reconfigure(rig)
         # A moving head asks for a new field with every pose, which would starve the other nodes.
         time.sleep(min(2 * (time.thread_time() - start), _LONGEST_REST_SECONDS))
+
+    def let_air_warm(self) -> None:
+        """Note that the noise has been learned."""
+        if self._waiting_warming:
+            self._waiting_warming = 0.0
+            self._wanted = _set_up(self.rig, self._wanted.simulation)
 
     def play(self, drive: Block) -> None:
         """Queue the block."""
@@ -111,6 +119,12 @@ class SimulatedSource(Source):
             return None
         then = sample - rig.simulation.tracker_delay * rig.sample_rate
         return simulation.targets_at(then, rig.targets)
+
+    def _in_present_air(self, rig: Rig) -> Rig:
+        """A warming that is set while it runs comes at once."""
+        if rig.simulation.warming != self._waiting_warming:
+            self._waiting_warming = 0.0
+        return rig.changed({"simulation.warming": 0.0}) if self._waiting_warming else rig
 
     def _next_block(self, simulation: Simulation, count: int) -> Block | None:
         drive = None

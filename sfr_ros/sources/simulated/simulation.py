@@ -1,6 +1,6 @@
 """A rig in a simulated field: its noisy microphones, and the truth at any point."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -8,10 +8,9 @@ import numpy as np
 from sfr_ros.estimator.model.propagation import Propagation
 from sfr_ros.formats.audio import AudioFiles
 from sfr_ros.formats.rig.rig import Rig
-from sfr_ros.sources.simulated.fields import Field, Sound, diffuse_field, response_field
+from sfr_ros.sources.simulated.fields import Field, Sound, diffuse_field
 from sfr_ros.sources.simulated.loudspeakers import LATENCY, RINGING, Playing, loudspeaker_responses
-from sfr_ros.sources.simulated.reverberation import ReverberantRoom
-from sfr_ros.sources.simulated.room import ROOM_SECONDS, room_responses, room_transfer
+from sfr_ros.sources.simulated.room import DRY_SECONDS, Room
 from sfr_ros.util import limits
 from sfr_ros.util.block import Block
 from sfr_ros.util.errors import SfrError
@@ -60,7 +59,7 @@ class Simulation:
         self._latency = _latency(rig)
         #: Nothing is heard sooner than this many samples, so a closed loop may run so many a turn.
         self.soonest = int(self._latency) - RINGING
-        self._room = _reverberant_room(rig)
+        self._room = _room(rig)
         self._field = _field(rig, self._room)
         body = rig.propagation if rig.geometry.body else None
         rig.propagation.check_outside(rig.microphones, "Microphone")
@@ -142,13 +141,9 @@ class Simulation:
         def transfer(source: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
             if room:
                 return room.spectra(points, source, corner, air, 2 * (len(frequencies) - 1))
-            if rig.simulation.field == "room":
-                return room_transfer(
-                    points, source, corner, rig.simulation.room, air, frequencies, self._rate
-                )
             return air.summed(points, source[None], np.array([1 / (4 * np.pi)]), frequencies)
 
-        seconds = room.seconds if room else ROOM_SECONDS
+        seconds = room.seconds if room else DRY_SECONDS
         return Playing(
             loudspeaker_responses(transfer, rig.loudspeakers, self._rate, self._latency, seconds)
         )
@@ -190,16 +185,16 @@ def source_places(rig: Rig) -> np.ndarray:
     return np.reshape(numbers, (-1, 3))
 
 
-def _reverberant_room(rig: Rig) -> ReverberantRoom | None:
+def _room(rig: Rig) -> Room | None:
     settings = rig.simulation
-    if not settings.rt60:
-        return None
-    if settings.field != "room":
+    if settings.field != "room" and settings.rt60:
         raise SfrError("simulation.rt60 needs a room. Set simulation.field to 'room'.")
+    if settings.field != "room":
+        return None
     size, seat, source = (
         (x, y, z) for x, y, z in (settings.room, settings.array, source_places(rig)[0].tolist())
     )
-    return ReverberantRoom(size, settings.rt60, seat, source, rig.speed_of_sound, rig.sample_rate)
+    return Room(size, settings.rt60, seat, source, rig.speed_of_sound, rig.sample_rate)
 
 
 def _upstream(rig: Rig) -> np.ndarray:
@@ -219,37 +214,22 @@ def _upstream(rig: Rig) -> np.ndarray:
     return rig.microphones.mean(axis=0) + (1 - metres / distance)[:, None] * to_source
 
 
-def _room_field(rig: Rig, sound: Sound, room: ReverberantRoom | None) -> Field:
-    rate, size = rig.sample_rate, rig.simulation.room
+def _room_field(rig: Rig, sound: Sound, room: Room) -> Field:
     corner = rig.microphones.mean(axis=0) - rig.simulation.array
-    sources = source_places(rig)
-
-    def in_open_air(points: np.ndarray) -> np.ndarray:
-        responses = partial(room_responses, sample_rate=rate, size=size, speed=rig.speed_of_sound)
-        return np.stack([responses(points - corner, source) for source in sources], axis=2)
+    places = corner + source_places(rig)
 
     def paths(points: np.ndarray, frequencies: np.ndarray, body: Propagation | None) -> np.ndarray:
-        air = body or rig.propagation
-        if room:
-            bins = np.rint(frequencies * field.length / rate).astype(int)
-            found = [
-                room.spectra(points, place, corner, air, field.length)[bins]
-                for place in corner + sources
-            ]
-        else:
-            found = [
-                room_transfer(points, place, corner, size, air, frequencies, rate)
-                for place in corner + sources
-            ]
-        return np.stack(found, axis=2)
+        air, length = body or rig.propagation, field.length
+        bins = np.rint(frequencies * length / rig.sample_rate).astype(int)
+        return np.stack(
+            [room.spectra(points, x, corner, air, length)[bins] for x in places], axis=2
+        )
 
-    if not (room or rig.geometry.body):
-        return response_field(sound, in_open_air, sources=len(sources))
-    field = Field(sound, len(sources), paths, room.seconds if room else ROOM_SECONDS)
+    field = Field(sound, len(places), paths, room.seconds)
     return field
 
 
-def _field(rig: Rig, room: ReverberantRoom | None) -> Field:
+def _field(rig: Rig, room: Room | None) -> Field:
     rate, speed = rig.sample_rate, rig.speed_of_sound
     band = parse_band(rig.band, rate)
     sound = Sound(rate, band, rig.simulation.signal, rig.simulation.seed)
@@ -257,7 +237,7 @@ def _field(rig: Rig, room: ReverberantRoom | None) -> Field:
         band = 0.0, 0.49 * rate
         sound = Sound(rate, band, "file", recording=read_mono(rig.simulation.file, rate))
     centre = rig.microphones.mean(axis=0)
-    if rig.simulation.field == "room":
+    if room:
         return _room_field(rig, sound, room)
     if sound.signal in ("fan", "machine"):
         raise SfrError(f"A {sound.signal} is one source. Set simulation.field to 'room'.")

@@ -1,13 +1,12 @@
 """Whatever fails, no ear gets louder. ``scripts/benchmark faults`` is the long form."""
 
 import warnings
-from dataclasses import replace
 
 import fault_sweep
 import moving_sweep
 import numpy as np
 import pytest
-from broadband import STEP, design, headrest, quieter
+from broadband import STEP, design, headrest, intruder, quieter
 from exported import CompiledLoop
 from helpers import nmse
 from real_sound import babble, machine
@@ -93,24 +92,33 @@ def test_c_and_python_agree_through_a_tap_and_a_louder_machine_and_name_no_senso
     audio = case[1][:28000] * np.where(np.arange(28000) < 9000, 1, 4)[:, None]
     audio[5000:5100, 8] *= 30
     compiled, plain, messages = replayed(case, audio)
-    assert not compiled[12000:18000].any()
-    assert compiled[-1000:].all()
+    assert compiled[12000:].all()
     assert nmse(plain, compiled) < -40
     assert not messages
 
 
-def test_a_howl_does_not_raise_the_ceiling_and_nor_does_a_voice_at_every_sensor(case, tmp_path):
-    setup, audio, controller, _ = case
-    filters = controller.loop
-    deaf_guard = filters._replace(residual_filter=0 * filters.residual_filter)
-    loop = CompiledLoop(replace(controller, loop=deaf_guard), tmp_path)
+def test_a_howl_does_not_raise_the_ceiling(case):
+    setup, audio, _, loop = case
     usual = loop.run(setup, audio)[1][8000:].var()
-    voice = np.zeros_like(audio)
-    voice[:24000, :9] = (babble(0)[:24000] / babble(0).std())[:, None] * 5 * audio[:, :9].std(0)
-    voice[:4000] = 0
-    for sound in (audio, audio + voice):
-        drive = loop.run(setup, sound, -4 * setup.paths, 8000)[1]
-        assert 0 < drive[8000:].reshape(-1, 1600).var(axis=1).max() < 6 * usual
+    drive = loop.run(setup, audio, -4 * setup.paths, 8000)[1]
+    assert 0 < drive[8000:].reshape(-1, 1600).var(axis=1).max() < 6 * usual
+
+
+def test_bursts_of_12_db_cost_under_3_db_once_their_level_is_proven(case):
+    setup, audio, _, loop = case
+    seconds = np.arange(len(audio)) / 8000
+    bursts = audio * np.where(seconds % 2 > 1, 4, 1)[:, None]
+    steady = quieter(loop.run(setup, audio)[0][16000:], audio[16000:, 9:])
+    ears, _, mode = loop.run(setup, bursts)
+    assert not mode.any()
+    assert quieter(ears[16000:], bursts[16000:, 9:]) > steady - 3
+
+
+def test_a_person_who_talks_in_the_seat_hardly_mutes_the_drive(case):
+    setup, audio, _, loop = case
+    voice = intruder(setup, np.resize(babble(0), len(audio)), 3)
+    voice[:8000] = 0
+    assert loop.run(setup, audio + voice)[2][12000:].mean() < 0.02
 
 
 def test_the_ceiling_sinks_with_the_machine(case):

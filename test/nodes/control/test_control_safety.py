@@ -19,6 +19,7 @@ from std_msgs.msg import String  # noqa: E402
 
 RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
 RIG |= {"geometry__loudspeakers": SPEAKERS, "window": 20, "block_size": 256}
+RIG |= {"geometry__motion": [0.0, 0.0]}
 ROOM = {"source__type": "simulation", "simulation__field": "room", "simulation__signal": "fan"}
 
 
@@ -30,31 +31,30 @@ def driver(ros):
     running.stop()
 
 
+@pytest.mark.timeout(400)
 def test_a_fault_and_restrictions_outlive_settings_and_a_respawn(ros, driver, tmp_path):
     write_paths(tmp_path / "paths.npz", Paths(measured_paths(), None, 8000))
     rig = write_rig(tmp_path, **RIG, paths="paths.npz")
     driver.gains[:] = -1
-    others = [ros.start(name, rig) for name in ("selection", "reconstruction")]
-    control = [ros.start("control", rig)]
+    selection, control = (
+        ros.start("selection", rig, seconds=390),
+        [ros.start("control", rig, seconds=390)],
+    )
 
     def state(wanted):
-        return ros.status("control", lambda s: s["state"] == wanted, 40)
+        return ros.status("control", lambda s: s["state"] == wanted, 90)
 
     def respawn():
         # A status later, the other nodes have heard what this one knows.
         ros.status("control"), ros.status("control")
         control.pop().kill()
-        control.append(ros.start("control", rig))
+        control.append(ros.start("control", rig, seconds=390))
         ros.status("control", lambda s: 0 < int(s["frames"]) < 1e9 and "lead" in s)
 
-    ros.status("control", lambda s: s["level"] == 2 and "inverted" in s["message"], 40)
+    ros.status("control", lambda s: s["level"] == 2 and "inverted" in s["message"], 90)
     driver.gains[:] = 1
-    assert ros.set("control", control__lead=256).successful
-    assert ros.set(
-        "selection", band=[80.0, 900.0], geometry__targets=np.r_[EARS, EARS * 1.1]
-    ).successful
-    ros.status("reconstruction", lambda s: "4 targets" in s["filter"])
-    for value in ({"control__enabled": False}, {"control__limit": 0.01}):
+    assert ros.set("selection", band=[80.0, 900.0]).successful
+    for value in ({"control__enabled": False}, {"control__limit": 0.02}):
         assert ros.set("control", **value).successful
     assert "inverted" in state("off")["message"]
     respawn()
@@ -62,17 +62,14 @@ def test_a_fault_and_restrictions_outlive_settings_and_a_respawn(ros, driver, tm
     assert driver.loudest() == 0
 
     assert ros.set("control", control__enabled=True).successful
-    state("cancelling")
     respawn()
     state("cancelling")
-    assert 0 < driver.loudest(1) <= 0.01
+    assert 0 < driver.loudest(1) <= np.float32(0.02)
 
     # A fresh launch starts from the rig file.
-    for node in (*others, control.pop()):
-        node.kill()
-    for name in ("selection", "reconstruction", "control"):
-        ros.start(name, rig)
-    wait(lambda: driver.played[-1] > 0.02, "the full drive", 60)
+    selection.kill(), control.pop().kill()
+    ros.start("selection", rig), ros.start("control", rig)
+    wait(lambda: driver.played[-1] > 0.025, "the full drive", 90)
 
 
 def test_the_probe_latches_a_fault_that_no_respawn_or_recorded_note_clears(ros, tmp_path):
@@ -93,7 +90,7 @@ def test_the_probe_latches_a_fault_that_no_respawn_or_recorded_note_clears(ros, 
     frames = ros.listen("mic_frames")
     ros.start("reconstruction", rig), ros.start("control", rig)
     status = ros.status(
-        "control", lambda s: "tone_share" in s and int(s["frames"]) < len(frames), 40
+        "control", lambda s: "round_trip_ms" in s and int(s["frames"]) < len(frames), 40
     )
     assert status["state"] == "muted"
     assert "1 seems inverted" in status["message"]

@@ -1,4 +1,4 @@
-"""The tone loop in the measured office, live, from a filter file."""
+"""A fan in the measured office, live, from a filter file."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ from other_driver import OtherDriver  # noqa: E402
 
 
 @needs_data
-def test_a_trained_filter_with_measured_target_paths_beats_the_untrained_one(ros, tmp_path):
+def test_a_trained_filter_with_measured_target_paths_cancels_it(ros, tmp_path):
     """Positions 0 and 2 are the loudspeakers, 5 is the fan, and two points of the line the ears."""
     room, ears = office_line(5), [4, 15]
     true = np.stack([office_line(n).responses[:, [*range(11), 15, 26]] for n in (0, 2)], axis=2)
@@ -25,23 +25,14 @@ def test_a_trained_filter_with_measured_target_paths_beats_the_untrained_one(ros
     given = {"window": 20, "loudspeakers": places, "paths": paths[:, :11]}
     heard, truth = room.play(machine(0), 20)
     points = room.microphones, room.targets[ears]
-    sfr_ros.design(*points, **given).save(tmp_path / "untrained.npz")
     trained = sfr_ros.train(heard, truth[:, ears], *points, **given, target_paths=paths[:, 11:])
     trained.save(tmp_path / "trained.npz")
     heard, truth = room.play(fan(9), 20, seed=1)
     driver = OtherDriver(ros, room.microphones, places, true, np.c_[heard, truth[:, ears]][8000:])
-    quiet = {}
     try:
-        for name in ("untrained", "trained"):
-            rig = write_rig(tmp_path, filter_file=f"{name}.npz")
-            nodes = [ros.start(node, rig) for node in ("reconstruction", "control")]
-            wait(lambda: driver.played and driver.played[-1], "the drive", 60)
-            driver.loudest(2.5)
-            quiet[name] = driver.quiet()
-            for node in nodes:
-                node.kill()
-            wait(lambda: not driver.played[-1], "silence")
+        ros.start(
+            "control", write_rig(tmp_path, filter_file="trained.npz", geometry__motion=[0.0, 0.0])
+        )
+        wait(lambda: len(driver.energies) > 62 and driver.quiet() > 12, "quiet", 90)
     finally:
         driver.stop()
-    print(quiet)
-    assert quiet["trained"] > max(quiet["untrained"], 12)

@@ -1,8 +1,5 @@
 """The ceiling on the drive, as ``sfr_judge_ceiling`` describes it."""
 
-import math
-from dataclasses import dataclass
-
 import numpy as np
 
 from sfr_ros.anc.runtime.controller_filters import (
@@ -12,16 +9,6 @@ from sfr_ros.anc.runtime.controller_filters import (
     DriveBound,
 )
 from sfr_ros.anc.runtime.rules import Rules
-
-
-@dataclass
-class _Evidence:
-    """What was heard in silence, in one weighting, as powers of the noise at the targets."""
-
-    #: The highest steady level so far, which then decays.
-    proven: float = 0.0
-    #: The lowest level in the present stretch of listening.
-    lowest: float = math.inf
 
 
 class Ceiling:
@@ -34,12 +21,11 @@ class Ceiling:
         self.is_exceeded = False
         self._rules = rules
         self._is_harmful = False
-        self._evidence = [_Evidence() for _ in range(WEIGHTINGS)]
+        self._proven = [0.0] * WEIGHTINGS
         self._silent_for = 0
-        self._has_sounded = False
-        # The recent share of the time over the ceiling, and of that with a louder noise too.
+        self.has_sounded = False
+        # The recent share of the time over a ceiling that is not rising.
         self._held = 0.0
-        self._outgrown = 0.0
         # Running means of the drive's power, each half's level quickly and slowly, and each excess.
         self._means = np.zeros((WEIGHTINGS, 1 + HALVES * (2 + MOST_WATCHED)))
         self._steps = np.repeat(
@@ -53,12 +39,12 @@ class Ceiling:
     def must_mute(self) -> bool:
         """Whether turning the drive down is not enough."""
         rules = self._rules
-        return self._is_harmful or self._held > rules.held or self._outgrown > rules.outgrown
+        return self._is_harmful or self._held > rules.held
 
     @property
     def hears_noise_alone(self) -> bool:
         """Whether the loudspeakers are silent, and their echoes too."""
-        return self._silent_for > self._rules.settling or not self._has_sounded
+        return self._silent_for > self._rules.settling or not self.has_sounded
 
     @property
     def may_resume(self) -> bool:
@@ -67,6 +53,7 @@ class Ceiling:
 
     def use(self, bound: DriveBound) -> None:
         """Take the bound of another controller."""
+        self.witnesses = bound.witnesses
         self._needs = bound.needs.tolist()
         self._learned = bound.learned.tolist()
         self._mix = _mix(bound)
@@ -81,36 +68,30 @@ class Ceiling:
         if len(self._bass) != len(self._mix):
             self._bass = np.zeros(len(self._mix))
 
-    def hear(self, wanted: np.ndarray, noise: np.ndarray, added: np.ndarray, silent: bool) -> None:
+    def hear(self, wanted, noise, added, silent: bool, is_suspect: bool) -> None:
         """Take one sample of the wanted drive, of each half's d, and of G_e u."""
         rules = self._rules
         self._follow(wanted, noise, added)
         self._silent_for = self._silent_for + 1 if silent else 0
-        self._has_sounded |= not silent
+        self.has_sounded |= not silent
         self.allowed = 1.0
-        self._is_harmful = has_outgrown = False
+        self._is_harmful = is_held = False
+        is_real = self._silent_for > rules.settling if silent else not is_suspect
         for weighting, means in enumerate(self._means.tolist()):
-            drive, quick, level, excesses = means[0], min(means[1:3]), min(means[3:5]), means[5:]
-            evidence = self._evidence[weighting]
-            learned = self._learned[weighting]
-            self._listen(evidence, learned, quick, level)
-            trusted = max(learned, evidence.proven)
-            ceiling = self._needs[weighting] * min(trusted, rules.level_margin * level)
+            drive, quick, slow, excesses = means[0], min(means[1:3]), min(means[3:5]), means[5:]
+            is_rising = self._prove(weighting, drive, quick, slow, is_real)
+            level = min(slow, rules.level_margin * quick)
+            heard, needs = max(rules.level_margin * level, quick), self._needs[weighting]
+            ceiling = needs * min(heard, self._proven[weighting])
             if drive > ceiling:
                 self.allowed = min(self.allowed, ceiling / drive)
-                has_outgrown |= level > rules.louder * trusted
+                is_held |= not is_rising or drive > needs * heard
             self._is_harmful |= max(excesses) > 0
             most = rules.most_excess * level
             if max(excesses) > most or min(excesses) < -most:
                 self._means[weighting, 5:] = [min(max(each, -most), most) for each in excesses]
-        is_over = self.allowed < 1
-        self.is_exceeded = is_over or self._is_harmful
-        self._held += rules.held_step * (is_over - self._held)
-        if not silent:
-            self._outgrown += rules.outgrown_step * (has_outgrown - self._outgrown)
-        elif self._silent_for == rules.settling + rules.listening:
-            self._silent_for = rules.settling
-            self._outgrown = 0.0
+        self.is_exceeded = self.allowed < 1 or self._is_harmful
+        self._held += rules.held_step * (is_held - self._held)
 
     def _follow(self, wanted: np.ndarray, noise: np.ndarray, added: np.ndarray) -> None:
         self._wanted[:] = wanted
@@ -121,18 +102,18 @@ class Ceiling:
         np.subtract(flat, self._bass, out=high)
         self._means += self._steps * (np.square(self._signals).dot(self._mix) - self._means)
 
-    def _listen(self, evidence: _Evidence, learned: float, quick: float, level: float) -> None:
-        """Take a level that lasts through a silence for the machine's. A voice has pauses."""
-        rules = self._rules
-        if level * rules.level_margin < evidence.proven:
-            evidence.proven -= rules.forgetting_step * evidence.proven
-        if self._silent_for <= rules.warm_up and not self._has_sounded:
-            # A first glimpse may be of a lull, which matters where no level was learned.
-            evidence.proven = quick if learned else rules.level_margin * quick
-        if self._silent_for == rules.settling + 1 or quick < evidence.lowest:
-            evidence.lowest = quick
-        if self._silent_for == rules.settling + rules.listening:
-            evidence.proven = max(evidence.proven, min(level, rules.steady * evidence.lowest))
+    def _prove(self, weighting, drive, quick, level, is_real) -> bool:
+        """Raise the proven level toward a louder noise. Return whether the drive may play on."""
+        rules, learned, proven = self._rules, self._learned[weighting], self._proven[weighting]
+        is_lone = self.witnesses == 1
+        if self._silent_for <= rules.warm_up and not self.has_sounded:
+            proven = quick if learned else rules.level_margin * quick
+        proven = max(min(proven, rules.steady * quick) if is_lone else proven, learned)
+        is_needed = rules.level_margin * drive > self._needs[weighting] * proven
+        rises = is_real and is_needed and min(quick, rules.level_margin * level) > proven
+        step = rules.lone_proving_step if is_lone else rules.proving_step
+        self._proven[weighting] = max(proven, 1e-30) * (1 + step) if rises else proven
+        return rises and not is_lone
 
 
 def _mix(bound: DriveBound) -> np.ndarray:

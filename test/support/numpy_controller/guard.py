@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from numpy_controller.ceiling import Ceiling
-from sfr_ros.anc.runtime.latch import Mode
-from sfr_ros.anc.runtime.rules import Rules
+from sfr_ros.anc.runtime.rules import Mode, Rules
 
 
 @dataclass
@@ -34,6 +33,17 @@ class Guard:
         self._pause = 0
         self.strikes = 0
         self._wrong_at_trip = 0.0
+        self._faulty_for = self._voice_for = 0
+        self._unexplained = self._usual = 0.0
+
+    @property
+    def is_suspect(self) -> bool:
+        """Whether a louder noise may be a loudspeaker's doing."""
+        rules = self._rules
+        if self._voice_for:
+            return self._faulty_for > 0
+        share = rules.suspect_share
+        return self._is_faulty(share * rules.wrong_gain, share * rules.explained)
 
     def hear(self, wrongs: list[float], fulls: list[float], gain: float) -> None:
         """Take one sample of the residual and of its reference, and the drive's gain."""
@@ -48,11 +58,12 @@ class Guard:
             own.wanted += step * (full**2 - own.wanted)
             own.wrong += step * (wrong**2 - own.wrong)
 
-    def judge(self, corrupt: bool) -> None:
+    def judge(self, corrupt: bool, silent: bool) -> None:
         """Move the mode on by one sample. ``corrupt`` is whether an input was no sound."""
         rules, ceiling = self._rules, self._ceiling
         self._in_mode += 1
-        if self.mode is Mode.WATCHING and (corrupt or ceiling.must_mute or self._is_faulty()):
+        is_faulty = self._finds_fault(silent)
+        if self.mode is Mode.WATCHING and (corrupt or ceiling.must_mute or is_faulty):
             if corrupt:
                 self.strikes = 0
             self._trip()
@@ -85,13 +96,37 @@ class Guard:
     def _wrong(self) -> float:
         return sum(own.wrong for own in self._means)
 
-    def _is_faulty(self) -> bool:
+    def _hear_voice(self) -> None:
+        rules, means = self._rules, self._means
+        unexplained = sum(own.wrong - own.shared**2 / (own.played + 1e-30) for own in means)
+        share = max(unexplained, 0) / (sum(own.wanted for own in means) + 1e-30)
+        share = min(share, rules.largest_input)
+        if not self._ceiling.has_sounded:
+            self._unexplained = self._usual = share
+        loud = rules.voice_share + rules.voice_rise * self._usual
+        share = min(share, rules.voice_most * loud)
+        now = self._unexplained = self._unexplained + rules.level_step * (share - self._unexplained)
+        is_voice = now > loud and self._ceiling.witnesses > 1
+        self._voice_for = rules.voice_memory if is_voice else max(self._voice_for - 1, 0)
+        self._usual = min(now, self._usual + rules.usual_step * (min(now, loud) - self._usual))
+
+    def _finds_fault(self, silent: bool) -> bool:
+        rules = self._rules
+        self._hear_voice()
+        if silent or not self._is_faulty(rules.wrong_gain, rules.explained):
+            self._faulty_for = 0
+            return False
+        self._faulty_for += 1
+        has_lasted = self._faulty_for > rules.voice_patience
+        return has_lasted or not self._voice_for or self._is_faulty(rules.wrong_gain, rules.plain)
+
+    def _is_faulty(self, gain: float, explained: float) -> bool:
         rules = self._rules
         weak_floor = rules.weak_floor * sum([own.played for own in self._means])
         for own in self._means:
             least = rules.trial_floor * own.wanted + weak_floor
-            wrong_gain = abs(own.shared) > rules.wrong_gain * (own.played + least)
-            if wrong_gain and own.shared**2 > rules.explained * own.wrong * own.played:
+            wrong_gain = abs(own.shared) > gain * (own.played + least)
+            if wrong_gain and own.shared**2 > explained * own.wrong * own.played:
                 return True
         return False
 

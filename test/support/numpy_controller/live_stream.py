@@ -10,8 +10,7 @@ import numpy as np
 from numpy_controller.filters import Past
 from numpy_controller.stream import ControllerStream
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters
-from sfr_ros.anc.runtime.latch import Mode
-from sfr_ros.anc.runtime.rules import Rules
+from sfr_ros.anc.runtime.rules import Mode, Rules
 
 
 class Counts(NamedTuple):

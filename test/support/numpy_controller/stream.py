@@ -9,9 +9,8 @@ from numpy_controller.ceiling import Ceiling
 from numpy_controller.filters import CROSSFADED, Past, running_filters
 from numpy_controller.guard import Guard
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters
-from sfr_ros.anc.runtime.latch import Mode
 from sfr_ros.anc.runtime.pose_gate import PoseGate
-from sfr_ros.anc.runtime.rules import Rules, rules_at
+from sfr_ros.anc.runtime.rules import Mode, Rules, rules_at
 from sfr_ros.anc.runtime.tracking import Tracking
 from sfr_ros.util.errors import SfrError
 
@@ -123,7 +122,8 @@ class ControllerStream:
         wanted_past = self._wanted.push(wanted)
         at_targets = filters["estimate"].output(noise)
         added = filters["secondary"].output(wanted_past)
-        self._ceiling.hear(wanted, at_targets, self._loop.gain * added, silent=not self._fade)
+        added = self._loop.gain * added
+        self._ceiling.hear(wanted, at_targets, added, not self._fade, self._guard.is_suspect)
         gain = self._gain(max(map(abs, wanted.tolist())))
         drive = wanted * np.float32(gain)
         if self._cut:
@@ -132,7 +132,7 @@ class ControllerStream:
         wrongs = filters["residual_filter"].output(noise)
         fulls = filters["reference"].output(wanted_past)
         self._guard.hear(wrongs.tolist(), fulls.tolist(), gain)
-        self._guard.judge(corrupt)
+        self._guard.judge(corrupt, silent=not self._fade)
         self._played.push(drive)
         return drive
 

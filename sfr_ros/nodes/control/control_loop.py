@@ -1,4 +1,4 @@
-"""Broadband control: ``mic_frames`` come in, and controllers and commands go out."""
+"""``mic_frames`` come in, and controllers and commands go out, or else the drive itself."""
 
 import math
 import time
@@ -10,8 +10,9 @@ from std_msgs.msg import UInt8MultiArray
 
 from sfr_ros.anc.attenuation import Attenuation
 from sfr_ros.anc.design.advice import round_trip
-from sfr_ros.anc.design.noise_model import DesignedController
+from sfr_ros.anc.design.noise_model import DesignedController, Wanted
 from sfr_ros.anc.design.secondary_paths import SecondaryPaths
+from sfr_ros.anc.runtime.library import library
 from sfr_ros.anc.supervision.control_messages import (
     CONTROLLER_TOPIC,
     LEASE_SECONDS,
@@ -19,32 +20,28 @@ from sfr_ros.anc.supervision.control_messages import (
     Status,
     controller_name,
 )
-from sfr_ros.anc.supervision.design_scheduler import DesignScheduler, Wanted
+from sfr_ros.anc.supervision.design_scheduler import DesignScheduler
 from sfr_ros.anc.supervision.holds import HoldKind
 from sfr_ros.anc.supervision.home_filter import HomeFilter
-from sfr_ros.anc.supervision.recent_filters import RecentFilters
+from sfr_ros.anc.supervision.lead import Lead
 from sfr_ros.estimator.filter import Filter, loudspeaker_count
 from sfr_ros.estimator.model.loudspeakers import Paths, same_paths
 from sfr_ros.formats.messages.clouds import CloudDecoder
 from sfr_ros.nodes.control.attenuation_topic import AttenuationTopic
-from sfr_ros.nodes.control.reasons import decoded
+from sfr_ros.nodes.control.drive_topic import DriveTopic
 from sfr_ros.nodes.control.selection_watch import SelectionWatch
 from sfr_ros.nodes.control.supervision import Supervision
-from sfr_ros.nodes.runtime.health import OK, WARN
+from sfr_ros.nodes.runtime.health import ERROR, OK, WARN
 from sfr_ros.nodes.runtime.rig_node import RigNode
 from sfr_ros.nodes.runtime.stream_monitor import StreamMonitor
 from sfr_ros.nodes.runtime.subscriptions import LATCHED, AdaptiveSubscription, publish_bytes
 from sfr_ros.util.block import Block
-from sfr_ros.util.errors import SfrError
+from sfr_ros.util.errors import FrameError, SfrError
 from sfr_ros.util.worker import Worker
 
 _REVIEW_SECONDS = 0.2
 _JOBS = "sfr_ros.anc.supervision.jobs"
 _NO_INPUT = "No mic_frames. Is mic_array running?"
-_NO_ENGINE = (
-    "No mic_array runs broadband controllers. Set control.broadband under '/**', with a sound card "
-    "or the simulation as the source."
-)
 _PAUSED = "The guard or the ceiling has paused the drive."
 
 
@@ -55,13 +52,14 @@ class _Silence(NamedTuple):
     level: int = OK
 
 
-class BroadbandControl:
-    """Frames come on a thread of their own, and are only kept there. The executor does the rest."""
+class ControlLoop:
+    """Frames come on a thread of their own, which keeps and answers them."""
 
-    def __init__(self, node: RigNode, filters: RecentFilters, supervision: Supervision) -> None:
+    def __init__(self, node: RigNode, supervision: Supervision) -> None:
         self.supervision = supervision
+        #: The newest filter.
+        self.filter: Filter | None = None
         self._node = node
-        self._filters = filters
         self._monitor = StreamMonitor(node.health)
         self._decoder = CloudDecoder(upstream=True)
         workers = Worker(node.post, _JOBS), Worker(node.post, _JOBS)
@@ -76,6 +74,8 @@ class BroadbandControl:
         supervision.on_status = self._note_pose
         self._selection = SelectionWatch(node)
         self._publisher = node.create_publisher(UInt8MultiArray, CONTROLLER_TOPIC, LATCHED)
+        self._drive = DriveTopic(node)
+        self._lead = Lead()
         self._attenuation = AttenuationTopic(node)
         self._input = AdaptiveSubscription(node, PointCloud2, "mic_frames", self._receive)
         node.every(_REVIEW_SECONDS, self.review)
@@ -89,8 +89,12 @@ class BroadbandControl:
         except SfrError as error:
             self._paths = None
             self._obstacle = str(error)
+        self._drive.use(None if self._runs_in_callback else self._paths)
         if self._paths and self._hears_frames:
-            wanted = Wanted(self._paths, settings.window, settings.limit, self._node.rig.movement)
+            movement = self._node.rig.movement
+            # Poses reach only the callback of mic_array.
+            movement = movement if self._runs_in_callback else movement._replace(followed=None)
+            wanted = Wanted(self._paths, settings.window, settings.limit, movement)
             self._scheduler.review(wanted, self._seconds)
         self._command()
 
@@ -99,19 +103,19 @@ class BroadbandControl:
         health, designs = self._node.health, self._scheduler
         values = self._monitor.report(_NO_INPUT)
         self._selection.review()
-        status = self.supervision.status or Status()
+        status = self._drive.describe(self.supervision.status or Status())
         is_live = self._paths is not None and not self._monitor.has_stopped
         if is_live:
             designs.judge(self._seconds, status.sounding, status.paused)
-        reason, level = self._why_silent()
+        reason, level = self._why_silent(status)
         health.condition("idle", reason and f"Idle. {reason}", level)
-        lacks_engine = self._frame and not (status.runs_controllers or self._monitor.has_stopped)
-        health.waiting("runner", _NO_ENGINE if lacks_engine else None)
         health.condition("limit", "The drive is at control.limit." if status.limited else None)
         health.condition("failed", designs.caution)
         health.condition("design", designs.trouble if designs.plan else None)
         if self._paths and is_live:
             values["round_trip_ms"] = 1e3 * round_trip(self._paths.with_measured_delay().filter)
+        if sender := self._drive.sender:
+            values |= {"lead": sender.lead, "guard_trips": sender.trips}
         if designs.plan and is_live and not designs.is_outdated:
             values["band_hz"] = designs.plan.paths.filter.band
             values |= self._attenuations(designs.plan)
@@ -122,19 +126,26 @@ class BroadbandControl:
             "state": state if reason else "cancelling",
             **values,
             "design": designs.trouble or designs.reason,
-            "failed_sensors": sorted(designs.sensors.failed),
+            "failed_sensors": sorted(designs.watch.sensors.failed),
+            "warming_k": designs.watch.warming,
             "late_periods": status.late_periods,
             "reason": reason,
         }
 
     def trust_every_sensor(self) -> None:
         """Take the sensors as they are now to be right."""
-        self._scheduler.trust_every_sensor()
+        self._scheduler.watch.trust_every_sensor()
 
     def close(self) -> None:
-        """Stop listening and designing."""
+        """Stop listening and designing, and fade any drive out."""
         self._input.close()
+        self._drive.close()
         self._scheduler.close()
+
+    @property
+    def _runs_in_callback(self) -> bool:
+        status = self.supervision.last_status
+        return status is not None and status.runs_controllers
 
     @property
     def _hears_frames(self) -> bool:
@@ -181,23 +192,34 @@ class BroadbandControl:
         self._scheduler.monitor.note_pose(self._seconds, pose)
 
     def _receive(self, raw: bytes) -> None:
-        frame = decoded(self._decoder, raw, self._node.health)
-        if frame is None or not self._monitor.admit(frame, self._node.now()):
+        try:
+            frame = self._decoder.decode(raw)
+        except FrameError as error:
+            self._node.health.event(error.kind, f"Dropped a block. {error}", ERROR)
             return
+        if not self._monitor.admit(frame, self._node.now()):
+            return
+        self._drive.answer(frame)
         self._frame_came_at = time.monotonic()
         self._frame = frame
         self._scheduler.recent.add(frame)
 
     def _find_paths(self) -> SecondaryPaths | None:
         """Return what is known of the loudspeakers, once the other nodes have told that."""
-        fir, frame, status = self._filters.newest, self._frame, self.supervision.status
-        if not (fir and fir.loudspeakers and frame and status and status.runs_controllers):
+        fir, frame, status = self.filter, self._frame, self.supervision.last_status
+        if not (fir and fir.loudspeakers and frame):
             return None
         rig = self._node.rig
-        if rig.motion and not fir.acoustics.measured:
-            fir = self._home.of(fir, rig.targets if rig.geometry.targets else None)
+        if status and status.runs_controllers:
+            delays = tuple(status.delays)
+            if rig.motion and not fir.acoustics.measured:
+                fir = self._home.of(fir, rig.targets if rig.geometry.targets else None)
+        else:
+            library()
+            lead = self._lead.samples(rig.control.lead, status, frame)
+            delays = (float(lead),) * loudspeaker_count(fir)
         to_upstream = _upstream_paths(fir, frame.upstream, rig.loaded_paths)
-        paths = SecondaryPaths(fir, to_upstream, tuple(status.delays))
+        paths = SecondaryPaths(fir, to_upstream, delays)
         if loudspeaker_count(fir) != len(paths.delays) or not paths.fits(frame):
             raise SfrError("mic_frames does not fit the filter. Give all the nodes the same rig.")
         return paths
@@ -210,18 +232,28 @@ class BroadbandControl:
 
     def _command(self) -> None:
         is_ready = self._paths is not None and self._hears_frames and not self._selection.silence
-        name = self._name if is_ready and self._scheduler.plan else ""
-        failed = sorted(self._scheduler.sensors.failed)
-        self.supervision.command(Command(wants_to_play=is_ready, controller=name, left_out=failed))
+        plan, watch, sender = self._scheduler.plan, self._scheduler.watch, self._drive.sender
+        if sender:
+            self.supervision.permission.hear(sender.verdict)
+        wanted = Command(
+            doubts=sender.trips if sender else 0,
+            wants_to_play=is_ready,
+            controller=self._name if is_ready and plan else "",
+            left_out=sorted(watch.sensors.failed),
+            warming=watch.warming,
+        )
+        command = self.supervision.command(wanted)
+        self._drive.obey(command, plan)
+        self.supervision.send(command)
 
-    def _why_silent(self) -> _Silence:
-        status, designs = self.supervision.status, self._scheduler
+    def _why_silent(self, status: Status) -> _Silence:
+        designs = self._scheduler
         held = self.supervision.held_by()
         if fault := self._obstacle or self._selection.silence:
             return _Silence(fault, WARN)
         if held and held.kind in (HoldKind.NO_ANSWER, HoldKind.OTHER_CONTROL):
             return _Silence(held.sentence, WARN)
-        if self._paths is None or status is None or self._monitor.has_stopped:
+        if self._paths is None or self._monitor.has_stopped:
             return _Silence("Waiting for the other nodes.")
         if designs.plan is None and designs.trouble:
             return _Silence(designs.trouble, WARN)

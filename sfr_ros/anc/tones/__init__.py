@@ -1,1 +1,0 @@
-"""Cancelling steady tones, with its own guard."""
