@@ -211,7 +211,9 @@ def test_topics_services_and_fields(ros, tmp_path):
     geometry = {"microphones": HEADREST, "targets": EARS, "loudspeakers": SPEAKERS}
     geometry = {f"geometry__{name}": value for name, value in geometry.items()}
     rig = write_rig(tmp_path, source__type="simulation", filter_file="f.npz", **geometry)
-    ros.start_all(rig), ros.start("control", rig)
+    ros.start_all(rig)
+    # A control that hears no status of mic_array takes it for another driver, and sends drive.
+    ros.start("control", rig, "-r", "control_notes:=unheard")
     wait(lambda: len(heard) == len(FIELDS))
     for topic, fields in FIELDS.items():
         assert (

@@ -49,7 +49,7 @@ _STEP_SECONDS = 5.0
 _RANGE_SECONDS = 100.0
 _MAKER = "sfr simulate"
 _SOUNDS = "before.wav", "after.wav", "take.wav"
-_OUTPUTS = *_SOUNDS, "spectrum.png", "paths.npz", "controller.npz", "rig.yaml"
+_OUTPUTS = *_SOUNDS, "spectrum.png", "paths.npz", "controller.npz", "rehearsed.yaml"
 #: What describes the real rig's cables and measurements has no part in a simulation.
 _UNUSED = "paths", "filter_file", "loudspeaker_channels", "reference_channels", "target_frames"
 
@@ -161,7 +161,7 @@ def _save(rehearsed: Rehearsed, rig: Rig, rig_path: str, folder: Path) -> None:
     with replacing(folder / "controller.npz") as scratch:
         scratch.write_bytes(encode_controller(controller, _MAKER))
     changes = {**dict.fromkeys(_UNUSED), "paths": "paths.npz", "source.type": "simulation"}
-    rewrite_rig(rig_path, folder / "rig.yaml", changes, f"As '{_MAKER}' rehearsed it.")
+    rewrite_rig(rig_path, folder / "rehearsed.yaml", changes, f"As '{_MAKER}' rehearsed it.")
 
 
 def _figures(rehearsed: Rehearsed, is_tracked: bool) -> dict[str, Any]:

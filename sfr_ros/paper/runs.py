@@ -8,7 +8,7 @@ from scipy.signal import resample_poly
 
 from sfr_ros.formats.positions.shapes import circle, disc, line, sphere
 from sfr_ros.paper.datasets import MICROPHONES, Responses
-from sfr_ros.paper.rooms import ARRAY_IN_ROOM, ROOM_SIZE, room_responses
+from sfr_ros.paper.shoebox import ARRAY_IN_ROOM, ROOM_SIZE, room_responses
 from sfr_ros.sources.simulated.fields import Sound, diffuse_field, response_field
 from sfr_ros.util.levels import nmse_db
 

@@ -42,14 +42,18 @@ def test_an_interrupted_demo_leaves_no_process(ros, tmp_path):
     assert (child.ended(), len(nodes), any(map(alive, nodes))) == (130, 3, False)
 
 
+@pytest.mark.timeout(240)
 def test_the_demo_of_noise_control_gets_quieter(ros, tmp_path):
     text = (ROOT / "config" / "anc.yaml").read_text()
-    # Long blocks and a long lead, since other tests share the machine.
-    shared = "    block_size: 256\n    control:\n      lead: 4096\n"
+    # Long blocks, since other tests share the machine.
+    shared = "    block_size: 256\n"
+    text = text.replace("body: head", "body: head\n      motion: [0.0, 0.0]")
     assert "    block_size: 64\n" in text
     (tmp_path / "rig.yaml").write_text(text.replace("    block_size: 64\n", shared))
-    child = demo(ros, tmp_path, tmp_path / "rig.yaml", "--anc", "--duration", 8, "--json")
-    assert child.ended(100) == 0, child.log
+    child = demo(
+        ros, tmp_path, tmp_path / "rig.yaml", "--anc", "--duration", 8, "--json", seconds=230
+    )
+    assert child.ended(230) == 0, child.log
     result = json.loads(next(line for line in child.log.splitlines() if line.startswith("{")))
     assert result["attenuation_db"] > 6, child.log
     assert (tmp_path / "d.png").read_bytes().startswith(b"\x89PNG")

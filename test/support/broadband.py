@@ -13,7 +13,7 @@ from takes import room
 import sfr_ros
 from sfr_ros.estimator.convolution.stream import convolve, dense_stream
 from sfr_ros.estimator.model.sphere import propagation_for
-from sfr_ros.paper.rooms import ARRAY_IN_ROOM, ROOM_SIZE
+from sfr_ros.paper.shoebox import ARRAY_IN_ROOM, ROOM_SIZE
 
 #: The loudspeakers take longer to be heard, so a closed loop runs this many samples at a time.
 STEP = 12

@@ -11,7 +11,7 @@ from real_sound import Room, source_position
 import sfr_ros
 from sfr_ros.estimator.convolution.stream import convolve
 from sfr_ros.estimator.model.sphere import propagation_for
-from sfr_ros.paper.rooms import ARRAY_IN_ROOM, ROOM_SIZE
+from sfr_ros.paper.shoebox import ARRAY_IN_ROOM, ROOM_SIZE
 from sfr_ros.sources.simulated.loudspeakers import loudspeaker_responses
 
 SPEAKERS = np.array([[-0.14, 0.17, 0], [-0.14, -0.17, 0]])

@@ -8,7 +8,7 @@ from real_sound import Room, source_position
 
 import sfr_ros
 from sfr_ros.estimator.model.propagation import OpenAir
-from sfr_ros.paper.rooms import ARRAY_IN_ROOM, ROOM_SIZE
+from sfr_ros.paper.shoebox import ARRAY_IN_ROOM, ROOM_SIZE
 from sfr_ros.sources.simulated.loudspeakers import loudspeaker_responses
 
 SECONDS = 4

@@ -9,7 +9,7 @@ import scipy.io
 from helpers import DATA, DISC, RING, nmse, read_audio
 from scipy import signal
 
-from sfr_ros.paper.rooms import ARRAY_IN_ROOM, ROOM_SIZE, room_responses
+from sfr_ros.paper.shoebox import ARRAY_IN_ROOM, ROOM_SIZE, room_responses
 
 
 class Room(NamedTuple):

@@ -14,7 +14,7 @@ from sfr_ros.anc.paths.plausibility import hold_against_geometry
 from sfr_ros.estimator.loudspeaker_paths import Layout
 from sfr_ros.estimator.model.sphere import propagation_for
 from sfr_ros.learning.training import Take, train_filter
-from sfr_ros.paper.rooms import ARRAY_IN_ROOM, ROOM_SIZE
+from sfr_ros.paper.shoebox import ARRAY_IN_ROOM, ROOM_SIZE
 from sfr_ros.sources.simulated.loudspeakers import loudspeaker_responses
 
 POINTS = np.vstack([HEADREST, EARS])

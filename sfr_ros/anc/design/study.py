@@ -18,9 +18,9 @@ from sfr_ros.anc.design.design_inputs import (
 )
 from sfr_ros.anc.design.design_problem import DesignProblem, make_plant
 from sfr_ros.anc.design.estimate import estimate_noise
+from sfr_ros.anc.design.machine_states import machine_states, mean_statistics
 from sfr_ros.anc.design.plant import Penalties
 from sfr_ros.anc.design.trials import HeldOutAudio, Trial
-from sfr_ros.anc.design.wiener import statistics
 from sfr_ros.anc.paths.wiring import faults_of_noise, faults_of_paths, with_likely_body
 from sfr_ros.anc.runtime.sensor_faults import noise_signature
 from sfr_ros.anc.runtime.thermometer import air_signature
@@ -90,6 +90,7 @@ class Study:
         if self.hum:
             self.cautions.append(f"{self.hum.describe()} The controller leaves it alone.")
         self._sound = sound_at_array(sensors, self._scale, self.hum, fir)
+        self._states = machine_states(self._sound[:, self._working], fir.sample_rate, fir.band)
         in_use = sensors * (self._scale > 0)
         self._signature = noise_signature(in_use, fir.sample_rate, fir.band)
         self._air_signature = air_signature(in_use, count, fir.sample_rate, fir.band)
@@ -184,7 +185,7 @@ class Study:
             self._spectra = None
             plant = make_plant(fir, feedback, scale, length)
             sensors = self._sensors * scale
-            heard = statistics(sensors, self._at_targets, length)
+            heard = mean_statistics(sensors, self._at_targets, length, self._states)
             check_loudspeakers_silent(plant, heard.sensor_csd, self._working)
             fixed = fir, feedback, self._estimate, scale, plant, heard, self._signature
             problem = DesignProblem(
@@ -194,7 +195,7 @@ class Study:
                 wiring_faults=self.wiring_faults,
                 air_signature=self._air_signature,
             )
-            self._spectra = problem, HeldOutAudio(sensors, self._at_targets, plant)
+            self._spectra = problem, HeldOutAudio(sensors, self._at_targets, plant, self._states)
         return self._spectra
 
     def _lengthened(self, best: Trial) -> Trial:

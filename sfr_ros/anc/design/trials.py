@@ -7,8 +7,8 @@ import numpy as np
 
 from sfr_ros.anc.attenuation import Attenuation
 from sfr_ros.anc.design.design_problem import DesignProblem
+from sfr_ros.anc.design.machine_states import Stretch, mean_statistics
 from sfr_ros.anc.design.plant import LEAST_TOLERANCE, Plant, Prediction
-from sfr_ros.anc.design.wiener import statistics
 from sfr_ros.util.fft import fast_length
 from sfr_ros.util.levels import decibels
 
@@ -41,17 +41,19 @@ def together(attenuations: np.ndarray) -> float:
 
 
 class HeldOutAudio:
-    """The levelled (N, K) sensors and the (N, P) noise at the targets, in two parts."""
+    """The levelled (N, K) sensors and the (N, P) noise at the targets. Each state's end is kept."""
 
-    def __init__(self, sensors: np.ndarray, at_targets: np.ndarray, plant: Plant) -> None:
-        split = round((1 - _HELD_OUT) * len(sensors))
-        self._first = statistics(sensors[:split], at_targets[:split], plant.length)
-        self._at_targets = at_targets[split:]
-        rest = statistics(sensors[split:], self._at_targets, plant.length)
+    def __init__(
+        self, sensors: np.ndarray, at_targets: np.ndarray, plant: Plant, states: list[Stretch]
+    ) -> None:
+        firsts, rests = map(list, zip(*(each.split(1 - _HELD_OUT) for each in states), strict=True))
+        self._first = mean_statistics(sensors, at_targets, plant.length, firsts)
+        rest = mean_statistics(sensors, at_targets, plant.length, rests)
         self._before = plant.heard_above(rest).at_targets
         # The rest is filtered in time, since frames would cut a long filter's echoes off.
-        filtered = sensors[max(split - plant.length, 0) :]
-        self._kept = slice(len(filtered) - len(self._at_targets), len(filtered))
+        start = max(rests[0].start - plant.length, 0)
+        filtered, self._at_targets = sensors[start:], at_targets[start:]
+        self._rests = [Stretch(first - start, stop - start, w) for first, stop, w in rests]
         self._length = 2 * fast_length((len(filtered) + plant.length) // 2 + 1)
         self._sensors = np.fft.rfft(filtered - filtered.mean(axis=0), self._length, axis=0)
 
@@ -74,8 +76,8 @@ class HeldOutAudio:
         for each in (taps, np.fft.irfft(plant.to_targets, axis=0)):
             rows = (np.fft.rfft(row, self._length, axis=0) for row in each.swapaxes(0, 1))
             spectra = np.column_stack([np.sum(row * spectra, axis=1) for row in rows])
-            signals.append(np.fft.irfft(spectra, axis=0)[self._kept])
-        heard = statistics(np.hstack(signals), self._at_targets, plant.length)
+            signals.append(np.fft.irfft(spectra, axis=0)[: len(self._at_targets)])
+        heard = mean_statistics(np.hstack(signals), self._at_targets, plant.length, self._rests)
         drives, added = slice(taps.shape[1]), slice(taps.shape[1], None)
         return plant.prediction(
             self._before,

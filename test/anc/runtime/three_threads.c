@@ -23,7 +23,7 @@ static const sfr_rules RULES = {
     .fade_in_step = 0.1f, .mute_step = 0.2f, .recovery_step = 0.01f, .averaging = 0.01f,
     .wrong_gain = 1e6f, .explained = 0.5f, .largest_input = 1e6f,
     .drive_step = 0.1f, .level_step = 0.1f, .bass_step = 0.4f, .level_margin = 2.0f,
-    .most_excess = 2.0f, .held = 0.5f, .released = 0.2f, .outgrown = 0.1f, .listening = 10,
+    .most_excess = 2.0f, .held = 0.5f, .released = 0.2f, .proving_step = 0.01f, .steady = 5.0f,
     .warm_up = 5, .pause = 10, .longest_pause = 20, .calm = 50, .settling = 5, .strikes = 5,
 };
 

@@ -23,7 +23,6 @@ from sfr_ros.anc.supervision.interlock import OutputInterlock
 from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.sources.simulated.simulation import Simulation
 
-pytest.importorskip("rir_generator")
 RIG = read_rig(ROOT / "config" / "broadband.yaml").changed({"paths": "", "block_size": 400})
 WANTS = Command("first", 0, True, 0.5)
 

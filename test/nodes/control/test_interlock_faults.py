@@ -22,7 +22,6 @@ from sfr_ros.formats.stored.paths_file import write_paths
 from sfr_ros.sources.simulated.simulation import Simulation
 
 pytest.importorskip("rclpy")
-pytest.importorskip("rir_generator")
 from compiled_room import LOCAL  # noqa: E402
 from harness import LATCHED, joined  # noqa: E402
 from std_msgs.msg import String, UInt8MultiArray  # noqa: E402
