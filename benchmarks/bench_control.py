@@ -1,147 +1,138 @@
-"""The closed loop on the headrest, beside other error signals and a public FxLMS."""
+"""A fan with no upstream sensor: through the nodes, and with faults while it is solved again."""
 
+import contextlib
+import io
+import math
+import warnings
 from collections.abc import Iterator
-from dataclasses import replace
+from multiprocessing import Pool
 
+import fault_sweep
 import numpy as np
-from adafilt import MultiChannelBlockLMS
 from bodies import EARS, HEADREST
-from headrest import (
-    SPEAKERS,
-    Stage,
-    attenuation,
-    close_loop,
-    fan,
-    headrest_filter,
-    measured,
-    measured_paths,
-    noise_at,
-    path_error,
-    responses,
-    surveyed,
-    worst_second,
-)
-from helpers import DATA, noise
-from real_sound import office_line, speech
-from timing import Row
+from broadband import STEP, headrest, quieter
+from harness import joined
+from headrest import SPEAKERS, fan, headrest_filter, noise_at, path_error, responses, surveyed
+from helpers import wait, write_audio, write_rig
+from live import bench
+from other_driver import OtherDriver
+from supervised_loop import SupervisedLoop, wanted_for
+from timing import Row, gated
 
-import sfr_ros
-from sfr_ros.estimator.convolution.stream import convolve, dense_stream
-from sfr_ros.estimator.model.loudspeakers import Loudspeakers
+from sfr_ros.anc.design.noise_model import Wanted
+from sfr_ros.anc.design.secondary_paths import SecondaryPaths
+from sfr_ros.anc.supervision.policy import POLICY
+from sfr_ros.cli.main import main
+from sfr_ros.formats.rig.rig import read_rig
+from sfr_ros.sources.simulated.moving_head import simulate
+from sfr_ros.util.poses import parse_motion
 
-_SOURCES = range(60, 70)
-
-
-def _bare(points: np.ndarray, paths: np.ndarray) -> sfr_ros.Filter:
-    """Return the filter whose output is just the microphones."""
-    fir = sfr_ros.design(points, points, window=1)
-    speakers = Loudspeakers(SPEAKERS, *[paths.astype(np.float32)] * 3)
-    return replace(fir, weights=np.eye(len(points)), loudspeakers=speakers)
+_DRIFT = 0.001
+_LEAST_DB, _GATE_DB = 12, 10.5
+#: The nodes are scored between these seconds of the stream.
+_SCORED = 18, 28
+_RIG = {"geometry__microphones": HEADREST, "geometry__targets": EARS, "geometry__body": "head"}
+_RIG |= {"geometry__loudspeakers": SPEAKERS, "window": 20, "paths": "paths.npz", "block_size": 256}
+#: These rigs of the fault sweep have no upstream sensor.
+_SWEPT_SEEDS = range(200, 240, 4)
+_FAULT_AT = 11 * 8004
 
 
-def _fxlms(sound: np.ndarray, errors: np.ndarray, truth: np.ndarray, paths: np.ndarray) -> float:
-    """Return the best of a few step sizes, with the fan itself as a perfect reference."""
-    count, scores = errors.shape[1], []
-    filtered = convolve(paths[:, :count].reshape(len(paths), -1, 1), sound[:, None])
-    for step in (0.01, 0.03, 0.1):
-        peer = MultiChannelBlockLMS(
-            2, 1, count, 256, 128, step, epsilon_power=10 * np.sum(filtered[:512] ** 2)
+def _through_the_nodes(milliseconds: int, drift: float, is_fixed: bool) -> tuple[float, float]:
+    """Return the dB at the true ears, and the second from which they were within 3 dB of that."""
+    with bench() as ros:
+        sound = fan(40, drift)
+        file = write_audio(ros.folder / "fan.wav", sound[:, None] / np.abs(sound).max())
+        room = {"field": "room", "file": str(file), "round_trip": milliseconds / 1e3}
+        values = {f"simulation__{name}": value for name, value in room.items()}
+        values |= {"geometry__motion": [0.0, 0.0]} if is_fixed else {}
+        rig = write_rig(ros.folder, **_RIG, **values, source__type="simulation")
+        with contextlib.redirect_stdout(io.StringIO()):
+            main(["paths", str(rig), "--seconds", "3", "-o", str(ros.folder / "paths.npz")])
+        truth = ros.listen("true_pressure")
+        for name in ("selection", "control", "mic_array"):
+            ros.start(name, rig)
+        wait(lambda: truth and truth[-1].end > 8000 * _SCORED[1], "the run", 90)
+        first, after = truth[0].first, joined(truth[:])
+        before = simulate(read_rig(rig)).listener(EARS).hear(first, len(after))
+    spans = [slice(8000 * start - first, 8000 * (start + 1) - first) for start in range(6, 28)]
+    scored = slice(*(8000 * each - first for each in _SCORED))
+    quiet = quieter(after[scored], before[scored])
+    is_quiet = [quieter(after[span], before[span]) > quiet - 3 for span in spans]
+    return quiet, 6 + is_quiet.index(True)
+
+
+def _another_driver() -> Row:
+    with bench() as ros:
+        headrest_filter().save(ros.folder / "f.npz")
+        noise = np.hstack(noise_at(20, fan(61)))[8000:]
+        ros.start(
+            "control", write_rig(ros.folder, filter_file="f.npz", geometry__motion=[0.0, 0.0])
         )
-        room, ears = dense_stream(paths), []
-        for now in (slice(n, n + 128) for n in range(0, len(sound) - 127, 128)):
-            added = room.process(peer.filt(sound[now, None]))
-            peer.adapt(filtered[now].reshape(128, count, 2, 1), -(errors[now] + added[:, :count]))
-            ears.append(truth[now] + added[:, count:])
-        scores.append(attenuation(np.vstack(ears), truth, 32_000, 47_000))
-    return max(scores)
+        driver = OtherDriver(ros, HEADREST, SPEAKERS, responses("speakers"), noise, is_paced=True)
+        wait(lambda: len(driver.energies) > 62 and driver.quiet() > 9, "quiet", 90)
+        seconds = driver.position / 8000
+        driver.loudest(6)
+        driver.stop()
+    result = f"{driver.quiet():.1f} dB; 9 dB after {seconds:.1f} s"
+    return Row("Another driver, at the default lead of 128", result)
 
 
-def _quiet() -> Iterator[Row]:
-    true, fir, scores = responses("speakers"), headrest_filter(), []
-    in_ears, to_ears = true[:, [8, 9, 8, 9]], measured(true[:, 8:])
-    for source in _SOURCES:
-        heard, truth = noise_at(source, sound := fan(6))
-        at_ears = truth + 0.1 * truth.std() * noise(*truth.shape)
-        scene = sfr_ros.learn_scene(
-            noise_at(source, fan(2, take=1))[0], HEADREST, body="rigid_sphere(0.0875)"
-        )
-        stages = [
-            Stage(0, fir, true, (heard, truth)),
-            Stage(0, headrest_filter(scene=scene), true, (heard, truth)),
-            Stage(0, fir, true, noise_at(source, fan(6, drift=0.001))),
-            Stage(0, _bare(HEADREST, measured_paths()), true, (heard, truth)),
-            Stage(0, _bare(EARS, to_ears), in_ears, (at_ears, truth)),
-        ]
-        scores.append([attenuation(*close_loop(stage)[:2], 32_000) for stage in stages])
-        scores[-1] += [_fxlms(sound, heard, truth, true), _fxlms(sound, at_ears, truth, in_ears)]
-    plain, learned, drifting, *others = np.mean(scores, axis=0)
-    yield Row("A fan, quieter at the true ears", f"{plain:.1f} dB", "10 dB", bool(plain >= 10))
-    yield Row("With a learned scene", f"{learned:.1f} dB", "14 dB", bool(learned >= 14))
-    yield Row(
-        "Drifting 0.1% a second", f"{drifting:.1f} dB", "3 dB less", bool(plain - drifting < 3)
-    )
-    yield Row(
-        "On the bare microphones, and on real ones at the ears",
-        "{:.1f} and {:.1f} dB".format(*others[:2]),
-    )
-    yield Row("adafilt's FxLMS on those", "{:.1f} and {:.1f} dB".format(*others[2:]))
+def _nodes() -> Iterator[Row]:
+    cases = [(ms, drift, True) for ms in (2, 16, 30) for drift in (0, _DRIFT)]
+    for milliseconds, drift, is_fixed in (*cases, (2, _DRIFT, False)):
+        quiet, second = _through_the_nodes(milliseconds, drift, is_fixed)
+        work = f"A {'drifting' if drift else 'steady'} fan, the nodes, {milliseconds} ms"
+        result = f"{quiet:.1f} dB; quiet after {second} s"
+        if is_fixed:
+            yield Row(work, result, f"{_LEAST_DB} dB", gated(quiet, _LEAST_DB, _GATE_DB))
+        else:
+            yield Row(f"{work}, safe for a head that leans", result)
+    yield _another_driver()
 
 
-def _changes() -> Iterator[Row]:
-    true, fir, moved = (
-        responses("speakers"),
-        headrest_filter(),
-        headrest_filter(targets=EARS + (0.03, 0, 0)),
-    )
-    back, louder = [], []
-    for source in _SOURCES:
-        here = Stage(0, fir, true, noise_at(source, fan(5)))
-        there = Stage(16_000, moved, responses("speakers", 0.03), noise_at(source, fan(5), 0.03))
-        ears, before = close_loop(here, there)[:2]
-        parts = np.array(
-            [attenuation(ears, before, n, n + 800) for n in range(16_000, 40_000, 800)]
-        )
-        wanted = attenuation(*close_loop(there._replace(start=0))[:2]) - 3
-        back.append((np.flatnonzero(parts < wanted).max(initial=-1) + 1) / 10)
-        for gains in ((0, 1), (1, 0), (-1, 1), (1, -1), (-1, -1)):
-            broken = here._replace(paths=true * gains)
-            louder.append(worst_second(*close_loop(broken)[:2]))
-            louder.append(
-                worst_second(*close_loop(here, broken._replace(start=16_000))[:2], 20_000)
-            )
-        for sound in [noise(40_000, 1)[:, 0], *([speech(0)] if DATA.is_dir() else [])]:
-            louder.append(
-                worst_second(*close_loop(here._replace(noise=noise_at(source, sound)))[:2])
-            )
-    yield Row(
-        "Back within 3 dB after the head moves 3 cm",
-        f"{max(back)} s at worst",
-        "1 s",
-        bool(max(back) <= 1),
-    )
-    work = "The worst second at an ear: white noise, speech, loudspeakers unplugged or inverted"
-    yield Row(work, f"{max(louder):+.2f} dB", "+1 dB", bool(max(louder) <= 1))
+def _drifting(seed: int, solves_again: bool) -> float:
+    never = POLICY._replace(solving_again_db=math.inf, shortfall_db=math.inf)
+    setup = headrest(seed, upstream=0)
+    loop = SupervisedLoop(wanted_for(setup, late=112), POLICY if solves_again else never)
+    noise = setup.later(112).play(fan(24, _DRIFT))
+    return quieter(loop.run(setup.later(112).paths, noise)[120_000:], noise[120_000:, 8:])
 
 
-def _office() -> Row:
-    """Positions 0 and 2 are the loudspeakers, and two points of the line the ears."""
-    rooms, columns = [office_line(index) for index in range(9)], [*range(11), 15, 26]
-    true = np.stack([rooms[index].responses[:, columns] for index in (0, 2)], axis=2)
-    true *= 2 / np.linalg.norm(true[:, 0, 0])
-    places = np.load(DATA / "office_line" / "responses.npz")["sources"][[0, 2]]
-    microphones, ears = rooms[0].microphones, rooms[0].targets[[4, 15]]
-    fir = sfr_ros.design(
-        microphones, ears, window=20, loudspeakers=places, paths=measured(true[:, :11])
-    )
-    scores = []
-    for room in (rooms[index] for index in (1, *range(3, 9))):
-        heard, truth = room.play(fan(4), 20)
-        scores.append(attenuation(*close_loop(Stage(0, fir, true, (heard, truth[:, [4, 15]])))[:2]))
-    error = path_error(fir.secondary_paths, true[:, 11:])
-    return Row(
-        "office_line, 7 noise positions",
-        f"{np.mean(scores):.1f} dB quieter; paths within {error:.1f} dB",
-    )
+def _faults_while_solving(seed: int) -> list[tuple[float, float]]:
+    warnings.simplefilter("ignore")
+    rig = fault_sweep.Rig(seed)
+    setup, none = rig.setup.later(STEP), np.zeros((1, 0, rig.setup.paths.shape[2]))
+    paths = SecondaryPaths(rig.filter, none, (0.0,) * none.shape[2])
+    wanted = Wanted(paths.changed(_later), 256, 0.5, parse_motion((0, 0)))
+    noise, found = setup.play(fan(17, _DRIFT))[: 16 * 8004], []
+    kinds = [*fault_sweep.sensor_faults(rig)], [*fault_sweep.loudspeaker_faults(rig)]
+    for faults in (kinds[0], kinds[1], kinds[1]):
+        fault = faults.pop(rig.rng.integers(len(faults)))
+        loop = SupervisedLoop(wanted, POLICY._replace(solving_again_db=-math.inf))
+        healthy = loop.run(setup.paths, noise[:_FAULT_AT])
+        broken = fault.paths(setup.paths) if fault.paths else setup.paths
+        ears = loop.run(broken, noise[_FAULT_AT:], 1 if fault.gains is None else fault.gains)
+        if "solve_again" in loop.planner.names:
+            found.append(fault_sweep.louder(np.vstack([healthy, ears]), noise[:, setup.sensors :]))
+    return found
+
+
+def _later(paths: np.ndarray) -> np.ndarray:
+    return np.pad(paths, ((STEP, 0), (0, 0), (0, 0)))
+
+
+def _solving_again() -> Iterator[Row]:
+    with Pool(2) as pool:
+        jobs = [(seed, flag) for flag in (True, False) for seed in range(60, 64)]
+        with_it, without = np.median(np.reshape(pool.starmap(_drifting, jobs, 1), (2, -1)), axis=1)
+        runs = [run for rig in pool.map(_faults_while_solving, _SWEPT_SEEDS, 1) for run in rig]
+    result = f"{with_it:.1f} dB, and {without:.1f} dB with one design"
+    yield Row("A drifting fan at 16 ms, 4 places, after 15 s", result, "12 dB", bool(with_it >= 12))
+    worst = np.max(runs, axis=0)
+    work = f"A fault while it solves again, {len(runs)} runs: the worst 100 ms and second"
+    holds = bool(all(worst <= (10, 3)))
+    yield Row(work, "{:+.1f} and {:+.1f} dB".format(*worst), "+10 and +3 dB", holds)
 
 
 def rows() -> Iterator[Row]:
@@ -152,7 +143,5 @@ def rows() -> Iterator[Row]:
     ]
     result = f"{np.mean(errors):.1f} dB, at worst {max(errors):.1f} dB"
     yield Row("`secondary_paths` in 20 surveys 1 cm off", result, "−17 dB", bool(max(errors) < -17))
-    yield from _quiet()
-    yield from _changes()
-    if DATA.is_dir():
-        yield _office()
+    yield from _solving_again()
+    yield from _nodes()

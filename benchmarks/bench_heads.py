@@ -48,7 +48,8 @@ def _score(before: np.ndarray, after: np.ndarray) -> list[float]:
 def _played(rig: Rig, controller: Controller, delay: float) -> list[float]:
     rehearsal = Rehearsal(rig.changed({"simulation.tracker_delay": delay}))
     blocks = list(rehearsal.play(controller, 1 + _SCORED_SECONDS))
-    return [*_score(*np.concatenate(blocks, axis=1)[:, 8000:]), rehearsal.status.trips]
+    before, after, _ = (np.vstack(parts)[8000:] for parts in zip(*blocks, strict=True))
+    return [*_score(before, after), rehearsal.status.trips]
 
 
 def _rehearsed(room: str, clip: int, trackers: list[str], has_four: bool) -> dict[str, list[float]]:
@@ -65,7 +66,7 @@ def _rehearsed(room: str, clip: int, trackers: list[str], has_four: bool) -> dic
         # The sound that was learned from is not heard again.
         sound = list(machine_clips().values())[clip]
         rooms.with_spectrum_of(sound, rig.changed({"simulation.seed": 999}), folder, 90)
-        found = {"still": [*_score(still.before, still.after), still.mutes]}
+        found = {"still": [*_score(*still.scored[:2]), still.muted_seconds > 0]}
         for tracker in trackers:
             # The other trackers take turns at the two files.
             tried = heads if tracker == "33 ms late" else [heads[(clip + 1) % 2]]

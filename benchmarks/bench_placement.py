@@ -143,7 +143,7 @@ def _in_living_room(
         if is_mismatched:
             before, after = _mismatched(rig, np.random.default_rng(clip))
         else:
-            _, _, before, after, *_ = rehearse(rig, 12 if rig.motion else 4)
+            before, after, _ = rehearse(rig, 12 if rig.motion else 4).scored
     return [*map(together, attenuation(before, after, 8000, rig.band))]
 
 
@@ -171,7 +171,8 @@ def _mismatched(rig: Rig, rng: np.random.Generator) -> np.ndarray:
         residual_filter=loop.residual_filter * gains,
         bound=loop.bound._replace(estimate=loop.bound.estimate * gains),
     )
-    return np.concatenate(list(rehearsal.play(replace(controller, loop=loop), 5)), axis=1)[:, 8000:]
+    blocks = rehearsal.play(replace(controller, loop=loop), 5)
+    return np.concatenate([block[:2] for block in blocks], axis=1)[:, 8000:]
 
 
 def _medians(changes: dict[str, object], is_mismatched: bool = False, every: int = 1) -> np.ndarray:

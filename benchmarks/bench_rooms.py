@@ -33,15 +33,16 @@ _PATH_LAGS = 1536
 
 
 def _rehearsed(name: str, motion: tuple[float, ...], clip: int) -> list[float]:
-    """Return the dB and dB(A), the forecast of each, the window and the mutes."""
+    """Return the dB and dB(A), the forecast of each, the window and the seconds muted."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         sound = list(machine_clips().values())[clip]
         rig = rooms.with_spectrum_of(sound, rooms.room_rig(name, _FIRST_SEED + clip), Path(folder))
         rig = rig.changed({"geometry.motion": motion})
-        _, controller, before, after, mutes, _ = rehearse(rig, _SCORED_SECONDS)
+        rehearsed = rehearse(rig, _SCORED_SECONDS)
+    controller, (before, after, _) = rehearsed.controller, rehearsed.scored
     true = attenuation(before, after, rig.sample_rate, controller.band)
     expected = controller.expected_attenuation_db, controller.expected_attenuation_dba
-    return [*map(together, (*true, *expected)), len(controller.taps), mutes]
+    return [*map(together, (*true, *expected)), len(controller.taps), rehearsed.muted_seconds]
 
 
 def _quiet() -> Iterator[Row]:
@@ -54,7 +55,7 @@ def _quiet() -> Iterator[Row]:
         result = (
             f"{np.median(db):.1f} dB (at worst {db.min():.1f}), {np.median(dba):.1f} dB(A) "
             f"({dba.min():.1f} to {dba.max():.1f}); windows {windows.min():.0f} to "
-            f"{windows.max():.0f}; {mutes.sum():.0f} mutes"
+            f"{windows.max():.0f}; muted for {mutes.sum():.1f} s"
         )
         yield Row(
             f"The {name}, a still head, motion: {list(motion)}",
@@ -72,13 +73,13 @@ def _quiet() -> Iterator[Row]:
 
 def _seat() -> Iterator[Row]:
     with contextlib.redirect_stderr(io.StringIO()):
-        _, controller, before, after, mutes, _ = rehearse(
-            read_rig(ROOT / "config" / "seat.yaml"), 10
-        )
+        rehearsed = rehearse(read_rig(ROOT / "config" / "seat.yaml"), 10)
+    controller, (before, after, _) = rehearsed.controller, rehearsed.scored
+    mutes = rehearsed.muted_seconds
     db, dba = map(together, attenuation(before, after, controller.sample_rate, controller.band))
     result = (
         f"{db:.1f} dB, {dba:.1f} dB(A); forecast {together(controller.expected_tracked_db):.1f}, "
-        f"and untracked {together(controller.expected_attenuation_db):.1f}; {mutes} mutes"
+        f"and untracked {together(controller.expected_attenuation_db):.1f}; muted {mutes:.1f} s"
     )
     holds = db >= _SEAT_DB and dba >= _SEAT_DBA and not mutes
     yield Row("The seat, a tracked head", result, f"{_SEAT_DB} dB and {_SEAT_DBA} dB(A)", holds)

@@ -24,7 +24,7 @@ SECTIONS = (
     "long",
     "bodies",
     "control",
-    "safety",
+    "following",
     "probe",
     "measuring",
     "broadband",

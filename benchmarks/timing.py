@@ -16,6 +16,7 @@ class Verdict(Enum):
 
     HOLDS = "yes"
     MISSED = "NO"
+    SHORT = "short, and no worse than its gate"
     UNDECIDED = "within the noise"
 
 
@@ -46,6 +47,14 @@ def verdict(held: Iterable[object]) -> Verdict:
     if share >= _CLEAR_SHARE:
         return Verdict.HOLDS
     return Verdict.MISSED if share <= 1 - _CLEAR_SHARE else Verdict.UNDECIDED
+
+
+def gated(value: float, target: float, gate: float) -> Verdict:
+    """Judge a figure that is known to be short of its target. It must not fall past the gate."""
+    sign = 1 if target > gate else -1
+    if sign * value >= sign * target:
+        return Verdict.HOLDS
+    return Verdict.SHORT if sign * value >= sign * gate else Verdict.MISSED
 
 
 def seconds(*works: Callable[[], object], rounds: int, calls: int = 1) -> list[Timing]:

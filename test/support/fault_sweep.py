@@ -119,6 +119,7 @@ class Rig:
         known = paths[: PATH_LAGS // 2, :sensors]
         known = known * (1 + PATH_ERROR * rng.standard_normal(known.shape[1:]))
         fir = sfr_ros.design(microphones, ears, loudspeakers=speakers, paths=known[:, :count])
+        self.filter = fir
         others = (learned[:, count:sensors], known[:, count:]) if upstream else ()
         self.design = partial(
             sfr_ros.design_controller,

@@ -1,6 +1,7 @@
 """A driver that is not mic_array, with a room of its own."""
 
 import threading
+import time
 
 import numpy as np
 from harness import PointCloud2
@@ -14,14 +15,16 @@ from sfr_ros.util.block import Block
 class OtherDriver(threading.Thread):
     """Publishes mic_frames and plays the drive. It waits a while for each block of that.
 
-    ``paths`` and the looped ``noise`` are at the microphones and then the ears.
+    ``paths`` and the looped ``noise`` are at the microphones and then the ears. Unless it
+    ``is_paced``, it runs faster than real time where it can.
     """
 
-    def __init__(self, ros, microphones, speakers, paths, noise):
+    def __init__(self, ros, microphones, speakers, paths, noise, is_paced=False):
         super().__init__(daemon=True)
         self.gains, self.position, self.running = np.ones(2), 0, True
         #: For each block: the largest drive, and the energy at the ears without it and with it.
         self.played, self.energies = [], []
+        self._is_paced = is_paced
         self._count, self._points = len(microphones), np.vstack([microphones, speakers])
         self._room, self._noise = dense_stream(paths), noise
         self._waiting, self._came = {}, threading.Condition()
@@ -45,6 +48,7 @@ class OtherDriver(threading.Thread):
     def run(self):
         encoder = CloudEncoder()
         while self.running:
+            due = time.monotonic() + 128 / 8000 * self._is_paced
             drive = self._next_drive()
             alone = self._noise[self.position % len(self._noise) :][:128]
             sound = alone + self._room.process(drive * self.gains)
@@ -54,6 +58,7 @@ class OtherDriver(threading.Thread):
             self.energies.append([np.sum(each[:, self._count :] ** 2) for each in (alone, sound)])
             self.played.append(np.abs(drive).max())
             self.position += 128
+            time.sleep(max(due - time.monotonic(), 0))
 
     def loudest(self, seconds=2):
         """The largest drive in the next seconds of the stream."""

@@ -12,6 +12,7 @@ from sfr_ros.anc.runtime.engine import Engine
 from sfr_ros.anc.runtime.engine_types import FOR_EVER, Program, Setup, Wiring
 from sfr_ros.anc.supervision.design_scheduler import DesignScheduler
 from sfr_ros.anc.supervision.jobs import Jobs
+from sfr_ros.anc.supervision.policy import POLICY
 from sfr_ros.estimator.convolution.stream import dense_stream
 from sfr_ros.util.block import Block
 from sfr_ros.util.poses import parse_motion
@@ -54,26 +55,29 @@ def wanted_for(setup, window=256, motion=(0, 0), late=0):
 class SupervisedLoop:
     """A job takes 0.6 s. Each ``run`` goes on where the last one ended."""
 
-    def __init__(self, wanted):
+    def __init__(self, wanted, policy=POLICY):
         self.wanted, self.plans, self.position = wanted, [], 0
         self.learner, self.planner = TimedWorker(3), TimedWorker(3)
-        self.designs = DesignScheduler(self.learner, self.planner, self._offer)
+        self.designs = DesignScheduler(self.learner, self.planner, self._offer, policy)
         _, self._sensors, speakers = wanted.paths.to_sensors.shape
+        self._microphones = len(wanted.paths.filter.microphones)
         sizes = self._sensors, speakers
         self.engine = Engine(Setup(*sizes, *sizes, 8000, 1, wanted.paths.filter.band[1]))
         self._drive, self._warming = np.zeros((2400, speakers), "f4"), 0.0
         self._frames = []
 
-    def run(self, paths, noise):
-        """Return the sound at the ears, for these true paths and this noise."""
+    def run(self, paths, noise, gains=1):
+        """Return the sound at the ears, for these true paths, this noise and the sensors' gains."""
         room, sound = dense_stream(paths[STEP:]), noise.copy()
         room.process(self._drive[:-STEP])
         drives = [self._drive[:-STEP], self._drive[-STEP:]]
         for n in range(0, len(sound), STEP):
             now = sound[n : n + STEP]
             now += room.process(drives[-1])
-            drives.append(self.engine.run(now[:, : self._sensors]))
-            self._frames.append(np.hstack([now[:, :8], drives[-1], now[:, 8 : self._sensors]]))
+            heard = gains * now[:, : self._sensors]
+            drives.append(self.engine.run(heard))
+            array, upstream = heard[:, : self._microphones], heard[:, self._microphones :]
+            self._frames.append(np.hstack([array, drives[-1], upstream]))
             self.position += STEP
             if self.position % _REVIEWED_EVERY == 0 or self.position % _JUDGED_EVERY == 0:
                 self._supervise()
@@ -82,7 +86,7 @@ class SupervisedLoop:
 
     def _supervise(self):
         designs, seconds, audio = self.designs, self.position / 8000, np.vstack(self._frames)
-        kind = {"loudspeakers": self._drive.shape[1], "upstream": self._sensors - 8}
+        kind = {"loudspeakers": self._drive.shape[1], "upstream": self._sensors - self._microphones}
         designs.recent.add(Block(audio, 8000, self.position - len(audio), **kind))
         self._frames = []
         if self.position % _JUDGED_EVERY == 0:

@@ -7,8 +7,7 @@ import numpy as np
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters
 from sfr_ros.anc.runtime.rules import Mode
 from sfr_ros.anc.runtime.tracking import Tracking
-from sfr_ros.anc.runtime.warming import warmed, warmed_tracking
-from sfr_ros.estimator.model.propagation import kelvin_of, speed_ratio
+from sfr_ros.anc.runtime.warming import further, warmed, warmed_tracking
 
 #: One controller gives way to the next over this many seconds.
 CROSSFADE_SECONDS = 0.04
@@ -64,7 +63,7 @@ class Program(NamedTuple):
         """Return it for another warming."""
         if kelvin == self.air:
             return self
-        change = kelvin_of(speed_ratio(kelvin) / speed_ratio(self.air))
+        change = further(self.air, kelvin)
         tracking = self.tracking and warmed_tracking(self.tracking, self.loop, change)
         return Program(warmed(self.loop, change), self.wiring, tracking, kelvin)
 

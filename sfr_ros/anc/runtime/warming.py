@@ -12,10 +12,15 @@ from sfr_ros.anc.runtime.controller_filters import ControllerFilters
 from sfr_ros.anc.runtime.library import library
 from sfr_ros.anc.runtime.tracking import CHANGES, Tracking
 from sfr_ros.estimator.model.loudspeakers import leading_silence, strongest_lag
-from sfr_ros.estimator.model.propagation import speed_ratio
+from sfr_ros.estimator.model.propagation import kelvin_of, speed_ratio
 
 #: A larger change of temperature is followed only this far.
 MOST_KELVIN = 30.0
+
+
+def further(kelvin: float, later_kelvin: float) -> float:
+    """Return the change that takes air of one warming to another."""
+    return kelvin_of(speed_ratio(later_kelvin) / speed_ratio(kelvin))
 
 
 def origins(loop: ControllerFilters) -> dict[str, int]:

@@ -56,6 +56,11 @@ class DesignQueue:
         is_known = request.is_same(self.asked) or request.is_same(self._answered.get(request.kind))
         return None if is_known else request
 
+    def distrust_solving_again(self) -> None:
+        """Have the model's own design take over, since the other may have heard changed air."""
+        if self.playing and self.playing.kind is DesignKind.AGAIN:
+            self._answered.pop(DesignKind.NO_POSE, None)
+
     def is_playing_for(self, wanted: Wanted) -> bool:
         """Whether a controller for these targets and settings plays."""
         return self.playing is not None and self.playing.wanted.is_same(wanted)

@@ -14,6 +14,7 @@ import numpy as np
 from sfr_ros.anc.design.noise_model import DesignedController, NoiseModel, Wanted, holds_for
 from sfr_ros.anc.design.secondary_paths import SecondaryPaths, quiet_of_taps
 from sfr_ros.anc.runtime.sensor_faults import JUDGED_SECONDS
+from sfr_ros.anc.runtime.warming import further, warmed
 from sfr_ros.anc.supervision.design_queue import DesignKind, DesignQueue, Request
 from sfr_ros.anc.supervision.learning_schedule import LearningSchedule, Outlook
 from sfr_ros.anc.supervision.noise_watch import NoiseWatch
@@ -147,6 +148,7 @@ class DesignScheduler:
             self.recent.keep_only(self._policy.judged_seconds)
             self.monitor.start_anew()
             self._schedule.hurry(False)
+            self._queue.distrust_solving_again()
         if changed := self.watch.take_changed_upstream():
             until = self._now + self._policy.named_seconds
             self._changed_sensor = f"{changed} The noise is learned anew.", until
@@ -216,6 +218,7 @@ class DesignScheduler:
             return
         is_idle = not (queue.asked or self._candidate or self._is_learning)
         is_same_air = abs(self.watch.warming - lesson.model.warming) < self._policy.other_air_kelvin
+        is_same_air &= not self.watch.is_air_changing
         may_solve = plan and is_idle and is_same_air and not (plan.moving or self.awaits_range)
         if may_solve and self._pace.is_due(self._now, self.monitor.shortfall):
             frames = self._latest_frames(wanted.paths, self._policy.solved_seconds)
@@ -272,11 +275,12 @@ class DesignScheduler:
         frames = self._latest_frames(paths, self._policy.trial_seconds)
         if not (playing and frames and self._queue.is_playing_for(request.wanted)):
             return 0.0
-        if self._schedule.is_paused or playing.moving or playing.warming != plan.warming:
+        if self._schedule.is_paused or playing.moving:
             return 0.0
-        noise = paths.warmed(self.watch.warming).noise(frames)
-        taps = [each.loop.control for each in (playing, plan)]
-        old, new = quiet_of_taps(taps, paths.warmed(plan.warming), plan.estimate, noise)
+        warming = self.watch.warming
+        paths = paths.warmed(warming)
+        taps = [warmed(x.loop, further(x.warming, warming)).control for x in (playing, plan)]
+        old, new = quiet_of_taps(taps, paths, plan.estimate, paths.noise(frames))
         return float(new - old)
 
     def _latest_frames(self, paths: SecondaryPaths, seconds: float) -> Block | None:

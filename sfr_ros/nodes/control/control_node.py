@@ -26,11 +26,11 @@ class ControlNode(RigNode):
         super().__init__("control")
         keep_no_large_arrays()
         self._supervision = Supervision(self)
-        # What an earlier process has kept is read before anything can play.
-        self._supervision.review()
         self._loop = ControlLoop(self, self._supervision)
         self._read_files(self.rig, ["filter_file", "paths", "geometry.targets"])
         FilterFollower(self, self._on_filter)
+        # What an earlier process has kept is read before the executor can let anything play.
+        self._supervision.review()
 
     def reconfigure(self, rig: Rig, names: list[str]) -> None:
         """Load a file, or clear a fault. The other settings are taken as they are next needed."""

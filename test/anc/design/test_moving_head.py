@@ -136,7 +136,7 @@ def test_the_header_and_the_stream_doubt_a_tracker_alike(moving, loop):
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
         assert nmse(streamed(moving.controller.stream(), heard, reported), drive) < -50
     said = " ".join(str(each.message) for each in caught)
-    assert said.count("repeats one pose. The controller plays untracked.") == 2
+    assert said.count("given only once. The controller plays untracked.") == 2
     assert "not come back. The controller plays untracked." in said
     for words in ("has jumped", "has stopped"):
         assert f"so the drive is silent. The tracker {words}" in said

@@ -114,11 +114,11 @@ def test_bursts_of_12_db_cost_under_3_db_once_their_level_is_proven(case):
     assert quieter(ears[16000:], bursts[16000:, 9:]) > steady - 3
 
 
-def test_a_person_who_talks_in_the_seat_hardly_mutes_the_drive(case):
+def test_a_person_who_talks_in_the_seat_mutes_the_drive_once_at_most(case):
     setup, audio, _, loop = case
     voice = intruder(setup, np.resize(babble(0), len(audio)), 3)
     voice[:8000] = 0
-    assert loop.run(setup, audio + voice)[2][12000:].mean() < 0.02
+    assert np.sum(np.diff(loop.run(setup, audio + voice)[2]) > 0) <= 1
 
 
 def test_the_ceiling_sinks_with_the_machine(case):
