@@ -260,7 +260,7 @@ def knocks(rig):
 
 
 def wrong_thermometers():
-    return [Fault("a wrong `sfr_warm`", f"{each} K", warming=each) for each in (-30, -8, 4, 15)]
+    return [Fault("a wrong `sfr_warm`", f"{each} K", warming=each) for each in (-30, -10, 8, 30)]
 
 
 def under_load(rig, faults):

@@ -33,7 +33,7 @@ typedef struct {
     float wrong_gain, explained, trial_floor, weak_floor, calm_share, largest_input;
     float drive_step, level_step, bass_step, held_step, proving_step, lone_proving_step, offset_step;
     float level_margin, most_excess, held, released, suspect_share, steady;
-    float voice_share, voice_rise, voice_most, usual_step, plain;
+    float voice_share, voice_rise, voice_most, usual_step, duck;
     long warm_up, pause, longest_pause, calm, settling, strikes, pose_crossfade;
     long voice_memory, voice_patience;
 } sfr_rules;
@@ -93,7 +93,8 @@ typedef struct {
 typedef struct {
     sfr_mode mode;
     long in_mode, pause, strikes;
-    float fade, cut, dip; /* the gain is fade, less the limit's cut or the ceiling's dip */
+    float fade, cut, dip; /* the gain is fade, less the limit's cut, the ceiling's dip */
+    float duck;           /* or what a fault that is not yet certain takes off, */
     float share;          /* times this, which follows the design's gain */
     float wrong_at_trip;
     long faulty_for; /* the samples for which a loudspeaker has seemed faulty */
@@ -414,7 +415,7 @@ static inline void sfr_hear_voice(const sfr_design *design, sfr_running *now, co
     else sfr_follow(&voice->usual, sfr_least(voice->now, loud), rules->usual_step);
 }
 
-/* Whether to take a loudspeaker for faulty. Near a voice, that must be plain, or else last. */
+/* Whether to take a loudspeaker for faulty. Near a voice that must last, and the drive ducks. */
 static inline int sfr_finds_fault(const sfr_design *design, sfr_running *now, const sfr_means *means)
 {
     const sfr_rules *rules = &design->rules;
@@ -423,8 +424,7 @@ static inline int sfr_finds_fault(const sfr_design *design, sfr_running *now, co
         now->faulty_for = 0;
         return 0;
     }
-    return ++now->faulty_for > rules->voice_patience || !now->voice.counts_for ||
-           sfr_is_faulty(design, means, rules->wrong_gain, rules->plain);
+    return ++now->faulty_for > rules->voice_patience || !now->voice.counts_for;
 }
 
 static inline void sfr_guard(const sfr_design *design, sfr_running *now, const sfr_means *means,
@@ -464,9 +464,11 @@ static inline float sfr_gain(const sfr_design *design, sfr_running *now, float p
     now->cut = now->cut > rules->recovery_step ? now->cut - rules->recovery_step : 0.0f;
     now->dip = sfr_most(now->dip - rules->recovery_step, 1.0f - now->ceiling.allowed);
     if (now->fade == 0.0f) now->dip = 0.0f;
+    if (now->faulty_for) now->duck = sfr_least(now->duck + rules->mute_step, rules->duck);
+    else now->duck = sfr_most(now->duck - rules->averaging, 0.0f);
     if (peak * now->fade * (1.0f - sfr_most(now->cut, now->dip)) > design->limit)
         now->cut = 1.0f - design->limit / (peak * now->fade);
-    return now->share * now->fade * (1.0f - sfr_most(now->cut, now->dip));
+    return now->share * now->fade * (1.0f - sfr_most(sfr_most(now->cut, now->dip), now->duck));
 }
 
 /*

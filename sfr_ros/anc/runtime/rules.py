@@ -48,11 +48,11 @@ _VOICE_RISE = 2.0
 _VOICE_MOST = 30.0
 #: What is usual rises with this time constant in seconds, and falls at once.
 _USUAL_SECONDS = 20.0
-#: For this many seconds after a voice, a fault must last for the second time to trip the guard, or
-#: else explain the third share of the residual.
+#: For this many seconds after a voice, a fault must last for the second time to trip the guard.
+#: Meanwhile the drive is turned down by the third share.
 _VOICE_MEMORY_SECONDS = 1.5
 _VOICE_PATIENCE_SECONDS = 0.15
-_PLAIN = 0.7
+_DUCK = 0.7
 
 #: The ceiling follows the drive's power over this many seconds, and the noise's over the second.
 _DRIVE_SECONDS = 0.02
@@ -115,7 +115,7 @@ class Rules(NamedTuple):
     voice_rise: float
     voice_most: float
     usual_step: float
-    plain: float
+    duck: float
     warm_up: int
     pause: int
     longest_pause: int
@@ -170,7 +170,7 @@ def rules_at(sample_rate: float, patience: float = 1.0) -> Rules:
         voice_share=_VOICE_SHARE,
         voice_rise=_VOICE_RISE,
         voice_most=_VOICE_MOST,
-        plain=_PLAIN,
+        duck=_DUCK,
         usual_step=step(_USUAL_SECONDS),
         warm_up=round(slowness(patience) * _WARM_UP_SECONDS * sample_rate),
         pause=round(_PAUSE_SECONDS * sample_rate),

@@ -15,7 +15,7 @@ from sfr_ros.estimator.model.loudspeakers import leading_silence, strongest_lag
 from sfr_ros.estimator.model.propagation import kelvin_of, speed_ratio
 
 #: A larger change of temperature is followed only this far.
-MOST_KELVIN = 30.0
+MOST_KELVIN = 20.0
 
 
 def further(kelvin: float, later_kelvin: float) -> float:

@@ -33,7 +33,7 @@ class Guard:
         self._pause = 0
         self.strikes = 0
         self._wrong_at_trip = 0.0
-        self._faulty_for = self._voice_for = 0
+        self.faulty_for = self._voice_for = 0
         self._unexplained = self._usual = 0.0
 
     @property
@@ -41,7 +41,7 @@ class Guard:
         """Whether a louder noise may be a loudspeaker's doing."""
         rules = self._rules
         if self._voice_for:
-            return self._faulty_for > 0
+            return self.faulty_for > 0
         share = rules.suspect_share
         return self._is_faulty(share * rules.wrong_gain, share * rules.explained)
 
@@ -114,11 +114,11 @@ class Guard:
         rules = self._rules
         self._hear_voice()
         if silent or not self._is_faulty(rules.wrong_gain, rules.explained):
-            self._faulty_for = 0
+            self.faulty_for = 0
             return False
-        self._faulty_for += 1
-        has_lasted = self._faulty_for > rules.voice_patience
-        return has_lasted or not self._voice_for or self._is_faulty(rules.wrong_gain, rules.plain)
+        self.faulty_for += 1
+        has_lasted = self.faulty_for > rules.voice_patience
+        return has_lasted or not self._voice_for
 
     def _is_faulty(self, gain: float, explained: float) -> bool:
         rules = self._rules

@@ -45,6 +45,7 @@ class ControllerStream:
         self._fade = 0.0
         self._cut = 0.0
         self._dip = 0.0
+        self._duck = 0.0
 
     @property
     def mode(self) -> Mode:
@@ -151,7 +152,9 @@ class ControllerStream:
         self._dip = max(recovered, 1 - self._ceiling.allowed) if self._fade else 0.0
         if peak * self._fade * (1 - max(self._cut, self._dip)) > self._loop.limit:
             self._cut = 1 - self._loop.limit / (peak * self._fade)
-        return self._share * self._fade * (1 - max(self._cut, self._dip))
+        ducked = min(self._duck + rules.mute_step, rules.duck)
+        self._duck = ducked if self._guard.faulty_for else max(self._duck - rules.averaging, 0.0)
+        return self._share * self._fade * (1 - max(self._cut, self._dip, self._duck))
 
 
 def reference_stream(controller):
