@@ -15,6 +15,7 @@ class HarmLimits(NamedTuple):
         added_seconds: of the noise's energy that a scenario of the design may add in a second, flat
             or A-weighted. One that lasts is then 1.9 dB louder, and a burst 8.1 dB for 100 ms.
         ceiling_db: as either half of the array shows it. Above this the drive is muted.
+        far_warmed_db: the same in an export, at the largest change that its thermometer may give.
         estimated_db: as ``control`` estimates it. Above this it drops the controller.
         estimated_seconds: for which that must last.
     """
@@ -22,6 +23,7 @@ class HarmLimits(NamedTuple):
     forecast_db: float = 0.2
     added_seconds: float = 0.55
     ceiling_db: float = 2.04
+    far_warmed_db: float = 0.3
     estimated_db: float = 1.0
     estimated_seconds: float = 0.4
 

@@ -9,7 +9,7 @@ from sfr_ros.anc.design.drive_bound import Seat, choose_witnesses, design_bound
 from sfr_ros.anc.design.estimate import Estimate, unfiltered_level
 from sfr_ros.anc.design.fault_detector import FaultDetector
 from sfr_ros.anc.design.feedback_length import FeedbackCut
-from sfr_ros.anc.design.plant import Objective, Penalties, Plant, Prediction
+from sfr_ros.anc.design.plant import Objective, Penalties, Plant, Prediction, air_errors
 from sfr_ros.anc.design.scenarios import Ears
 from sfr_ros.anc.design.wiener import Statistics, output_psd, response
 from sfr_ros.anc.harm_limits import HARM, HarmLimits
@@ -63,7 +63,7 @@ class DesignProblem:
         from_sensors = estimate.response(length, len(self.scale)) / self._nonzero_scale
         among = self.heard.sensor_csd
         heard = Statistics(among, from_sensors @ among, output_psd(from_sensors, among))
-        plant = make_plant(fir, feedback, self.scale, length)
+        plant = make_plant(fir, feedback, self.scale, length, self.plant)
         moved = replace(self, filter=fir, feedback=feedback, estimate=estimate)
         return replace(moved, plant=plant, heard=heard)
 
@@ -166,16 +166,23 @@ class DesignProblem:
         return np.where(self.scale, self.scale, 1)
 
 
-def make_plant(fir: Filter, feedback: np.ndarray, scale: np.ndarray, length: int) -> Plant:
-    """Return the paths as spectra. Open air is near enough for the diffuse field."""
+def make_plant(
+    fir: Filter, feedback: np.ndarray, scale: np.ndarray, length: int, at_home: Plant | None = None
+) -> Plant:
+    """Return the paths as spectra. What no pose changes is taken from the plant ``at_home``."""
     assert fir.loudspeakers is not None
     frequencies = np.fft.rfftfreq(length, 1 / fir.sample_rate)
     to_sensors = response(feedback, length) * scale[:, None]
     to_targets = response(fir.loudspeakers.to_targets, length)
+    if at_home:
+        return replace(at_home, to_targets=to_targets, to_sensors=to_sensors)
     points = fir.microphones
     works = scale[: len(points)] > 0
+    # Open air is near enough for the diffuse field.
     diffuse = fir.acoustics.propagation.open_air.diffuse(points, points, frequencies)
-    return Plant(frequencies, fir.band, to_targets, to_sensors, diffuse * np.outer(works, works))
+    errors = air_errors(feedback * scale[:, None], fir.loudspeakers.round_trip, length)
+    diffuse = diffuse * np.outer(works, works)
+    return Plant(frequencies, fir.band, to_targets, to_sensors, diffuse, errors)
 
 
 def whole_spectra(

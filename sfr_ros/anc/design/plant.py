@@ -8,6 +8,7 @@ from scipy.ndimage import uniform_filter1d
 
 from sfr_ros.anc.design.solver import SensorSpectra, WienerSolver
 from sfr_ros.anc.design.wiener import Statistics, output_psd, response
+from sfr_ros.estimator.model.propagation import speed_ratio
 from sfr_ros.util.fft import in_band
 from sfr_ros.util.spectra import adjoint, mean_diagonal
 
@@ -24,6 +25,7 @@ _OTHER_SOUND = 0.03
 LEAST_EFFORT = 0.003
 _EFFORT_OUTSIDE = 3.0
 _SMOOTHING_HZ = 40.0
+_OVERSAMPLING = 8
 _BINS_A_GROUP = 16
 #: The sound up to this factor beyond the band's edges counts as neither within it nor outside.
 _EDGE = 1.08
@@ -33,6 +35,12 @@ _PATH_ERROR = 0.002
 _CREST = 3.5
 #: The loop must bear an error as large as a loudspeaker's gain. A howl is then slow to grow.
 LEAST_TOLERANCE = 1.0
+#: In air that is this many kelvin warmer than the controller takes it to be, the paths' echoes are
+#: wrong. The gain of the loop that this closes must stay under the second number.
+WRONG_KELVIN = (-20.0, -10.0, 10.0, 20.0)
+_MOST_AIR_GAIN = 0.75
+#: The penalty on that is at least this, once it is needed.
+_FIRST_AIR_PENALTY = 0.1
 #: A penalty is raised by the square of its excess, within these bounds.
 _RAISED_BY = (2.0, 100.0)
 
@@ -41,6 +49,7 @@ class Penalties(NamedTuple):
     """On the drive's effort, the sound that it adds below and above the band, and its feedback.
 
     ``doubt`` is on the feedback through the known paths, and ``spread`` through each one's error.
+    ``air`` is on that through the paths' change with the temperature.
     The ``ridge`` is a share of each sensor's own power, which keeps a design from fitting chance.
     The ``blur`` is the seconds by which the delay of each path to a target may be off.
     """
@@ -52,13 +61,15 @@ class Penalties(NamedTuple):
     ridge: float = 0.0
     blur: float = 0.0
     spread: float = _PATH_DOUBT * _PATH_SPREAD**2
+    air: float = 0.0
 
     def raised(self, excesses: dict[str, float]) -> "Penalties":
         """Return higher ones, given how many times too much there is of what some are on."""
         factors = {
             name: np.clip(over**2, *_RAISED_BY) for name, over in excesses.items() if over > 1
         }
-        return self._replace(**{name: getattr(self, name) * factors[name] for name in factors})
+        higher = {name: getattr(self, name) * factors[name] for name in factors}
+        return self._replace(**{name: each or _FIRST_AIR_PENALTY for name, each in higher.items()})
 
 
 class Objective(NamedTuple):
@@ -92,13 +103,17 @@ class Prediction(NamedTuple):
 
 @dataclass(frozen=True)
 class Plant:
-    """G_e as (F, P, L), G as (F, K, L), and a diffuse field's (F, M, M), at ``frequencies``."""
+    """G_e as (F, P, L), G as (F, K, L), and a diffuse field's (F, M, M), at ``frequencies``.
+
+    ``air_errors`` is the (N, F, K, L) change of G for each of ``WRONG_KELVIN``.
+    """
 
     frequencies: np.ndarray
     band: tuple[float, float]
     to_targets: np.ndarray
     to_sensors: np.ndarray
     diffuse: np.ndarray
+    air_errors: np.ndarray
 
     @property
     def microphones(self) -> int:
@@ -189,6 +204,9 @@ class Plant:
         paths = self.to_sensors @ adjoint(self.to_sensors)
         doubted = penalties.doubt + penalties.spread * np.eye(paths.shape[1])
         fed_back = drive[:, None, None] * doubted * paths
+        if penalties.air:
+            changes = np.mean(self.air_errors @ adjoint(self.air_errors), axis=0)
+            fed_back += penalties.air * drive[:, None, None] * changes
         among = self.with_noise(heard.sensor_csd) + fed_back
         diagonal = np.arange(among.shape[1])
         own = heard.sensor_csd[:, diagonal, diagonal].real
@@ -237,3 +255,24 @@ class Plant:
             "doubt": float(np.linalg.eigvalsh(loop @ adjoint(loop)).max()),
             "spread": float(_PATH_SPREAD**2 * unnulled.max()),
         }
+
+    def air_excess(self, taps: np.ndarray) -> float:
+        """Return how many times too large the loop's squared gain is in the wrong air."""
+        loops = response(taps, self.length).astype(np.complex64) @ self.air_errors
+        # The sum of the squared singular values spares most of the eigenvalues.
+        bounds = np.sum(np.abs(loops) ** 2, axis=(2, 3))
+        largest = loops[bounds >= bounds.max() / loops.shape[2]]
+        return float(np.linalg.eigvalsh(largest @ adjoint(largest)).max()) / _MOST_AIR_GAIN**2
+
+
+def air_errors(paths: np.ndarray, round_trip: int, length: int) -> np.ndarray:
+    """Return ``Plant.air_errors`` for (T, K, L) paths, whose first ``round_trip`` lags stay."""
+    fine_length, bins = _OVERSAMPLING * length, np.arange(length // 2 + 1)
+    early = np.exp(2j * np.pi * np.fft.rfftfreq(fine_length) * round_trip)[:, None, None]
+    fine = (response(paths, fine_length) * early).astype(np.complex64)
+    late = early[::_OVERSAMPLING].conj().astype(np.complex64)
+    errors = []
+    for kelvin in WRONG_KELVIN:
+        places = np.rint(_OVERSAMPLING * bins / speed_ratio(kelvin)).astype(int)
+        errors.append(late * (fine[np.minimum(places, len(fine) - 1)] - fine[::_OVERSAMPLING]))
+    return np.array(errors)

@@ -67,7 +67,8 @@ class SafeDesign:
             if gain == 1:
                 return solution, detector, gain
             powers, needed = home.plant.loop_powers(taps), _needed_tolerance(detector)
-            penalties = home.penalties.raised({name: needed**2 * powers[name] for name in powers})
+            excesses = {name: needed**2 * powers[name] for name in powers}
+            penalties = home.penalties.raised(excesses | {"air": home.plant.air_excess(taps)})
             if penalties != home.penalties:
                 self.home = replace(home, penalties=penalties)
                 self._sensors = home.plant.sensor_spectra(home.heard, penalties, home.window)
@@ -111,7 +112,8 @@ def checked_gain(
 ) -> float:
     """Return the gain, up to 1, at which these very taps keep the limits and stay stable."""
     harmless = safe_gain(Drive.of(taps, problem.heard.sensor_csd), scenarios, problem.harm)
-    return min(harmless, problem.plant.tolerance(taps) / _needed_tolerance(detector))
+    stable = problem.plant.tolerance(taps) / _needed_tolerance(detector)
+    return min(harmless, stable, max(problem.plant.air_excess(taps), 1) ** -0.5)
 
 
 def _needed_tolerance(detector: FaultDetector) -> float:

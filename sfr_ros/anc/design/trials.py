@@ -92,6 +92,7 @@ def _excess(problem: DesignProblem, prediction: Prediction, taps: np.ndarray) ->
     plant = problem.plant
     excess = {
         "effort": (prediction.peak / max(problem.limit, 1e-6)) ** 2,
+        "air": plant.air_excess(taps),
         **{name: power * LEAST_TOLERANCE**2 for name, power in plant.loop_powers(taps).items()},
     }
     within = prediction.before[plant.inside].sum(axis=0) + 1e-300

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from string import Template
 
+from sfr_ros.anc.harm_limits import HARM, power_ratio
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.controller_filters import Fir
 from sfr_ros.anc.runtime.library import SOURCES
@@ -54,6 +55,7 @@ def c_warming(controller: Controller, filters: dict[str, Fir], name: str) -> Par
         **{part: literal(lags.get(part, 0)) for part in filters},
         "stretches_control": int("control" in lags),
         "most_kelvin": literal(MOST_KELVIN),
+        "doubt": literal(1 - power_ratio(HARM.far_warmed_db - HARM.ceiling_db)),
     }
     source = renamed_source(SOURCES / "stretching.c", name, "/* The air */")
     taps = sum(fir.rows.size for fir in filters.values())

@@ -77,6 +77,7 @@ typedef struct {
     float feedback, control, residual_filter, reference, estimate, secondary;
     int stretches_control;
     float most_kelvin;
+    float doubt; /* the share of the ceiling's `harm` that a reading of `most_kelvin` takes away */
 } sfr_origins;
 
 /* Point `fir` to its stretched taps, which it writes at `*taps`, and move `*taps` past those. */
@@ -109,16 +110,23 @@ typedef struct {
     sfr_design design;
 } sfr_air;
 
-/* Write the design for air that is this much warmer. Do nothing if that is no number. */
+/*
+ * Write the design for air that is this much warmer. Do nothing if that is no number. The reading
+ * may be wrong, and the ceiling then underrates the harm, so a large one makes it stricter.
+ */
 static inline void sfr_write_air(const sfr_design *exported, const sfr_origins *origins, float kelvin,
                                 sfr_air *air, float *taps)
 {
     const long sensors = exported->sensors, drives = exported->loudspeakers;
     sfr_design design;
-    float ratio;
+    float ratio, share;
     if (!sfr_is_under(kelvin, 1e6f)) return;
-    ratio = sfr_speed_ratio(sfr_least(sfr_most(kelvin, -origins->most_kelvin), origins->most_kelvin));
+    kelvin = sfr_least(sfr_most(kelvin, -origins->most_kelvin), origins->most_kelvin);
+    ratio = sfr_speed_ratio(kelvin);
+    share = kelvin / origins->most_kelvin;
     sfr_copy(&design, exported, sizeof design);
+    for (int row = 0; row < SFR_HALVES * SFR_MOST_WATCHED; row++)
+        design.harm[row] *= 1.0f - origins->doubt * share * share;
     sfr_stretch_paths(&design, origins, ratio, &taps);
     sfr_stretch_fir(&design.residual_filter, drives, sensors, ratio, origins->residual_filter, &taps);
     sfr_stretch_fir(&design.reference, drives, drives, ratio, origins->reference, &taps);

@@ -258,6 +258,7 @@ static inline void sfr_write_slot(const sfr_design *exported, const sfr_origins 
     sfr_design design;
     sfr_copy(&design, is_tracked ? posed : untracked, sizeof design);
     design.gain = posed->gain;
+    sfr_copy(design.harm, untracked->harm, sizeof design.harm);
     design.residual_filter.taps = untracked->residual_filter.taps;
     design.reference.taps = untracked->reference.taps;
     if (is_tracked) sfr_stretch_paths(&design, origins, air->ratio > 0.0f ? air->ratio : 1.0f, &taps);

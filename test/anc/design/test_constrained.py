@@ -36,7 +36,14 @@ class Leaning:
             statistics(self.sensor, self.noise, _LENGTH),
         )
         path = response(self.path, _LENGTH)
-        plant = Plant(frequencies, (0, 4000), path, 0 * path, np.zeros((len(frequencies), 1, 1)))
+        plant = Plant(
+            frequencies,
+            (0, 4000),
+            path,
+            0 * path,
+            np.zeros((len(frequencies), 1, 1)),
+            0 * path[None],
+        )
         true = response(self.true_path, _LENGTH)
         ears = Ears.weighted(frequencies, plant.inside, true, heard.to_sensors, heard.at_targets)
         self.scenarios, self.among = [TruePoses("a lean", ears)], heard.sensor_csd
