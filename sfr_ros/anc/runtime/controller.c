@@ -35,7 +35,7 @@ typedef struct {
     float level_margin, most_excess, held, released, suspect_share, steady;
     float voice_share, voice_rise, voice_most, usual_step, duck;
     long warm_up, pause, longest_pause, calm, settling, strikes, pose_crossfade;
-    long voice_memory, voice_patience;
+    long voice_memory, voice_patience, syllable;
 } sfr_rules;
 
 /* The ceiling watches a few targets through each half of the array, flat and high-passed. */
@@ -97,7 +97,7 @@ typedef struct {
     float duck;           /* or what a fault that is not yet certain takes off, */
     float share;          /* times this, which follows the design's gain */
     float wrong_at_trip;
-    long faulty_for; /* the samples for which a loudspeaker has seemed faulty */
+    long faulty_for, harmful_for; /* the samples for which the guard, or the ceiling, has said so */
     sfr_voice voice;
     sfr_ceiling ceiling;
     long noise_at, played_at, wanted_at;
@@ -346,12 +346,6 @@ static inline void sfr_judge_ceiling(const sfr_design *design, sfr_running *now,
     sfr_follow(&ceiling->held, is_held ? 1.0f : 0.0f, rules->held_step);
 }
 
-/* Whether turning the drive down is not enough. */
-static inline int sfr_must_mute(const sfr_rules *rules, const sfr_ceiling *ceiling)
-{
-    return ceiling->is_harmful || ceiling->held > rules->held;
-}
-
 static inline void sfr_enter(sfr_running *now, sfr_mode mode)
 {
     now->mode = mode;
@@ -427,13 +421,20 @@ static inline int sfr_finds_fault(const sfr_design *design, sfr_running *now, co
     return ++now->faulty_for > rules->voice_patience || !now->voice.counts_for;
 }
 
+/* The same for a target that is too loud. The controller may amplify a syllable. */
+static inline int sfr_finds_harm(const sfr_rules *rules, sfr_running *now)
+{
+    now->harmful_for = now->fade > 0.0f && now->ceiling.is_harmful ? now->harmful_for + 1 : 0;
+    return now->ceiling.is_harmful && (now->harmful_for > rules->syllable || !now->voice.counts_for);
+}
+
 static inline void sfr_guard(const sfr_design *design, sfr_running *now, const sfr_means *means,
                              int corrupt)
 {
     const sfr_rules *rules = &design->rules;
     const sfr_ceiling *ceiling = &now->ceiling;
-    const int must_mute = sfr_must_mute(rules, ceiling);
     const int is_faulty = sfr_finds_fault(design, now, means);
+    const int must_mute = sfr_finds_harm(rules, now) || ceiling->held > rules->held;
     float wrong = 0.0f;
     for (long l = 0; l < design->loudspeakers; l++) wrong += means[l].wrong;
     if (now->in_mode < rules->calm + rules->longest_pause) now->in_mode++;
@@ -443,7 +444,7 @@ static inline void sfr_guard(const sfr_design *design, sfr_running *now, const s
     } else if (now->mode == SFR_PAUSED) {
         const int is_exceeded = ceiling->allowed < 1.0f || ceiling->is_harmful;
         const int lasts = is_exceeded || wrong > rules->calm_share * now->wrong_at_trip;
-        const int may_resume = !must_mute && ceiling->held < rules->released;
+        const int may_resume = !ceiling->is_harmful && ceiling->held < rules->released;
         /* What is still heard with the loudspeakers silent was not their fault. */
         if (now->in_mode > rules->settling && lasts) now->strikes = 0;
         if (now->in_mode >= (now->pause ? now->pause : rules->warm_up) && may_resume)
@@ -464,8 +465,10 @@ static inline float sfr_gain(const sfr_design *design, sfr_running *now, float p
     now->cut = now->cut > rules->recovery_step ? now->cut - rules->recovery_step : 0.0f;
     now->dip = sfr_most(now->dip - rules->recovery_step, 1.0f - now->ceiling.allowed);
     if (now->fade == 0.0f) now->dip = 0.0f;
-    if (now->faulty_for) now->duck = sfr_least(now->duck + rules->mute_step, rules->duck);
-    else now->duck = sfr_most(now->duck - rules->averaging, 0.0f);
+    if (now->faulty_for || now->harmful_for)
+        now->duck = sfr_least(now->duck + rules->mute_step, rules->duck);
+    else
+        now->duck = sfr_most(now->duck - rules->averaging, 0.0f);
     if (peak * now->fade * (1.0f - sfr_most(now->cut, now->dip)) > design->limit)
         now->cut = 1.0f - design->limit / (peak * now->fade);
     return now->share * now->fade * (1.0f - sfr_most(sfr_most(now->cut, now->dip), now->duck));

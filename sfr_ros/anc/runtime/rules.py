@@ -48,10 +48,11 @@ _VOICE_RISE = 2.0
 _VOICE_MOST = 30.0
 #: What is usual rises with this time constant in seconds, and falls at once.
 _USUAL_SECONDS = 20.0
-#: For this many seconds after a voice, a fault must last for the second time to trip the guard.
-#: Meanwhile the drive is turned down by the third share.
+#: For this many seconds after a voice, a fault must last for the second time to trip the guard, and
+#: harm for the third to trip the ceiling. Meanwhile the drive is turned down by the last share.
 _VOICE_MEMORY_SECONDS = 1.5
 _VOICE_PATIENCE_SECONDS = 0.15
+_SYLLABLE_SECONDS = 0.5
 _DUCK = 0.7
 
 #: The ceiling follows the drive's power over this many seconds, and the noise's over the second.
@@ -125,6 +126,7 @@ class Rules(NamedTuple):
     pose_crossfade: int
     voice_memory: int
     voice_patience: int
+    syllable: int
 
 
 def trial_floor(patience: float) -> float:
@@ -181,4 +183,5 @@ def rules_at(sample_rate: float, patience: float = 1.0) -> Rules:
         pose_crossfade=max(round(_POSE_CROSSFADE_SECONDS * sample_rate), 1),
         voice_memory=round(_VOICE_MEMORY_SECONDS * sample_rate),
         voice_patience=round(_VOICE_PATIENCE_SECONDS * sample_rate),
+        syllable=round(_SYLLABLE_SECONDS * sample_rate),
     )

@@ -220,7 +220,7 @@ class DesignScheduler:
         is_same_air = abs(self.watch.warming - lesson.model.warming) < self._policy.other_air_kelvin
         is_same_air &= not self.watch.is_air_changing
         may_solve = plan and is_idle and is_same_air and not (plan.moving or self.awaits_range)
-        if may_solve and self._pace.is_due(self._now, self.monitor.shortfall):
+        if self._pace.is_due(self._now, self.monitor.shortfall) and may_solve:
             frames = self._latest_frames(wanted.paths, self._policy.solved_seconds)
             if frames:
                 self._ask(Request(DesignKind.AGAIN, lesson.model, wanted), frames)

@@ -13,11 +13,18 @@ class SolvingPace:
         self._rest = 0.0
         self._next_at = -math.inf
         self._helped_at = -math.inf
+        self._short_since = math.inf
 
     def is_due(self, now: float, shortfall_db: float) -> bool:
-        """Whether to solve now, with the attenuation this far under its forecast."""
-        is_drifting = abs(now - self._helped_at) < self._policy.drifting_seconds
-        is_called_for = is_drifting or shortfall_db > self._policy.solving_again_db
+        """Whether to solve now, with the attenuation this far under its forecast.
+
+        A new shortfall must last, which leaves time to find warmer air first.
+        """
+        policy = self._policy
+        is_short = shortfall_db > policy.solving_again_db
+        self._short_since = min(self._short_since, now) if is_short else math.inf
+        is_drifting = abs(now - self._helped_at) < policy.drifting_seconds
+        is_called_for = is_drifting or now - self._short_since >= policy.shortfall_seconds
         # The stream's time goes back when a bag starts again.
         return is_called_for and not now < self._next_at <= now + self._rest
 

@@ -69,7 +69,7 @@ def test_supervision_follows_a_step_with_no_new_design_and_then_designs_for_that
     loop = SupervisedLoop(Wanted(paths, 256, 0.5, parse_motion((0, 0))))
     loop.run(setup.paths, before)
     ears = loop.run(later.paths, after[:48000])
-    assert len(loop.learner.names) == 2
+    assert [when for when, _ in loop.plans if when > 9] == []
     assert quieter(ears[32000:], after[32000:48000, 9:]) > 16
 
     loop.wanted = loop.wanted._replace(limit=0.4)

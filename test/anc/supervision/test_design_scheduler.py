@@ -8,6 +8,7 @@ from real_sound import machine
 from supervised_loop import SupervisedLoop, TimedWorker, wanted_for
 
 from sfr_ros.anc.supervision.design_scheduler import DesignScheduler
+from sfr_ros.anc.supervision.policy import POLICY
 from sfr_ros.util.block import Block
 from sfr_ros.util.poses import parse_motion
 
@@ -40,11 +41,12 @@ def test_a_fan_that_drifts_stays_cancelled_at_a_round_trip_of_16_ms():
 
 def test_a_passing_tone_is_not_learned_by_solving_again():
     setup = headrest(0, upstream=0)
-    loop, noise = SupervisedLoop(wanted_for(setup)), setup.play(fan(15))
+    eager = POLICY._replace(solving_again_db=-np.inf, longest_rest_seconds=0)
+    loop, noise = SupervisedLoop(wanted_for(setup), eager), setup.play(fan(15))
     time = np.arange(len(noise)) / 8000
     noise += intruder(setup, np.sin(2 * np.pi * 290 * time) * (abs(time - 10.5) < 0.5), 0.5)
     loop.run(setup.paths, noise)
-    assert "solve_again" in loop.planner.names
+    assert loop.planner.names.count("solve_again") > 3
     assert [when for when, _ in loop.plans if when > 10] == []
 
 

@@ -93,7 +93,7 @@ def test_solving_again_rests_longer_each_time_that_it_does_not_help():
         if pace.is_due(now, shortfall_db=3):
             times.append(now)
             pace.note(now, has_helped=False)
-    assert times == [0, 1, 3, 7, 15, 31, 47]
+    assert times == [2, 3, 5, 9, 17, 33, 49]
 
 
 def test_solving_again_goes_on_while_it_helps_though_the_forecast_holds():

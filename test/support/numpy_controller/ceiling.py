@@ -20,7 +20,7 @@ class Ceiling:
         #: Whether either test fails now.
         self.is_exceeded = False
         self._rules = rules
-        self._is_harmful = False
+        self.is_harmful = False
         self._proven = [0.0] * WEIGHTINGS
         self._silent_for = 0
         self.has_sounded = False
@@ -36,10 +36,9 @@ class Ceiling:
         self.use(bound)
 
     @property
-    def must_mute(self) -> bool:
+    def is_held(self) -> bool:
         """Whether turning the drive down is not enough."""
-        rules = self._rules
-        return self._is_harmful or self._held > rules.held
+        return self._held > self._rules.held
 
     @property
     def hears_noise_alone(self) -> bool:
@@ -49,7 +48,7 @@ class Ceiling:
     @property
     def may_resume(self) -> bool:
         """Whether a muted drive may fade in again."""
-        return not self.must_mute and self._held < self._rules.released
+        return not self.is_harmful and self._held < self._rules.released
 
     def use(self, bound: DriveBound) -> None:
         """Take the bound of another controller."""
@@ -75,7 +74,7 @@ class Ceiling:
         self._silent_for = self._silent_for + 1 if silent else 0
         self.has_sounded |= not silent
         self.allowed = 1.0
-        self._is_harmful = is_held = False
+        self.is_harmful = is_held = False
         is_real = self._silent_for > rules.settling if silent else not is_suspect
         for weighting, means in enumerate(self._means.tolist()):
             drive, quick, slow, excesses = means[0], min(means[1:3]), min(means[3:5]), means[5:]
@@ -86,11 +85,11 @@ class Ceiling:
             if drive > ceiling:
                 self.allowed = min(self.allowed, ceiling / drive)
                 is_held |= not is_rising or drive > needs * heard
-            self._is_harmful |= max(excesses) > 0
+            self.is_harmful |= max(excesses) > 0
             most = rules.most_excess * level
             if max(excesses) > most or min(excesses) < -most:
                 self._means[weighting, 5:] = [min(max(each, -most), most) for each in excesses]
-        self.is_exceeded = self.allowed < 1 or self._is_harmful
+        self.is_exceeded = self.allowed < 1 or self.is_harmful
         self._held += rules.held_step * (is_held - self._held)
 
     def _follow(self, wanted: np.ndarray, noise: np.ndarray, added: np.ndarray) -> None:

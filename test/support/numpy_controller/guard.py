@@ -33,7 +33,7 @@ class Guard:
         self._pause = 0
         self.strikes = 0
         self._wrong_at_trip = 0.0
-        self.faulty_for = self._voice_for = 0
+        self.faulty_for = self.harmful_for = self._voice_for = 0
         self._unexplained = self._usual = 0.0
 
     @property
@@ -63,7 +63,9 @@ class Guard:
         rules, ceiling = self._rules, self._ceiling
         self._in_mode += 1
         is_faulty = self._finds_fault(silent)
-        if self.mode is Mode.WATCHING and (corrupt or ceiling.must_mute or is_faulty):
+        self.harmful_for = self.harmful_for + 1 if ceiling.is_harmful and not silent else 0
+        harms = ceiling.is_harmful and (self.harmful_for > rules.syllable or not self._voice_for)
+        if self.mode is Mode.WATCHING and (corrupt or harms or ceiling.is_held or is_faulty):
             if corrupt:
                 self.strikes = 0
             self._trip()

@@ -153,7 +153,8 @@ class ControllerStream:
         if peak * self._fade * (1 - max(self._cut, self._dip)) > self._loop.limit:
             self._cut = 1 - self._loop.limit / (peak * self._fade)
         ducked = min(self._duck + rules.mute_step, rules.duck)
-        self._duck = ducked if self._guard.faulty_for else max(self._duck - rules.averaging, 0.0)
+        is_unsure = self._guard.faulty_for or self._guard.harmful_for
+        self._duck = ducked if is_unsure else max(self._duck - rules.averaging, 0.0)
         return self._share * self._fade * (1 - max(self._cut, self._dip, self._duck))
 
 
