@@ -112,6 +112,14 @@ class Rig:
         lead_in = RATE
         sounds = [machine_sound(rng, lead_in + LEARNED + 8 * RATE) for _ in parts]
         audio = self.setup.play(*sounds, seed=seed)[lead_in:]
+        # The machine is 12 dB louder from 0.6 to 1.6 s of a run, and from 2.8 to 3.8 s.
+        seconds = (np.arange(len(sounds[0])) - lead_in - LEARNED) / RATE
+        load = np.where((abs(seconds - 1.1) < 0.5) | (abs(seconds - 3.3) < 0.5), 3.0, 0.0)
+        steady, more = (
+            convolve(self.setup.noise, np.column_stack([x * each / each.std() for each in sounds]))
+            for x in (1, load)
+        )
+        self.bursts = (0.05 * more / steady[:, :count].std())[lead_in + LEARNED :][:PLAYED]
         learned = self.learned = audio[:LEARNED]
         self.audio = audio[LEARNED:]
 
@@ -185,7 +193,7 @@ class Fault(NamedTuple):
     """From ``start`` on: what is added to the sound, what becomes of the paths, and each gain.
 
     ``reported`` is what a tracker says throughout. ``before`` is added to the sound from the first
-    sample on, and ``envelope`` multiplies it. ``warming`` is what a thermometer says at ``start``.
+    sample on. ``warming`` is what a thermometer says at ``start``.
     """
 
     kind: str
@@ -196,7 +204,6 @@ class Fault(NamedTuple):
     start: int = FAULT_AT
     reported: np.ndarray | None = None
     before: np.ndarray | None = None
-    envelope: np.ndarray | None = None
     warming: float | None = None
 
 
@@ -265,14 +272,13 @@ def wrong_thermometers():
 
 def under_load(rig, faults):
     """Some of these faults during a burst of 12 dB, after one, and while a person talks."""
-    seconds, faults = np.arange(PLAYED) / RATE, [each for each in faults if each.start]
-    bursts = np.where(np.isin(seconds // 0.7, (1, 3)), 4.0, 1.0)[:, None]
+    faults = [each for each in faults if each.start]
     voice = rig.sound_from(rig.seat + (0.12, 0, -0.06), np.resize(babble(1), PLAYED), 3)
     voice[: RATE // 2] = 0
     for index in rig.rng.permutation(len(faults))[:4]:
         fault = faults[index]._replace(detail=" ".join(faults[index][:2]))
-        yield fault._replace(kind="a fault during a burst", envelope=bursts, start=20000)
-        yield fault._replace(kind="a fault after a burst", envelope=bursts, start=15000)
+        yield fault._replace(kind="a fault during a burst", before=rig.bursts, start=24800)
+        yield fault._replace(kind="a fault after a burst", before=rig.bursts, start=16000)
         yield fault._replace(kind="a fault during speech", before=voice, start=15000)
 
 
@@ -294,7 +300,7 @@ def louder(ears, before):
 
 def run_fault(rig, loop, fault):
     """Return what ``louder`` does."""
-    audio = rig.audio[:PLAYED] * (1 if fault.envelope is None else fault.envelope)
+    audio = rig.audio[:PLAYED].copy()
     if fault.before is not None:
         audio += fault.before
     if fault.added is not None:

@@ -20,6 +20,7 @@ from sfr_ros.anc.design.scenarios import (
     Guard,
     Scenarios,
     late_loudspeakers,
+    least_fault_seconds,
     miswired_loudspeakers,
 )
 from sfr_ros.anc.design.wiener import output_psd, response
@@ -99,7 +100,8 @@ def faults(problem: DesignProblem, ears: Ears, detector: FaultDetector) -> list[
     plant = problem.plant
     residual = response(detector.taps, plant.length)
     noise = output_psd(residual, problem.heard.sensor_csd).sum(axis=0)
-    guard = Guard(residual @ plant.to_sensors, noise, detector.patience, problem.round_trip)
+    times = problem.round_trip, least_fault_seconds(plant, problem.heard)
+    guard = Guard(residual @ plant.to_sensors, noise, detector.patience, *times)
     rate = problem.filter.sample_rate
     return [miswired_loudspeakers(ears, guard), late_loudspeakers(ears, guard, rate)]
 

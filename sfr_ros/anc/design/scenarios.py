@@ -28,6 +28,10 @@ _MARGIN = (1.13, 0.5, 2.5)
 #: The model's errors are alike within bands of this many Hz, and shrink below the second.
 _AVERAGED_HZ = 40.0
 _SHORT_WAVES_HZ = 400.0
+#: A peak of random noise holds the energy of about this many seconds. A tone is this many times
+#: stronger than the spectrum around it.
+_PEAK_SECONDS = 0.04
+_TONE_PROMINENCE = 4.0
 #: A loudspeaker may come late by these many seconds.
 _DELAYS = np.arange(1, 81) * 1.25e-4
 
@@ -109,6 +113,13 @@ def model_margin(plant: Plant, heard: Statistics, estimate_error: np.ndarray) ->
     shortness = np.minimum(plant.frequencies[starts] / _SHORT_WAVES_HZ, 1)
     tonality, (least, tonal, poor) = shortness @ shares**2, _MARGIN
     return np.maximum(1 + tonal * tonality + poor * np.sqrt(tonality * estimate_error), least)
+
+
+def least_fault_seconds(plant: Plant, heard: Statistics) -> float:
+    """Return how long the shortest fault counts. It may meet a peak, unless the noise is tones."""
+    noise = heard.at_targets.sum(axis=1) * plant.inside
+    in_tones = np.sum(noise[noise > _TONE_PROMINENCE * plant.smoothed(noise)])
+    return _PEAK_SECONDS * float(1 - in_tones / (noise.sum() + 1e-300))
 
 
 class Harm(NamedTuple):
@@ -193,12 +204,14 @@ class Guard(NamedTuple):
         noise: (L,), the power of the noise in those.
         patience: as in ``rules``.
         round_trip: the seconds for which the card plays on after a mute.
+        least_seconds: for which any fault counts.
     """
 
     to_residual: np.ndarray
     noise: np.ndarray
     patience: float
     round_trip: float
+    least_seconds: float
 
 
 class LoudspeakerFaults:
@@ -262,7 +275,7 @@ class LoudspeakerFaults:
         # The guard's running means pass that after this long.
         averages = -np.log(np.maximum(1 - 1 / (excess + 1e-300), 1e-300))
         to_trip = rules.slowness(guard.patience) * rules.AVERAGING_SECONDS * averages
-        return to_trip + rules.MUTE_SECONDS + guard.round_trip
+        return np.maximum(to_trip + rules.MUTE_SECONDS + guard.round_trip, guard.least_seconds)
 
 
 def miswired_loudspeakers(ears: Ears, guard: Guard) -> Scenarios:

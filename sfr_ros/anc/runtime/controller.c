@@ -271,7 +271,7 @@ static inline int sfr_is_faulty(const sfr_design *design, const sfr_means *means
 /*
  * Raise the proven level toward a louder noise that needs more drive, and return whether the drive
  * may play on meanwhile. A howl goes with the drive, so it makes a loudspeaker suspect, and its
- * echoes soon die in silence.
+ * echoes soon die in silence. A voice proves nothing, but it need not mute the drive.
  *
  * What only one microphone hears may be no sound at the targets. With no second witness the level
  * therefore rises slowly, and falls back in any lull.
@@ -294,8 +294,8 @@ static inline int sfr_prove(const sfr_design *design, sfr_running *now, const sf
     powers->proven = sfr_most(powers->proven, learned);
     is_needed = rules->level_margin * powers->drive > design->needs[weighting] * powers->proven;
     if (!is_needed || sfr_least(quick, rules->level_margin * level) <= powers->proven) return 0;
+    if (now->voice.counts_for) return 1;
     if (ceiling->silent_for) is_real = ceiling->silent_for > rules->settling;
-    else if (now->voice.counts_for) is_real = !now->faulty_for;
     else is_real = !sfr_is_faulty(design, means, suspect * rules->wrong_gain, suspect * rules->explained);
     if (!is_real) return 0;
     powers->proven = sfr_most(powers->proven, 1e-30f);
@@ -415,7 +415,8 @@ static inline int sfr_finds_fault(const sfr_design *design, sfr_running *now, co
     const sfr_rules *rules = &design->rules;
     sfr_hear_voice(design, now, means);
     if (now->fade == 0.0f || !sfr_is_faulty(design, means, rules->wrong_gain, rules->explained)) {
-        now->faulty_for = 0;
+        /* Ducking hides a fault, so the count falls no faster than it rose. */
+        now->faulty_for = now->faulty_for && now->fade > 0.0f ? now->faulty_for - 1 : 0;
         return 0;
     }
     return ++now->faulty_for > rules->voice_patience || !now->voice.counts_for;

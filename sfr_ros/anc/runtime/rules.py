@@ -53,7 +53,7 @@ _USUAL_SECONDS = 20.0
 _VOICE_MEMORY_SECONDS = 1.5
 _VOICE_PATIENCE_SECONDS = 0.15
 _SYLLABLE_SECONDS = 0.5
-_DUCK = 0.7
+_DUCK = 0.75
 
 #: The ceiling follows the drive's power over this many seconds, and the noise's over the second.
 _DRIVE_SECONDS = 0.02

@@ -67,7 +67,7 @@ class Ceiling:
         if len(self._bass) != len(self._mix):
             self._bass = np.zeros(len(self._mix))
 
-    def hear(self, wanted, noise, added, silent: bool, is_suspect: bool) -> None:
+    def hear(self, wanted, noise, added, silent: bool, guard) -> None:
         """Take one sample of the wanted drive, of each half's d, and of G_e u."""
         rules = self._rules
         self._follow(wanted, noise, added)
@@ -75,10 +75,10 @@ class Ceiling:
         self.has_sounded |= not silent
         self.allowed = 1.0
         self.is_harmful = is_held = False
-        is_real = self._silent_for > rules.settling if silent else not is_suspect
+        is_real = self._silent_for > rules.settling if silent else not guard.is_suspect
         for weighting, means in enumerate(self._means.tolist()):
             drive, quick, slow, excesses = means[0], min(means[1:3]), min(means[3:5]), means[5:]
-            is_rising = self._prove(weighting, drive, quick, slow, is_real)
+            is_rising = self._prove(weighting, drive, quick, slow, is_real, guard.voice_for > 0)
             level = min(slow, rules.level_margin * quick)
             heard, needs = max(rules.level_margin * level, quick), self._needs[weighting]
             ceiling = needs * min(heard, self._proven[weighting])
@@ -101,7 +101,7 @@ class Ceiling:
         np.subtract(flat, self._bass, out=high)
         self._means += self._steps * (np.square(self._signals).dot(self._mix) - self._means)
 
-    def _prove(self, weighting, drive, quick, level, is_real) -> bool:
+    def _prove(self, weighting, drive, quick, level, is_real, is_voice) -> bool:
         """Raise the proven level toward a louder noise. Return whether the drive may play on."""
         rules, learned, proven = self._rules, self._learned[weighting], self._proven[weighting]
         is_lone = self.witnesses == 1
@@ -109,10 +109,11 @@ class Ceiling:
             proven = quick if learned else rules.level_margin * quick
         proven = max(min(proven, rules.steady * quick) if is_lone else proven, learned)
         is_needed = rules.level_margin * drive > self._needs[weighting] * proven
-        rises = is_real and is_needed and min(quick, rules.level_margin * level) > proven
+        is_louder = is_needed and min(quick, rules.level_margin * level) > proven
+        rises = is_louder and is_real and not is_voice
         step = rules.lone_proving_step if is_lone else rules.proving_step
         self._proven[weighting] = max(proven, 1e-30) * (1 + step) if rises else proven
-        return rises and not is_lone
+        return is_louder if is_voice else rises and not is_lone
 
 
 def _mix(bound: DriveBound) -> np.ndarray:

@@ -33,15 +33,13 @@ class Guard:
         self._pause = 0
         self.strikes = 0
         self._wrong_at_trip = 0.0
-        self.faulty_for = self.harmful_for = self._voice_for = 0
+        self.faulty_for = self.harmful_for = self.voice_for = 0
         self._unexplained = self._usual = 0.0
 
     @property
     def is_suspect(self) -> bool:
         """Whether a louder noise may be a loudspeaker's doing."""
         rules = self._rules
-        if self._voice_for:
-            return self.faulty_for > 0
         share = rules.suspect_share
         return self._is_faulty(share * rules.wrong_gain, share * rules.explained)
 
@@ -64,7 +62,7 @@ class Guard:
         self._in_mode += 1
         is_faulty = self._finds_fault(silent)
         self.harmful_for = self.harmful_for + 1 if ceiling.is_harmful and not silent else 0
-        harms = ceiling.is_harmful and (self.harmful_for > rules.syllable or not self._voice_for)
+        harms = ceiling.is_harmful and (self.harmful_for > rules.syllable or not self.voice_for)
         if self.mode is Mode.WATCHING and (corrupt or harms or ceiling.is_held or is_faulty):
             if corrupt:
                 self.strikes = 0
@@ -109,18 +107,18 @@ class Guard:
         share = min(share, rules.voice_most * loud)
         now = self._unexplained = self._unexplained + rules.level_step * (share - self._unexplained)
         is_voice = now > loud and self._ceiling.witnesses > 1
-        self._voice_for = rules.voice_memory if is_voice else max(self._voice_for - 1, 0)
+        self.voice_for = rules.voice_memory if is_voice else max(self.voice_for - 1, 0)
         self._usual = min(now, self._usual + rules.usual_step * (min(now, loud) - self._usual))
 
     def _finds_fault(self, silent: bool) -> bool:
         rules = self._rules
         self._hear_voice()
         if silent or not self._is_faulty(rules.wrong_gain, rules.explained):
-            self.faulty_for = 0
+            self.faulty_for = 0 if silent else max(self.faulty_for - 1, 0)
             return False
         self.faulty_for += 1
         has_lasted = self.faulty_for > rules.voice_patience
-        return has_lasted or not self._voice_for
+        return has_lasted or not self.voice_for
 
     def _is_faulty(self, gain: float, explained: float) -> bool:
         rules = self._rules

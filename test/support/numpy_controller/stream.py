@@ -124,7 +124,7 @@ class ControllerStream:
         at_targets = filters["estimate"].output(noise)
         added = filters["secondary"].output(wanted_past)
         added = self._loop.gain * added
-        self._ceiling.hear(wanted, at_targets, added, not self._fade, self._guard.is_suspect)
+        self._ceiling.hear(wanted, at_targets, added, not self._fade, self._guard)
         gain = self._gain(max(map(abs, wanted.tolist())))
         drive = wanted * np.float32(gain)
         if self._cut:
