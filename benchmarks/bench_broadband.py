@@ -1,4 +1,4 @@
-"""Broadband control of real machines, in a closed loop and at the true ears.
+"""Noise control of real machines, in a closed loop and at the true ears.
 
 Each controller learns from the first half of a clip and is scored on the second.
 """

@@ -1,4 +1,4 @@
-"""Broadband control live: PortAudio on a JACK dummy server, whose compiled client plays the room.
+"""Noise control live: PortAudio on a JACK dummy server, whose compiled client plays the room.
 
 Each run starts from the rig file, ``sfr paths`` and the four nodes. The machine plays the first
 half of its clip until the ears are quiet. It is then scored on the second, which is new to it.

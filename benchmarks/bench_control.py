@@ -83,7 +83,7 @@ def _nodes() -> Iterator[Row]:
     for milliseconds, drift, is_fixed in (*cases, (2, _DRIFT, False)):
         quiet, second = _through_the_nodes(milliseconds, drift, is_fixed)
         work = f"A {'drifting' if drift else 'steady'} fan, the nodes, {milliseconds} ms"
-        result = f"{quiet:.1f} dB; quiet after {second} s"
+        result = f"{quiet:.1f} dB; quiet within {second + 1} s"
         if is_fixed:
             yield Row(work, result, f"{_LEAST_DB} dB", gated(quiet, _LEAST_DB, _GATE_DB))
         else:

@@ -1,4 +1,4 @@
-"""Twenty minutes of broadband control at 48 kHz and 64 frames, beside a callback that is empty.
+"""Twenty minutes of noise control at 48 kHz and 64 frames, beside a callback that is empty.
 
 The empty one has a server of its own at the same time, so both meet the same machine.
 """

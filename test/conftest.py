@@ -36,7 +36,7 @@ _SLOW = (
     *("nodes/reconstruction/test_faults", "nodes/runtime/test_lifecycle"),
     *("test_moving_head", "test_safe_by_default", "test_ceiling"),
     *("test_design_scheduler", "test_warming", "util/test_limits", "learning/test_learning"),
-    *("paper/test_study", "cli/test_long_takes", "cli/test_prove"),
+    *("paper/test_study", "cli/test_long_takes", "cli/test_prove", "cli/test_simulate"),
 )
 
 

@@ -1,4 +1,4 @@
-"""``sfr export``, for a broadband controller."""
+"""``sfr export``, for a noise controller."""
 
 import argparse
 import warnings

@@ -28,7 +28,7 @@ class Source(ABC):
     knows_truth = False
     #: It has loudspeakers.
     can_play = False
-    #: A broadband controller runs between its inputs and its outputs.
+    #: A noise controller runs between its inputs and its outputs.
     has_engine = False
 
     def __init__(self, rig: Rig, name: str = "") -> None:

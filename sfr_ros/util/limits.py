@@ -21,7 +21,7 @@ ALL_SAMPLES = 2**17
 RELAXED_SAMPLES = 4096
 #: Entries of any one working array of a design.
 WORKING_VALUES = 2**26
-#: A broadband controller's sensors x loudspeakers, that times its window, and its targets.
+#: A noise controller's sensors x loudspeakers, that times its window, and its targets.
 CONTROL_PAIRS = 128
 CONTROL_TAPS = 2**16
 CONTROL_TARGETS = 32

@@ -13,8 +13,6 @@ from sfr_ros.cli.simulate import rehearse
 from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.formats.rig.writing import rewrite_rig
 
-pytest.importorskip("rir_generator")
-
 
 @pytest.fixture(scope="module")
 def designed(tmp_path_factory):

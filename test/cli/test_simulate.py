@@ -1,6 +1,7 @@
 """``sfr simulate``, and the rooms that it rehearses in."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -42,6 +43,23 @@ def test_a_rehearsal_saves_what_it_reports_and_a_take_that_the_rig_reads(sfr, tm
     assert report["expected_attenuation_dba"] == pytest.approx(found.dba, abs=2)
     assert 2 * take[:, :8].std() == pytest.approx(0.1, rel=0.2)
     assert (tmp_path / "out" / "spectrum.png").stat().st_size
+    assert report["level_before_db"] == pytest.approx(20 * np.log10(before.std(0) / 2e-5), abs=0.01)
+    assert report["level_after_db"] == pytest.approx(20 * np.log10(after.std(0) / 2e-5), abs=0.01)
+    assert 0 < report["drive_peak"] <= 0.5
+    assert report["muted_seconds"] == 0
+
+
+def test_a_rehearsal_in_warmer_air_leads_to_a_controller_and_an_export(sfr, tmp_path):
+    settings = {"simulation__warming": 8.0, "simulation__snr_db": 30, "upstream_channels": [8]}
+    rig = write_rig(tmp_path, **RIG, **settings, geometry__motion=[0.0, 0.0], control__window=64)
+    out = tmp_path / "out"
+    said = sfr("simulate", rig, "-o", out, "--duration", 3)[1]
+    assert float(re.search(r"air by (\S+) K", said)[1]) == pytest.approx(8, abs=0.7)
+    taken = out / "rehearsed.yaml", out / "take.wav", "--seconds", 2
+    assert sfr("controller", *taken, "-o", tmp_path / "c.npz")[0] == 0
+    status, _, warning = sfr("export", out / "controller.npz", "--format", "c", "-o", out / "c")
+    assert status == 0
+    assert "simulated" in warning
 
 
 @pytest.mark.parametrize(

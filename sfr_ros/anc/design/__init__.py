@@ -1,1 +1,1 @@
-"""From a recording of the noise to a broadband controller and its forecast."""
+"""From a recording of the noise to a noise controller and its forecast."""

@@ -1,4 +1,4 @@
-"""What holds a broadband controller back, found by trying each change on the recording."""
+"""What holds a noise controller back, found by trying each change on the recording."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""What a broadband controller cannot be designed from."""
+"""What a noise controller cannot be designed from."""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple

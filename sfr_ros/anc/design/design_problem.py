@@ -1,4 +1,4 @@
-"""All that a broadband controller is made from, once the recording has become spectra."""
+"""All that a noise controller is made from, once the recording has become spectra."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""Designing a broadband controller from a few seconds of the noise, and forecasting its quiet.
+"""Designing a noise controller from a few seconds of the noise, and forecasting its quiet.
 
 The window, the penalties and the forecast come from trials on held-out audio. The controller is
 then designed on all of the recording.

@@ -1,4 +1,4 @@
-"""A broadband controller as one header, for C99 and C++."""
+"""A noise controller as one header, for C99 and C++."""
 
 import re
 from string import Template

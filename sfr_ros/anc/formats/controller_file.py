@@ -1,4 +1,4 @@
-"""Reading a broadband controller's file."""
+"""Reading a noise controller's file."""
 
 import warnings
 from dataclasses import replace

@@ -1,1 +1,1 @@
-"""The broadband controller as it runs: the C, and Python's handle on it."""
+"""The noise controller as it runs: the C, and Python's handle on it."""

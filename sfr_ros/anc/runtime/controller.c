@@ -1,5 +1,5 @@
 /*
- * The broadband controller, one sample at a time: C99 and C++, with no allocation and no library.
+ * The noise controller, one sample at a time: C99 and C++, with no allocation and no library.
  *
  * It is the only running controller. callback.c runs it for a sound card, the simulation and the
  * Python stream. `sfr export` writes it into its headers, with every "sfr_" renamed.

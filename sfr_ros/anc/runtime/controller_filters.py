@@ -1,4 +1,4 @@
-"""The filters of a broadband controller, as they are stored and as they run."""
+"""The filters of a noise controller, as they are stored and as they run."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

@@ -1,5 +1,5 @@
 /*
- * The engine that runs a broadband controller on a sound card. library.py mirrors these types.
+ * The engine that runs a noise controller on a sound card. library.py mirrors these types.
  *
  * The audio thread runs callback.c, which never allocates, locks or waits. Other threads use
  * engine.c. They share only the three rings and the atomic values.

@@ -15,7 +15,7 @@ SOURCES = Path(__file__).parent
 #: setup.py builds it under this name. It is plain C, so it is loaded and never imported.
 _MODULE = "sfr_ros.anc.runtime._engine"
 _MISSING = (
-    "Broadband control needs the compiled part of sfr_ros, which is missing. "
+    "Noise control needs the compiled part of sfr_ros, which is missing. "
     "Install a C compiler (apt install build-essential), then install or build sfr_ros again."
 )
 _STALE = "The compiled part of sfr_ros is from another version. Install or build sfr_ros again."

@@ -1,4 +1,4 @@
-"""A broadband controller as a Python stream. It runs the same C as the audio callback."""
+"""A noise controller as a Python stream. It runs the same C as the audio callback."""
 
 import warnings
 from typing import Any

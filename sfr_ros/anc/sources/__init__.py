@@ -1,1 +1,1 @@
-"""Sources that run a broadband controller between their inputs and their outputs."""
+"""Sources that run a noise controller between their inputs and their outputs."""

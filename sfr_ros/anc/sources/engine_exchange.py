@@ -1,4 +1,4 @@
-"""The child process of a card under broadband control, where PortAudio calls the engine."""
+"""The child process of a card under noise control, where PortAudio calls the engine."""
 
 import math
 import resource
@@ -111,7 +111,7 @@ class EngineExchange:
 
 
 def engine_setup(request: Request, opened: Opened) -> Setup:
-    """Return the setup of the engine for a device that was opened for broadband control."""
+    """Return the setup of the engine for a device that was opened for noise control."""
     assert request.broadband is not None
     return Setup(
         inputs=opened.channels,

@@ -1,4 +1,4 @@
-"""What ``mic_array`` knows of a source in which a broadband controller runs."""
+"""What ``mic_array`` knows of a source in which a noise controller runs."""
 
 from typing import Protocol
 
@@ -34,7 +34,7 @@ class Callback(Protocol):
 
 
 def sensor_count(rig: Rig) -> int:
-    """Return how many inputs a broadband controller has on this rig."""
+    """Return how many inputs a noise controller has on this rig."""
     return len(rig.microphones) + len(rig.upstream_channels)
 
 

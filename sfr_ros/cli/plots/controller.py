@@ -1,4 +1,4 @@
-"""A broadband controller's forecast: the spectrum before and after, and the round trip's cost."""
+"""A noise controller's forecast: the spectrum before and after, and the round trip's cost."""
 
 from sfr_ros.anc.design.advice import against_round_trip, round_trip
 from sfr_ros.anc.design.study import Study

@@ -1,5 +1,5 @@
 /*
- * The inner loops of every exported header, and of the broadband controller: C99 and C++, with no
+ * The inner loops of every exported header, and of the noise controller: C99 and C++, with no
  * allocation and no library. `sfr export` writes out what follows, with every "sfr_" renamed.
  */
 

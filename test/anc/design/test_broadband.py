@@ -1,4 +1,4 @@
-"""The broadband controller in a closed loop, scored at the true ears."""
+"""The noise controller in a closed loop, scored at the true ears."""
 
 import shutil
 import warnings

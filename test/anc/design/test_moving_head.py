@@ -122,6 +122,24 @@ def heard_and_played(moving, loop, reported, poses):
     return (audio + convolve(moving.setup.paths, drive))[:, :9], drive
 
 
+@pytest.mark.parametrize("is_given_once", [False, True])
+def test_sfr_warm_stretches_each_pose_as_the_engine_does(moving, loop, is_given_once):
+    reported, audio = moving.head.reported.copy(), moving.audio[: 64 * POSE_STEP]
+    if is_given_once:
+        reported[1:] = np.inf
+    head = moving_sweep.Head(0 * moving.head.changes, reported)
+    drive = loop.run(moving.setup, audio, start=POSE_STEP, head=head, warming=6)[1]
+    heard = (audio + convolve(moving.setup.paths, drive))[:, :9]
+    engine, played = running(Engine, moving.controller), []
+    engine.warm(6)
+    for block, pose in zip(np.split(heard, 64), reported, strict=False):
+        if np.isfinite(pose).all():
+            engine.move(pose)
+        played.append(engine.run(block))
+    assert drive.any()
+    assert nmse(np.vstack(played), drive) < -35
+
+
 def test_the_header_and_the_stream_doubt_a_tracker_alike(moving, loop):
     reported = moving.head.reported.copy()
     reported[:12] += 0.3

@@ -1,4 +1,4 @@
-"""Which broadband controller may play and for how long, on the simulation and with no ROS."""
+"""Which controller may play and for how long, on the simulation and with no ROS."""
 
 from dataclasses import replace
 

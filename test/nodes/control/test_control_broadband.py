@@ -1,4 +1,4 @@
-"""Broadband control through PortAudio, on a JACK server whose compiled client plays the room."""
+"""Noise control through PortAudio, on a JACK server whose compiled client plays the room."""
 
 import numpy as np
 import pytest

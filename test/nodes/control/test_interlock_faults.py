@@ -1,4 +1,4 @@
-"""What may befall the exchange between control and mic_array, under broadband control over DDS."""
+"""What may befall the exchange between control and mic_array, under noise control over DDS."""
 
 import array
 import json

@@ -109,6 +109,18 @@ def test_a_device_that_takes_any_rate_runs_at_48_khz_with_no_warning(card, rate,
     assert not caplog.text
 
 
+def test_a_card_at_no_multiple_plays_drive_unless_the_callback_is_required(card, caplog):
+    card.configure(rates="44100")
+    with opened(card, control__broadband=False) as source:
+        assert not source.has_engine
+    assert "Until then it plays only 'drive'" in caplog.text
+
+
+def test_a_card_at_a_multiple_runs_the_engine_by_default(card):
+    with opened(card, control__broadband=False) as source:
+        assert source.has_engine
+
+
 def test_a_card_with_only_44100_hz_gets_the_rates_that_work(card, caplog):
     card.configure(rates="44100")
     for device in ("room", "converted"):
