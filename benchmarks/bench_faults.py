@@ -13,7 +13,7 @@ from exported import CompiledLoop
 from timing import Row
 
 #: Other seeds served to set the thresholds. A rig whose design is silent does not count.
-_SEEDS = range(180, 218)
+_SEEDS = range(240, 278)
 _LEAST_RIGS = 30
 #: The dB by which 100 ms, and by which a second, may be louder than with no control.
 _BOUNDS = 10, 3

@@ -250,16 +250,21 @@ static inline void sfr_follow_powers(const sfr_design *design, sfr_ceiling *ceil
     }
 }
 
-/* Whether some loudspeaker's gain is wrong by this much, which explains this share of its residual. */
-static inline int sfr_is_faulty(const sfr_design *design, const sfr_means *means, float wrong_gain,
-                                float explained)
+/*
+ * Whether some loudspeaker's gain is wrong, and that explains enough of its residual. Both
+ * thresholds are taken `share` times. The floor falls with a ducked drive, so ducking hides nothing.
+ */
+static inline int sfr_is_faulty(const sfr_design *design, const sfr_running *now,
+                                const sfr_means *means, float share)
 {
     const sfr_rules *rules = &design->rules;
+    const float wrong_gain = share * rules->wrong_gain, explained = share * rules->explained;
+    const float trial_floor = rules->trial_floor * (1.0f - now->duck) * (1.0f - now->duck);
     float all_played = 0.0f;
     for (long l = 0; l < design->loudspeakers; l++) all_played += means[l].played;
     for (long l = 0; l < design->loudspeakers; l++) {
         const sfr_means *own = means + l;
-        const float least = rules->trial_floor * own->wanted + rules->weak_floor * all_played;
+        const float least = trial_floor * own->wanted + rules->weak_floor * all_played;
         const float shared = sfr_size_of(own->shared);
         if (shared > wrong_gain * (own->played + least) &&
             shared / own->played > explained * own->wrong / shared)
@@ -274,7 +279,7 @@ static inline int sfr_is_faulty(const sfr_design *design, const sfr_means *means
  * echoes soon die in silence. A voice proves nothing, but it need not mute the drive.
  *
  * What only one microphone hears may be no sound at the targets. With no second witness the level
- * therefore rises slowly, and falls back in any lull.
+ * therefore rises only in silence and slowly, and falls back in any lull.
  */
 static inline int sfr_prove(const sfr_design *design, sfr_running *now, const sfr_means *means,
                             int weighting)
@@ -284,7 +289,7 @@ static inline int sfr_prove(const sfr_design *design, sfr_running *now, const sf
     sfr_powers *powers = ceiling->powers + weighting;
     const float quick = sfr_least(powers->quick[0], powers->quick[1]);
     const float level = sfr_least(powers->level[0], powers->level[1]);
-    const float learned = design->learned[weighting], suspect = rules->suspect_share;
+    const float learned = design->learned[weighting];
     const int is_lone = design->witnesses == 1;
     int is_needed, is_real;
     /* A first glimpse may be of a lull, which matters where no level was learned. */
@@ -296,7 +301,7 @@ static inline int sfr_prove(const sfr_design *design, sfr_running *now, const sf
     if (!is_needed || sfr_least(quick, rules->level_margin * level) <= powers->proven) return 0;
     if (now->voice.counts_for) return 1;
     if (ceiling->silent_for) is_real = ceiling->silent_for > rules->settling;
-    else is_real = !sfr_is_faulty(design, means, suspect * rules->wrong_gain, suspect * rules->explained);
+    else is_real = !is_lone && !sfr_is_faulty(design, now, means, rules->suspect_share);
     if (!is_real) return 0;
     powers->proven = sfr_most(powers->proven, 1e-30f);
     powers->proven *= 1.0f + (is_lone ? rules->lone_proving_step : rules->proving_step);
@@ -414,8 +419,8 @@ static inline int sfr_finds_fault(const sfr_design *design, sfr_running *now, co
 {
     const sfr_rules *rules = &design->rules;
     sfr_hear_voice(design, now, means);
-    if (now->fade == 0.0f || !sfr_is_faulty(design, means, rules->wrong_gain, rules->explained)) {
-        /* Ducking hides a fault, so the count falls no faster than it rose. */
+    if (now->fade == 0.0f || !sfr_is_faulty(design, now, means, 1.0f)) {
+        /* A fault near the threshold comes and goes, so the count falls no faster than it rose. */
         now->faulty_for = now->faulty_for && now->fade > 0.0f ? now->faulty_for - 1 : 0;
         return 0;
     }
@@ -469,7 +474,7 @@ static inline float sfr_gain(const sfr_design *design, sfr_running *now, float p
     if (now->faulty_for || now->harmful_for)
         now->duck = sfr_least(now->duck + rules->mute_step, rules->duck);
     else
-        now->duck = sfr_most(now->duck - rules->averaging, 0.0f);
+        now->duck = sfr_most(now->duck - rules->fade_in_step, 0.0f);
     if (peak * now->fade * (1.0f - sfr_most(now->cut, now->dip)) > design->limit)
         now->cut = 1.0f - design->limit / (peak * now->fade);
     return now->share * now->fade * (1.0f - sfr_most(sfr_most(now->cut, now->dip), now->duck));

@@ -9,7 +9,7 @@ from sfr_ros.util import limits
 
 #: At the start, the filters and the guard's means fill for this many seconds before any drive.
 _WARM_UP_SECONDS = 0.1
-#: The drive then rises over this many seconds, as after a pause. A mute takes the second.
+#: The drive then rises over this many seconds, as after a pause or a duck. A mute takes the second.
 _FADE_IN_SECONDS = 0.4
 MUTE_SECONDS = 0.002
 #: The first pause, in seconds. One that follows another within the calm time lasts twice as long.
@@ -56,7 +56,7 @@ _SYLLABLE_SECONDS = 0.5
 _DUCK = 0.75
 
 #: The ceiling follows the drive's power over this many seconds, and the noise's over the second.
-_DRIVE_SECONDS = 0.02
+_DRIVE_SECONDS = 0.01
 _LEVEL_SECONDS = 0.15
 #: Its second weighting is a high-pass at the A-weighting's main pole, in Hz.
 _BASS_HZ = 738.0

@@ -75,7 +75,8 @@ class Ceiling:
         self.has_sounded |= not silent
         self.allowed = 1.0
         self.is_harmful = is_held = False
-        is_real = self._silent_for > rules.settling if silent else not guard.is_suspect
+        is_credible = self.witnesses > 1 and not guard.is_suspect
+        is_real = self._silent_for > rules.settling if silent else is_credible
         for weighting, means in enumerate(self._means.tolist()):
             drive, quick, slow, excesses = means[0], min(means[1:3]), min(means[3:5]), means[5:]
             is_rising = self._prove(weighting, drive, quick, slow, is_real, guard.voice_for > 0)

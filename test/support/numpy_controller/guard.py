@@ -35,6 +35,8 @@ class Guard:
         self._wrong_at_trip = 0.0
         self.faulty_for = self.harmful_for = self.voice_for = 0
         self._unexplained = self._usual = 0.0
+        #: The share of the drive that is taken off while a fault is not yet certain.
+        self.duck = 0.0
 
     @property
     def is_suspect(self) -> bool:
@@ -74,6 +76,14 @@ class Guard:
                 self.strikes = 0
             if self._in_mode >= (self._pause or rules.warm_up) and ceiling.may_resume:
                 self._enter(Mode.WATCHING)
+
+    def move_duck(self) -> None:
+        """Duck quickly while a fault is suspected, and come back slowly."""
+        rules = self._rules
+        if self.faulty_for or self.harmful_for:
+            self.duck = min(self.duck + rules.mute_step, rules.duck)
+        else:
+            self.duck = max(self.duck - rules.fade_in_step, 0.0)
 
     def hold(self) -> None:
         """Pause, through no fault."""
@@ -124,7 +134,7 @@ class Guard:
         rules = self._rules
         weak_floor = rules.weak_floor * sum([own.played for own in self._means])
         for own in self._means:
-            least = rules.trial_floor * own.wanted + weak_floor
+            least = rules.trial_floor * (1 - self.duck) ** 2 * own.wanted + weak_floor
             wrong_gain = abs(own.shared) > gain * (own.played + least)
             if wrong_gain and own.shared**2 > explained * own.wrong * own.played:
                 return True

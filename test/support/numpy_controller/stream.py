@@ -45,7 +45,6 @@ class ControllerStream:
         self._fade = 0.0
         self._cut = 0.0
         self._dip = 0.0
-        self._duck = 0.0
 
     @property
     def mode(self) -> Mode:
@@ -152,10 +151,8 @@ class ControllerStream:
         self._dip = max(recovered, 1 - self._ceiling.allowed) if self._fade else 0.0
         if peak * self._fade * (1 - max(self._cut, self._dip)) > self._loop.limit:
             self._cut = 1 - self._loop.limit / (peak * self._fade)
-        ducked = min(self._duck + rules.mute_step, rules.duck)
-        is_unsure = self._guard.faulty_for or self._guard.harmful_for
-        self._duck = ducked if is_unsure else max(self._duck - rules.averaging, 0.0)
-        return self._share * self._fade * (1 - max(self._cut, self._dip, self._duck))
+        self._guard.move_duck()
+        return self._share * self._fade * (1 - max(self._cut, self._dip, self._guard.duck))
 
 
 def reference_stream(controller):
