@@ -31,7 +31,8 @@ typedef struct sfr_fir {
 typedef struct {
     float fade_in_step, mute_step, recovery_step, averaging;
     float wrong_gain, explained, trial_floor, weak_floor, calm_share, largest_input;
-    float drive_step, level_step, bass_step, held_step, proving_step, lone_proving_step, offset_step;
+    float drive_step, high_drive_step, level_step, bass_step, held_step;
+    float proving_step, lone_proving_step, offset_step;
     float level_margin, most_excess, held, released, suspect_share, steady;
     float voice_share, voice_rise, voice_most, usual_step, duck;
     long warm_up, pause, longest_pause, calm, settling, strikes, pose_crossfade;
@@ -242,7 +243,7 @@ static inline void sfr_follow_powers(const sfr_design *design, sfr_ceiling *ceil
     }
     for (int w = 0; w < SFR_WEIGHTINGS; w++) {
         sfr_powers *powers = ceiling->powers + w;
-        sfr_follow(&powers->drive, drive[w], rules->drive_step);
+        sfr_follow(&powers->drive, drive[w], w ? rules->high_drive_step : rules->drive_step);
         for (int half = 0; half < SFR_HALVES; half++) {
             sfr_follow(powers->quick + half, levels[half][w], rules->averaging);
             sfr_follow(powers->level + half, levels[half][w], rules->level_step);

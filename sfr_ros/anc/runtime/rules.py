@@ -55,8 +55,10 @@ _VOICE_PATIENCE_SECONDS = 0.15
 _SYLLABLE_SECONDS = 0.5
 _DUCK = 0.75
 
-#: The ceiling follows the drive's power over this many seconds, and the noise's over the second.
-_DRIVE_SECONDS = 0.01
+#: The ceiling follows the drive's power over this many seconds, which smooths the lowest tones.
+#: Without the bass the second is enough, and cuts a tap short. The noise's takes the third.
+_DRIVE_SECONDS = 0.02
+_HIGH_DRIVE_SECONDS = 0.007
 _LEVEL_SECONDS = 0.15
 #: Its second weighting is a high-pass at the A-weighting's main pole, in Hz.
 _BASS_HZ = 738.0
@@ -100,6 +102,7 @@ class Rules(NamedTuple):
     calm_share: float
     largest_input: float
     drive_step: float
+    high_drive_step: float
     level_step: float
     bass_step: float
     held_step: float
@@ -157,6 +160,7 @@ def rules_at(sample_rate: float, patience: float = 1.0) -> Rules:
         calm_share=_CALM_SHARE,
         largest_input=limits.PRESSURE,
         drive_step=step(_DRIVE_SECONDS),
+        high_drive_step=step(_HIGH_DRIVE_SECONDS),
         level_step=step(_LEVEL_SECONDS),
         bass_step=1 - math.exp(-2 * math.pi * _BASS_HZ / sample_rate),
         held_step=step(_HELD_SECONDS),

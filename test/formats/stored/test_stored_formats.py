@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from numpy_controller.stream import ControllerStream, reference_stream
 
 import sfr_ros
+from sfr_ros.anc.runtime import rules
 from sfr_ros.estimator.designer import Designer
 from sfr_ros.estimator.filter import encode_filter
 from sfr_ros.formats.messages.bags import Bag
@@ -243,8 +244,10 @@ def test_version_3_files_open(with_offsets_kept):
     assert nmse(drive, expected[:, 4:]) < -60
 
 
-def test_version_4_files_open(with_offsets_kept):
+def test_version_4_files_open(with_offsets_kept, monkeypatch):
     """A controller with its ceiling, and a run in which the upstream sensor is tapped."""
+    # The run was stored by a ceiling that followed the drive equally fast in both weightings.
+    monkeypatch.setattr(rules, "_HIGH_DRIVE_SECONDS", rules._DRIVE_SECONDS)
     folder = ROOT / "test" / "version_4"
     controller = sfr_ros.load(folder / "controller.npz")
     expected = np.load(folder / "controller_run.npy")

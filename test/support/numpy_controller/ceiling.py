@@ -28,10 +28,11 @@ class Ceiling:
         self._held = 0.0
         # Running means of the drive's power, each half's level quickly and slowly, and each excess.
         self._means = np.zeros((WEIGHTINGS, 1 + HALVES * (2 + MOST_WATCHED)))
-        self._steps = np.repeat(
-            [rules.drive_step, rules.averaging, rules.level_step],
-            [1, HALVES, HALVES * (1 + MOST_WATCHED)],
-        )
+        steps = [
+            [drive_step, rules.averaging, rules.level_step]
+            for drive_step in (rules.drive_step, rules.high_drive_step)
+        ]
+        self._steps = np.repeat(steps, [1, HALVES, HALVES * (1 + MOST_WATCHED)], axis=1)
         self._bass = np.zeros(0)
         self.use(bound)
 
