@@ -87,6 +87,7 @@ def heard(path):
     return np.vstack([block.audio for block in open_recording([path], Rig()).blocks()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "step"), [("mcap", 1), ("mcap.zstd", 7), ("db3", 97)])
 def test_a_bag_cut_at_any_byte_gives_a_prefix_or_a_message(tmp_path, form, step):
     """SQLite is read in pages, and zstd in blocks, so there a sample of the bytes will do."""

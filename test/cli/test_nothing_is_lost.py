@@ -84,6 +84,7 @@ def test_simulated_paths_say_so_and_replace_their_like(sfr, tmp_path):
     assert read_paths(paths).origin.is_simulated
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(200)
 def test_a_rehearsal_replaces_its_own_files(sfr, tmp_path):
     rig = write_rig(tmp_path, **SIMULATED, control__window=32)

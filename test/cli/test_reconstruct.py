@@ -168,6 +168,7 @@ def test_non_finite_input_gives_finite_output_and_a_warning(reconstruct, tmp_pat
     assert nmse(found[110:], EXPECTED[110:]) < -80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["wav", "bag"])
 def test_memory_stays_flat_with_length(sfr, tmp_path, kind):
     peaks = []

@@ -36,7 +36,9 @@ class OtherDriver(threading.Thread):
     def _take(self, raw):
         block = self._decoder.decode(raw)
         with self._came:
-            self._waiting[block.first_sample] = block.audio
+            # The last block, which fades out, is short.
+            missing = 128 - len(block.audio)
+            self._waiting[block.first_sample] = np.pad(block.audio, ((0, missing), (0, 0)))
             self._came.notify()
 
     def _next_drive(self):

@@ -59,6 +59,7 @@ def scaled(program, factor):
     return program._replace(loop=program.loop._replace(control=factor * program.loop.control))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sanitizer", ["address,undefined", "thread"])
 def test_three_threads_under_a_sanitizer(sanitizer, tmp_path):
     native = ROOT / "sfr_ros" / "anc" / "runtime"

@@ -54,7 +54,7 @@ def test_a_fault_and_restrictions_outlive_settings_and_a_respawn(ros, driver, tm
     ros.status("control", lambda s: s["level"] == 2 and "inverted" in s["message"], 90)
     driver.gains[:] = 1
     assert ros.set("selection", band=[80.0, 900.0]).successful
-    for value in ({"control__enabled": False}, {"control__limit": 0.02}):
+    for value in ({"control__enabled": False}, {"control__limit": 0.05}):
         assert ros.set("control", **value).successful
     assert "inverted" in state("off")["message"]
     respawn()
@@ -64,12 +64,12 @@ def test_a_fault_and_restrictions_outlive_settings_and_a_respawn(ros, driver, tm
     assert ros.set("control", control__enabled=True).successful
     respawn()
     state("cancelling")
-    assert 0 < driver.loudest(1) <= np.float32(0.02)
+    assert 0 < driver.loudest(1) <= np.float32(0.05)
 
     # A fresh launch starts from the rig file.
     selection.kill(), control.pop().kill()
     ros.start("selection", rig), ros.start("control", rig)
-    wait(lambda: driver.played[-1] > 0.025, "the full drive", 90)
+    wait(lambda: driver.played[-1] > 0.06, "the full drive", 90)
 
 
 def test_the_probe_latches_a_fault_that_no_respawn_or_recorded_note_clears(ros, tmp_path):
