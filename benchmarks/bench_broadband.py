@@ -24,7 +24,7 @@ from timing import Row
 
 import sfr_ros
 from sfr_ros.anc.attenuation import attenuation
-from sfr_ros.anc.design import designing
+from sfr_ros.anc.design import study
 from sfr_ros.anc.design.estimate import Estimate
 from sfr_ros.anc.design.trials import together
 from sfr_ros.estimator.convolution.stream import convolve, dense_stream
@@ -93,7 +93,7 @@ def _minimising(index: int, what: str) -> Score:
             return signal
 
     exact = Exact(fir, list(range(8)), None, np.zeros(signal.shape[1]), np.ones((2, 1)))
-    with mock.patch.object(designing, "estimate_noise", lambda *_: exact):
+    with mock.patch.object(study, "estimate_noise", lambda *_: exact):
         controller = design(setup, learned, fir)
     return Score(
         _score(replace(controller, expected_attenuation_db=np.zeros(2)), setup, audio).quiet
