@@ -1,3 +1,4 @@
+import fcntl
 import itertools
 import os
 import sys
@@ -27,7 +28,7 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 _namespaces = itertools.count()
-#: These close a loop through four nodes in real time. Two at once would starve each other.
+#: These close a loop through four nodes in real time. Any test beside one would starve it.
 _REAL_TIME_LOOPS = ("nodes/control/test_control_", "nodes/control/test_interlock_", "cli/test_demo")
 #: These wait in real time, compile, or sweep. scripts/test leaves them out unless given -m slow.
 _SLOW = (
@@ -45,6 +46,20 @@ def pytest_configure(config):
     config.option.loadscopereorder = False
 
 
+def is_loop(item):
+    return any(part in item.nodeid for part in _REAL_TIME_LOOPS)
+
+
+@pytest.hookimpl(hookwrapper=True, tryfirst=True)
+def pytest_runtest_protocol(item):
+    """Run a real-time loop while no other worker runs a test. The wait is outside its timeout."""
+    with open(__file__) as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX if is_loop(item) else fcntl.LOCK_SH)
+        yield
+        # A forked child may still have the file open.
+        fcntl.flock(lock, fcntl.LOCK_UN)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Mark the slow tests. One worker runs the real-time loops, and the others a file each."""
@@ -53,10 +68,6 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.slow)
     if not config.pluginmanager.hasplugin("xdist"):
         return
-
-    def is_loop(item):
-        return any(part in item.nodeid for part in _REAL_TIME_LOOPS)
-
     items.sort(key=lambda item: (not is_loop(item), "test_study" not in item.nodeid))
     for item in items:
         item.add_marker(pytest.mark.xdist_group("loops" if is_loop(item) else item.module.__name__))
