@@ -28,6 +28,7 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 _namespaces = itertools.count()
+_WORKERS_LOCK = os.open(__file__, os.O_RDONLY)
 #: These close a loop through four nodes in real time. Any test beside one would starve it.
 _REAL_TIME_LOOPS = ("nodes/control/test_control_", "nodes/control/test_interlock_", "cli/test_demo")
 #: These wait in real time, compile, or sweep. scripts/test leaves them out unless given -m slow.
@@ -51,13 +52,15 @@ def is_loop(item):
 
 
 @pytest.hookimpl(hookwrapper=True, tryfirst=True)
-def pytest_runtest_protocol(item):
-    """Run a real-time loop while no other worker runs a test. The wait is outside its timeout."""
-    with open(__file__) as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX if is_loop(item) else fcntl.LOCK_SH)
-        yield
-        # A forked child may still have the file open.
-        fcntl.flock(lock, fcntl.LOCK_UN)
+def pytest_runtest_protocol(item, nextitem):
+    """Run a file of real-time loops while no other worker runs a file.
+
+    This is no fixture, so that the wait does not count toward a test's timeout.
+    """
+    fcntl.flock(_WORKERS_LOCK, fcntl.LOCK_EX if is_loop(item) else fcntl.LOCK_SH)
+    yield
+    if nextitem is None or nextitem.module is not item.module:
+        fcntl.flock(_WORKERS_LOCK, fcntl.LOCK_UN)
 
 
 @pytest.hookimpl(tryfirst=True)
