@@ -1,6 +1,7 @@
 import fcntl
 import itertools
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -95,7 +96,8 @@ def sfr(capsys, caplog):
         caplog.clear()
         status = main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
-        return status, out, err + caplog.text
+        # A progress bar shows only once a command has taken 2 s, so on a busy machine.
+        return status, out, re.sub(r"\r.*\n?", "", err) + caplog.text
 
     return run
 
