@@ -119,7 +119,7 @@ class _Range:
     def _step(self) -> None:
         """Each pose is carried, solved and checked, and there is about as much other work."""
         self._steps_done += 1
-        self._report(min(self._steps_done / (4 * len(self._poses) + _CHECKED_POSES), 1.0))
+        self._report(min(self._steps_done / (4 * len(self._poses) + 4 * _CHECKED_POSES), 1.0))
 
     def _at(self, index: int, detector: FaultDetector) -> tuple[DesignProblem, list[Scenarios]]:
         self._step()
@@ -153,7 +153,8 @@ class _Range:
     def _check(self, polynomial: np.ndarray, detector: FaultDetector) -> list[DriveBound]:
         """Fit a gain that makes up for what the polynomial misses. Return each pose's ceiling.
 
-        It misses most at the edge of the range, and between the poses that it was fitted to.
+        It misses most at the edge of the range, between the poses that it was fitted to, and
+        where a tracker that is a little off puts a leaning head.
         """
         home, poses = self._home, self._map
         gains, bounds = [], []
@@ -163,7 +164,7 @@ class _Range:
             gains.append(checked_gain(problem, taps, scenarios, detector))
             bounds.append(problem.bound(taps, home))
         edge = random_poses(poses.home, self._followed, _CHECKED_POSES, at_edge=True, seed=1)
-        others = [*self._wrong.extremes, *edge]
+        others = [*self._wrong.extremes, *edge, *self._wrong.misreported_extremes()]
         for pose in others:
             self._step()
             placed = poses.place(pose)

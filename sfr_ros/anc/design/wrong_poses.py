@@ -14,6 +14,8 @@ LEANING_HEAD = "a head that leans"
 
 #: ``PoseGate`` soon doubts a stuck tracker. Until then the head keeps to this share of its range.
 _USUAL_SHARE = 0.55
+#: A wrong report is tried at this share of the tolerated error, so the true pose is within reach.
+_ERROR_SHARE = 0.95
 #: The search for the pose nearest to a loudspeaker tries this many in each round. Each round looks
 #: around the best so far, within these shares of the range.
 _TRIED_A_ROUND = 200
@@ -58,6 +60,11 @@ class WrongPoses:
         self._gaps = np.array(
             [distances(each, pose_model.loudspeakers).min(axis=1) for each in self._poses]
         )
+
+    def misreported_extremes(self) -> np.ndarray:
+        """Return the (N, P, 3) poses that a tracker may report for a head that leans."""
+        ways = _ERROR_SHARE * TOLERATED_METRES * np.vstack([np.eye(3), -np.eye(3)])
+        return np.vstack([self.extremes + way for way in ways])
 
     def tracked(self, pose: np.ndarray) -> list[Scenarios]:
         """Return the scenarios while this (P, 3) pose is reported.
