@@ -145,8 +145,10 @@ def test_a_fault_that_a_restart_cannot_mend_is_not_respawned(ros, tmp_path):
 def test_control_starts_only_when_asked_and_able(ros, sfr, tmp_path):
     rig = shutil.copy(ROOT / "config" / "anc.yaml", tmp_path)
     assert sfr("paths", rig, "--seconds", 2, "-o", tmp_path / "paths.npz")[0] == 0
+    frames = ros.listen("mic_frames")
     child = launch(ros, "rig.launch.py", "rig:=anc.yaml", "control:=true")
     ros.status("control", lambda s: s["state"] == "cancelling", 40)
+    wait(lambda: frames and frames[-1].audio[:, 8:].any(), "the drive")
     stop(child)
     child = launch(ros, "demo.launch.py", "control:=true")
     assert (child.ended(), "control needs geometry.loudspeakers" in child.log) == (1, True)

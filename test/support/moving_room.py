@@ -55,14 +55,6 @@ class MovingRoom(CompiledRoom):
     def quieter_over_a_turn(self):
         return self.quieter(self.now + 0.5, self.now + 0.5 + self.noise_seconds)
 
-    def await_turn(self, condition, turns=4):
-        """Return the dB of the first turn that meets this. A stalled machine pauses the drive."""
-        found = [self.quieter_over_a_turn()]
-        while not condition(found[-1]):
-            assert len(found) < turns, found
-            found.append(self.quieter_over_a_turn())
-        return found[-1]
-
     def _track(self):
         while not self._ended.wait(1 / 60):
             if tracker := self.tracker:

@@ -31,7 +31,8 @@ def test_poses_reach_the_callback_and_a_failed_tracker_is_named(ros, jack_server
         room.start_nodes()
         ros.status("control", lambda s: s["range"] == "being designed", 120)
         ros.status("mic_array", lambda s: s["tracking"] == "tracked", 240)
-        tracked = room.await_turn(lambda db: db > 8)
+        tracked = room.quieter_over_a_turn()
+        assert tracked > 8
         # The untracked forecast is under 6 dB.
         ros.status("control", lambda s: mean_of(s.get("attenuation_db", "0")) > 7, 60)
         assert len({fir.targets.tobytes() for fir in filters}) > 3
@@ -40,7 +41,7 @@ def test_poses_reach_the_callback_and_a_failed_tracker_is_named(ros, jack_server
         for node in ("mic_array", "selection"):
             ros.status(node, lambda s: "all zeros" in s["message"] and s["level"])
         ros.status("mic_array", lambda s: s["tracking"] == "untracked")
-        room.await_turn(lambda db: 3 < db < tracked - 2)
+        assert 3 < room.quieter_over_a_turn() < tracked - 2
 
         room.tracker = lambda targets: targets + (0.2, 0, 0)
         ros.status("mic_array", lambda s: "beyond the range" in s["message"])
@@ -90,11 +91,11 @@ def test_transforms_reach_the_callback_unless_they_are_stuck(ros, jack_server, t
         ros.status(
             "mic_array", lambda s: "repeats" in s["message"] and s["tracking"] == "untracked", 240
         )
-        untracked = room.await_turn(lambda db: db > 2)
+        untracked = room.quieter_over_a_turn()
 
         room.tracker = lambda targets: targets
         ros.status("mic_array", lambda s: s["tracking"] == "tracked")
-        room.await_turn(lambda db: db > untracked + 2)
+        assert room.quieter_over_a_turn() > untracked + 2 > 2
 
         room.tracker = None
         ros.status("mic_array", lambda s: "stale" in s["message"] and s["tracking"] == "untracked")
