@@ -35,7 +35,7 @@ _MOST_LOSS_DB = 2.5
 _TRACKERS = {"33 ms late": 0.033, "100 ms late": 0.1, "200 ms late": 0.2, "no tracker": -1}
 _FOUR_LOUDSPEAKERS = [[-0.14, y, z] for y in (0.17, -0.17) for z in (0.08, -0.08)]
 #: Other seeds served to set the margins.
-_SWEPT_SEEDS = range(440, 476)
+_SWEPT_SEEDS = range(460, 496)
 _INTERIM = "while the range is being designed, "
 _Run = tuple[moving_sweep.MovingRig, Fault]
 

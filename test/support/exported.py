@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import tempfile
 
 import numpy as np
 import pytest
@@ -142,9 +143,11 @@ class CompiledLoop:
             head_sizes = poses, POSE_STEP, (lags - 1) * drives
         sizes = len(audio), *rows.shape[1:], start, *head_sizes, warming is not None, warming or 0
         given = np.concatenate([sizes, rows.ravel(), audio.ravel(), gains, *moving])
-        done = subprocess.run(
-            self._command, input=given.astype("f4").tobytes(), capture_output=True, timeout=100
-        )
+        # A pipe would take longer than the loop itself.
+        with tempfile.TemporaryFile() as file:
+            given.astype("f4").tofile(file)
+            file.seek(0)
+            done = subprocess.run(self._command, stdin=file, capture_output=True, timeout=100)
         assert done.returncode == 0, done.stderr.decode()
         output = np.frombuffer(done.stdout, "f4").reshape(len(audio), -1).astype(float)
         return output[:, : setup.ears], output[:, setup.ears : -1], output[:, -1]

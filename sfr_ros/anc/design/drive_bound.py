@@ -80,6 +80,22 @@ def design_bound(
     return DriveBound(estimate, secondary, harm, _HEADROOM * drive / (learned + 1e-300), learned)
 
 
+def needs_of_mixtures(
+    taps: np.ndarray, mixtures: np.ndarray, sensor_csd: np.ndarray, sample_rate: float
+) -> np.ndarray:
+    """Return the (N, 2) power to allow the drive of each (N, J) mixture of the (J, W, L, K) taps.
+
+    It is a quadratic form in the mixture, so a thousand cost no more than one.
+    """
+    length = 2 * (len(sensor_csd) - 1)
+    weights = _weightings(length, sample_rate)[:, :, None, None]
+    controls = np.array([response(each, length).astype(np.complex64) for each in taps])
+    flat = controls.reshape(len(taps), -1)
+    weighted = ((weights * (control @ sensor_csd).conj()).reshape(2, -1) for control in controls)
+    form = np.array([(each.astype(np.complex64) @ flat.T).real for each in weighted])
+    return _HEADROOM * np.einsum("ni,iwj,nj->nw", mixtures, form, mixtures, optimize=True)
+
+
 def bound_from_geometry(
     seat: Seat, to_targets: np.ndarray, sensors: int, need: float, limits: HarmLimits = HARM
 ) -> DriveBound:

@@ -1,6 +1,7 @@
-"""Fitting polynomials in the pose: where to sample, and a gain that keeps under its samples."""
+"""Fitting polynomials in the pose: where to sample, and envelopes of the samples."""
 
 import numpy as np
+from scipy.optimize import linprog
 
 from sfr_ros.anc.runtime.pose_map import PoseMap
 from sfr_ros.util.poses import Motion, random_poses
@@ -11,7 +12,7 @@ _EDGE_WEIGHT = 0.4
 #: For each term of the polynomial there are these many inner poses, and poses at the edge.
 _INNER_A_TERM = 0.65
 _EDGE_A_TERM = 0.75
-#: Those at the edge are picked from this many of each kind.
+#: Those at the edge are picked from this many of each kind, and an envelope spans as many.
 _EDGE_CANDIDATES = 200
 _LEAST_POSES = 4
 
@@ -24,11 +25,7 @@ def choose_poses(poses: PoseMap, motion: Motion) -> tuple[np.ndarray, np.ndarray
     count = len(poses.factors)
     inner = max(2 * round(_INNER_A_TERM * count / 2), _LEAST_POSES)
     chosen = [poses.home, *random_poses(poses.home, motion, inner)]
-    # The shift is at its edge, or the turn, or both.
-    ranges = motion, motion._replace(metres=0), motion._replace(degrees=0)
-    candidates = np.vstack(
-        [random_poses(poses.home, each, _EDGE_CANDIDATES, True) for each in ranges]
-    )
+    candidates = _edge_poses(poses.home, motion)
     terms, others = (
         np.array([poses.terms(pose) for pose in some]) for some in (chosen, candidates)
     )
@@ -42,14 +39,31 @@ def choose_poses(poses: PoseMap, motion: Motion) -> tuple[np.ndarray, np.ndarray
     return np.array(chosen), fit, range(1, 1 + inner)
 
 
+def _edge_poses(home: np.ndarray, motion: Motion) -> np.ndarray:
+    """Return poses at which the shift is at its edge, or the turn, or both."""
+    ranges = motion, motion._replace(metres=0), motion._replace(degrees=0)
+    return np.vstack([random_poses(home, each, _EDGE_CANDIDATES, True) for each in ranges])
+
+
+def spanning_terms(poses: PoseMap, motion: Motion) -> np.ndarray:
+    """Return the (N, J) terms of many poses, within the range and at its edge."""
+    within = random_poses(poses.home, motion, 3 * _EDGE_CANDIDATES)
+    return np.array([poses.terms(pose) for pose in (*within, *_edge_poses(poses.home, motion))])
+
+
+def upper_envelope(terms: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Return the polynomial that keeps above these (N,) values, by the least mean factor."""
+    scale = least.mean()
+    factors, ones = terms * (scale / least[:, None]), np.ones(len(least))
+    found = linprog(factors.mean(axis=0), -factors, -ones, bounds=(None, None), method="highs")
+    return scale * found.x
+
+
 def gain_envelope(terms: np.ndarray, most: np.ndarray, inner: int) -> np.ndarray:
     """Return the polynomial that keeps under each gain below 1, and near 1 at the first poses.
 
     A gain above 1 is played as 1. No coefficient is large, so it is smooth between the poses.
     """
-    # Imported here because it is slow to load, and only this design needs it.
-    from scipy.optimize import linprog
-
     is_limit, size = most < 1, terms.shape[1]
     if not is_limit.any():
         return np.eye(size)[0]

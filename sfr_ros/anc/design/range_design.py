@@ -4,27 +4,28 @@ A controller is designed at each of some dozens of poses, and a polynomial in th
 them. The untracked controller minimises the mean noise over the poses.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from sfr_ros.anc.attenuation import Attenuation, compare_spectra
 from sfr_ros.anc.design.constrained import Solution, safe_gain
 from sfr_ros.anc.design.design_problem import DesignProblem
+from sfr_ros.anc.design.drive_bound import needs_of_mixtures
 from sfr_ros.anc.design.fault_detector import FaultDetector
 from sfr_ros.anc.design.moving_targets import MovingTargets
 from sfr_ros.anc.design.plant import Objective
-from sfr_ros.anc.design.pose_fit import choose_poses, gain_envelope
-from sfr_ros.anc.design.pose_model import Posed, PoseModel
+from sfr_ros.anc.design.pose_fit import choose_poses, gain_envelope, spanning_terms, upper_envelope
+from sfr_ros.anc.design.pose_model import PoseModel
 from sfr_ros.anc.design.safe_design import SafeDesign, checked_gain, faults
 from sfr_ros.anc.design.scenarios import Drive, Ears, Scenarios
 from sfr_ros.anc.design.wrong_poses import WrongPoses
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.controller_filters import DriveBound
 from sfr_ros.anc.runtime.pose_map import make_pose_map
-from sfr_ros.anc.runtime.tracking import CHANGES, Tracking
+from sfr_ros.anc.runtime.tracking import Tracking
 from sfr_ros.estimator.convolution.stream import padded_alike
 from sfr_ros.util.poses import Motion, random_poses
 
@@ -38,6 +39,8 @@ _GUARDED_POSES = 8
 _CHECKED_POSES = 40
 #: The change in the paths to the sensors is cut where this share of its energy is left.
 _NEGLIGIBLE = 0.01
+
+_Item = TypeVar("_Item")
 
 
 class DesignedRange(NamedTuple):
@@ -75,7 +78,7 @@ class _Range:
         self._home = home
         self._followed = followed
         self._report = report
-        self._steps_done = 0
+        self._share_done = 0.0
         self._map = make_pose_map(
             fir.targets, followed, fir.acoustics.propagation, pose_model.obstacles, fir.band[1]
         )
@@ -83,13 +86,13 @@ class _Range:
         clear = np.array([pose_model.nearest_clear(pose) for pose in self._poses])
         self._touches = not np.allclose(clear, self._poses)
 
-        def carried(pose: np.ndarray) -> tuple[Posed, Ears]:
-            self._step()
-            posed = pose_model.posed(home, pose)
-            return posed, posed.problem(home).ears()
+        def ears_at(poses: np.ndarray) -> list[Ears]:
+            carried = (pose_model.posed(home, pose) for pose in self._counted(poses, 0.12))
+            return [posed.problem(home).ears() for posed in carried]
 
-        self._posed, self._ears = map(list, zip(*map(carried, clear), strict=True))
-        self._wrong = WrongPoses(pose_model, safe, clear, self._ears, lambda pose: carried(pose)[1])
+        self._posed = [pose_model.posed(home, pose) for pose in self._counted(clear, 0.3)]
+        self._ears = [posed.problem(home).ears() for posed in self._counted(self._posed, 0.03)]
+        self._wrong = WrongPoses(pose_model, safe, clear, self._ears, ears_at)
         self._design = SafeDesign(home)
 
     def design(self) -> DesignedRange:
@@ -98,10 +101,10 @@ class _Range:
         middle, detector, _ = design.guarded(_objective(home), at_home)
         solved, mean = self._solve_poses(middle, detector)
         untracked = design.solve(mean, [leaning], Solution(middle.taps))
-        self._step()
+        self._advance(0.01)
         some = solved[:: max(len(solved) // _GUARDED_POSES, 1)]
         detector = design.detector(*some, untracked.taps)
-        self._step()
+        self._advance(0.01)
         scenarios = [leaning, *faults(home, self._ears[0], detector)]
         taps = design.solve(mean, scenarios, untracked).taps
         taps = taps * checked_gain(home, taps, scenarios, detector)
@@ -111,18 +114,21 @@ class _Range:
         lone, tracked = self._forecasts(taps, polynomial)
         feedback = home.needed_feedback(taps, polynomial[0])
         controller = replace(home, feedback=feedback).assembled(taps, detector, lone)
-        polynomial[0] -= taps
-        controller = self._with_tracking(controller, polynomial * home.scale, bounds)
+        controller = self._with_tracking(controller, polynomial, bounds)
         self._report(1.0)
         return DesignedRange(controller, tracked, middle, self._moving_targets(), self._touches)
 
-    def _step(self) -> None:
-        """Each pose is carried, solved and checked, and there is about as much other work."""
-        self._steps_done += 1
-        self._report(min(self._steps_done / (4 * len(self._poses) + 4 * _CHECKED_POSES), 1.0))
+    def _advance(self, share: float) -> None:
+        self._share_done += share
+        self._report(self._share_done)
+
+    def _counted(self, items: Collection[_Item], share: float) -> Iterator[_Item]:
+        """Yield the items, whose work is about this share of the whole design's."""
+        for item in items:
+            yield item
+            self._advance(share / len(items))
 
     def _at(self, index: int, detector: FaultDetector) -> tuple[DesignProblem, list[Scenarios]]:
-        self._step()
         problem = self._posed[index].problem(self._home)
         wrong = self._wrong.tracked(self._poses[index])
         return problem, [*wrong, *faults(problem, self._ears[index], detector)]
@@ -137,7 +143,7 @@ class _Range:
         solutions = [middle]
         cost, wanted, _ = _objective(self._home)
         cost, wanted, power = 0 * cost, 0 * wanted, 0.0
-        for index in range(1, len(self._poses)):
+        for index in self._counted(range(1, len(self._poses)), 0.35):
             problem, scenarios = self._at(index, detector)
             objective = _objective(problem)
             apart = np.linalg.norm(self._poses[:index] - self._poses[index], axis=(1, 2))
@@ -158,15 +164,14 @@ class _Range:
         """
         home, poses = self._home, self._map
         gains, bounds = [], []
-        for index, pose in enumerate(self._poses):
+        for index, pose in enumerate(self._counted(self._poses, 0.1)):
             problem, scenarios = self._at(index, detector)
             taps = np.tensordot(poses.terms(pose), polynomial, 1)
             gains.append(checked_gain(problem, taps, scenarios, detector))
             bounds.append(problem.bound(taps, home))
         edge = random_poses(poses.home, self._followed, _CHECKED_POSES, at_edge=True, seed=1)
         others = [*self._wrong.extremes, *edge, *self._wrong.misreported_extremes()]
-        for pose in others:
-            self._step()
+        for pose in self._counted(others, 0.04):
             placed = poses.place(pose)
             taps = poses.fade(placed) * np.tensordot(placed.terms, polynomial, 1)
             drive = Drive.of(taps, home.heard.sensor_csd)
@@ -179,8 +184,7 @@ class _Range:
         """Return the mean over the inner poses of what is played: untracked, and tracked."""
         home = self._home
         spectra = np.zeros((2, 2, *home.heard.at_targets.shape))
-        for index in self._inner:
-            self._step()
+        for index in self._counted(self._inner, 0.02):
             problem = self._posed[index].problem(home)
             placed = self._map.place(problem.filter.targets)
             tracked = self._map.gain(placed) * np.tensordot(placed.terms, polynomial, 1)
@@ -189,22 +193,39 @@ class _Range:
         return [compare_spectra(home.plant.frequencies, b, a, home.plant.band) for b, a in spectra]
 
     def _with_tracking(
-        self, controller: Controller, control: np.ndarray, bounds: list[DriveBound]
+        self, controller: Controller, polynomial: np.ndarray, bounds: list[DriveBound]
     ) -> Controller:
         loop = controller.loop
         secondary, *secondaries = padded_alike(loop.bound.secondary, *(b.secondary for b in bounds))
         harm = np.max([bound.harm for bound in (loop.bound, *bounds)], axis=0)
         fixed = loop.bound._replace(secondary=secondary, harm=harm)
         feedback = self._changes(self._home.feedback, [posed.feedback for posed in self._posed])
+        control = polynomial * self._home.scale
+        control[0] -= loop.control
         changes = {
             "control": control.astype(np.float32),
             "feedback": _without_tail(feedback)[:, : len(loop.feedback)],
             "secondary": self._changes(secondary, secondaries),
         }
-        for name in set(CHANGES) - set(changes):
+        for name in ("estimate", "learned"):
             changes[name] = self._changes(getattr(fixed, name), [getattr(b, name) for b in bounds])
+        needs = self._needs(polynomial, np.array([bound.learned for bound in bounds]))
+        needs[0] -= fixed.needs
+        changes["needs"] = needs.astype(np.float32)
         tracking = Tracking(self._map, **changes)
         return replace(controller, loop=loop._replace(bound=fixed), tracking=tracking)
+
+    def _needs(self, polynomial: np.ndarray, learned: np.ndarray) -> np.ndarray:
+        """Return the (J, 2) polynomial of the ceiling's ``needs``, given each pose's ``learned``.
+
+        The drive's power varies too much for a least-squares fit, which falls below zero at some
+        poses. The ceiling would mute a healthy loop there.
+        """
+        terms = spanning_terms(self._map, self._followed)
+        home = self._home
+        drive = needs_of_mixtures(polynomial, terms, home.heard.sensor_csd, home.filter.sample_rate)
+        noise = np.maximum(terms @ self._fit @ learned, learned.min(axis=0))
+        return np.transpose([upper_envelope(terms, each) for each in (drive / noise + 1e-30).T])
 
     def _moving_targets(self) -> MovingTargets:
         speakers = [posed.filter.loudspeakers for posed in self._posed]

@@ -35,7 +35,7 @@ class WrongPoses:
         safe: the range within which it must be safe.
         known: (N, P, 3) poses, of which the first is the middle one.
         known_ears: the targets at those.
-        ears_at: works out the targets at any other pose.
+        ears_at: works out the targets at each of some other poses.
     """
 
     def __init__(
@@ -44,18 +44,19 @@ class WrongPoses:
         safe: Motion,
         known: np.ndarray,
         known_ears: list[Ears],
-        ears_at: Callable[[np.ndarray], Ears],
+        ears_at: Callable[[np.ndarray], list[Ears]],
     ) -> None:
         #: The poses of a head that leans.
         self.extremes = extreme_poses(pose_model, safe)
         usual = extreme_poses(pose_model, Motion(*(_USUAL_SHARE * size for size in safe)))
-        leaning, usual_ears = (list(map(ears_at, poses)) for poses in (self.extremes, usual))
+        ears = ears_at(np.vstack([self.extremes, usual]))
+        leaning, usual_ears = ears[: len(self.extremes)], ears[len(self.extremes) :]
         #: The scenarios while no pose is reported.
         self.untracked = TruePoses(LEANING_HEAD, Ears.joined(leaning))
         self._stuck = TruePoses(
             "a tracker that is stuck", Ears.joined([known_ears[0], *usual_ears])
         )
-        self._ears = [*known_ears, *leaning, *usual_ears]
+        self._ears = [*known_ears, *ears]
         self._poses = np.vstack([known, self.extremes, usual])
         self._gaps = np.array(
             [distances(each, pose_model.loudspeakers).min(axis=1) for each in self._poses]
