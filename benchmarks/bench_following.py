@@ -54,16 +54,21 @@ def _controller(kind: str = "fixed") -> Controller:
     return sfr_ros.design_controller(fir, array, *others, window=_WINDOW, motion=motion)
 
 
+def _sway(seconds: float) -> np.ndarray:
+    """A tracker that rests is doubted, so this one circles the still head's pose by 6 mm."""
+    return 0.006 * np.array([np.cos(2 * np.pi * seconds), 0, np.sin(2 * np.pi * seconds)])
+
+
 def _streamed(controller: Controller, stages: list[_Air]) -> tuple[list[float], float]:
     """Return the dB in the last 2 s of each stage, and the warming that was found at the end."""
     stream, quiet = controller.stream(), []
     drives = [np.zeros((4000, 2)), np.zeros((STEP, 2))]
-    if controller.tracking:
-        stream.move(controller.targets)
     for setup, noise in stages:
         room, sound = dense_stream(setup.paths[STEP:]), noise.copy()
         room.process(np.vstack(drives[:-1])[-4000:])
         for start in range(0, len(sound), STEP):
+            if controller.tracking and len(drives) % 8 == 0:
+                stream.move(controller.targets + _sway(len(drives) * STEP / 8000))
             now = sound[start : start + STEP]
             now += room.process(drives[-1])
             drives.append(stream.process(now[:, :8], now[:, 8:11]))

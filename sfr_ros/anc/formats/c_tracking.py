@@ -49,8 +49,8 @@ static inline void ${name}_hand_over(${name}_state *state)
 
 /*
  * Say where the targets are now: x, y and z of each in turn, in metres. With a null pointer, zeros
- * or NaN, the controller for the whole range plays, as it does at first. So it does when a stream
- * of poses freezes, jumps or only jitters, so give a pose that is to hold only once. Call it from
+ * or NaN, the controller for the whole range plays, as it does at first. So it does when the pose
+ * has not changed for a quarter of a second, has jumped or only jitters. Call it from
  * one place, which ${name}_step may interrupt on the same core.
  * It takes $products multiplications, and $stretching more after ${name}_warm.
  */
@@ -117,7 +117,7 @@ def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str, sample_ra
         **{part: f"{{{each.shape[1]}, {name}_{part}_changes}}" for part, each in moving.items()},
         **{part: f"{name}_{part}" for part in ("needs", "learned")},
         "patience": gate.patience,
-        "stream_poses": pose_gate.STREAM_POSES,
+        "settling_poses": pose_gate.SETTLING_POSES,
         "longest_rest": gate.longest_rest,
         "jitter_metres": literal(pose_gate.JITTER_METRES),
         "metres_a_sample": literal(gate.metres_a_sample),

@@ -1,8 +1,8 @@
 """Doubting poses that no head would give. ``sfr_gate`` in tracking.c is the same in C.
 
 A wrong pose can make an ear louder, and the microphones cannot show it. So a tracker is judged by
-its poses alone: a head never keeps exactly still, and it never jumps. A program that gives a pose
-only once vouches for it, so only a stream of poses is judged.
+its poses alone: a head never keeps exactly still, and it never jumps. A pose that is given only
+once is no different, since the head may have left it.
 """
 
 import numpy as np
@@ -12,8 +12,8 @@ from sfr_ros.anc.runtime.tracking import SILENCE, is_silence
 
 #: A tracker is frozen once its pose has not changed for this many seconds.
 _FROZEN_SECONDS = 0.25
-#: Poses are a stream after this many changes, each sooner than that, or after as many repeats.
-STREAM_POSES = 8
+#: A tracker that starts, or starts again, may jump for this many poses while it finds the head.
+SETTLING_POSES = 8
 #: A step is a jump if it is longer than this jitter, plus what this speed allows. Real ears in
 #: conversation reach 0.75 m/s.
 JITTER_METRES = 0.02
@@ -51,7 +51,6 @@ class PoseGate:
         self._last = np.zeros((0, 3))
         self._changed_at = 0
         self._changes = 0
-        self._repeats = 0
         # The last pose before a jump, and the sum of the jumps since.
         self._trusted = self._last
         self._offset = self._last
@@ -62,33 +61,25 @@ class PoseGate:
 
     @property
     def freezes_at(self) -> int | None:
-        """When a stream is frozen, unless its pose changes before."""
-        is_stream = max(self._changes, self._repeats) >= STREAM_POSES
-        return self._changed_at + self.patience if is_stream else None
+        """When the tracker is frozen, unless its pose changes before. None before any pose."""
+        return self._changed_at + self.patience if len(self._last) else None
 
     def hear(self, targets: np.ndarray | None, now: int) -> None:
         """Take the (P, 3) targets, or None."""
         self.reported = targets
-        if targets is None or not is_pose(targets):
-            return
-        if np.array_equal(targets, self._last):
-            self._repeats += 1
+        if targets is None or not is_pose(targets) or np.array_equal(targets, self._last):
             return
         gap = now - self._changed_at
         self._time_rest(targets, min(gap, self.patience))
         if gap >= self.patience or targets.shape != self._last.shape:
             self._changes, self._offset = 0, np.zeros_like(targets)
-        elif self._changes < STREAM_POSES:
+        elif self._changes < SETTLING_POSES:
             self._changes += 1
         elif self._is_jump(targets, gap):
             self._offset = self._offset + targets - self._last
         if not self._offset.any() or self._is_back(targets):
             self._trusted, self._offset = targets, np.zeros_like(targets)
-        self._last, self._changed_at, self._repeats = targets, now, 0
-
-    def expect_change(self) -> None:
-        """Take the last pose for part of a stream, although its repeats are not heard."""
-        self._repeats = STREAM_POSES
+        self._last, self._changed_at = targets, now
 
     def doubt(self, now: int) -> str:
         """Return a sentence, while the tracker is frozen, has jumped or is at rest."""
@@ -96,12 +87,12 @@ class PoseGate:
             return _FROZEN
         if self._offset.any():
             return _JUMPED
-        return _AT_REST if self._has_rested(self._reported_rest) else ""
+        return _AT_REST if self._rested >= self._reported_rest else ""
 
     def passed(self, now: int) -> np.ndarray | None:
         """Return the pose to play. A doubted one gives None, or ``SILENCE`` if out of range."""
         targets = self.reported
-        is_doubted = self.doubt(now) or self._has_rested(self.longest_rest)
+        is_doubted = self.doubt(now) or self._rested >= self.longest_rest
         if targets is None or not is_pose(targets) or not is_doubted:
             return targets
         return SILENCE if self._fade(targets) < 1 else None
@@ -115,9 +106,6 @@ class PoseGate:
         if passed is None:
             return doubt and f"{doubt} The controller plays untracked."
         return f"{poses.describe(targets, is_muted=is_silence(passed))} {doubt}".strip()
-
-    def _has_rested(self, samples: int) -> bool:
-        return self.freezes_at is not None and self._rested >= samples
 
     def _time_rest(self, targets: np.ndarray, gap: int) -> None:
         if targets.shape != self._mean.shape:

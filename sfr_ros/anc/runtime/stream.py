@@ -47,8 +47,8 @@ class ControllerStream:
         """Follow the (P, 3) targets from the next sample on. With None, play ``Controller.taps``.
 
         Zeros or NaN, as from a tracker that has lost its markers, count as None. They give a
-        ``UserWarning``, and so does a pose for which the drive is turned down. A pose that is given
-        once holds for good. A stream that freezes, jumps or only jitters counts as None too.
+        ``UserWarning``, and so does a pose for which the drive is turned down. A pose that has not
+        changed for 0.25 s counts as None too, and so does one that has jumped or only jitters.
         """
         gate = self._gate
         if gate is None or gate.poses is None:

@@ -28,16 +28,16 @@ typedef struct {
     float head_radius, near_metres, fade_metres;
     sfr_moving_fir feedback, control, estimate, secondary;
     const float *needs, *learned; /* what every term adds, in each weighting */
-    long patience, stream_poses, longest_rest;
+    long patience, settling_poses, longest_rest;
     float jitter_metres, metres_a_sample, tolerated_metres, rest_metres;
 } sfr_tracking;
 
 /* Doubts a stream of poses that freezes, jumps or only jitters. */
 typedef struct {
-    volatile long age, repeats; /* the samples and the poses since the pose changed */
-    volatile long changes;      /* in a row */
-    volatile int is_out_of_range;
-    int has_pose, has_jumped;
+    volatile long age; /* the samples since the pose changed */
+    long changes;      /* in a row */
+    volatile int has_pose, is_out_of_range;
+    int has_jumped;
     int was_far; /* whether the trusted pose was so far out of range as to be silent */
     /* The last pose, the last one before a jump, and the sum of the jumps since. */
     float last[3 * SFR_TARGETS], trusted[3 * SFR_TARGETS], offset[3 * SFR_TARGETS];
@@ -126,14 +126,9 @@ static inline float sfr_longest(const float *from, const float *to)
     return sfr_root(square);
 }
 
-static inline int sfr_is_stream(const sfr_gate *gate, const sfr_tracking *tracking)
-{
-    return gate->changes >= tracking->stream_poses || gate->repeats >= tracking->stream_poses;
-}
-
 static inline int sfr_is_frozen(const sfr_gate *gate, const sfr_tracking *tracking)
 {
-    return sfr_is_stream(gate, tracking) && gate->age >= tracking->patience;
+    return gate->has_pose && gate->age >= tracking->patience;
 }
 
 /* Add a pose to the running mean, and count the samples for which that stays in one place. */
@@ -156,13 +151,12 @@ static inline void sfr_hear_change(sfr_gate *gate, const sfr_tracking *tracking,
     const long gap = gate->age;
     const float reach = tracking->jitter_metres + (float)gap * tracking->metres_a_sample;
     gate->age = 0;
-    gate->repeats = 0;
     sfr_time_rest(gate, tracking, targets, gap < tracking->patience ? gap : tracking->patience);
     if (gap >= tracking->patience || !gate->has_pose) {
         gate->changes = 0;
         gate->has_jumped = 0;
-    } else if (gate->changes < tracking->stream_poses) {
-        gate->changes = gate->changes + 1;
+    } else if (gate->changes < tracking->settling_poses) {
+        gate->changes++;
     } else if (sfr_longest(gate->last, targets) > reach && !gate->was_far) {
         for (int i = 0; i < 3 * SFR_TARGETS; i++) gate->offset[i] += targets[i] - gate->last[i];
         gate->has_jumped = 1;
@@ -189,13 +183,11 @@ static inline int sfr_passes(sfr_gate *gate, const sfr_tracking *tracking, const
     }
     for (int i = 0; i < 3 * SFR_TARGETS; i++) has_changed |= targets[i] != gate->last[i];
     if (has_changed) sfr_hear_change(gate, tracking, targets);
-    else if (gate->repeats < tracking->stream_poses) gate->repeats = gate->repeats + 1;
     sfr_pose_terms(tracking, targets, terms);
     fade = sfr_pose_fade(tracking, targets, terms);
     gate->is_out_of_range = fade < 1.0f;
     if (!gate->has_jumped) gate->was_far = fade == 0.0f;
-    if (sfr_is_frozen(gate, tracking)) return 0;
-    if (sfr_is_stream(gate, tracking) && gate->rested >= tracking->longest_rest) return 0;
+    if (sfr_is_frozen(gate, tracking) || gate->rested >= tracking->longest_rest) return 0;
     return !gate->has_jumped;
 }
 
@@ -274,11 +266,11 @@ static inline int sfr_vacant_slot(sfr_turns *turns)
     return slot;
 }
 
-/* Let a sample pass. When a stream of poses freezes, the untracked design waits in the spare slot. */
+/* Let a sample pass. When the pose freezes, the untracked design waits in the spare slot. */
 static inline void sfr_age_pose(sfr_gate *gate, const sfr_tracking *tracking, sfr_turns *turns,
                                 sfr_design *slots, const sfr_design *untracked)
 {
-    if (gate->age == tracking->patience && sfr_is_stream(gate, tracking)) {
+    if (gate->age == tracking->patience && gate->has_pose) {
         sfr_copy(slots + SFR_SPARE_SLOT - 1, untracked, sizeof *untracked);
         if (gate->is_out_of_range) slots[SFR_SPARE_SLOT - 1].gain = 0.0f;
         turns->waiting = SFR_SPARE_SLOT;

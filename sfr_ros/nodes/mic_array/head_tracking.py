@@ -43,9 +43,6 @@ class HeadTracking:
         self._gate.poses = poses
         if self._gate.reported is not None and self._input.is_lost:
             self._gate.hear(None, self._now())
-        # Nobody watches a pose that was set by hand, and the head may have left it.
-        if self._gate.reported is not None:
-            self._gate.expect_change()
         self._follow()
 
     def forget(self) -> None:

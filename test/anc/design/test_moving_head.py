@@ -22,6 +22,7 @@ from sfr_ros.anc.runtime.library import is_compiled
 from sfr_ros.anc.runtime.tracking import SILENCE
 from sfr_ros.estimator.convolution.stream import convolve
 from sfr_ros.formats.rig.rig import read_rig
+from sfr_ros.util.geometry import distances
 from sfr_ros.util.poses import Motion, posed, random_poses
 
 RIG = read_rig(ROOT / "config" / "broadband.yaml").changed(
@@ -80,10 +81,13 @@ def test_a_head_that_stays_by_a_loudspeaker_is_safe_whatever_its_tracker_does(
         assert (tenth < 10, second < 3) == (True, True), fault[:2]
     on_a_desk = moving_sweep.tracker_on_a_desk(leaning)
     assert moving_sweep.run_fault(leaning, loop, on_a_desk)[1] < 3
-    # What the gate prevents: the middle pose, given once by hand, is believed.
+
+
+def test_a_head_that_leans_after_its_pose_was_given_once_is_safe(moving, loop, tmp_path):
+    leaning = moving.leaning(0, tmp_path)
     once = np.full_like(leaning.head.reported, np.inf)
     once[0] = EARS
-    assert moving_sweep.run_fault(leaning, loop, Fault("", "", reported=once))[1] > 5
+    assert moving_sweep.run_fault(leaning, loop, Fault("", "", reported=once))[1] < 3
 
 
 def test_while_the_range_is_being_designed_a_leaning_head_is_safe(moving, tmp_path):
@@ -106,6 +110,28 @@ def test_a_random_rig_whose_microphones_the_head_can_touch_is_safe(tmp_path):
         assert (tenth < 10, second < 3) == (True, True), fault[:2]
 
 
+@pytest.fixture(scope="module")
+def cramped(tmp_path_factory):
+    """A head that leans to 4 cm from a loudspeaker, where the drive changes fast with the pose."""
+    moving = moving_sweep.MovingRig(moving_sweep.random_rig(458, moving_sweep.OWN_MOVEMENT))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        loop = CompiledLoop(moving.controller, tmp_path_factory.mktemp("c"), "-O3")
+    nearest = distances(moving.rig.targets, moving.rig.loudspeakers).min(axis=0).argmin()
+    return moving.leaning(nearest, tmp_path_factory.mktemp("lean")), loop
+
+
+@pytest.mark.timeout(200)
+def test_a_head_by_a_loudspeaker_is_not_muted(cramped):
+    assert moving_sweep.run_fault(*cramped, Fault("", ""))[2] == 0
+
+
+@pytest.mark.timeout(200)
+def test_a_head_by_a_loudspeaker_is_safe_with_a_tracker_that_is_3_cm_off(cramped):
+    faults = [each for each in moving_sweep.leaning_faults(cramped[0]) if "3 cm" in each.kind]
+    assert max(moving_sweep.run_fault(*cramped, fault)[1] for fault in faults) < 3
+
+
 def test_the_ceiling_keeps_its_witnesses_at_every_pose(moving):
     """Filters of halves that were dealt anew at each pose would fit no polynomial."""
     loop, tracking = moving.controller.loop, moving.controller.tracking
@@ -124,7 +150,9 @@ def heard_and_played(moving, loop, reported, poses):
 
 @pytest.mark.parametrize("is_given_once", [False, True])
 def test_sfr_warm_stretches_each_pose_as_the_engine_does(moving, loop, is_given_once):
-    reported, audio = moving.head.reported.copy(), moving.audio[: 64 * POSE_STEP]
+    # The header doubts a lone pose after 16 steps, and an engine has no gate.
+    steps = 15 if is_given_once else 64
+    reported, audio = moving.head.reported.copy(), moving.audio[: steps * POSE_STEP]
     if is_given_once:
         reported[1:] = np.inf
     head = moving_sweep.Head(0 * moving.head.changes, reported)
@@ -132,7 +160,7 @@ def test_sfr_warm_stretches_each_pose_as_the_engine_does(moving, loop, is_given_
     heard = (audio + convolve(moving.setup.paths, drive))[:, :9]
     engine, played = running(Engine, moving.controller), []
     engine.warm(6)
-    for block, pose in zip(np.split(heard, 64), reported, strict=False):
+    for block, pose in zip(np.split(heard, steps), reported, strict=False):
         if np.isfinite(pose).all():
             engine.move(pose)
         played.append(engine.run(block))

@@ -47,6 +47,18 @@ def test_loudspeakers_that_are_slow_to_show_a_swap_are_turned_down(seed, tmp_pat
         assert quiet > max(controller.expected_attenuation_db.mean() - 1.5, least_db)
 
 
+@pytest.mark.timeout(200)
+@pytest.mark.parametrize("seed", [187, 189, 198])
+def test_rigs_with_little_margin_keep_the_bounds(seed, tmp_path):
+    """They are hard for a tap, for a lone microphone under load, and for swapped loudspeakers."""
+    rig = fault_sweep.Rig(seed)
+    loop = CompiledLoop(rig.controller, tmp_path, "-O3")
+    for fault in fault_sweep.all_faults(rig):
+        tenth, second = fault_sweep.run_fault(rig, loop, fault)
+        assert tenth < 10, fault[:2]
+        assert second < 3, fault[:2]
+
+
 def test_a_long_controller_in_a_reverberant_room_is_not_muted_by_what_leaks(tmp_path):
     rig = fault_sweep.Rig(5, window=1024)
     assert rig.controller.taps.any()

@@ -44,14 +44,13 @@ def test_a_dropout_does_not_restore_trust_in_a_tracker_that_only_jitters():
     assert all(doubts([*lying, *[None] * 30, *lying])[240:])
 
 
-def test_a_pose_that_is_given_once_holds_unless_a_tracker_gave_it():
+def test_a_pose_that_is_given_once_holds_for_a_quarter_of_a_second():
     gate = PoseGate(8000)
     for second in range(0, 200, 10):
         pose = EARS + FAR * (second % 20 == 0)
         gate.hear(pose, 8000 * second)
-        assert gate.passed(8000 * (second + 9)) is pose
-    gate.expect_change()
-    assert gate.passed(8000 * 200) is None
+        assert gate.passed(8000 * second + 1999) is pose
+        assert gate.passed(8000 * second + 2000) is None
 
 
 @pytest.mark.parametrize("gap", [[], [None] * 3])
