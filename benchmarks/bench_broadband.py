@@ -16,7 +16,7 @@ import numpy as np
 from adafilt import MultiChannelBlockLMS
 from bodies import EARS, HEADREST
 from broadband import BANG, Setup, design, faults, headrest, intruder, quieter, worst
-from exported import CompiledLoop
+from compiled_loop import CompiledLoop
 from headrest import SPEAKERS, measured
 from helpers import DATA
 from real_sound import machine_clips, office_line, speech

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import fault_sweep
 import numpy as np
-from exported import CompiledLoop
+from compiled_loop import CompiledLoop
 from timing import Row
 
 #: Other seeds served to set the thresholds. A rig whose design is silent does not count.

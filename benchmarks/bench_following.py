@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import rooms
 from broadband import STEP, Setup, quieter
-from exported import CompiledLoop
+from compiled_loop import CompiledLoop
 from harness import joined
 from helpers import DATA, ROOT, wait
 from live import bench

@@ -13,7 +13,7 @@ from pathlib import Path
 import moving_sweep
 import numpy as np
 import rooms
-from exported import CompiledLoop
+from compiled_loop import CompiledLoop
 from fault_sweep import Fault, louder
 from helpers import DATA
 from real_sound import machine_clips

@@ -13,9 +13,10 @@ from pathlib import Path
 import numpy as np
 import rooms
 import soundfile
+from healthy_rigs import warnings_of_a_healthy_rig
 from helpers import DATA, write_audio, write_rig
 from real_sound import machine_clips
-from takes import SWEEP, hear, warnings_of_a_healthy_rig
+from takes import SWEEP, hear
 from timing import Row
 
 from sfr_ros.anc.design.study import Study

@@ -7,7 +7,8 @@ import board
 import numpy as np
 import pytest
 from broadband import close_loop, design, headrest, quieter
-from exported import CompiledLoop, compile_c
+from compiled_loop import CompiledLoop
+from exported import compile_c
 from helpers import ROOT, nmse, noise
 from real_sound import machine
 from scipy.signal import resample_poly

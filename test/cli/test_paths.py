@@ -8,9 +8,10 @@ import pytest
 import scipy.io
 from bodies import EARS, HEADREST
 from headrest import SPEAKERS, headrest_filter, path_error
+from healthy_rigs import warnings_of_a_healthy_rig
 from helpers import nmse, noise, write_audio, write_rig
 from scipy.signal import resample_poly
-from takes import MLS, NOISE, SWEEP, hear, late, true_paths, warnings_of_a_healthy_rig
+from takes import MLS, NOISE, SWEEP, hear, late, true_paths
 
 import sfr_ros
 from sfr_ros.anc.paths.probe_recording import record_probe

@@ -9,7 +9,7 @@ from unittest import mock
 
 import numpy as np
 from broadband import Setup, quieter
-from exported import CompiledLoop
+from compiled_loop import CompiledLoop
 from random_rigs import delayed, direction, hum
 from real_sound import babble
 from scipy import signal

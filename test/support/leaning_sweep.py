@@ -9,7 +9,7 @@ import moving_sweep
 import numpy as np
 from bodies import EARS
 from broadband import quieter
-from exported import CompiledLoop
+from compiled_loop import CompiledLoop
 from fault_sweep import Fault, louder
 from helpers import ROOT
 

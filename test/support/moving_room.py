@@ -3,8 +3,8 @@
 import threading
 
 import numpy as np
+from compiled_loop import POSE_STEP
 from compiled_room import LAGS, LEVEL, POSE_FRAMES, CompiledRoom, looped
-from exported import POSE_STEP
 from geometry_msgs.msg import Point, Pose, PoseArray
 from moving_sweep import moving_noise, moving_paths
 

@@ -8,7 +8,7 @@ import fault_sweep
 import numpy as np
 from bodies import EARS
 from broadband import Setup
-from exported import POSE_STEP
+from compiled_loop import POSE_STEP
 from fault_sweep import FAULT_AT, LEARNED, PATH_ERROR, PATH_LAGS, PLAYED, Fault
 from helpers import ROOT
 from random_rigs import direction

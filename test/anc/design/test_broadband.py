@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from bodies import EARS, HEADREST
 from broadband import BANG, close_loop, design, faults, headrest, intruder, quieter, worst
-from exported import CompiledLoop
+from compiled_loop import CompiledLoop
 from headrest import SPEAKERS
 from helpers import nmse, noise
 from real_sound import babble, machine

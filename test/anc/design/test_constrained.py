@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from bodies import EARS
 from broadband import Setup, faults, headrest, quieter
-from exported import CompiledLoop
+from compiled_loop import CompiledLoop
 from fault_sweep import louder
 from headrest import SPEAKERS
 from helpers import noise

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from bodies import EARS
 from broadband import quieter
-from exported import POSE_STEP, CompiledLoop
+from compiled_loop import POSE_STEP, CompiledLoop
 from fault_sweep import Fault
 from helpers import ROOT, nmse
 from numpy_controller.plain import PlainEngine

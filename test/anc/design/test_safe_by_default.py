@@ -4,7 +4,7 @@ import leaning_sweep as sweep
 import numpy as np
 import pytest
 from broadband import Setup
-from exported import CompiledLoop
+from compiled_loop import CompiledLoop
 from helpers import ROOT, noise
 from moving_sweep import Head
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from bodies import EARS, HEADREST
 from broadband import Setup, headrest, quieter
-from exported import CompiledLoop
+from compiled_loop import CompiledLoop
 from headrest import SPEAKERS
 from helpers import noise
 from real_sound import machine

@@ -7,7 +7,7 @@ import moving_sweep
 import numpy as np
 import pytest
 from broadband import STEP, design, headrest, intruder, quieter
-from exported import CompiledLoop
+from compiled_loop import CompiledLoop
 from helpers import nmse
 from real_sound import babble, machine
 

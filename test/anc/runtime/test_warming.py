@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from broadband import close_loop, intruder, quieter
-from exported import CompiledLoop
+from compiled_loop import CompiledLoop
 from fault_sweep import louder
 from helpers import ROOT, nmse
 from real_sound import babble
