@@ -12,14 +12,12 @@ import numpy as np
 from broadband import headrest
 from helpers import DATA
 from real_sound import machine_clips
-from timing import Row, gated
+from timing import Row
 
 import sfr_ros
 from sfr_ros.anc.design.trials import together
 
 _MOST_SHARE = 0.8
-#: This window is known to take more, and must not pass this share.
-_GATES = {256: 0.83}
 _WINDOWS = (256, 224)
 _TRACED_FRAMES = 3 * board.FACTOR
 
@@ -47,8 +45,7 @@ def _row(window: int) -> Row:
         f"{ram / 1024:.0f} of RAM; a forecast of {costs[:, 0].mean():.1f} dB"
     )
     work = f"The headrest at W = {window} with --rate 48000, {len(costs)} machines"
-    gate = _GATES.get(window, _MOST_SHARE)
-    return Row(work, result, f"{_MOST_SHARE:.0%}", gated(cycles / board.CYCLES, _MOST_SHARE, gate))
+    return Row(work, result, f"{_MOST_SHARE:.0%}", bool(cycles < _MOST_SHARE * board.CYCLES))
 
 
 def rows() -> Iterator[Row]:
