@@ -202,17 +202,18 @@ class _Range:
         feedback = self._changes(self._home.feedback, [posed.feedback for posed in self._posed])
         control = polynomial * self._home.scale
         control[0] -= loop.control
-        changes = {
-            "control": control.astype(np.float32),
-            "feedback": _without_tail(feedback)[:, : len(loop.feedback)],
-            "secondary": self._changes(secondary, secondaries),
-        }
-        for name in ("estimate", "learned"):
-            changes[name] = self._changes(getattr(fixed, name), [getattr(b, name) for b in bounds])
-        needs = self._needs(polynomial, np.array([bound.learned for bound in bounds]))
+        learned = [bound.learned for bound in bounds]
+        needs = self._needs(polynomial, np.array(learned))
         needs[0] -= fixed.needs
-        changes["needs"] = needs.astype(np.float32)
-        tracking = Tracking(self._map, **changes)
+        tracking = Tracking(
+            self._map,
+            control=control.astype(np.float32),
+            feedback=_without_tail(feedback)[:, : len(loop.feedback)],
+            estimate=self._changes(fixed.estimate, [bound.estimate for bound in bounds]),
+            secondary=self._changes(secondary, secondaries),
+            needs=needs.astype(np.float32),
+            learned=self._changes(fixed.learned, learned),
+        )
         return replace(controller, loop=loop._replace(bound=fixed), tracking=tracking)
 
     def _needs(self, polynomial: np.ndarray, learned: np.ndarray) -> np.ndarray:
