@@ -209,6 +209,15 @@ class Demo(Node):
         self.score.truths.append(self._truths.decode(raw))
 
 
+def _become_a_node() -> None:
+    """Leave Ctrl-C to the demo, but stay in its session.
+
+    Linux shares the cores by session, and only within one does a design give way to the frames.
+    """
+    die_with_parent()
+    os.setpgrp()
+
+
 @contextlib.contextmanager
 def running(rig: Rig, quiet: bool, control: bool = False) -> Iterator[Demo]:
     """Start the nodes as processes of their own, and end them however the block ends."""
@@ -228,9 +237,7 @@ def running(rig: Rig, quiet: bool, control: bool = False) -> Iterator[Demo]:
                 command(name) + arguments,
                 cwd=IMPORT_ROOT,
                 stdout=sys.stderr,
-                preexec_fn=die_with_parent,
-                # Linux shares the cores by session, so a busy machine starves no node.
-                start_new_session=True,
+                preexec_fn=_become_a_node,
             )
         rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
         demo = Demo(namespace, children, rig)

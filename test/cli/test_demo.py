@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import sys
 
@@ -38,6 +39,8 @@ def test_an_interrupted_demo_leaves_no_process(ros, tmp_path):
     wait(lambda: " error " in child.log, "the live error")
     assert "32 of 32 samples" in child.log
     nodes = child.children()
+    # A design's low priority counts only among the processes of one session.
+    assert len({os.getsid(node) for node in nodes}) == 1
     child.signal(signal.SIGINT)
     assert (child.ended(), len(nodes), any(map(alive, nodes))) == (130, 3, False)
 
