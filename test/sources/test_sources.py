@@ -14,6 +14,7 @@ from sfr_ros.quality.channels.waveform import clipped_channels
 from sfr_ros.sources.card.clock import SampleClock
 from sfr_ros.sources.conditioning import channel_map
 from sfr_ros.sources.recorded.packets import PacketStream
+from sfr_ros.sources.simulated.loudspeakers import Playing
 from sfr_ros.sources.simulated.simulation import Simulation
 from sfr_ros.streaming.resampling import Resampler
 from sfr_ros.util.block import Block
@@ -132,6 +133,20 @@ def test_clipping_is_told_from_tones():
     audio = np.rint(tones(48000, 9600, (50, 1000, 100, 0)) * 3000) / 32768
     audio[:, 2] = np.clip(audio[:, 2], -0.07, 0.07)
     assert clipped_channels(audio) == [2]
+
+
+@pytest.mark.parametrize("lags", [40, 129, 700])
+@pytest.mark.parametrize("turn", [1, 12, 127, 300])
+def test_loudspeakers_heard_in_turns_sound_as_one_convolution_even_after_a_jump(lags, turn):
+    rng = np.random.default_rng(0)
+    responses, drive = rng.standard_normal((lags, 3, 2)), rng.standard_normal((3000, 2))
+    whole = np.array(
+        [sum(map(np.convolve, drive.T, point.T)) for point in responses.swapaxes(0, 1)]
+    ).T
+    playing = Playing(responses)
+    for first in [*range(0, 900, turn), *range(1777, 2500, turn)]:
+        heard = playing.hear(first, turn, drive[: first + turn])
+        assert np.abs(heard - whole[first : first + turn]).max() < 1e-9
 
 
 @pytest.mark.parametrize("field", ["diffuse", "room"])

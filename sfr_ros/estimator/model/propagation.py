@@ -82,8 +82,16 @@ class Propagation(ABC):
         ``waves`` is (B, F, Q): what comes from each of the (Q, 3) directions, as it would be at the
         (B, 3) ``references`` in open air.
         """
-        phases = self._phases(points - references[:, None], directions, frequencies)
-        return (phases @ waves[..., None])[..., 0]
+        offsets = points - references[:, None]
+        pressure = np.empty((len(points), len(frequencies), points.shape[1]), np.complex64)
+        real_and_imaginary = np.stack([waves.real, waves.imag], axis=-1)
+        # One set at a time stays in the processor's cache, and real products need no phasors.
+        for index, parts in enumerate(real_and_imaginary):
+            angles = self._angles(offsets[index], directions, frequencies)
+            cosines, sines = np.cos(angles) @ parts, np.sin(angles) @ parts
+            pressure[index].real = cosines[..., 0] - sines[..., 1]
+            pressure[index].imag = cosines[..., 1] + sines[..., 0]
+        return pressure
 
     def shift_with(self, home: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Return the (..., 3) shift of any body when targets at ``home`` go to (..., P, 3)."""
@@ -101,15 +109,12 @@ class Propagation(ABC):
         """Return the metres from any body to each of the (..., 3) points."""
         return np.full(points.shape[:-1], np.inf)
 
-    def _phases(
+    def _angles(
         self, offsets: np.ndarray, directions: np.ndarray, frequencies: np.ndarray
     ) -> np.ndarray:
-        """Return the (B, F, P, Q) phasors of plane waves at (B, P, 3) offsets."""
+        """Return the (F, P, Q) phases of plane waves at (P, 3) offsets, in radians."""
         leads = (offsets @ directions.T / self.speed_of_sound).astype(np.float32)
-        angles = leads[:, None] * (2 * np.pi * frequencies[:, None, None]).astype(np.float32)
-        phases = np.empty(angles.shape, np.complex64)
-        phases.real, phases.imag = np.cos(angles), np.sin(angles)
-        return phases
+        return leads * (2 * np.pi * frequencies[:, None, None]).astype(np.float32)
 
     def check_outside(self, points: np.ndarray, kind: str, fix: str = "") -> None:  # noqa: B027
         """Refuse, by ``kind`` and number, a point that lies within a body."""

@@ -115,9 +115,9 @@ class RigidSphere(Propagation):
         total = super().plane_waves(
             placed.reshape(points.shape), directions, frequencies, waves, references
         )
-        to_centre = self._phases((self.centre - references)[:, None], directions, frequencies)
+        to_centre = self._angles(self.centre - references, directions, frequencies).swapaxes(0, 1)
         far = FAR_METRES * np.exp(1j * self._wavenumbers(frequencies) * FAR_METRES)
-        at_centre = waves * to_centre[:, :, 0] * far.astype(np.complex64)
+        at_centre = waves * (np.cos(to_centre) + 1j * np.sin(to_centre)) * far.astype(np.complex64)
         sources = self.centre + FAR_METRES * directions
         for at_points, angle, at_sources in self._scattered(
             placed, sources, frequencies, rough=True, alike=True

@@ -12,6 +12,7 @@ import numpy as np
 from sfr_ros.estimator.model.propagation import OpenAir, Propagation
 from sfr_ros.sources.simulated.room import DRY_SECONDS
 from sfr_ros.util import limits
+from sfr_ros.util.fft import irfft
 from sfr_ros.util.geometry import fibonacci_sphere
 
 #: A fan is these harmonics, with noise 20 dB below them.
@@ -89,11 +90,11 @@ class Field:
     def render(self, transfer: np.ndarray, start: int, count: int, take: int = 0) -> np.ndarray:
         """Return samples ``start`` onward, shape (count, points). Each ``take`` is independent."""
         first, last = start // self.hop, (start + count - 1) // self.hop
-        spectrum = np.zeros((self.length // 2 + 1, transfer.shape[1]), complex)
+        spectra = np.zeros((transfer.shape[1], self.length // 2 + 1), np.complex64)
         parts = []
         for segment in range(first, last + 1):
-            spectrum[self._bins] = (transfer @ self._excitation(segment, take))[:, :, 0]
-            parts.append(np.fft.irfft(spectrum, axis=0)[-self.hop :])
+            spectra[:, self._bins] = (transfer @ self._excitation(segment, take))[:, :, 0].T
+            parts.append(irfft(spectra, self.length)[:, -self.hop :].T.astype(float, "C"))
         return np.concatenate(parts)[start - first * self.hop :][:count]
 
     def _excitation(self, segment: int, take: int) -> np.ndarray:

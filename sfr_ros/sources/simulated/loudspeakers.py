@@ -14,6 +14,8 @@ PASCALS = 0.5
 LATENCY = 16
 #: Next to nothing is heard more than this many samples before the round trip is over.
 RINGING = 4
+#: This many lags of a response are applied at each turn of a closed loop.
+_EARLY_LAGS = 128
 
 #: Maps (one source, frequencies) to the (frequencies, points) pressure, 1/4π at 1 m in open air.
 Transfer = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -44,18 +46,41 @@ def through_converter(spectra: np.ndarray, latency: float) -> np.ndarray:
     return np.fft.irfft(spectra * converter)
 
 
+class _SplitStream:
+    """Long responses, for a closed loop that asks for a few samples at a time.
+
+    All but the early lags act on drive of some turns ago, so their sound is worked out ahead.
+    """
+
+    def __init__(self, responses: np.ndarray) -> None:
+        self._early = dense_stream(responses[:_EARLY_LAGS])
+        self._late = dense_stream(responses[_EARLY_LAGS:])
+        # The drive that the late lags have yet to take, and their sound from the next sample on.
+        self._waiting = np.zeros((0, responses.shape[2]), np.float32)
+        self._ahead = np.zeros((_EARLY_LAGS, responses.shape[1]), np.float32)
+
+    def process(self, drive: np.ndarray) -> np.ndarray:
+        self._waiting = np.concatenate([self._waiting, drive])
+        while len(self._waiting) >= _EARLY_LAGS:
+            taken, self._waiting = np.split(self._waiting, [_EARLY_LAGS])
+            self._ahead = np.concatenate([self._ahead, self._late.process(taken)])
+        late, self._ahead = self._ahead[: len(drive)], self._ahead[len(drive) :]
+        return self._early.process(drive) + late
+
+
 class Playing:
     """The sound of the loudspeakers at fixed points. Reading on from the last block is cheap."""
 
     def __init__(self, responses: np.ndarray) -> None:
         self.responses = responses
-        self._stream: Stream | None = None
+        self._stream: Stream | _SplitStream | None = None
         self._next = 0
 
     def hear(self, first: int, count: int, played: np.ndarray) -> np.ndarray:
         """Return ``count`` samples from ``first``. ``played`` is the drive up to their end."""
         if self._stream is None or first != self._next:
-            self._stream = dense_stream(self.responses)
+            is_worth_splitting = count < _EARLY_LAGS < len(self.responses)
+            self._stream = (_SplitStream if is_worth_splitting else dense_stream)(self.responses)
             self._stream.process(played[:-count][-len(self.responses) :])
         self._next = first + count
         return self._stream.process(played[-count:])

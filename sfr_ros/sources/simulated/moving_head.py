@@ -59,16 +59,19 @@ class _MovingPlaying(Playing):
 
     def hear(self, first: int, count: int, played: np.ndarray) -> np.ndarray:
         heard = super().hear(first, count, played)
-        points, _, lags = self._change(first // self._step).shape
-        drive = played[: len(played) - self._late][-(count + lags - 1) :]
-        pasts = sliding_window_view(drive, lags, axis=0)[:, :, ::-1].reshape(count, -1)
-        for pose in range(first // self._step, (first + count - 1) // self._step + 1):
-            start = pose * self._step - first
-            rows = np.arange(max(start, 0), min(start + self._step, count))
-            one, next_one = (
-                pasts[rows] @ self._change(each).reshape(points, -1).T for each in (pose, pose + 1)
-            )
-            heard[rows, :points] += one + (rows[:, None] - start) / self._step * (next_one - one)
+        done = 0
+        while done < count:
+            pose, within = divmod(first + done, self._step)
+            samples = min(self._step - within, count - done)
+            taps, next_taps = self._change(pose), self._change(pose + 1)
+            points, _, lags = taps.shape
+            newest = len(played) - self._late - count + done + np.arange(samples)
+            pasts = played.take(newest[:, None] - np.arange(lags), axis=0)
+            pasts = pasts.swapaxes(1, 2).reshape(samples, -1)
+            one, next_one = (pasts @ each.reshape(points, -1).T for each in (taps, next_taps))
+            shares = np.arange(within, within + samples)[:, None] / self._step
+            heard[done : done + samples, :points] += one + shares * (next_one - one)
+            done += samples
         return heard
 
 
@@ -175,7 +178,8 @@ class MovingSimulation(Simulation):
         pairs = rig.propagation.spectra(points.reshape(-1, 3), sources.reshape(-1, 3), hertz)
         pairs = pairs.reshape(len(hertz), *points.shape[:2], *sources.shape[:2])
         direct = np.einsum("fbpbl->bplf", pairs) * image_high_pass(hertz, rate) / (4 * np.pi)
-        return through_converter(direct[:-1] - direct[-1], self._latency - self.soonest)
+        changes = through_converter(direct[:-1] - direct[-1], self._latency - self.soonest)
+        return changes.astype(np.float32, "C")
 
 
 def simulate(rig: Rig) -> Simulation:
