@@ -77,6 +77,14 @@ class Demo(Node):
         self._spinner = SingleThreadedExecutor()
         self._spinner.add_node(self)
 
+    def start_sound(self) -> None:
+        """Let the simulation play once every node has been heard from.
+
+        Fast DDS can hold up a process for 333 ms when it finds another, and so make frames late.
+        """
+        self.wait(lambda: self._complaints.keys() >= self._children.keys(), "diagnostics")
+        self.set("mic_array", "source.paused", False)
+
     def run_until(self, seconds: float) -> None:
         """Watch until this much of the stream has passed."""
         self.wait(lambda: self.seconds >= seconds, "estimates")
@@ -224,6 +232,7 @@ def running(rig: Rig, quiet: bool, control: bool = False) -> Iterator[Demo]:
     namespace = f"/sfr_demo_{os.getpid()}"
     # The rig's own top keys need not match in this namespace, so the nodes get its values.
     values = {name: value for name, value in rig.values.items() if value != ()}
+    values["source.paused"] = True
     file = tempfile.NamedTemporaryFile("w", suffix=".yaml")  # noqa: SIM115
     arguments = ["--ros-args", "--params-file", file.name, "-r", f"__ns:={namespace}"]
     arguments += ["--log-level", "warn" if quiet else "info"]
@@ -242,6 +251,7 @@ def running(rig: Rig, quiet: bool, control: bool = False) -> Iterator[Demo]:
         rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
         demo = Demo(namespace, children, rig)
         try:
+            demo.start_sound()
             yield demo
         finally:
             demo.close()
