@@ -47,6 +47,11 @@ def test_paths_from_a_longer_buffer_serve_and_an_xrun_costs_no_learning(ros, tmp
     assert np.allclose(latest.positions, EARS)
     assert abs(latest.attenuation_db.mean() - true) < 4
     assert latest.expected_attenuation_db.mean() < true + 3
-    forecasts = np.fromstring(ros.status("control")["expected_attenuation_db"], sep=",")
-    assert np.allclose(latest.expected_attenuation_db.ravel(), forecasts, atol=1)
     assert 0 < latest.attenuation_dba.mean() < true
+
+    # A better controller may come at any moment, so only the newest of each can be compared.
+    def has_the_clouds_forecast(status):
+        forecasts = np.fromstring(status["expected_attenuation_db"], sep=",")
+        return np.allclose(figures[-1].expected_attenuation_db.ravel(), forecasts, atol=0.1)
+
+    ros.status("control", has_the_clouds_forecast)
