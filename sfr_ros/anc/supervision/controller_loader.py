@@ -20,6 +20,10 @@ from sfr_ros.util.errors import SfrError
 
 #: A command may name any of this many controllers that came last.
 _KEPT_CONTROLLERS = 8
+_NO_PATHS = (
+    "mic_array has no filter with the loudspeakers' paths, so it cannot check them. Start "
+    "selection again, or set filter_file on mic_array."
+)
 _OTHER_PATHS = "The controller was made for other paths than mic_array has checked."
 _OTHER_RIG = "The controller was made for other sensors, loudspeakers or another rate."
 _TOO_LONG = "The controller has more lags than the audio callback keeps. Design it again."
@@ -206,6 +210,8 @@ class ControllerLoader:
             return _OTHER_RIG
         if not loop.fits_callback(setup.sample_rate):
             return _TOO_LONG
+        if self._interlock.paths is None:
+            return _NO_PATHS
         if controller.tracking:
             # The checked paths are those of one pose.
             loop = controller.tracking.filters_at(loop, self._interlock.targets)

@@ -44,7 +44,8 @@ class Bench:
         self.source = EngineSimulation(RIG)
         self.blocks = self.source.blocks()
         self.interlock = OutputInterlock(self.source)
-        self.interlock.use(fir)
+        if fir:
+            self.interlock.use(fir)
         self.loader = ControllerLoader(self.source, self.interlock)
         content = encode_controller(controller)
         self.loader.receive(content)
@@ -92,6 +93,17 @@ def test_a_controller_for_other_paths_never_plays(designed):
     bench = Bench(fir, replace(controller, loop=loop)).pass_check()
     assert not bench.run(1)[800:].any()
     assert "other paths" in bench.status.refusal
+
+
+def test_a_missing_filter_is_named_and_the_controller_plays_once_it_has_come(designed):
+    fir, controller = designed
+    bench = Bench(None, controller)
+    assert not bench.run(1).any()
+    assert "mic_array has no filter" in bench.status.refusal
+    bench.interlock.use(fir)
+    bench.pass_check().run(1)
+    assert bench.status.sounding
+    assert not bench.status.refusal
 
 
 def test_the_limit_and_the_switch_act_and_an_inverted_loudspeaker_is_named(designed):
