@@ -97,7 +97,9 @@ def test_the_scene_is_learned_and_relearned_when_the_source_jumps(ros, tmp_path)
 
     def gain():
         """Over the paper's model, in dB, on the latest half second."""
-        wait(lambda: len(output) > 60 and truth)
+        # DDS finds each topic at another moment, so the three begin at different samples.
+        wait(lambda: len(output) > 60 and truth and frames)
+        wait(lambda: max(truth[0].first, frames[0].first) <= output[-50].first)
         blocks = output[-50:]
         wait(lambda: min(truth[-1].end, frames[-1].end) >= blocks[-1].end)
         heard, true = (
