@@ -141,7 +141,7 @@ def test_recompute_reads_the_files_again_and_gives_the_outcome(ros, tmp_path):
 def test_the_driver_follows_the_geometry_and_keeps_real_time(ros, tmp_path):
     frames, truth, output = (ros.listen(t) for t in ("mic_frames", "true_pressure", "pressure"))
     ros.start_all(write_rig(tmp_path, source__type="simulation"))
-    wait(lambda: output)
+    wait(lambda: frames and truth and output)
     assert "Set it on selection" in ros.set("mic_array", sample_rate=16000).reason
     assert ros.set(
         "selection", geometry__microphones="circle(6, 0.08)", geometry__targets=DISC
