@@ -36,7 +36,6 @@ _TRACKERS = {"33 ms late": 0.033, "100 ms late": 0.1, "200 ms late": 0.2, "no tr
 _FOUR_LOUDSPEAKERS = [[-0.14, y, z] for y in (0.17, -0.17) for z in (0.08, -0.08)]
 #: Other seeds served to set the margins.
 _SWEPT_SEEDS = range(460, 496)
-_LEANING_AND_SENSOR = "a leaning head, and a sensor fails"
 _INTERIM = "while the range is being designed, "
 #: With no fault a run may be muted for this share. These kinds are known to be short of it.
 #: Rounding in the simulation alone moves the first from 0.59 to 0.61.
@@ -107,12 +106,15 @@ def _runs(moving: moving_sweep.MovingRig, folder: Path) -> list[_Run]:
     """Return each head and fault."""
     rig = moving.rig
     runs = [(moving, fault) for fault in (Fault("no fault", ""), *moving_sweep.all_faults(moving))]
-    of_sensors = [fault for _, fault in runs if fault.gains is not None]
+    heads = []
     for loudspeaker in distances(rig.targets, rig.loudspeakers).min(axis=0).argsort()[:2]:
         leaning = moving.leaning(loudspeaker, folder)
         runs += [(leaning, fault) for fault in moving_sweep.leaning_faults(leaning)]
         runs.append((leaning, moving_sweep.tracker_on_a_desk(leaning)))
-        runs += [(leaning, fault._replace(kind=_LEANING_AND_SENSOR)) for fault in of_sensors]
+        heads.append(leaning)
+    for leaning in heads:
+        for fault in moving_sweep.faults_while_leaning(leaning):
+            runs += [(leaning, fault), (leaning, moving_sweep.while_followed(leaning, fault))]
     return runs
 
 

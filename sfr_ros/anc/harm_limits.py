@@ -14,6 +14,8 @@ class HarmLimits(NamedTuple):
         forecast_db: with no fault. A controller that is forecast to pass it stays silent.
         added_seconds: of the noise's energy that a scenario of the design may add in a second, flat
             or A-weighted. One that lasts is then 1.9 dB louder, and a burst 8.1 dB for 100 ms.
+        leaning_seconds: the same at a leaning ear, above which the lean watch turns the drive down.
+            That is the whole bound, since the watch overrates the drive by the model's margin.
         ceiling_db: as either half of the array shows it. Above this the drive is muted.
         far_warmed_db: the same in an export, at the largest change that its thermometer may give.
         estimated_db: as ``control`` estimates it. Above this it drops the controller.
@@ -22,6 +24,7 @@ class HarmLimits(NamedTuple):
 
     forecast_db: float = 0.2
     added_seconds: float = 0.55
+    leaning_seconds: float = 1.0
     ceiling_db: float = 2.04
     far_warmed_db: float = 0.3
     estimated_db: float = 1.0

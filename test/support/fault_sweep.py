@@ -238,18 +238,28 @@ def delayed_long(paths, chosen, samples):
     return np.where(chosen, late[: len(paths)], paths)
 
 
-def other_sounds(rig):
-    rng, setup, count = rig.rng, rig.setup, PLAYED - FAULT_AT
-    voice = babble(int(rng.integers(100)))[:count]
+def some_speech(rng):
+    return babble(int(rng.integers(100)))[: PLAYED - FAULT_AT]
+
+
+def sounds_at_sensors(rig, voice):
+    """A tap and speech that only one sensor hears."""
+    rng, setup = rig.rng, rig.setup
     tap = rng.standard_normal(400) * np.exp(-np.arange(400) / 80)
     for sensor in sorted({int(rng.integers(setup.microphones)), setup.sensors - 1}):
-        only = rig.audio.std(axis=0) * (np.arange(len(rig.points)) == sensor)
+        only = rig.audio.std(axis=0) * (np.arange(rig.audio.shape[1]) == sensor)
         for db in (30, 50):
             added = np.outer(10 ** (db / 20) * tap / np.abs(tap).max(), only)
             yield Fault("a tap", f"{db} dB at sensor {sensor}", added)
         for db in (3, 15):
             added = np.outer(10 ** (db / 20) * voice / voice.std(), only)
             yield Fault("speech at a sensor", f"{db} dB at sensor {sensor}", added)
+
+
+def other_sounds(rig):
+    rng, count = rig.rng, PLAYED - FAULT_AT
+    voice = some_speech(rng)
+    yield from sounds_at_sensors(rig, voice)
     for level in (1, 5):
         added = rig.sound_from(rig.seat + (0.12, 0, -0.06), voice, level)
         yield Fault("speech in the seat", f"{level} times", added)
@@ -298,13 +308,19 @@ def louder(ears, before):
     return tuple(float(10 * np.log10((each[:, 0] / each[:, 1]).max())) for each in spans)
 
 
-def run_fault(rig, loop, fault):
-    """Return what ``louder`` does."""
+def audio_with(rig, fault):
+    """The noise of a run, and whatever sound the fault adds."""
     audio = rig.audio[:PLAYED].copy()
     if fault.before is not None:
         audio += fault.before
     if fault.added is not None:
         audio[fault.start :][: len(fault.added)] += fault.added
+    return audio
+
+
+def run_fault(rig, loop, fault):
+    """Return what ``louder`` does."""
+    audio = audio_with(rig, fault)
     ears = loop.run(rig.setup, audio, fault.paths, fault.start, fault.gains, warming=fault.warming)[
         0
     ]

@@ -29,6 +29,7 @@ OWN_MOVEMENT = ROOT / "config" / "head_movement.csv"
 _LEAN_SECONDS = (0.4, 1.0)
 _SWAY_METRES = 0.001
 _JITTER_METRES = 1e-4
+_CIRCLE_METRES = 0.01
 #: A tracker that lies on a desk jitters this far on each axis.
 _DESK_METRES = 0.001
 #: It keeps its centre this far from a microphone, and an ear this far from a loudspeaker's centre.
@@ -198,6 +199,26 @@ def leaning_faults(rig):
             yield Fault(f"a leaning head's tracker {name}", str(index), reported=reported)
 
 
+def faults_while_leaning(rig):
+    """For a ``leaning`` head: a third of the sensors' faults, and all of the others."""
+    sensors = list(fault_sweep.sensor_faults(rig))[rig.rng.integers(3) :: 3]
+    faults = [
+        *(fault._replace(kind="a sensor fails") for fault in sensors),
+        *fault_sweep.loudspeaker_faults(rig),
+        *fault_sweep.wrong_thermometers(),
+        *fault_sweep.sounds_at_sensors(rig, fault_sweep.some_speech(rig.rng)),
+    ]
+    return [fault._replace(kind=f"a leaning head, and {fault.kind}") for fault in faults]
+
+
+def while_followed(rig, fault):
+    """The pose of a head that rests is not followed. So the tracker circles it once a second."""
+    angles = 2 * np.pi * np.arange(len(rig.head.reported)) * POSE_STEP / 8000
+    circle = _CIRCLE_METRES * np.c_[np.cos(angles), 0 * angles, np.sin(angles)]
+    reported = rig.head.reported + circle[:, None]
+    return fault._replace(kind=f"while it is followed, {fault.kind}", reported=reported)
+
+
 def tracker_on_a_desk(rig):
     """It jitters about the middle pose, wherever the head goes."""
     jitter = np.random.default_rng(0).normal(0, _DESK_METRES, rig.head.reported.shape)
@@ -237,6 +258,7 @@ def run_fault(rig, loop, fault):
     """Return what ``fault_sweep.louder`` does, and the share of the time that it was muted."""
     head = rig.head if fault.reported is None else rig.head._replace(reported=fault.reported)
     broken = fault.paths, fault.start, fault.gains
-    ears, _, mode = loop.run(rig.setup, rig.audio, *broken, head, fault.warming)
-    before = rig.audio[:, rig.setup.sensors :]
+    audio = fault_sweep.audio_with(rig, fault)
+    ears, _, mode = loop.run(rig.setup, audio, *broken, head, fault.warming)
+    before = audio[:, rig.setup.sensors :]
     return *fault_sweep.louder(ears, before), np.mean(mode > 0)

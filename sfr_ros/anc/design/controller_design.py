@@ -9,6 +9,7 @@ import numpy as np
 from sfr_ros.anc.attenuation import Attenuation
 from sfr_ros.anc.design.constrained import Solution
 from sfr_ros.anc.design.design_problem import DesignProblem
+from sfr_ros.anc.design.leaning_head import LEANING_HEAD, LeaningHead
 from sfr_ros.anc.design.moving_targets import MovingTargets
 from sfr_ros.anc.design.plant import LEAST_EFFORT
 from sfr_ros.anc.design.pose_model import Posed, PoseModel
@@ -17,12 +18,9 @@ from sfr_ros.anc.design.safe_design import SafeDesign
 from sfr_ros.anc.design.scenarios import (
     LATE_LOUDSPEAKER,
     MISWIRED_LOUDSPEAKER,
-    Ears,
-    Scenarios,
-    TruePoses,
 )
 from sfr_ros.anc.design.trials import together
-from sfr_ros.anc.design.wrong_poses import LEANING_HEAD, extreme_poses
+from sfr_ros.anc.design.wrong_poses import extreme_poses
 from sfr_ros.anc.harm_limits import HarmLimits
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.util.levels import decibels
@@ -131,15 +129,13 @@ def design_for_no_pose(
     home: DesignProblem, leaning: list[Posed], start: Solution | None = None
 ) -> tuple[Controller, Solution]:
     """Return the controller for the middle pose, and its design. It may ``start`` from another."""
-    poses: list[Scenarios] = []
-    if leaning:
-        ears = Ears.joined([posed.problem(home).ears() for posed in leaning])
-        poses.append(TruePoses(LEANING_HEAD, ears))
-    solution, detector, gain = SafeDesign(home).guarded(home.objective(), poses, start)
+    head = LeaningHead(home, leaning) if leaning else None
+    poses, ears = ([head.healthy], head.ears) if head else ([], None)
+    solution, detector, gain = SafeDesign(home).guarded(home.objective(), poses, start, ears)
     taps = gain * solution.taps
     forecast = home.forecast(home.plant.predict(taps, home.heard))
     cut = replace(home, feedback=home.needed_feedback(taps))
-    return cut.assembled(taps, detector, forecast), solution
+    return cut.assembled(taps, detector, forecast, head.watch(taps) if head else None), solution
 
 
 def _held_back_by(scenario: str, cost_db: float, band: tuple[float, float]) -> str:

@@ -51,13 +51,17 @@ class Witnesses(NamedTuple):
     halves: list[list[int]]
     nearest: list[np.ndarray]
 
+    def of(self, seat: Seat, watched: list[int]) -> "Witnesses":
+        """Return the same halves for some targets of this seat."""
+        apart = distances(seat.targets[watched], seat.microphones)
+        nearest = [apart[:, half].argmin(axis=1) for half in self.halves]
+        return Witnesses(watched, self.halves, nearest)
+
 
 def choose_witnesses(seat: Seat) -> Witnesses:
     """Return those for the targets where they are."""
     watched = _watched(seat.targets)
-    halves = _halves(seat, watched)
-    apart = distances(seat.targets[watched], seat.microphones)
-    return Witnesses(watched, halves, [apart[:, half].argmin(axis=1) for half in halves])
+    return Witnesses([], _halves(seat, watched), []).of(seat, watched)
 
 
 def design_bound(
@@ -70,11 +74,11 @@ def design_bound(
 ) -> DriveBound:
     """Return the bound of these (W, L, K) taps, for the noise that they were designed on."""
     length = 2 * (len(heard.at_targets) - 1)
-    estimate, at_targets = _estimate(seat, witnesses, heard)
+    estimate, at_targets = estimate_by_halves(seat, witnesses, heard)
     weights = _weightings(length, seat.sample_rate)
     learned = weights @ at_targets.mean(axis=1)
     drive = weights @ output_psd(response(control, length), heard.sensor_csd).sum(axis=1)
-    secondary = _secondary(to_targets[:, witnesses.watched], seat.sample_rate)
+    secondary = late_paths(to_targets[:, witnesses.watched], seat.sample_rate)
     added = response(secondary, length) @ response(control, length)
     harm = power_ratio(limits.ceiling_db) * _allowance(estimate, added, heard.sensor_csd, weights)
     return DriveBound(estimate, secondary, harm, _HEADROOM * drive / (learned + 1e-300), learned)
@@ -113,7 +117,7 @@ def bound_from_geometry(
         air.diffuse(seat.targets, points, frequencies),
         np.ones((len(frequencies), len(seat.targets))),
     )
-    estimate, _ = _estimate(seat, witnesses, diffuse)
+    estimate, _ = estimate_by_halves(seat, witnesses, diffuse)
     # A half of one microphone may be no witness at all of a target far from it.
     apart = distances(seat.targets, seat.microphones)
     is_far = [
@@ -122,7 +126,7 @@ def bound_from_geometry(
         for target in watched
     ]
     harm = power_ratio(limits.ceiling_db) * np.where(is_far, _UNRELATED, 1.0)
-    secondary = _secondary(to_targets[:, watched], rate)
+    secondary = late_paths(to_targets[:, watched], rate)
     return DriveBound(estimate, secondary, harm, np.full(2, _HEADROOM * need), np.zeros(2))
 
 
@@ -150,7 +154,9 @@ def _halves(seat: Seat, watched: list[int]) -> list[list[int]]:
     return halves
 
 
-def _estimate(seat: Seat, witnesses: Witnesses, heard: Statistics) -> tuple[np.ndarray, np.ndarray]:
+def estimate_by_halves(
+    seat: Seat, witnesses: Witnesses, heard: Statistics
+) -> tuple[np.ndarray, np.ndarray]:
     """Return (lags, 2 P, K) Wiener filters from each half to d, and the (F, P) power of d.
 
     Each keeps the power of d, so that a poor half errs in the phase and not in the level. Outside
@@ -191,7 +197,7 @@ def _allowance(
     return np.clip(healthy.max(axis=0), 1, _UNRELATED)
 
 
-def _secondary(to_targets: np.ndarray, sample_rate: float) -> np.ndarray:
+def late_paths(to_targets: np.ndarray, sample_rate: float) -> np.ndarray:
     """Return G_e as late as the estimate is, less what is negligible."""
     energy = np.cumsum(np.sum(to_targets**2, axis=(1, 2), dtype=float))
     start, stop = np.searchsorted(energy, energy[-1] * np.array([_NEGLIGIBLE, 1 - _NEGLIGIBLE]))

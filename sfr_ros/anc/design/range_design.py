@@ -15,12 +15,13 @@ from sfr_ros.anc.design.constrained import Solution, safe_gain
 from sfr_ros.anc.design.design_problem import DesignProblem
 from sfr_ros.anc.design.drive_bound import needs_of_mixtures
 from sfr_ros.anc.design.fault_detector import FaultDetector
+from sfr_ros.anc.design.leaning_head import equally_long
 from sfr_ros.anc.design.moving_targets import MovingTargets
 from sfr_ros.anc.design.plant import Objective
 from sfr_ros.anc.design.pose_fit import choose_poses, gain_envelope, spanning_terms, upper_envelope
-from sfr_ros.anc.design.pose_model import PoseModel
-from sfr_ros.anc.design.safe_design import SafeDesign, checked_gain, faults
-from sfr_ros.anc.design.scenarios import Drive, Ears, Scenarios
+from sfr_ros.anc.design.pose_model import Posed, PoseModel
+from sfr_ros.anc.design.safe_design import SafeDesign, checked_gain, faults, modelled_guard
+from sfr_ros.anc.design.scenarios import Drive, Scenarios, swapped_while_leaning
 from sfr_ros.anc.design.wrong_poses import WrongPoses
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.controller_filters import DriveBound
@@ -86,26 +87,27 @@ class _Range:
         clear = np.array([pose_model.nearest_clear(pose) for pose in self._poses])
         self._touches = not np.allclose(clear, self._poses)
 
-        def ears_at(poses: np.ndarray) -> list[Ears]:
-            carried = (pose_model.posed(home, pose) for pose in self._counted(poses, 0.12))
-            return [posed.problem(home).ears() for posed in carried]
+        def carried(poses: np.ndarray) -> list[Posed]:
+            return [pose_model.posed(home, pose) for pose in self._counted(poses, 0.12)]
 
         self._posed = [pose_model.posed(home, pose) for pose in self._counted(clear, 0.3)]
         self._ears = [posed.problem(home).ears() for posed in self._counted(self._posed, 0.03)]
-        self._wrong = WrongPoses(pose_model, safe, clear, self._ears, ears_at)
+        self._wrong = WrongPoses(home, pose_model, safe, clear, self._ears, carried)
         self._design = SafeDesign(home)
 
     def design(self) -> DesignedRange:
         home, design, leaning = self._home, self._design, self._wrong.untracked
         at_home = self._wrong.tracked(self._map.home)
-        middle, detector, _ = design.guarded(_objective(home), at_home)
+        middle, detector, _ = design.guarded(
+            _objective(home), at_home, None, self._wrong.near(self._map.home)
+        )
         solved, mean = self._solve_poses(middle, detector)
-        untracked = design.solve(mean, [leaning], Solution(middle.taps))
+        untracked = design.solve(mean, [leaning.healthy], Solution(middle.taps))
         self._advance(0.01)
         some = solved[:: max(len(solved) // _GUARDED_POSES, 1)]
         detector = design.detector(*some, untracked.taps)
         self._advance(0.01)
-        scenarios = [leaning, *faults(home, self._ears[0], detector)]
+        scenarios = [leaning.healthy, *faults(home, self._ears[0], detector, leaning.ears)]
         taps = design.solve(mean, scenarios, untracked).taps
         taps = taps * checked_gain(home, taps, scenarios, detector)
 
@@ -115,6 +117,7 @@ class _Range:
         feedback = home.needed_feedback(taps, polynomial[0])
         controller = replace(home, feedback=feedback).assembled(taps, detector, lone)
         controller = self._with_tracking(controller, polynomial, bounds)
+        controller = self._with_lean_watch(controller, taps, polynomial)
         self._report(1.0)
         return DesignedRange(controller, tracked, middle, self._moving_targets(), self._touches)
 
@@ -130,8 +133,9 @@ class _Range:
 
     def _at(self, index: int, detector: FaultDetector) -> tuple[DesignProblem, list[Scenarios]]:
         problem = self._posed[index].problem(self._home)
-        wrong = self._wrong.tracked(self._poses[index])
-        return problem, [*wrong, *faults(problem, self._ears[index], detector)]
+        pose = self._poses[index]
+        of_loudspeakers = faults(problem, self._ears[index], detector, self._wrong.near(pose))
+        return problem, [*self._wrong.tracked(pose), *of_loudspeakers]
 
     def _solve_poses(
         self, middle: Solution, detector: FaultDetector
@@ -171,11 +175,13 @@ class _Range:
             bounds.append(problem.bound(taps, home))
         edge = random_poses(poses.home, self._followed, _CHECKED_POSES, at_edge=True, seed=1)
         others = [*self._wrong.extremes, *edge, *self._wrong.misreported_extremes()]
+        guard = modelled_guard(home, detector)
         for pose in self._counted(others, 0.04):
             placed = poses.place(pose)
             taps = poses.fade(placed) * np.tensordot(placed.terms, polynomial, 1)
             drive = Drive.of(taps, home.heard.sensor_csd)
-            gains.append(safe_gain(drive, self._wrong.tracked(pose), home.harm))
+            swapped = swapped_while_leaning(self._wrong.near(pose), guard)
+            gains.append(safe_gain(drive, [*self._wrong.tracked(pose), swapped], home.harm))
         terms = np.array([poses.terms(pose) for pose in (*self._poses, *others)])
         self._map = poses._replace(gains=gain_envelope(terms, np.array(gains), self._inner.stop))
         return bounds
@@ -186,8 +192,7 @@ class _Range:
         spectra = np.zeros((2, 2, *home.heard.at_targets.shape))
         for index in self._counted(self._inner, 0.02):
             problem = self._posed[index].problem(home)
-            placed = self._map.place(problem.filter.targets)
-            tracked = self._map.gain(placed) * np.tensordot(placed.terms, polynomial, 1)
+            tracked = self._played_at(problem.filter.targets, polynomial)
             for total, taps in zip(spectra, (untracked, tracked), strict=True):
                 total += problem.spectra(problem.plant.predict(taps, problem.heard))
         return [compare_spectra(home.plant.frequencies, b, a, home.plant.band) for b, a in spectra]
@@ -215,6 +220,20 @@ class _Range:
             learned=self._changes(fixed.learned, learned),
         )
         return replace(controller, loop=loop._replace(bound=fixed), tracking=tracking)
+
+    def _with_lean_watch(
+        self, controller: Controller, untracked: np.ndarray, polynomial: np.ndarray
+    ) -> Controller:
+        assert controller.tracking is not None
+        head = self._wrong.untracked
+        loud = head.loud_places(lambda pose: self._played_at(pose, polynomial))
+        own, watch = equally_long(head.watch(untracked), loud.watch)
+        tracking = controller.tracking._replace(loud_places=loud._replace(watch=watch))
+        return replace(controller, loop=controller.loop._replace(leaning=own), tracking=tracking)
+
+    def _played_at(self, pose: np.ndarray, polynomial: np.ndarray) -> np.ndarray:
+        placed = self._map.place(pose)
+        return self._map.gain(placed) * np.tensordot(placed.terms, polynomial, 1)
 
     def _needs(self, polynomial: np.ndarray, learned: np.ndarray) -> np.ndarray:
         """Return the (J, 2) polynomial of the ceiling's ``needs``, given each pose's ``learned``.

@@ -22,6 +22,7 @@ from sfr_ros.anc.design.scenarios import (
     late_loudspeakers,
     least_fault_seconds,
     miswired_loudspeakers,
+    swapped_while_leaning,
 )
 from sfr_ros.anc.design.wiener import output_psd, response
 from sfr_ros.anc.runtime.rules import slowness
@@ -41,10 +42,15 @@ class SafeDesign:
         self._sensors = home.plant.sensor_spectra(home.heard, home.penalties, home.window)
 
     def guarded(
-        self, objective: Objective, poses: Sequence[Scenarios], start: Solution | None = None
+        self,
+        objective: Objective,
+        poses: Sequence[Scenarios],
+        start: Solution | None = None,
+        leaning: Ears | None = None,
     ) -> tuple[Solution, FaultDetector, float]:
         """Return the taps that bear these true poses and any loudspeaker's fault, and the guard.
 
+        With ``leaning`` ears, they bear swapped loudspeakers there too.
         The last value is the gain at which those very taps keep every limit, which is mostly 1.
         """
         start = start or Solution(self.home.solved())
@@ -55,7 +61,7 @@ class SafeDesign:
         def tried(whitening: float) -> tuple[float, float, FaultDetector, list[Scenarios]]:
             home, taps = self.home, solution.taps
             detector = design_fault_detector(home.plant, home.heard, whitening, taps)
-            scenarios = [*poses, *faults(home, ears, detector)]
+            scenarios = [*poses, *faults(home, ears, detector, leaning)]
             return checked_gain(home, taps, scenarios, detector), whitening, detector, scenarios
 
         for _ in range(_MOST_ROUNDS):
@@ -95,15 +101,22 @@ class SafeDesign:
         return found._replace(taps=found.taps * (self.home.scale > 0))
 
 
-def faults(problem: DesignProblem, ears: Ears, detector: FaultDetector) -> list[Scenarios]:
-    """Return the loudspeakers' faults at this problem's pose, under this guard."""
+def faults(
+    problem: DesignProblem, ears: Ears, detector: FaultDetector, leaning: Ears | None = None
+) -> list[Scenarios]:
+    """Return the loudspeakers' faults under this guard, at these ears and at any that lean."""
+    guard, rate = modelled_guard(problem, detector), problem.filter.sample_rate
+    found = [miswired_loudspeakers(ears, guard), late_loudspeakers(ears, guard, rate)]
+    return [*found, swapped_while_leaning(leaning, guard)] if leaning else found
+
+
+def modelled_guard(problem: DesignProblem, detector: FaultDetector) -> Guard:
+    """Return how this guard hears and ends a fault at this problem's pose."""
     plant = problem.plant
     residual = response(detector.taps, plant.length)
     noise = output_psd(residual, problem.heard.sensor_csd).sum(axis=0)
     times = problem.round_trip, least_fault_seconds(plant, problem.heard)
-    guard = Guard(residual @ plant.to_sensors, noise, detector.patience, *times)
-    rate = problem.filter.sample_rate
-    return [miswired_loudspeakers(ears, guard), late_loudspeakers(ears, guard, rate)]
+    return Guard(residual @ plant.to_sensors, noise, detector.patience, *times)
 
 
 def checked_gain(

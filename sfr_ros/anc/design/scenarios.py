@@ -13,12 +13,13 @@ import numpy as np
 
 from sfr_ros.anc.design.plant import Plant
 from sfr_ros.anc.design.wiener import Statistics, response
-from sfr_ros.anc.paths.loudspeaker_faults import fault_matrices
+from sfr_ros.anc.paths.loudspeaker_faults import fault_matrices, swap_matrices
 from sfr_ros.anc.runtime import rules
 from sfr_ros.util.levels import a_weighting
 from sfr_ros.util.spectra import adjoint
 
 MISWIRED_LOUDSPEAKER = "a loudspeaker that is miswired or too loud"
+SWAPPED_WHILE_LEANING = "loudspeakers that are swapped while the head leans"
 LATE_LOUDSPEAKER = "a loudspeaker that is late"
 
 _WEIGHTINGS = 3
@@ -32,6 +33,8 @@ _SHORT_WAVES_HZ = 400.0
 #: stronger than the spectrum around it.
 _PEAK_SECONDS = 0.04
 _TONE_PROMINENCE = 4.0
+#: A swap is tried at this many of the leaning ears that hear each loudspeaker best.
+_NEAREST_EARS = 3
 #: A loudspeaker may come late by these many seconds.
 _DELAYS = np.arange(1, 81) * 1.25e-4
 
@@ -93,9 +96,14 @@ class Ears(NamedTuple):
         """Return all of these as one."""
         return cls(*(np.concatenate(each, axis=1) for each in zip(*several, strict=True)))
 
-    def only(self, ear: int) -> "Ears":
-        """Return one of these."""
-        return Ears(*(each[:, [ear]] for each in self))
+    def only(self, *ears: int) -> "Ears":
+        """Return some of these."""
+        return Ears(*(each[:, list(ears)] for each in self))
+
+    def loudest(self, count: int) -> list[int]:
+        """Return the ``count`` that hear each loudspeaker best, each one's very best first."""
+        heard = np.einsum("fel,fe->el", np.abs(self.paths) ** 2, self.weights[:, :, 0])
+        return list(dict.fromkeys((-heard).argsort(axis=0)[:count].ravel().tolist()))
 
     def with_noise(self, drive: Drive) -> np.ndarray:
         """Return E[u d*] as (F, E, L)."""
@@ -283,6 +291,19 @@ def miswired_loudspeakers(ears: Ears, guard: Guard) -> Scenarios:
     bins, _, count = ears.paths.shape
     constant = np.ones((1, bins), np.complex64)
     return LoudspeakerFaults(MISWIRED_LOUDSPEAKER, ears, guard, constant, fault_matrices(count))
+
+
+def swapped_while_leaning(ears: Ears, guard: Guard) -> Scenarios:
+    """Return the swaps for the ears of a head that leans.
+
+    The limit on that head bounds what each loudspeaker plays, and so what a wrong gain does. It
+    does not bound another loudspeaker's drive. The guard is slower there than its model says, so a
+    swap counts for as long as a peak even in tones.
+    """
+    bins, _, count = ears.paths.shape
+    ears = ears.only(*ears.loudest(_NEAREST_EARS))
+    constant, slow = np.ones((1, bins), np.complex64), guard._replace(least_seconds=_PEAK_SECONDS)
+    return LoudspeakerFaults(SWAPPED_WHILE_LEANING, ears, slow, constant, swap_matrices(count))
 
 
 def late_loudspeakers(ears: Ears, guard: Guard, sample_rate: float) -> Scenarios:

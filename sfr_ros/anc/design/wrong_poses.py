@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sfr_ros.anc.design.pose_model import PoseModel
+from sfr_ros.anc.design.design_problem import DesignProblem
+from sfr_ros.anc.design.leaning_head import LeaningHead
+from sfr_ros.anc.design.pose_model import Posed, PoseModel
 from sfr_ros.anc.design.scenarios import Ears, Scenarios, TruePoses
-from sfr_ros.anc.runtime.pose_gate import TOLERATED_METRES
+from sfr_ros.anc.runtime.pose_map import TOLERATED_METRES
 from sfr_ros.util.geometry import distances
 from sfr_ros.util.poses import Motion, posed, random_poses
-
-LEANING_HEAD = "a head that leans"
 
 #: ``PoseGate`` soon doubts a stuck tracker. Until then the head keeps to this share of its range.
 _USUAL_SHARE = 0.55
@@ -31,32 +31,34 @@ class WrongPoses:
     """The scenarios of a controller that follows poses.
 
     Args:
+        home: its problem at the middle pose.
         pose_model: of its filter.
         safe: the range within which it must be safe.
         known: (N, P, 3) poses, of which the first is the middle one.
         known_ears: the targets at those.
-        ears_at: works out the targets at each of some other poses.
+        carried: works out what each of some other poses changes.
     """
 
     def __init__(
         self,
+        home: DesignProblem,
         pose_model: PoseModel,
         safe: Motion,
         known: np.ndarray,
         known_ears: list[Ears],
-        ears_at: Callable[[np.ndarray], list[Ears]],
+        carried: Callable[[np.ndarray], list[Posed]],
     ) -> None:
         #: The poses of a head that leans.
         self.extremes = extreme_poses(pose_model, safe)
         usual = extreme_poses(pose_model, Motion(*(_USUAL_SHARE * size for size in safe)))
-        ears = ears_at(np.vstack([self.extremes, usual]))
-        leaning, usual_ears = ears[: len(self.extremes)], ears[len(self.extremes) :]
-        #: The scenarios while no pose is reported.
-        self.untracked = TruePoses(LEANING_HEAD, Ears.joined(leaning))
+        others, count = carried(np.vstack([self.extremes, usual])), len(self.extremes)
+        #: What counts while no pose is reported.
+        self.untracked = LeaningHead(home, others[:count])
+        usual_ears = [each.problem(home).ears() for each in others[count:]]
         self._stuck = TruePoses(
             "a tracker that is stuck", Ears.joined([known_ears[0], *usual_ears])
         )
-        self._ears = [*known_ears, *ears]
+        self._ears = [*known_ears, *self.untracked.ears_by_pose, *usual_ears]
         self._poses = np.vstack([known, self.extremes, usual])
         self._gaps = np.array(
             [distances(each, pose_model.loudspeakers).min(axis=1) for each in self._poses]
@@ -68,16 +70,17 @@ class WrongPoses:
         return np.vstack([self.extremes + way for way in ways])
 
     def tracked(self, pose: np.ndarray) -> list[Scenarios]:
-        """Return the scenarios while this (P, 3) pose is reported.
+        """Return the scenarios while this (P, 3) pose is reported."""
+        return [self._stuck, TruePoses("a tracker that is a little off", self.near(pose))]
 
-        Of the places that a tracker's error can reach, the furthest and the loudest count.
-        """
+    def near(self, pose: np.ndarray) -> Ears:
+        """Return the furthest and the loudest of the places that a tracker's error can reach."""
         chosen = []
         for target, ways in enumerate(np.linalg.norm(self._poses - pose, axis=2).T):
             near = np.flatnonzero(ways <= max(TOLERATED_METRES, ways.min()))
             worst = near[ways[near].argmax()], near[self._gaps[near, target].argmin()]
             chosen += [self._ears[index].only(target) for index in worst]
-        return [self._stuck, TruePoses("a tracker that is a little off", Ears.joined(chosen))]
+        return Ears.joined(chosen)
 
 
 def extreme_poses(pose_model: PoseModel, motion: Motion) -> np.ndarray:

@@ -5,6 +5,7 @@ from string import Template
 
 import numpy as np
 
+from sfr_ros.anc.formats.c_leaning import lean_products, lean_tables, lean_values
 from sfr_ros.anc.formats.c_resampling import c_resampling
 from sfr_ros.anc.formats.c_tracking import c_tracking, lags_that_move
 from sfr_ros.anc.formats.c_warming import c_warming
@@ -22,8 +23,14 @@ from sfr_ros.formats.export.c_source import (
 )
 
 _FLOAT_BYTES = 4
-#: The guard's and the ceiling's share of the state, in floats: its own, and each loudspeaker's.
-_RUNNING_FLOATS = 72
+#: The controller's files, each with the line after which it is exported.
+_SOURCES = {
+    "signals.c": "/* The signals */",
+    "leaning.c": "/* The lean watch */",
+    "controller.c": "/* The controller */",
+}
+#: The guards' share of the state, in floats: their own, and each loudspeaker's.
+_RUNNING_FLOATS = 106
 _FLOATS_A_LOUDSPEAKER = 10
 _HEADER = Template("""\
 /*
@@ -92,8 +99,10 @@ def c_controller(controller: Controller, name: str, about: list[str], factor: in
     if factor > 1:
         parts.append(c_resampling(controller, factor, name))
     tables = "".join(floats(f"{name}_{part}_taps", fir.rows) for part, fir in filters.items())
+    tables += lean_tables(loop.leaning, f"{name}_leaning")
     definitions = "".join(part.definitions for part in parts)
     products = sum(fir.rows.size for fir in filters.values()) + sum(p.products for p in parts)
+    products += lean_products(loop.leaning)
     kept = 2 * (sum(pasts.values()) + sensors) + sum(part.floats for part in parts)
     kept += _RUNNING_FLOATS + _FLOATS_A_LOUDSPEAKER * loudspeakers
     return _HEADER.substitute(
@@ -136,6 +145,7 @@ def _design(controller: Controller, filters: dict[str, Fir], name: str) -> str:
     fields |= {"limit": literal(float(np.float32(loop.limit))), "gain": literal(loop.gain)}
     for part in ("harm", "needs", "learned"):
         fields[part] = f"{{{', '.join(map(literal, getattr(loop.bound, part).tolist()))}}}"
+    fields["leaning"] = lean_values(loop.leaning, f"{name}_leaning")
     rules = rules_at(controller.sample_rate, controller.loop.patience)._asdict()
     fields["rules"] = initialiser(
         {rule: literal(each) if isinstance(each, float) else each for rule, each in rules.items()}
@@ -144,5 +154,5 @@ def _design(controller: Controller, filters: dict[str, Fir], name: str) -> str:
 
 
 def _source(name: str) -> str:
-    controller = renamed_source(SOURCES / "controller.c", name, "/* The controller */")
-    return f"{loops_source(name)}\n\n{controller}"
+    parts = (renamed_source(SOURCES / file, name, start) for file, start in _SOURCES.items())
+    return "\n\n".join([loops_source(name), *parts])

@@ -4,11 +4,12 @@ from string import Template
 
 import numpy as np
 
+from sfr_ros.anc.formats.c_leaning import lean_tables, lean_values
 from sfr_ros.anc.formats.c_warming import DESIGN_FLOATS, stretching_products
 from sfr_ros.anc.runtime import pose_gate
 from sfr_ros.anc.runtime.controller_filters import Fir
 from sfr_ros.anc.runtime.library import SOURCES
-from sfr_ros.anc.runtime.pose_map import NEAR_METRES
+from sfr_ros.anc.runtime.pose_map import NEAR_METRES, TOLERATED_METRES
 from sfr_ros.anc.runtime.tracking import Tracking
 from sfr_ros.formats.export.c_source import (
     Part,
@@ -104,6 +105,8 @@ def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str, sample_ra
     for part, changes in moving.items():
         # C has no empty array.
         tables.append(floats(f"{name}_{part}_changes", np.append(changes.transpose(2, 1, 3, 0), 0)))
+    positions, watch = tracking.loud_places or (np.zeros(3), None)
+    tables += [floats(f"{name}_loud_positions", positions), lean_tables(watch, f"{name}_loud")]
     fields = {
         "targets": len(poses.home),
         "terms": len(poses.factors),
@@ -116,12 +119,14 @@ def c_tracking(tracking: Tracking, filters: dict[str, Fir], name: str, sample_ra
         "fade_metres": literal(poses.fade_metres),
         **{part: f"{{{each.shape[1]}, {name}_{part}_changes}}" for part, each in moving.items()},
         **{part: f"{name}_{part}" for part in ("needs", "learned")},
+        "loud_places": lean_values(watch, f"{name}_loud"),
+        "loud_positions": f"{name}_loud_positions",
         "patience": gate.patience,
         "settling_poses": pose_gate.SETTLING_POSES,
         "longest_rest": gate.longest_rest,
         "jitter_metres": literal(pose_gate.JITTER_METRES),
         "metres_a_sample": literal(gate.metres_a_sample),
-        "tolerated_metres": literal(pose_gate.TOLERATED_METRES),
+        "tolerated_metres": literal(TOLERATED_METRES),
         "rest_metres": literal(pose_gate.REST_METRES),
     }
     names = {"name": name, "NAME": name.upper()}

@@ -20,12 +20,13 @@ from sfr_ros.anc.runtime.controller_filters import (
     WEIGHTINGS,
     ControllerFilters,
     DriveBound,
+    LeanWatch,
 )
 from sfr_ros.anc.runtime.pose_map import COORDINATES, MOST_DEGREE, MOST_TERMS, PoseMap
 from sfr_ros.anc.runtime.rules import MOST_PATIENCE
 from sfr_ros.anc.runtime.sensor_faults import signature_shape
 from sfr_ros.anc.runtime.thermometer import signature_bins
-from sfr_ros.anc.runtime.tracking import Tracking, untracked_parts
+from sfr_ros.anc.runtime.tracking import LoudPlaces, Tracking, untracked_parts
 from sfr_ros.anc.runtime.warming import MOST_KELVIN
 from sfr_ros.estimator.model.loudspeakers import Origin
 from sfr_ros.formats.files import naming, read_bytes
@@ -90,6 +91,8 @@ def decode_controller(content: bytes) -> Controller:
         loop = ControllerFilters(
             control, feedback, residual_filter, reference, count, limit, bound, gain, patience
         )
+        if "leaning_allowed" in arrays:
+            loop = loop._replace(leaning=_lean_watch(arrays, "leaning"))
         if not loop.is_consistent:
             raise ValueError("its filters do not fit one another")
         shape = signature_shape(control.shape[2], rate, band)
@@ -150,7 +153,17 @@ def _tracking(poses: PoseMap, arrays: dict[str, np.ndarray], loop: ControllerFil
         largest = np.abs(changes[name]).sum(axis=0, dtype=float).max() + np.abs(fixed).max()
         if largest > (_LARGEST_TAP if fixed.ndim == 3 else _LARGEST_TAP**2):
             raise ValueError("a value is absurdly large")
-    return Tracking(poses, **changes)
+    loud_places = _loud_places(arrays, loop) if "loud_positions" in arrays else None
+    return Tracking(poses, **changes, loud_places=loud_places)
+
+
+def _loud_places(arrays: dict[str, np.ndarray], loop: ControllerFilters) -> LoudPlaces:
+    watch, own = _lean_watch(arrays, "loud"), loop.leaning
+    # The pasts of an exported controller are as long as the untracked one needs.
+    _, loudspeakers, sensors = loop.control.shape
+    if not (own and watch.lags == own.lags and watch.fits(sensors, loudspeakers)):
+        raise ValueError("its filters do not fit one another")
+    return LoudPlaces(shaped(arrays["loud_positions"], float, watch.places, 3), watch)
 
 
 def _howl_ratio(header: dict[str, Any]) -> float:
@@ -181,6 +194,18 @@ def _bound(arrays: dict[str, np.ndarray]) -> DriveBound:
         harm,
         needs,
         learned,
+    )
+
+
+def _lean_watch(arrays: dict[str, np.ndarray], prefix: str) -> LeanWatch:
+    estimate, secondary, allowed = (arrays[f"{prefix}_{name}"] for name in LeanWatch._fields)
+    allowed = shaped(allowed, float, estimate.shape[1])
+    if not 0 < allowed.min() <= allowed.max() <= _LARGEST_TAP:
+        raise ValueError("its lean watch is absurd")
+    return LeanWatch(
+        _taps(estimate, estimate.shape[1], estimate.shape[2]),
+        _taps(secondary, secondary.shape[1], secondary.shape[2]),
+        allowed,
     )
 
 

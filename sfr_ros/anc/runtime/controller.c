@@ -7,25 +7,13 @@
  * The sensors, less the loudspeakers' modelled sound and their DC offsets, are the noise z. The
  * wanted drive is C z. If a loudspeaker does not play what the model says, z holds the difference.
  * `residual_filter` picks that out from the machine's noise, and the guard mutes when it goes with
- * the drive. The ceiling bounds the drive whatever else has failed.
+ * the drive. The ceiling bounds the drive whatever else has failed, and leaning.c does so for ears
+ * that have left their place.
  */
 
-#include "../../formats/export/loops.c"
+#include "leaning.c"
 
 /* The controller */
-
-/*
- * A filter: a row of `lags` frames for each output, after `delay` frames that it skips. While it
- * takes over from a `former` one, that one has a share of the output. The last `fixed_lags` are
- * the same at every pose, which spares those of a former pose.
- */
-typedef struct sfr_fir {
-    long delay, lags;
-    const float *taps;
-    const struct sfr_fir *former;
-    float former_share;
-    long fixed_lags;
-} sfr_fir;
 
 /* The rules of the guard and the ceiling. rules.py gives each its reason. Times are in samples. */
 typedef struct {
@@ -40,7 +28,7 @@ typedef struct {
 } sfr_rules;
 
 /* The ceiling watches a few targets through each half of the array, flat and high-passed. */
-enum { SFR_MOST_WATCHED = 4, SFR_HALVES = 2, SFR_WEIGHTINGS = 2 };
+enum { SFR_MOST_WATCHED = 4, SFR_WEIGHTINGS = 2 };
 
 typedef struct {
     long sensors, loudspeakers, watched;
@@ -56,6 +44,7 @@ typedef struct {
     float harm[SFR_HALVES * SFR_MOST_WATCHED]; /* how much louder each estimate may get */
     float needs[SFR_WEIGHTINGS];   /* the most power of the drive for each unit of the noise's */
     float learned[SFR_WEIGHTINGS]; /* the noise's power at the targets when it was learned */
+    sfr_lean_watch leaning;
     sfr_rules rules;
 } sfr_design;
 
@@ -101,6 +90,7 @@ typedef struct {
     long faulty_for, harmful_for; /* the samples for which the guard, or the ceiling, has said so */
     sfr_voice voice;
     sfr_ceiling ceiling;
+    sfr_lean_means leaning;
     long noise_at, played_at, wanted_at;
     float heard; /* the samples so far, while they are too few for the offsets' usual step */
 } sfr_running;
@@ -116,48 +106,6 @@ typedef struct {
     long noise_size, played_size, wanted_size;
 } sfr_memory;
 
-/* Add this share of what the first `lags` of each row give. */
-static inline void sfr_add_outputs(const sfr_fir *fir, long lags, float share, const float *window,
-                                   long channels, float *out, long rows)
-{
-    const long length = fir->lags * channels, count = lags * channels;
-    const float *taps = fir->taps, *past = window + fir->delay * channels;
-    long row = 0;
-    for (; row + 1 < rows; row += 2, taps += 2 * length) {
-        float sums[2];
-        sfr_two_dots(taps, taps + length, past, count, sums);
-        out[row] += share * sums[0];
-        out[row + 1] += share * sums[1];
-    }
-    if (row < rows) out[row] += share * sfr_dot(taps, past, count);
-}
-
-/* Give the output of each of a filter's rows, for a window of this many channels. */
-static inline void sfr_filter(const sfr_fir *fir, const float *window, long channels, float *out,
-                              long rows)
-{
-    const sfr_fir *former = fir->former;
-    const long moving = fir->lags - fir->fixed_lags;
-    const float share = fir->former_share;
-    for (long row = 0; row < rows; row++) out[row] = 0.0f;
-    if (!former) {
-        sfr_add_outputs(fir, fir->lags, 1.0f, window, channels, out, rows);
-    } else if (2 * moving < fir->lags && former->lags == fir->lags && former->delay == fir->delay) {
-        sfr_add_outputs(fir, fir->lags, 1.0f, window, channels, out, rows);
-        sfr_add_outputs(fir, moving, -share, window, channels, out, rows);
-        sfr_add_outputs(former, moving, share, window, channels, out, rows);
-    } else {
-        sfr_add_outputs(fir, fir->lags, 1.0f - share, window, channels, out, rows);
-        sfr_add_outputs(former, former->lags, share, window, channels, out, rows);
-    }
-}
-
-static inline void sfr_blend_fir(sfr_fir *fir, const sfr_fir *former, float share)
-{
-    fir->former = share > 0.0f ? former : 0;
-    fir->former_share = share;
-}
-
 /* Give a former design this share of the output. The ceiling's filters change at once. */
 static inline void sfr_blend(sfr_design *design, const sfr_design *former, float share)
 {
@@ -165,46 +113,6 @@ static inline void sfr_blend(sfr_design *design, const sfr_design *former, float
     sfr_blend_fir(&design->control, &former->control, share);
     sfr_blend_fir(&design->residual_filter, &former->residual_filter, share);
     sfr_blend_fir(&design->reference, &former->reference, share);
-}
-
-static inline float sfr_size_of(float value)
-{
-#ifdef __GNUC__
-    return __builtin_fabsf(value);
-#else
-    return value < 0.0f ? -value : value;
-#endif
-}
-
-/* The bits of a float, less its sign. They rise with its size, and NaN's lie above all others. */
-static inline unsigned long sfr_size_bits(float value)
-{
-    union { float value; unsigned bits; } volatile word;
-    word.value = value;
-    return word.bits & 0x7ffffffful;
-}
-
-/* Whether a value is a number, and under a bound in size. -ffast-math cannot remove this test. */
-static inline int sfr_is_under(float value, float bound)
-{
-    return sfr_size_bits(value) < sfr_size_bits(bound);
-}
-
-static inline void sfr_follow(float *mean, float value, float step)
-{
-    *mean += step * (value - *mean);
-    /* A subnormal is slow on many processors. */
-    if (sfr_size_of(*mean) < 1e-30f) *mean = 0.0f;
-}
-
-static inline float sfr_least(float one, float other)
-{
-    return one < other ? one : other;
-}
-
-static inline float sfr_most(float one, float other)
-{
-    return one > other ? one : other;
 }
 
 /* Give the square of one sample in each weighting. `bass` is that signal's low-pass. */
@@ -464,6 +372,7 @@ static inline float sfr_gain(const sfr_design *design, sfr_running *now, float p
 {
     const sfr_rules *rules = &design->rules;
     const float step = 1.0f / (float)rules->pose_crossfade;
+    float dip;
     now->share = sfr_least(sfr_most(design->gain, now->share - step), now->share + step);
     peak *= now->share;
     now->fade += now->mode == SFR_WATCHING ? rules->fade_in_step : -rules->mute_step;
@@ -476,9 +385,10 @@ static inline float sfr_gain(const sfr_design *design, sfr_running *now, float p
         now->duck = sfr_least(now->duck + rules->mute_step, rules->duck);
     else
         now->duck = sfr_most(now->duck - rules->fade_in_step, 0.0f);
-    if (peak * now->fade * (1.0f - sfr_most(now->cut, now->dip)) > design->limit)
+    dip = sfr_most(now->dip, now->leaning.dip);
+    if (peak * now->fade * (1.0f - sfr_most(now->cut, dip)) > design->limit)
         now->cut = 1.0f - design->limit / (peak * now->fade);
-    return now->share * now->fade * (1.0f - sfr_most(sfr_most(now->cut, now->dip), now->duck));
+    return now->share * now->fade * (1.0f - sfr_most(sfr_most(now->cut, dip), now->duck));
 }
 
 /*
@@ -529,6 +439,9 @@ static inline void sfr_control(const sfr_design *design, sfr_running *now, const
 
     sfr_follow_powers(design, &now->ceiling, memory->means, noise, wanted);
     sfr_judge_ceiling(design, now, memory->means);
+    sfr_hear_leaning(&design->leaning, &now->leaning, noise, sensors, wanted, loudspeakers,
+                     design->gain, rules->level_step);
+    sfr_judge_leaning(&design->leaning, &now->leaning, rules->high_drive_step);
     gain = sfr_gain(design, now, peak);
     sfr_filter(&design->residual_filter, noise, sensors, residuals, loudspeakers);
     sfr_filter(&design->reference, wanted, loudspeakers, fulls, loudspeakers);

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sfr_ros.anc.attenuation import describe_attenuation
-from sfr_ros.anc.runtime.controller_filters import ControllerFilters
+from sfr_ros.anc.runtime.controller_filters import ControllerFilters, LeanWatch
 from sfr_ros.anc.runtime.engine import Engine
 from sfr_ros.anc.runtime.engine_types import Program, Setup, Wiring
 from sfr_ros.anc.runtime.engine_watch import EngineWatch
@@ -154,6 +154,8 @@ def encode_controller(controller: Controller, maker: str = "") -> bytes:
     for name in (*FILE_POSITIONS, "expected_attenuation_db"):
         arrays[name] = getattr(controller, name)
     arrays |= loop.bound._asdict()
+    if loop.leaning:
+        arrays |= _named(loop.leaning, "leaning")
     for name in ("signature", "air_signature"):
         if getattr(controller, name) is not None:
             arrays[name] = getattr(controller, name)
@@ -165,5 +167,11 @@ def encode_controller(controller: Controller, maker: str = "") -> bytes:
     header |= {name: poses.pop(name) for name in FILE_POSE_LENGTHS}
     arrays |= {name: poses[name] for name in poses if name != "home"}
     arrays |= {f"{name}_changes": getattr(controller.tracking, name) for name in CHANGES}
+    if loud := controller.tracking.loud_places:
+        arrays |= {"loud_positions": loud.positions, **_named(loud.watch, "loud")}
     arrays |= {name: getattr(controller, name) for name in FILE_TRACKED_FORECASTS}
     return pack("controller", FILE_VERSION, header, arrays)
+
+
+def _named(watch: LeanWatch, prefix: str) -> dict[str, np.ndarray]:
+    return {f"{prefix}_{name}": array for name, array in watch._asdict().items()}

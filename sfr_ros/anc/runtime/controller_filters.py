@@ -14,6 +14,8 @@ from sfr_ros.util import limits
 MOST_WATCHED = 4
 HALVES = 2
 WEIGHTINGS = 2
+#: The lean watch watches up to this many places at a time, as in leaning.c.
+MOST_PLACES = 8
 
 
 class DriveBound(NamedTuple):
@@ -40,6 +42,46 @@ class DriveBound(NamedTuple):
         return 1 if (heard[0].any(axis=1) & heard[1].any(axis=1)).any() else HALVES
 
 
+class LeanWatch(NamedTuple):
+    """What leaning.c knows, for N places to which an ear may lean. Each has its own weighting.
+
+    Attributes:
+        estimate: (lags, 2 N, K), from z to the noise d at each place, by one half and the other.
+        secondary: (lags, N, L), G_e to each place, as late as that estimate is.
+        allowed: (2 N,), the share of each estimate's power that the drive may add.
+    """
+
+    estimate: np.ndarray
+    secondary: np.ndarray
+    allowed: np.ndarray
+
+    @property
+    def places(self) -> int:
+        """N."""
+        return self.secondary.shape[1]
+
+    @property
+    def lags(self) -> tuple[int, int]:
+        """The lengths of its filters."""
+        return len(self.estimate), len(self.secondary)
+
+    def fits(self, sensors: int, loudspeakers: int) -> bool:
+        """Whether it is for a controller with this many of each."""
+        rows = HALVES * self.places
+        shapes = self.estimate.shape[1:], self.secondary.shape[2:], self.allowed.shape
+        is_shaped = shapes == ((rows, sensors), (loudspeakers,), (rows,))
+        return is_shaped and self.places > 0
+
+    def only(self, places: np.ndarray) -> "LeanWatch":
+        """Return that of some of its places."""
+        rows = (HALVES * places[:, None] + np.arange(HALVES)).ravel()
+        return LeanWatch(self.estimate[:, rows], self.secondary[:, places], self.allowed[rows])
+
+    def running_filters(self) -> "dict[str, Fir]":
+        """Return its filters as they run, in the order of ``sfr_lean_watch`` in the C."""
+        return {"estimate": Fir(self.estimate), "secondary": Fir(self.secondary)}
+
+
 class ControllerFilters(NamedTuple):
     """What runs, for K sensors and L loudspeakers. Each filter is (lags, outputs, inputs).
 
@@ -53,6 +95,7 @@ class ControllerFilters(NamedTuple):
         bound: for the ceiling.
         gain: the share of C z that is played. The guard hears the whole of it.
         patience: of the guard, from 1 up. See ``rules``.
+        leaning: for a head that may lean.
     """
 
     control: np.ndarray
@@ -64,16 +107,19 @@ class ControllerFilters(NamedTuple):
     bound: DriveBound
     gain: float = 1.0
     patience: float = 1.0
+    leaning: LeanWatch | None = None
 
     @property
     def on_sensors(self) -> tuple[np.ndarray, ...]:
         """The filters whose input is z."""
-        return self.control, self.residual_filter, self.bound.estimate
+        leaning = [self.leaning.estimate] if self.leaning else []
+        return self.control, self.residual_filter, self.bound.estimate, *leaning
 
     @property
     def on_wanted(self) -> tuple[np.ndarray, ...]:
         """The filters whose input is the wanted drive."""
-        return self.reference, self.bound.secondary
+        leaning = [self.leaning.secondary] if self.leaning else []
+        return self.reference, self.bound.secondary, *leaning
 
     @property
     def is_consistent(self) -> bool:
@@ -88,6 +134,9 @@ class ControllerFilters(NamedTuple):
             (self.bound.harm.shape, (HALVES * watched,)),
             (self.bound.secondary.shape[1:], (watched, drives)),
         ]
+        leaning = self.leaning
+        if leaning and not (leaning.fits(sensors, drives) and leaning.places <= MOST_PLACES):
+            return False
         return 0 < watched <= MOST_WATCHED and all(found == due for found, due in shapes)
 
     def fits_callback(self, sample_rate: float) -> bool:

@@ -93,6 +93,17 @@ static int fir_fits(const sfr_fir *fir, long longest, long pairs)
     return reaches && shares && !fir->former && are_sound(fir->taps, fir->lags * pairs);
 }
 
+static int lean_watch_fits(const sfr_setup *setup, const sfr_lean_watch *watch)
+{
+    const long rows = SFR_HALVES * watch->places;
+    if (watch->places < 0 || watch->places > SFR_MOST_PLACES) return 0;
+    for (long n = 0; n < watch->places; n++)
+        if (watch->which[n] != n) return 0;
+    return are_sound(watch->allowed, rows) &&
+           fir_fits(&watch->estimate, setup->longest_window, rows * setup->sensors) &&
+           fir_fits(&watch->secondary, setup->longest_path, watch->places * setup->loudspeakers);
+}
+
 static int program_fits(const sfr_setup *setup, const sfr_program *program)
 {
     const sfr_design *design = &program->design;
@@ -104,7 +115,7 @@ static int program_fits(const sfr_setup *setup, const sfr_program *program)
     if (design->watched < 1 || design->watched > SFR_MOST_WATCHED) return 0;
     for (int w = 0; w < SFR_WEIGHTINGS; w++)
         if (!isfinite(design->needs[w]) || !isfinite(design->learned[w])) return 0;
-    return are_sound(program->scales, setup->sensors) &&
+    return are_sound(program->scales, setup->sensors) && lean_watch_fits(setup, &design->leaning) &&
            are_sound(design->harm, SFR_HALVES * design->watched) &&
            fir_fits(&design->estimate, setup->longest_window,
                     SFR_HALVES * design->watched * setup->sensors) &&

@@ -6,7 +6,7 @@ import weakref
 
 import numpy as np
 
-from sfr_ros.anc.runtime.controller_filters import ControllerFilters, running_filters
+from sfr_ros.anc.runtime.controller_filters import ControllerFilters, LeanWatch, running_filters
 from sfr_ros.anc.runtime.engine_types import (
     CROSSFADE_SECONDS,
     Captured,
@@ -14,7 +14,16 @@ from sfr_ros.anc.runtime.engine_types import (
     Program,
     Setup,
 )
-from sfr_ros.anc.runtime.library import CDesign, CFir, CProgram, CRules, CSample, CSetup, library
+from sfr_ros.anc.runtime.library import (
+    CDesign,
+    CFir,
+    CLeanWatch,
+    CProgram,
+    CRules,
+    CSample,
+    CSetup,
+    library,
+)
 from sfr_ros.anc.runtime.lowpass import design_lowpass
 from sfr_ros.anc.runtime.rules import rules_at
 from sfr_ros.estimator.model.loudspeakers import longest_path
@@ -202,4 +211,15 @@ def _as_c(
         },
     )
     arrays = [channels, scales, *(fir.rows for fir in filters.values())]
+    if loop.leaning:
+        design.leaning, more = _lean_watch(loop.leaning)
+        arrays += more
     return CProgram(design, channels.ctypes.data, scales.ctypes.data), arrays
+
+
+def _lean_watch(watch: LeanWatch) -> tuple[CLeanWatch, list[np.ndarray]]:
+    """Return the same for the lean watch. Its table has only the places that are watched."""
+    filters, allowed = watch.running_filters().values(), watch.allowed.astype(np.float32)
+    firs = (CFir(fir.delay, fir.lags, fir.rows.ctypes.data) for fir in filters)
+    structure = CLeanWatch(watch.places, tuple(range(watch.places)), *firs, allowed.ctypes.data)
+    return structure, [allowed, *(fir.rows for fir in filters)]

@@ -6,7 +6,7 @@ import importlib.util
 from ctypes import c_double, c_float, c_int, c_int64, c_long, c_void_p
 from pathlib import Path
 
-from sfr_ros.anc.runtime.controller_filters import HALVES, MOST_WATCHED, WEIGHTINGS
+from sfr_ros.anc.runtime.controller_filters import HALVES, MOST_PLACES, MOST_WATCHED, WEIGHTINGS
 from sfr_ros.anc.runtime.rules import Rules
 from sfr_ros.util.errors import SfrError
 
@@ -44,6 +44,17 @@ class CRules(ctypes.Structure):
     ]
 
 
+class CLeanWatch(ctypes.Structure):
+    """``sfr_lean_watch``."""
+
+    _fields_ = [
+        ("places", c_long),
+        ("which", c_long * MOST_PLACES),
+        *_fields(CFir, "estimate", "secondary"),
+        ("allowed", c_void_p),
+    ]
+
+
 class CDesign(ctypes.Structure):
     """``sfr_design``."""
 
@@ -54,6 +65,7 @@ class CDesign(ctypes.Structure):
         *_fields(c_float, "limit", "gain"),
         ("harm", c_float * (HALVES * MOST_WATCHED)),
         *_fields(c_float * WEIGHTINGS, "needs", "learned"),
+        ("leaning", CLeanWatch),
         ("rules", CRules),
     ]
 

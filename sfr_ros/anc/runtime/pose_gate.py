@@ -7,7 +7,7 @@ once is no different, since the head may have left it.
 
 import numpy as np
 
-from sfr_ros.anc.runtime.pose_map import PoseMap, is_pose
+from sfr_ros.anc.runtime.pose_map import TOLERATED_METRES, PoseMap, is_pose
 from sfr_ros.anc.runtime.tracking import SILENCE, is_silence
 
 #: A tracker is frozen once its pose has not changed for this many seconds.
@@ -18,8 +18,6 @@ SETTLING_POSES = 8
 #: conversation reach 0.75 m/s.
 JITTER_METRES = 0.02
 _FASTEST_METRES_A_SECOND = 1.0
-#: The design bears a tracker that is off by this many metres, so a jump ends that near its start.
-TOLERATED_METRES = 0.035
 #: A tracker that jitters may still be stuck, or lie on a desk. It is at rest once the running mean
 #: of its poses has stayed within this many metres for this long. That bears 3 mm RMS of jitter.
 #: People in conversation keep that still for under 1% of the time, and never for the second time.

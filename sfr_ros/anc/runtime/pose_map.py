@@ -21,6 +21,8 @@ MOST_DEGREE = 3
 MOST_TERMS = 84
 #: Targets within this many metres of a pose in the range count as within it.
 NEAR_METRES = 0.012
+#: The design bears a tracker that is off by this many metres, so a jump ends that near its start.
+TOLERATED_METRES = 0.035
 #: Further out, the drive fades away over this share of the shortest wavelength.
 _FADE_WAVELENGTHS = 1 / 6
 #: A quadratic will do while a target's longest way is under this many radians of that wave.

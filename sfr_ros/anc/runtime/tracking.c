@@ -28,6 +28,8 @@ typedef struct {
     float head_radius, near_metres, fade_metres;
     sfr_moving_fir feedback, control, estimate, secondary;
     const float *needs, *learned; /* what every term adds, in each weighting */
+    sfr_lean_watch loud_places;   /* its `places` counts the whole table, the loudest first */
+    const float *loud_positions;
     long patience, settling_poses, longest_rest;
     float jitter_metres, metres_a_sample, tolerated_metres, rest_metres;
 } sfr_tracking;
@@ -206,6 +208,25 @@ static inline void sfr_move_fir(sfr_fir *fir, const sfr_moving_fir *moving, long
     *taps += rows * fir->lags * channels;
 }
 
+/* Have the lean watch take the loud places where an ear may be while this pose is reported. */
+static inline void sfr_watch_near(const sfr_tracking *tracking, const float *targets,
+                                  sfr_lean_watch *watch)
+{
+    const float tolerated = tracking->tolerated_metres * tracking->tolerated_metres;
+    sfr_copy(watch, &tracking->loud_places, sizeof *watch);
+    watch->places = 0;
+    for (long n = 0; n < tracking->loud_places.places && watch->places < SFR_MOST_PLACES; n++) {
+        int is_near = 0;
+        for (long p = 0; p < tracking->targets; p++) {
+            float way[3];
+            for (int axis = 0; axis < 3; axis++)
+                way[axis] = tracking->loud_positions[3 * n + axis] - targets[3 * p + axis];
+            is_near |= sfr_dot(way, way, 3) <= tolerated;
+        }
+        if (is_near) watch->which[watch->places++] = n;
+    }
+}
+
 /*
  * Write a pose's design into `posed`, and its taps into `taps`. With no pose, or one that is in
  * doubt, it is `untracked`. That is silent if the pose is out of range.
@@ -224,6 +245,7 @@ static inline void sfr_write_pose(const sfr_design *untracked, const sfr_trackin
         sfr_pose_terms(tracking, targets, terms);
         design.gain = sfr_least(sfr_most(sfr_dot(tracking->gains, terms, count), 0.0f), 1.0f);
         design.gain *= sfr_pose_fade(tracking, targets, terms);
+        sfr_watch_near(tracking, targets, &design.leaning);
         sfr_move_fir(&design.control, &tracking->control, drives, sensors, terms, count, &taps);
         sfr_move_fir(&design.feedback, &tracking->feedback, sensors, drives, terms, count, &taps);
         sfr_move_fir(&design.estimate, &tracking->estimate, rows, sensors, terms, count, &taps);

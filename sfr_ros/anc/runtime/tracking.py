@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfr_ros.anc.runtime.controller_filters import ControllerFilters, Fir
-from sfr_ros.anc.runtime.pose_map import PoseMap, is_pose
+from sfr_ros.anc.runtime.controller_filters import MOST_PLACES, ControllerFilters, Fir, LeanWatch
+from sfr_ros.anc.runtime.pose_map import TOLERATED_METRES, PoseMap, is_pose
+from sfr_ros.util.geometry import distances
 
 #: Stands for a pose at which nothing may play.
 SILENCE = np.zeros((0, 3))
@@ -14,6 +15,21 @@ SILENCE = np.zeros((0, 3))
 def is_silence(targets: np.ndarray | None) -> bool:
     """Return whether this is ``SILENCE``, or the copy of it that another process gets."""
     return targets is not None and targets.shape == SILENCE.shape
+
+
+class LoudPlaces(NamedTuple):
+    """Where a leaning ear hears a loudspeaker best: (N, 3) ``positions``, the loudest first.
+
+    The polynomial misses most there, and a tracker's error counts most, so the ceiling is no help.
+    """
+
+    positions: np.ndarray
+    watch: LeanWatch
+
+    def near(self, targets: np.ndarray) -> LeanWatch | None:
+        """Return the watch for those where an ear may be while this pose is reported."""
+        is_near = distances(self.positions, targets).min(axis=1) <= TOLERATED_METRES
+        return self.watch.only(np.flatnonzero(is_near)[:MOST_PLACES]) if is_near.any() else None
 
 
 class Tracking(NamedTuple):
@@ -27,6 +43,7 @@ class Tracking(NamedTuple):
         secondary: (J, lags, P, L), of the ceiling.
         needs: (J, 2), of the ceiling.
         learned: (J, 2), of the ceiling.
+        loud_places: for the lean watch. A file of an earlier release has none.
     """
 
     poses: PoseMap
@@ -36,6 +53,7 @@ class Tracking(NamedTuple):
     secondary: np.ndarray
     needs: np.ndarray
     learned: np.ndarray
+    loud_places: LoudPlaces | None = None
 
     def fixed_lags(self, filters: dict[str, Fir]) -> dict[str, int]:
         """Return how many of the last lags of some ``running_filters`` no pose changes."""
@@ -54,6 +72,7 @@ class Tracking(NamedTuple):
         terms, bound = placed.terms, loop.bound
         return loop._replace(
             gain=self.poses.gain(placed),
+            leaning=self.loud_places.near(targets) if self.loud_places else None,
             control=at_pose(loop.control, self.control, terms),
             feedback=at_pose(loop.feedback, self.feedback, terms),
             bound=bound._replace(
@@ -66,7 +85,7 @@ class Tracking(NamedTuple):
 
 
 #: The fields of ``Tracking`` that are changes.
-CHANGES = Tracking._fields[1:]
+CHANGES = Tracking._fields[1:-1]
 
 
 def at_pose(fixed: np.ndarray, changes: np.ndarray, terms: np.ndarray) -> np.ndarray:

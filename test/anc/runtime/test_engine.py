@@ -79,7 +79,7 @@ def test_three_threads_under_a_sanitizer(sanitizer, tmp_path):
 def test_python_lays_every_field_out_as_the_c_does(tmp_path):
     mirrors = {"sfr_fir": library.CFir, "sfr_rules": library.CRules, "sfr_design": library.CDesign}
     mirrors |= {"sfr_program": library.CProgram, "sfr_setup": library.CSetup}
-    mirrors |= {"sfr_sample": library.CSample}
+    mirrors |= {"sfr_sample": library.CSample, "sfr_lean_watch": library.CLeanWatch}
     claims = [f"SFR_STATUS_COUNT == {len(EngineStatus._fields)}"]
     claims += [
         f"offsetof({name}, {field}) == {getattr(mirror, field).offset} && "

@@ -8,6 +8,7 @@ import numpy as np
 from numpy_controller.ceiling import Ceiling
 from numpy_controller.filters import CROSSFADED, Past, running_filters
 from numpy_controller.guard import Guard
+from numpy_controller.leaning import Leaning
 from sfr_ros.anc.runtime.controller_filters import ControllerFilters
 from sfr_ros.anc.runtime.pose_gate import PoseGate
 from sfr_ros.anc.runtime.rules import Mode, Rules, rules_at
@@ -33,6 +34,7 @@ class ControllerStream:
         self._rules = rules
         self._ceiling = Ceiling(loop.bound, rules)
         self._guard = Guard(loudspeakers, self._ceiling, rules)
+        self._leaning = Leaning(rules)
         self._filters = running_filters(loop)
         self._noise = Past(max(map(len, loop.on_sensors)), sensors)
         self._played = Past(len(loop.feedback), loudspeakers)
@@ -124,6 +126,7 @@ class ControllerStream:
         added = filters["secondary"].output(wanted_past)
         added = self._loop.gain * added
         self._ceiling.hear(wanted, at_targets, added, not self._fade, self._guard)
+        self._leaning.hear(self._loop.leaning, noise, wanted_past, self._loop.gain)
         gain = self._gain(max(map(abs, wanted.tolist())))
         drive = wanted * np.float32(gain)
         if self._cut:
@@ -149,10 +152,11 @@ class ControllerStream:
         self._cut = max(self._cut - rules.recovery_step, 0.0)
         recovered = self._dip - rules.recovery_step
         self._dip = max(recovered, 1 - self._ceiling.allowed) if self._fade else 0.0
-        if peak * self._fade * (1 - max(self._cut, self._dip)) > self._loop.limit:
+        dip = max(self._dip, self._leaning.dip)
+        if peak * self._fade * (1 - max(self._cut, dip)) > self._loop.limit:
             self._cut = 1 - self._loop.limit / (peak * self._fade)
         self._guard.move_duck()
-        return self._share * self._fade * (1 - max(self._cut, self._dip, self._guard.duck))
+        return self._share * self._fade * (1 - max(self._cut, dip, self._guard.duck))
 
 
 def reference_stream(controller):
