@@ -37,7 +37,7 @@ _SLOW = (
     *_REAL_TIME_LOOPS,
     *("nodes/test_launch", "nodes/test_network", "nodes/mic_array/", "test_stand_in_card"),
     *("nodes/reconstruction/test_faults", "nodes/runtime/test_lifecycle"),
-    *("test_moving_head", "test_safe_by_default", "test_ceiling"),
+    *("test_moving_head", "test_safe_by_default", "test_ceiling", "test_lean_watch"),
     *("test_design_scheduler", "test_warming", "util/test_limits", "learning/test_learning"),
     *("paper/test_study", "cli/test_long_takes", "cli/test_prove", "cli/test_simulate"),
 )

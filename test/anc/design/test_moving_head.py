@@ -236,7 +236,7 @@ def test_the_header_and_both_engines_follow_the_stream(moving, loop):
 def test_silence_reaches_the_engine_from_another_process_and_after_a_burst(
     moving, loop, kind, poses_before
 ):
-    heard, _ = heard_and_played(moving, loop, moving.head.reported, 48)
+    heard, _ = heard_and_played(moving, loop, np.nan * moving.head.reported, 48)
     engine, blocks = running(kind, moving.controller), np.split(heard, 48)
     assert [engine.run(block) for block in blocks[:36]][-1].any()
     for pose in moving.head.reported[:poses_before]:
