@@ -174,14 +174,17 @@ class _Range:
             gains.append(checked_gain(problem, taps, scenarios, detector))
             bounds.append(problem.bound(taps, home))
         edge = random_poses(poses.home, self._followed, _CHECKED_POSES, at_edge=True, seed=1)
-        others = [*self._wrong.extremes, *edge, *self._wrong.misreported_extremes()]
+        truly_reported = [*self._wrong.extremes, *edge]
+        others = [*truly_reported, *self._wrong.misreported_extremes()]
         guard = modelled_guard(home, detector)
-        for pose in self._counted(others, 0.04):
+        for index, pose in enumerate(self._counted(others, 0.04)):
             placed = poses.place(pose)
             taps = poses.fade(placed) * np.tensordot(placed.terms, polynomial, 1)
-            drive = Drive.of(taps, home.heard.sensor_csd)
-            swapped = swapped_while_leaning(self._wrong.near(pose), guard)
-            gains.append(safe_gain(drive, [*self._wrong.tracked(pose), swapped], home.harm))
+            scenarios = self._wrong.tracked(pose)
+            # A swap under a wrong tracker would be two faults.
+            if index < len(truly_reported):
+                scenarios.append(swapped_while_leaning(self._wrong.near(pose), guard))
+            gains.append(safe_gain(Drive.of(taps, home.heard.sensor_csd), scenarios, home.harm))
         terms = np.array([poses.terms(pose) for pose in (*self._poses, *others)])
         self._map = poses._replace(gains=gain_envelope(terms, np.array(gains), self._inner.stop))
         return bounds
