@@ -10,7 +10,7 @@ from sfr_ros.anc.design.estimate import Estimate, unfiltered_level
 from sfr_ros.anc.design.fault_detector import FaultDetector
 from sfr_ros.anc.design.feedback_length import FeedbackCut
 from sfr_ros.anc.design.plant import Objective, Penalties, Plant, Prediction, air_errors
-from sfr_ros.anc.design.scenarios import Ears
+from sfr_ros.anc.design.scenarios import Ears, model_margin
 from sfr_ros.anc.design.wiener import Statistics, output_psd, response
 from sfr_ros.anc.harm_limits import HARM, HarmLimits
 from sfr_ros.anc.runtime.controller import Controller
@@ -98,14 +98,18 @@ class DesignProblem:
         """Return what its design minimises."""
         return self.plant.objective(self.heard, self.penalties)
 
-    def ears(self) -> Ears:
+    def margin(self) -> np.ndarray:
+        """Return the (P,) ``model_margin`` of its targets."""
+        return model_margin(self.plant, self.heard.at_targets, self.estimate.error)
+
+    def ears(self, margin: np.ndarray | None = None) -> Ears:
         """Return its targets, for the scenarios in which the ears are truly there."""
         heard = self.plant.heard_above(self.heard)
         # Below the band the waves are long, so the targets hear what the microphones do.
         working, below = self.estimate.working, self.plant.below
         level = np.einsum("fkk->fk", heard.sensor_csd[below]).real[:, working].mean(axis=1)
         heard.at_targets[below] = level[:, None]
-        return Ears.of(self.plant, heard, self.estimate.error)
+        return Ears.of(self.plant, heard, self.margin() if margin is None else margin)
 
     def tolerance(self, controller: Controller) -> float:
         """Return the share by which each loudspeaker's gain and phase may be off."""

@@ -14,6 +14,7 @@ from sfr_ros.anc.runtime.controller_filters import MOST_PLACES, WEIGHTINGS, Lean
 from sfr_ros.anc.runtime.rules import rules_at
 from sfr_ros.anc.runtime.tracking import LoudPlaces
 from sfr_ros.estimator.convolution.stream import padded_alike
+from sfr_ros.util.levels import a_weighting
 
 LEANING_HEAD = "a head that leans"
 
@@ -31,7 +32,8 @@ class LeaningHead:
     def __init__(self, home: DesignProblem, poses: list[Posed]) -> None:
         self._home = home
         self._poses = poses
-        self.ears_by_pose = [posed.problem(home).ears() for posed in poses]
+        problems = (posed.problem(home) for posed in poses)
+        self.ears_by_pose = [there.ears(_margin(there)) for there in problems]
         self.ears = Ears.joined(self.ears_by_pose)
         #: The scenarios with no fault.
         self.healthy = TruePoses(LEANING_HEAD, self.ears)
@@ -74,8 +76,7 @@ class LeaningHead:
         there, rate = self._poses[pose].problem(home), home.filter.sample_rate
         witnesses = choose_witnesses(home.seat).of(there.seat, [target])
         estimate, _ = estimate_by_halves(there.seat, witnesses, there.heard)
-        margin = model_margin(there.plant, there.heard, there.estimate.error)[target]
-        paths = margin * there.filter.secondary_paths[:, [target]]
+        paths = _margin(there)[target] * there.filter.secondary_paths[:, [target]]
         if is_high_passed:
             estimate, paths = _high_passed(estimate, rate), _high_passed(paths, rate)
         secondary = late_paths(paths, rate)
@@ -91,6 +92,19 @@ class LeaningHead:
         )
         overrated = np.maximum(after / (before + 1e-300) / (1 + home.harm.added_seconds), 1)
         return overrated * (1 + home.harm.leaning_seconds) - 1
+
+
+def _margin(there: DesignProblem) -> np.ndarray:
+    """Return the (P,) margin of the flat or of the A-weighted noise, whichever is larger.
+
+    Near a loudspeaker the drive is louder than the noise, and only their phase keeps the limit.
+    The model knows that least at the weak, high tones that the A-weighting favours.
+    """
+    plant = there.plant
+    noise = there.heard.at_targets * plant.inside[:, None]
+    weights = a_weighting(plant.frequencies)
+    error = weights @ there.estimate.missed(plant.frequencies, noise) / (weights @ noise + 1e-300)
+    return np.maximum(there.margin(), model_margin(plant, weights[:, None] * noise, error))
 
 
 def equally_long(*watches: LeanWatch) -> list[LeanWatch]:

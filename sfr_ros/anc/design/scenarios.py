@@ -69,10 +69,10 @@ class Ears(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, plant: Plant, heard: Statistics, estimate_error: np.ndarray) -> "Ears":
+    def of(cls, plant: Plant, heard: Statistics, margin: np.ndarray) -> "Ears":
         """Return the targets at one pose. Outside the band no drive is counted on to cancel."""
         cancelled = ~(plant.below | plant.above)
-        paths = plant.to_targets * model_margin(plant, heard, estimate_error)[:, None]
+        paths = plant.to_targets * margin[:, None]
         to_sensors = heard.to_sensors * cancelled[:, None, None]
         return cls.weighted(plant.frequencies, cancelled, paths, to_sensors, heard.at_targets)
 
@@ -110,12 +110,12 @@ class Ears(NamedTuple):
         return (self.to_sensors @ adjoint(drive.control)).conj()
 
 
-def model_margin(plant: Plant, heard: Statistics, estimate_error: np.ndarray) -> np.ndarray:
+def model_margin(plant: Plant, at_targets: np.ndarray, estimate_error: np.ndarray) -> np.ndarray:
     """Return (P,) factors by which the drive may truly be stronger, against the noise.
 
-    The model's errors average out over the band, unless the noise lies in a few parts of it.
+    The model's errors average out over the band, unless the (F, P) noise lies in a few parts of it.
     """
-    noise = heard.at_targets * plant.inside[:, None]
+    noise = at_targets * plant.inside[:, None]
     starts = np.unique(plant.frequencies // _AVERAGED_HZ, return_index=True)[1]
     shares = np.add.reduceat(noise, starts) / (noise.sum(axis=0) + 1e-300)
     shortness = np.minimum(plant.frequencies[starts] / _SHORT_WAVES_HZ, 1)
