@@ -9,7 +9,7 @@ import numpy as np
 from sfr_ros.anc.attenuation import Attenuation
 from sfr_ros.anc.design.constrained import Solution
 from sfr_ros.anc.design.design_problem import DesignProblem
-from sfr_ros.anc.design.leaning_head import LEANING_HEAD, LeaningHead
+from sfr_ros.anc.design.leaning_head import LEANING_HEAD, LeaningHead, with_lean_watch
 from sfr_ros.anc.design.moving_targets import MovingTargets
 from sfr_ros.anc.design.plant import LEAST_EFFORT
 from sfr_ros.anc.design.pose_model import Posed, PoseModel
@@ -135,7 +135,8 @@ def design_for_no_pose(
     taps = gain * solution.taps
     forecast = home.forecast(home.plant.predict(taps, home.heard))
     cut = replace(home, feedback=home.needed_feedback(taps))
-    return cut.assembled(taps, detector, forecast, head.watch(taps) if head else None), solution
+    controller = cut.assembled(taps, detector, forecast)
+    return with_lean_watch(controller, head.watch(taps)) if head else controller, solution
 
 
 def _held_back_by(scenario: str, cost_db: float, band: tuple[float, float]) -> str:

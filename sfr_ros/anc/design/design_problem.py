@@ -14,7 +14,7 @@ from sfr_ros.anc.design.scenarios import Ears, model_margin
 from sfr_ros.anc.design.wiener import Statistics, output_psd, response
 from sfr_ros.anc.harm_limits import HARM, HarmLimits
 from sfr_ros.anc.runtime.controller import Controller
-from sfr_ros.anc.runtime.controller_filters import ControllerFilters, DriveBound, LeanWatch
+from sfr_ros.anc.runtime.controller_filters import ControllerFilters, DriveBound
 from sfr_ros.estimator.filter import Filter
 from sfr_ros.util.fft import in_band
 
@@ -146,11 +146,7 @@ class DesignProblem:
         return self.assembled(taps, detector, nothing)
 
     def assembled(
-        self,
-        taps: np.ndarray,
-        detector: FaultDetector,
-        forecast: Attenuation,
-        leaning: LeanWatch | None = None,
+        self, taps: np.ndarray, detector: FaultDetector, forecast: Attenuation
     ) -> Controller:
         """Return the controller with these levelled taps."""
         fir = self.filter
@@ -164,7 +160,6 @@ class DesignProblem:
             limit=self.limit,
             bound=self.bound(taps),
             patience=detector.patience,
-            leaning=leaning,
         )
         points = fir.microphones, fir.targets, fir.loudspeakers.positions
         fixed = *points, fir.sample_rate, fir.band

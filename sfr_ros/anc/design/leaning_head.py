@@ -1,6 +1,7 @@
 """The ears of a head that leans: the scenarios of a design, and the places of the lean watch."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.signal import lfilter
@@ -10,6 +11,7 @@ from sfr_ros.anc.design.drive_bound import choose_witnesses, estimate_by_halves,
 from sfr_ros.anc.design.pose_model import Posed
 from sfr_ros.anc.design.scenarios import Drive, Ears, TruePoses, model_margin
 from sfr_ros.anc.design.wiener import output_psd, response
+from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.controller_filters import MOST_PLACES, WEIGHTINGS, LeanWatch
 from sfr_ros.anc.runtime.rules import rules_at
 from sfr_ros.anc.runtime.tracking import LoudPlaces
@@ -22,6 +24,9 @@ LEANING_HEAD = "a head that leans"
 _WRONG_GAINS = np.array([0, 0.5, 2, -1])
 #: While poses are followed, it has this many of the ears that hear each loudspeaker best.
 _EARS_A_LOUDSPEAKER = 6
+#: A tap on a sensor is played before the watch can act, so only the ceiling on the drive's power
+#: bounds it. A leaning ear hears more of it, so the ceiling keeps this share of its headroom.
+_HEADROOM_SHARE = 0.75
 #: The high-pass of the second weighting has died away after this many seconds.
 _HIGH_PASS_SECONDS = 0.001
 
@@ -94,6 +99,21 @@ class LeaningHead:
         return overrated * (1 + home.harm.leaning_seconds) - 1
 
 
+def with_lean_watch(
+    controller: Controller, watch: LeanWatch, loud_places: LoudPlaces | None = None
+) -> Controller:
+    """Return the controller with this watch, and these places for the poses that it follows."""
+    loop, tracking = controller.loop, controller.tracking
+    if tracking and loud_places:
+        watch, of_loud_places = _equally_long(watch, loud_places.watch)
+        tracking = tracking._replace(
+            needs=_HEADROOM_SHARE * tracking.needs,
+            loud_places=loud_places._replace(watch=of_loud_places),
+        )
+    bound = loop.bound._replace(needs=_HEADROOM_SHARE * loop.bound.needs)
+    return replace(controller, loop=loop._replace(bound=bound, leaning=watch), tracking=tracking)
+
+
 def _margin(there: DesignProblem) -> np.ndarray:
     """Return the (P,) margin of the flat or of the A-weighted noise, whichever is larger.
 
@@ -107,14 +127,14 @@ def _margin(there: DesignProblem) -> np.ndarray:
     return np.maximum(there.margin(), model_margin(plant, weights[:, None] * noise, error))
 
 
-def equally_long(*watches: LeanWatch) -> list[LeanWatch]:
+def _equally_long(*watches: LeanWatch) -> list[LeanWatch]:
     """Return them with filters of the same lengths."""
     estimates, secondaries, allowed = zip(*watches, strict=True)
     return list(map(LeanWatch, padded_alike(*estimates), padded_alike(*secondaries), allowed))
 
 
 def _joined(places: list[LeanWatch]) -> LeanWatch:
-    estimates, secondaries, allowed = zip(*equally_long(*places), strict=True)
+    estimates, secondaries, allowed = zip(*_equally_long(*places), strict=True)
     return LeanWatch(np.hstack(estimates), np.hstack(secondaries), np.hstack(allowed))
 
 

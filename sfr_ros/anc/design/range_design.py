@@ -15,13 +15,13 @@ from sfr_ros.anc.design.constrained import Solution, safe_gain
 from sfr_ros.anc.design.design_problem import DesignProblem
 from sfr_ros.anc.design.drive_bound import needs_of_mixtures
 from sfr_ros.anc.design.fault_detector import FaultDetector
-from sfr_ros.anc.design.leaning_head import equally_long
+from sfr_ros.anc.design.leaning_head import with_lean_watch
 from sfr_ros.anc.design.moving_targets import MovingTargets
 from sfr_ros.anc.design.plant import Objective
 from sfr_ros.anc.design.pose_fit import choose_poses, gain_envelope, spanning_terms, upper_envelope
 from sfr_ros.anc.design.pose_model import Posed, PoseModel
 from sfr_ros.anc.design.safe_design import SafeDesign, checked_gain, faults, modelled_guard
-from sfr_ros.anc.design.scenarios import Drive, Scenarios, swapped_while_leaning
+from sfr_ros.anc.design.scenarios import Drive, Scenarios, miswired_while_leaning
 from sfr_ros.anc.design.wrong_poses import WrongPoses
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.controller_filters import DriveBound
@@ -117,7 +117,8 @@ class _Range:
         feedback = home.needed_feedback(taps, polynomial[0])
         controller = replace(home, feedback=feedback).assembled(taps, detector, lone)
         controller = self._with_tracking(controller, polynomial, bounds)
-        controller = self._with_lean_watch(controller, taps, polynomial)
+        loud_places = leaning.loud_places(lambda pose: self._played_at(pose, polynomial))
+        controller = with_lean_watch(controller, leaning.watch(taps), loud_places)
         self._report(1.0)
         return DesignedRange(controller, tracked, middle, self._moving_targets(), self._touches)
 
@@ -181,9 +182,9 @@ class _Range:
             placed = poses.place(pose)
             taps = poses.fade(placed) * np.tensordot(placed.terms, polynomial, 1)
             scenarios = self._wrong.tracked(pose)
-            # A swap under a wrong tracker would be two faults.
+            # A miswiring under a wrong tracker would be two faults.
             if index < len(truly_reported):
-                scenarios.append(swapped_while_leaning(self._wrong.near(pose), guard))
+                scenarios.append(miswired_while_leaning(self._wrong.near(pose), guard))
             gains.append(safe_gain(Drive.of(taps, home.heard.sensor_csd), scenarios, home.harm))
         terms = np.array([poses.terms(pose) for pose in (*self._poses, *others)])
         self._map = poses._replace(gains=gain_envelope(terms, np.array(gains), self._inner.stop))
@@ -223,16 +224,6 @@ class _Range:
             learned=self._changes(fixed.learned, learned),
         )
         return replace(controller, loop=loop._replace(bound=fixed), tracking=tracking)
-
-    def _with_lean_watch(
-        self, controller: Controller, untracked: np.ndarray, polynomial: np.ndarray
-    ) -> Controller:
-        assert controller.tracking is not None
-        head = self._wrong.untracked
-        loud = head.loud_places(lambda pose: self._played_at(pose, polynomial))
-        own, watch = equally_long(head.watch(untracked), loud.watch)
-        tracking = controller.tracking._replace(loud_places=loud._replace(watch=watch))
-        return replace(controller, loop=controller.loop._replace(leaning=own), tracking=tracking)
 
     def _played_at(self, pose: np.ndarray, polynomial: np.ndarray) -> np.ndarray:
         placed = self._map.place(pose)

@@ -22,7 +22,7 @@ from sfr_ros.anc.design.scenarios import (
     late_loudspeakers,
     least_fault_seconds,
     miswired_loudspeakers,
-    swapped_while_leaning,
+    miswired_while_leaning,
 )
 from sfr_ros.anc.design.wiener import output_psd, response
 from sfr_ros.anc.runtime.rules import slowness
@@ -50,7 +50,7 @@ class SafeDesign:
     ) -> tuple[Solution, FaultDetector, float]:
         """Return the taps that bear these true poses and any loudspeaker's fault, and the guard.
 
-        With ``leaning`` ears, they bear swapped loudspeakers there too.
+        With ``leaning`` ears, they bear a miswired loudspeaker there too.
         The last value is the gain at which those very taps keep every limit, which is mostly 1.
         """
         start = start or Solution(self.home.solved())
@@ -107,7 +107,7 @@ def faults(
     """Return the loudspeakers' faults under this guard, at these ears and at any that lean."""
     guard, rate = modelled_guard(problem, detector), problem.filter.sample_rate
     found = [miswired_loudspeakers(ears, guard), late_loudspeakers(ears, guard, rate)]
-    return [*found, swapped_while_leaning(leaning, guard)] if leaning else found
+    return [*found, miswired_while_leaning(leaning, guard)] if leaning else found
 
 
 def modelled_guard(problem: DesignProblem, detector: FaultDetector) -> Guard:

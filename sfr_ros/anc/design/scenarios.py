@@ -13,13 +13,13 @@ import numpy as np
 
 from sfr_ros.anc.design.plant import Plant
 from sfr_ros.anc.design.wiener import Statistics, response
-from sfr_ros.anc.paths.loudspeaker_faults import fault_matrices, swap_matrices
+from sfr_ros.anc.paths.loudspeaker_faults import fault_matrices
 from sfr_ros.anc.runtime import rules
 from sfr_ros.util.levels import a_weighting
 from sfr_ros.util.spectra import adjoint
 
 MISWIRED_LOUDSPEAKER = "a loudspeaker that is miswired or too loud"
-SWAPPED_WHILE_LEANING = "loudspeakers that are swapped while the head leans"
+MISWIRED_WHILE_LEANING = "a loudspeaker that is miswired or too loud while the head leans"
 LATE_LOUDSPEAKER = "a loudspeaker that is late"
 
 _WEIGHTINGS = 3
@@ -33,7 +33,7 @@ _SHORT_WAVES_HZ = 400.0
 #: stronger than the spectrum around it.
 _PEAK_SECONDS = 0.04
 _TONE_PROMINENCE = 4.0
-#: A swap is tried at this many of the leaning ears that hear each loudspeaker best.
+#: A miswiring is tried at this many of the leaning ears that hear each loudspeaker best.
 _NEAREST_EARS = 3
 #: A loudspeaker may come late by these many seconds.
 _DELAYS = np.arange(1, 81) * 1.25e-4
@@ -101,9 +101,13 @@ class Ears(NamedTuple):
         return Ears(*(each[:, list(ears)] for each in self))
 
     def loudest(self, count: int) -> list[int]:
-        """Return the ``count`` that hear each loudspeaker best, each one's very best first."""
+        """Return ``count`` for each loudspeaker, which take turns to pick who hears them best.
+
+        Their number does not depend on the pose, so one pose's multipliers can start another's.
+        """
         heard = np.einsum("fel,fe->el", np.abs(self.paths) ** 2, self.weights[:, :, 0])
-        return list(dict.fromkeys((-heard).argsort(axis=0)[:count].ravel().tolist()))
+        picked = dict.fromkeys((-heard).argsort(axis=0).ravel().tolist())
+        return list(picked)[: count * heard.shape[1]]
 
     def with_noise(self, drive: Drive) -> np.ndarray:
         """Return E[u d*] as (F, E, L)."""
@@ -212,14 +216,14 @@ class Guard(NamedTuple):
         noise: (L,), the power of the noise in those.
         patience: as in ``rules``.
         round_trip: the seconds for which the card plays on after a mute.
-        least_seconds: for which any fault counts.
+        least_seconds: for which any fault counts, or each one.
     """
 
     to_residual: np.ndarray
     noise: np.ndarray
     patience: float
     round_trip: float
-    least_seconds: float
+    least_seconds: float | np.ndarray
 
 
 class LoudspeakerFaults:
@@ -293,17 +297,19 @@ def miswired_loudspeakers(ears: Ears, guard: Guard) -> Scenarios:
     return LoudspeakerFaults(MISWIRED_LOUDSPEAKER, ears, guard, constant, fault_matrices(count))
 
 
-def swapped_while_leaning(ears: Ears, guard: Guard) -> Scenarios:
-    """Return the swaps for the ears of a head that leans.
+def miswired_while_leaning(ears: Ears, guard: Guard) -> Scenarios:
+    """Return the same for the ears of a head that leans, where it is loudest.
 
-    The limit on that head bounds what each loudspeaker plays, and so what a wrong gain does. It
-    does not bound another loudspeaker's drive. The guard is slower there than its model says, so a
-    swap counts for as long as a peak even in tones.
+    A wrong gain counts only until the guard ends it, since the limit on that head already bounds
+    each loudspeaker's own drive. A swap brings another's drive, and the guard is slower to end that
+    than its model says. So a swap counts for as long as a peak, even in tones.
     """
     bins, _, count = ears.paths.shape
-    ears = ears.only(*ears.loudest(_NEAREST_EARS))
-    constant, slow = np.ones((1, bins), np.complex64), guard._replace(least_seconds=_PEAK_SECONDS)
-    return LoudspeakerFaults(SWAPPED_WHILE_LEANING, ears, slow, constant, swap_matrices(count))
+    faults, constant = fault_matrices(count), np.ones((1, bins), np.complex64)
+    is_swap = (faults * (1 - np.eye(count))).any(axis=(1, 2))
+    guard = guard._replace(least_seconds=_PEAK_SECONDS * is_swap)
+    loudest = ears.only(*ears.loudest(_NEAREST_EARS))
+    return LoudspeakerFaults(MISWIRED_WHILE_LEANING, loudest, guard, constant, faults)
 
 
 def late_loudspeakers(ears: Ears, guard: Guard, sample_rate: float) -> Scenarios:

@@ -16,18 +16,11 @@ _UNPLUGGED_BELOW = 0.3
 def fault_matrices(loudspeakers: int) -> np.ndarray:
     """Return (faults, L, L) matrices. Each maps the drive to what a fault adds to it.
 
-    The faults are wrong gains, and the ``swap_matrices``.
+    The faults are wrong gains, two swapped plugs, and every plug moved along by a socket.
     """
     healthy = np.eye(loudspeakers)
     affected = [*map(np.diag, healthy), healthy]
     found = [(gain - 1) * which for gain in _WRONG_GAINS for which in affected]
-    return np.array([*found, *swap_matrices(loudspeakers)])
-
-
-def swap_matrices(loudspeakers: int) -> np.ndarray:
-    """Return those of two swapped plugs, and of every plug moved along by a socket."""
-    healthy = np.eye(loudspeakers)
-    found = []
     for one, other in itertools.combinations(range(loudspeakers), 2):
         if other - one <= _FURTHEST_SWAP:
             swapped = healthy.copy()

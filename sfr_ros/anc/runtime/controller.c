@@ -162,13 +162,16 @@ static inline void sfr_follow_powers(const sfr_design *design, sfr_ceiling *ceil
 /*
  * Whether some loudspeaker's gain is wrong, and that explains enough of its residual. Both
  * thresholds are taken `share` times. The floor falls with a ducked drive, so ducking hides nothing.
+ * It falls half as many dB with the pose's gain and the lean watch's, which may last and come near
+ * to 0. What leaks from the noise would then seem a fault.
  */
 static inline int sfr_is_faulty(const sfr_design *design, const sfr_running *now,
                                 const sfr_means *means, float share)
 {
     const sfr_rules *rules = &design->rules;
     const float wrong_gain = share * rules->wrong_gain, explained = share * rules->explained;
-    const float trial_floor = rules->trial_floor * (1.0f - now->duck) * (1.0f - now->duck);
+    const float ducked = 1.0f - now->duck, lasting = now->share * (1.0f - now->leaning.dip);
+    const float trial_floor = rules->trial_floor * ducked * ducked * lasting;
     float all_played = 0.0f;
     for (long l = 0; l < design->loudspeakers; l++) all_played += means[l].played;
     for (long l = 0; l < design->loudspeakers; l++) {

@@ -37,6 +37,8 @@ class Guard:
         self._unexplained = self._usual = 0.0
         #: The share of the drive that is taken off while a fault is not yet certain.
         self.duck = 0.0
+        #: The share of the drive that the pose and the lean watch leave.
+        self.lasting = 0.0
 
     @property
     def is_suspect(self) -> bool:
@@ -134,7 +136,9 @@ class Guard:
         rules = self._rules
         weak_floor = rules.weak_floor * sum([own.played for own in self._means])
         for own in self._means:
-            least = rules.trial_floor * (1 - self.duck) ** 2 * own.wanted + weak_floor
+            least = (
+                rules.trial_floor * (1 - self.duck) ** 2 * self.lasting * own.wanted + weak_floor
+            )
             wrong_gain = abs(own.shared) > gain * (own.played + least)
             if wrong_gain and own.shared**2 > explained * own.wrong * own.played:
                 return True
