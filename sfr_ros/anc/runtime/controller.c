@@ -18,7 +18,7 @@
 /* The rules of the guard and the ceiling. rules.py gives each its reason. Times are in samples. */
 typedef struct {
     float fade_in_step, mute_step, recovery_step, averaging;
-    float wrong_gain, explained, trial_floor, weak_floor, calm_share, largest_input;
+    float wrong_gain, explained, trial_floor, usual_floor, weak_floor, calm_share, largest_input;
     float drive_step, high_drive_step, level_step, bass_step, held_step;
     float proving_step, lone_proving_step, offset_step;
     float level_margin, most_excess, held, released, suspect_share, steady;
@@ -162,16 +162,17 @@ static inline void sfr_follow_powers(const sfr_design *design, sfr_ceiling *ceil
 /*
  * Whether some loudspeaker's gain is wrong, and that explains enough of its residual. Both
  * thresholds are taken `share` times. The floor falls with a ducked drive, so ducking hides nothing.
- * It falls half as many dB with the pose's gain and the lean watch's, which may last and come near
- * to 0. What leaks from the noise would then seem a fault.
+ * A patient guard's high floor also falls with the pose's gain and the lean watch's, but only to the
+ * usual one. Those gains may stay near 0, and what leaks from the noise would then seem a fault.
  */
 static inline int sfr_is_faulty(const sfr_design *design, const sfr_running *now,
                                 const sfr_means *means, float share)
 {
     const sfr_rules *rules = &design->rules;
     const float wrong_gain = share * rules->wrong_gain, explained = share * rules->explained;
-    const float ducked = 1.0f - now->duck, lasting = now->share * (1.0f - now->leaning.dip);
-    const float trial_floor = rules->trial_floor * ducked * ducked * lasting;
+    const float lowered = rules->trial_floor * now->share * (1.0f - now->leaning.dip);
+    const float ducked = (1.0f - now->duck) * (1.0f - now->duck);
+    const float trial_floor = sfr_most(lowered, rules->usual_floor) * ducked;
     float all_played = 0.0f;
     for (long l = 0; l < design->loudspeakers; l++) all_played += means[l].played;
     for (long l = 0; l < design->loudspeakers; l++) {

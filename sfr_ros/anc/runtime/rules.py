@@ -98,6 +98,7 @@ class Rules(NamedTuple):
     wrong_gain: float
     explained: float
     trial_floor: float
+    usual_floor: float
     weak_floor: float
     calm_share: float
     largest_input: float
@@ -156,6 +157,7 @@ def rules_at(sample_rate: float, patience: float = 1.0) -> Rules:
         wrong_gain=WRONG_GAIN,
         explained=EXPLAINED,
         trial_floor=trial_floor(patience),
+        usual_floor=_TRIAL_FLOOR,
         weak_floor=WEAK_FLOOR,
         calm_share=_CALM_SHARE,
         largest_input=limits.PRESSURE,

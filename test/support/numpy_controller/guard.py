@@ -135,10 +135,9 @@ class Guard:
     def _is_faulty(self, gain: float, explained: float) -> bool:
         rules = self._rules
         weak_floor = rules.weak_floor * sum([own.played for own in self._means])
+        floor = max(rules.trial_floor * self.lasting, rules.usual_floor) * (1 - self.duck) ** 2
         for own in self._means:
-            least = (
-                rules.trial_floor * (1 - self.duck) ** 2 * self.lasting * own.wanted + weak_floor
-            )
+            least = floor * own.wanted + weak_floor
             wrong_gain = abs(own.shared) > gain * (own.played + least)
             if wrong_gain and own.shared**2 > explained * own.wrong * own.played:
                 return True
