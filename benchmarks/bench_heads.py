@@ -38,10 +38,9 @@ _FOUR_LOUDSPEAKERS = [[-0.14, y, z] for y in (0.17, -0.17) for z in (0.08, -0.08
 _SWEPT_SEEDS = range(460, 496)
 _INTERIM = "while the range is being designed, "
 #: With no fault a run may be muted for this share. These kinds are known to be short of it.
-#: Rounding in the simulation alone moves the first from 0.59 to 0.61.
 _MOST_MUTED = 0.01
 _MUTED_GATES = {
-    "a leaning head, no fault": 0.63,
+    "a leaning head, no fault": 0.6,
     _INTERIM + "no fault": 0.09,
     _INTERIM + "a leaning head, no fault": 0.23,
 }
