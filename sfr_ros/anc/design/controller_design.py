@@ -134,7 +134,8 @@ def design_for_no_pose(
     solution, detector, gain = SafeDesign(home).guarded(home.objective(), poses, start, ears)
     taps = gain * solution.taps
     forecast = home.forecast(home.plant.predict(taps, home.heard))
-    cut = replace(home, feedback=home.needed_feedback(taps))
+    limits = home.harm.for_leaning_head() if head else home.harm
+    cut = replace(home, feedback=home.needed_feedback(taps), harm=limits)
     controller = cut.assembled(taps, detector, forecast)
     return with_lean_watch(controller, head.watch(taps)) if head else controller, solution
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import freqz
 
 from sfr_ros.anc.design.wiener import Statistics, output_psd, response, wiener
 from sfr_ros.anc.harm_limits import HARM, HarmLimits, power_ratio
@@ -14,8 +15,6 @@ from sfr_ros.util.fft import fast_length, in_band
 from sfr_ros.util.geometry import distances
 from sfr_ros.util.spectra import mean_diagonal
 
-#: The drive may have this many times the power that the learned noise needs.
-_HEADROOM = 4.0
 #: A half that foretells a target badly shows it louder with no fault, and that much is allowed on
 #: top. For an unrelated sound it is this factor.
 _UNRELATED = 2.0
@@ -51,17 +50,17 @@ class Witnesses(NamedTuple):
     halves: list[list[int]]
     nearest: list[np.ndarray]
 
-    def of(self, seat: Seat, watched: list[int]) -> "Witnesses":
-        """Return the same halves for some targets of this seat."""
+    @classmethod
+    def of(cls, seat: Seat, watched: list[int], halves: list[list[int]]) -> "Witnesses":
+        """Return these halves as the witnesses of some targets of this seat."""
         apart = distances(seat.targets[watched], seat.microphones)
-        nearest = [apart[:, half].argmin(axis=1) for half in self.halves]
-        return Witnesses(watched, self.halves, nearest)
+        return cls(watched, halves, [apart[:, half].argmin(axis=1) for half in halves])
 
 
 def choose_witnesses(seat: Seat) -> Witnesses:
     """Return those for the targets where they are."""
     watched = _watched(seat.targets)
-    return Witnesses([], _halves(seat, watched), []).of(seat, watched)
+    return Witnesses.of(seat, watched, _halves(seat, watched))
 
 
 def design_bound(
@@ -80,14 +79,16 @@ def design_bound(
     drive = weights @ output_psd(response(control, length), heard.sensor_csd).sum(axis=1)
     secondary = late_paths(to_targets[:, witnesses.watched], seat.sample_rate)
     added = response(secondary, length) @ response(control, length)
-    harm = power_ratio(limits.ceiling_db) * _allowance(estimate, added, heard.sensor_csd, weights)
-    return DriveBound(estimate, secondary, harm, _HEADROOM * drive / (learned + 1e-300), learned)
+    healthy = shown_louder(estimate, added, heard.sensor_csd, weights).max(axis=0)
+    harm = power_ratio(limits.ceiling_db) * np.clip(healthy, 1, _UNRELATED)
+    needs = limits.headroom * drive / (learned + 1e-300)
+    return DriveBound(estimate, secondary, harm, needs, learned)
 
 
-def needs_of_mixtures(
+def powers_of_mixtures(
     taps: np.ndarray, mixtures: np.ndarray, sensor_csd: np.ndarray, sample_rate: float
 ) -> np.ndarray:
-    """Return the (N, 2) power to allow the drive of each (N, J) mixture of the (J, W, L, K) taps.
+    """Return the (N, 2) power of the drive for each (N, J) mixture of the (J, W, L, K) taps.
 
     It is a quadratic form in the mixture, so a thousand cost no more than one.
     """
@@ -97,7 +98,7 @@ def needs_of_mixtures(
     flat = controls.reshape(len(taps), -1)
     weighted = ((weights * (control @ sensor_csd).conj()).reshape(2, -1) for control in controls)
     form = np.array([(each.astype(np.complex64) @ flat.T).real for each in weighted])
-    return _HEADROOM * np.einsum("ni,iwj,nj->nw", mixtures, form, mixtures, optimize=True)
+    return np.einsum("ni,iwj,nj->nw", mixtures, form, mixtures, optimize=True)
 
 
 def bound_from_geometry(
@@ -127,7 +128,7 @@ def bound_from_geometry(
     ]
     harm = power_ratio(limits.ceiling_db) * np.where(is_far, _UNRELATED, 1.0)
     secondary = late_paths(to_targets[:, watched], rate)
-    return DriveBound(estimate, secondary, harm, np.full(2, _HEADROOM * need), np.zeros(2))
+    return DriveBound(estimate, secondary, harm, np.full(2, limits.headroom * need), np.zeros(2))
 
 
 def _watched(targets: np.ndarray) -> list[int]:
@@ -187,14 +188,16 @@ def estimate_by_halves(
     return taps.reshape(window, HALVES * len(watched), -1), at_targets
 
 
-def _allowance(
+def shown_louder(
     estimate: np.ndarray, added: np.ndarray, among: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Return how much louder each half shows a healthy loop, given the response from z to G_e u."""
+    """Return how many times louder each half shows a healthy loop, in each of (N, F) weightings.
+
+    ``added`` is the response from z to G_e u.
+    """
     alone = response(estimate, 2 * (len(among) - 1))
     after = weights @ output_psd(alone + np.tile(added, (1, HALVES, 1)), among)
-    healthy = after / (weights @ output_psd(alone, among) + 1e-300)
-    return np.clip(healthy.max(axis=0), 1, _UNRELATED)
+    return after / (weights @ output_psd(alone, among) + 1e-300)
 
 
 def late_paths(to_targets: np.ndarray, sample_rate: float) -> np.ndarray:
@@ -210,9 +213,13 @@ def _delay(sample_rate: float) -> int:
     return round(_DELAY_SECONDS * sample_rate)
 
 
+def high_pass(sample_rate: float) -> tuple[list[float], list[float]]:
+    """Return the numerator and the denominator of the ceiling's second weighting."""
+    kept = 1 - rules_at(sample_rate).bass_step
+    return [kept, -kept], [1, -kept]
+
+
 def _weightings(length: int, sample_rate: float) -> np.ndarray:
     """Return the (2, F) power gains of the flat and the high-passed sound."""
-    kept = 1 - rules_at(sample_rate).bass_step
-    delay = np.exp(-2j * np.pi * np.fft.rfftfreq(length))
-    high = np.abs(kept * (1 - delay) / (1 - kept * delay)) ** 2
-    return np.stack([np.ones(len(high)), high])
+    _, high = freqz(*high_pass(sample_rate), worN=2 * np.pi * np.fft.rfftfreq(length))
+    return np.stack([np.ones(len(high)), np.abs(high) ** 2])

@@ -7,13 +7,20 @@ import numpy as np
 from scipy.signal import lfilter
 
 from sfr_ros.anc.design.design_problem import DesignProblem
-from sfr_ros.anc.design.drive_bound import choose_witnesses, estimate_by_halves, late_paths
+from sfr_ros.anc.design.drive_bound import (
+    Witnesses,
+    choose_witnesses,
+    estimate_by_halves,
+    high_pass,
+    late_paths,
+    shown_louder,
+)
+from sfr_ros.anc.design.plant import air_errors
 from sfr_ros.anc.design.pose_model import Posed
 from sfr_ros.anc.design.scenarios import Drive, Ears, TruePoses, model_margin
-from sfr_ros.anc.design.wiener import output_psd, response
+from sfr_ros.anc.design.wiener import response
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.controller_filters import MOST_PLACES, WEIGHTINGS, LeanWatch
-from sfr_ros.anc.runtime.rules import rules_at
 from sfr_ros.anc.runtime.tracking import LoudPlaces
 from sfr_ros.estimator.convolution.stream import padded_alike
 from sfr_ros.util.levels import a_weighting
@@ -24,9 +31,6 @@ LEANING_HEAD = "a head that leans"
 _WRONG_GAINS = np.array([0, 0.5, 2, -1])
 #: While poses are followed, it has this many of the ears that hear each loudspeaker best.
 _EARS_A_LOUDSPEAKER = 6
-#: A tap on a sensor is played before the watch can act, so only the ceiling on the drive's power
-#: bounds it. A leaning ear hears more of it, so the ceiling keeps this share of its headroom.
-_HEADROOM_SHARE = 0.75
 #: The high-pass of the second weighting has died away after this many seconds.
 _HIGH_PASS_SECONDS = 0.001
 
@@ -37,8 +41,13 @@ class LeaningHead:
     def __init__(self, home: DesignProblem, poses: list[Posed]) -> None:
         self._home = home
         self._poses = poses
-        problems = (posed.problem(home) for posed in poses)
-        self.ears_by_pose = [there.ears(_margin(there)) for there in problems]
+        self._halves = choose_witnesses(home.seat).halves
+        self._margins: list[np.ndarray] = []
+        self.ears_by_pose: list[Ears] = []
+        for posed in poses:
+            there = posed.problem(home)
+            self._margins.append(_margin(there))
+            self.ears_by_pose.append(there.ears(self._margins[-1]))
         self.ears = Ears.joined(self.ears_by_pose)
         #: The scenarios with no fault.
         self.healthy = TruePoses(LEANING_HEAD, self.ears)
@@ -46,8 +55,11 @@ class LeaningHead:
     def watch(self, taps: np.ndarray) -> LeanWatch:
         """Return the watch for these levelled taps, which follow no pose."""
         drive = Drive.of(taps, self._home.heard.sensor_csd)
-        chosen = _covering(self._harm_of_failed_sensors(drive), self._home.harm.added_seconds)
-        return _joined([self._place(*divmod(each, WEIGHTINGS), taps) for each in chosen])
+        harms = [*self._harm_of_failed_sensors(drive), *self._harm_of_wrong_air(taps)]
+        chosen = _covering(np.array(harms), self._home.harm.added_seconds)
+        pairs = [divmod(each, WEIGHTINGS) for each in chosen]
+        by_ear = {ear: self._places(ear, taps) for ear in {ear for ear, _ in pairs}}
+        return _joined([by_ear[ear][weighting] for ear, weighting in pairs])
 
     def loud_places(self, taps_at: Callable[[np.ndarray], np.ndarray]) -> LoudPlaces:
         """Return those of a controller that has these levelled taps at each pose."""
@@ -56,7 +68,7 @@ class LeaningHead:
             pose, target = divmod(ear, len(self._home.filter.targets))
             targets = self._poses[pose].filter.targets
             positions += [targets[target]] * WEIGHTINGS
-            places += [self._place(ear, each, taps_at(targets)) for each in range(WEIGHTINGS)]
+            places += self._places(ear, taps_at(targets))
         return LoudPlaces(np.array(positions), _joined(places))
 
     def _harm_of_failed_sensors(self, drive: Drive) -> np.ndarray:
@@ -69,34 +81,47 @@ class LeaningHead:
             np.abs(from_sensors) ** 2 * np.einsum("fkk->fk", among).real[:, None],
         )
         shared, own = (np.einsum("fek,few->kew", part, ears.weights[:, :, 1:]) for part in parts)
-        with_no_fault = self.healthy.harm(drive, 0.0)
-        healthy = (2 * with_no_fault.shared + with_no_fault.added).reshape(own.shape[1], -1)[:, 1:]
+        healthy = self._harm(drive)
         errors = (_WRONG_GAINS - 1)[:, None, None, None]
         return (healthy + 2 * errors * shared + errors**2 * own).reshape(-1, healthy.size)
 
-    def _place(self, ear: int, is_high_passed: int, taps: np.ndarray) -> LeanWatch:
-        """Return the watch of one ear in one weighting."""
+    def _harm_of_wrong_air(self, taps: np.ndarray) -> list[np.ndarray]:
+        """Return the same for each wrong temperature, which matters only with upstream sensors."""
+        home, length = self._home, self._home.plant.length
+        if not taps[:, :, home.plant.microphones :].any():
+            return []
+        delay = round(home.round_trip * home.filter.sample_rate)
+        controls = response(taps, length) + air_errors(taps, -delay, length)
+        stretched = np.fft.irfft(controls, length, axis=1)
+        return [self._harm(Drive.of(each, home.heard.sensor_csd)).ravel() for each in stretched]
+
+    def _harm(self, drive: Drive) -> np.ndarray:
+        """Return the (E, 2) share of the noise that this drive adds, flat and A-weighted."""
+        shared, added, _ = self.healthy.harm(drive, 0.0)
+        return (2 * shared + added).reshape(self.ears.paths.shape[1], -1)[:, 1:]
+
+    def _places(self, ear: int, taps: np.ndarray) -> list[LeanWatch]:
+        """Return the watch of one ear in each weighting: flat, and high-passed."""
         home = self._home
         pose, target = divmod(ear, len(home.filter.targets))
         there, rate = self._poses[pose].problem(home), home.filter.sample_rate
-        witnesses = choose_witnesses(home.seat).of(there.seat, [target])
+        witnesses = Witnesses.of(there.seat, [target], self._halves)
         estimate, _ = estimate_by_halves(there.seat, witnesses, there.heard)
-        paths = _margin(there)[target] * there.filter.secondary_paths[:, [target]]
-        if is_high_passed:
-            estimate, paths = _high_passed(estimate, rate), _high_passed(paths, rate)
-        secondary = late_paths(paths, rate)
-        return LeanWatch(estimate, secondary, self._allowed(estimate, secondary, taps))
+        paths = self._margins[pose][target] * there.filter.secondary_paths[:, [target]]
+        return [
+            self._place(estimate, paths, taps),
+            self._place(_high_passed(estimate, rate), _high_passed(paths, rate), taps),
+        ]
 
-    def _allowed(self, estimate: np.ndarray, secondary: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    def _place(self, estimate: np.ndarray, paths: np.ndarray, taps: np.ndarray) -> LeanWatch:
         """A half that foretells a place badly shows it louder than the design lets it be."""
         home, length = self._home, self._home.plant.length
-        alone = response(estimate, length)
+        among = home.heard.sensor_csd
+        secondary = late_paths(paths, home.filter.sample_rate)
         added = response(secondary, length) @ response(taps, length)
-        before, after = (
-            output_psd(each, home.heard.sensor_csd).sum(axis=0) for each in (alone, alone + added)
-        )
-        overrated = np.maximum(after / (before + 1e-300) / (1 + home.harm.added_seconds), 1)
-        return overrated * (1 + home.harm.leaning_seconds) - 1
+        [healthy] = shown_louder(estimate, added, among, np.ones((1, len(among))))
+        overrated = np.maximum(healthy / (1 + home.harm.added_seconds), 1)
+        return LeanWatch(estimate, secondary, overrated * (1 + home.harm.leaning_seconds) - 1)
 
 
 def with_lean_watch(
@@ -106,12 +131,8 @@ def with_lean_watch(
     loop, tracking = controller.loop, controller.tracking
     if tracking and loud_places:
         watch, of_loud_places = _equally_long(watch, loud_places.watch)
-        tracking = tracking._replace(
-            needs=_HEADROOM_SHARE * tracking.needs,
-            loud_places=loud_places._replace(watch=of_loud_places),
-        )
-    bound = loop.bound._replace(needs=_HEADROOM_SHARE * loop.bound.needs)
-    return replace(controller, loop=loop._replace(bound=bound, leaning=watch), tracking=tracking)
+        tracking = tracking._replace(loud_places=loud_places._replace(watch=of_loud_places))
+    return replace(controller, loop=loop._replace(leaning=watch), tracking=tracking)
 
 
 def _margin(there: DesignProblem) -> np.ndarray:
@@ -139,18 +160,21 @@ def _joined(places: list[LeanWatch]) -> LeanWatch:
 
 
 def _covering(harms: np.ndarray, usual: float) -> list[int]:
-    """Return the columns of (faults, places) harms that best show each fault's worst harm."""
+    """Return the columns of (faults, places) harms that best show each fault's worst harm.
+
+    Where no fault's harm is above the ``usual``, they are those with the most harm.
+    """
     worst, seen = np.maximum(harms.max(axis=1), 0), np.full(len(harms), usual)
     chosen: list[int] = []
     for _ in range(min(MOST_PLACES, harms.shape[1])):
         missed = np.sum((worst[:, None] / np.maximum(harms, seen[:, None])) ** 4, axis=0)
         missed[chosen] = np.inf
-        chosen.append(int(missed.argmin()))
+        chosen.append(int(np.lexsort((-harms.max(axis=0), missed))[0]))
         seen = np.maximum(seen, harms[:, chosen[-1]])
     return chosen
 
 
 def _high_passed(taps: np.ndarray, sample_rate: float) -> np.ndarray:
     """Return them with the ceiling's second weighting."""
-    kept, tail = 1 - rules_at(sample_rate).bass_step, round(_HIGH_PASS_SECONDS * sample_rate)
-    return lfilter([kept, -kept], [1, -kept], np.pad(taps, ((0, tail), (0, 0), (0, 0))), axis=0)
+    padded = np.pad(taps, ((0, round(_HIGH_PASS_SECONDS * sample_rate)), (0, 0), (0, 0)))
+    return lfilter(*high_pass(sample_rate), padded, axis=0)

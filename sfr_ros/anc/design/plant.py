@@ -266,7 +266,7 @@ class Plant:
 
 
 def air_errors(paths: np.ndarray, round_trip: int, length: int) -> np.ndarray:
-    """Return ``Plant.air_errors`` for (T, K, L) paths, whose first ``round_trip`` lags stay."""
+    """Return ``Plant.air_errors`` for (T, K, L) paths, which stretch about lag ``round_trip``."""
     fine_length, bins = _OVERSAMPLING * length, np.arange(length // 2 + 1)
     early = np.exp(2j * np.pi * np.fft.rfftfreq(fine_length) * round_trip)[:, None, None]
     fine = (response(paths, fine_length) * early).astype(np.complex64)

@@ -13,7 +13,7 @@ import numpy as np
 from sfr_ros.anc.attenuation import Attenuation, compare_spectra
 from sfr_ros.anc.design.constrained import Solution, safe_gain
 from sfr_ros.anc.design.design_problem import DesignProblem
-from sfr_ros.anc.design.drive_bound import needs_of_mixtures
+from sfr_ros.anc.design.drive_bound import powers_of_mixtures
 from sfr_ros.anc.design.fault_detector import FaultDetector
 from sfr_ros.anc.design.leaning_head import with_lean_watch
 from sfr_ros.anc.design.moving_targets import MovingTargets
@@ -76,7 +76,7 @@ class _Range:
         self, home: DesignProblem, followed: Motion, safe: Motion, report: Callable[[float], None]
     ) -> None:
         fir, pose_model = home.filter, PoseModel(home.filter)
-        self._home = home
+        self._home = home = replace(home, harm=home.harm.for_leaning_head())
         self._followed = followed
         self._report = report
         self._share_done = 0.0
@@ -97,9 +97,9 @@ class _Range:
 
     def design(self) -> DesignedRange:
         home, design, leaning = self._home, self._design, self._wrong.untracked
-        at_home = self._wrong.tracked(self._map.home)
+        near = self._wrong.near(self._map.home)
         middle, detector, _ = design.guarded(
-            _objective(home), at_home, None, self._wrong.near(self._map.home)
+            _objective(home), self._wrong.tracked(near), None, near
         )
         solved, mean = self._solve_poses(middle, detector)
         untracked = design.solve(mean, [leaning.healthy], Solution(middle.taps))
@@ -134,9 +134,9 @@ class _Range:
 
     def _at(self, index: int, detector: FaultDetector) -> tuple[DesignProblem, list[Scenarios]]:
         problem = self._posed[index].problem(self._home)
-        pose = self._poses[index]
-        of_loudspeakers = faults(problem, self._ears[index], detector, self._wrong.near(pose))
-        return problem, [*self._wrong.tracked(pose), *of_loudspeakers]
+        near = self._wrong.near(self._poses[index])
+        of_loudspeakers = faults(problem, self._ears[index], detector, near)
+        return problem, [*self._wrong.tracked(near), *of_loudspeakers]
 
     def _solve_poses(
         self, middle: Solution, detector: FaultDetector
@@ -181,10 +181,11 @@ class _Range:
         for index, pose in enumerate(self._counted(others, 0.04)):
             placed = poses.place(pose)
             taps = poses.fade(placed) * np.tensordot(placed.terms, polynomial, 1)
-            scenarios = self._wrong.tracked(pose)
+            near = self._wrong.near(pose)
+            scenarios = self._wrong.tracked(near)
             # A miswiring under a wrong tracker would be two faults.
             if index < len(truly_reported):
-                scenarios.append(miswired_while_leaning(self._wrong.near(pose), guard))
+                scenarios.append(miswired_while_leaning(near, guard, home.harm))
             gains.append(safe_gain(Drive.of(taps, home.heard.sensor_csd), scenarios, home.harm))
         terms = np.array([poses.terms(pose) for pose in (*self._poses, *others)])
         self._map = poses._replace(gains=gain_envelope(terms, np.array(gains), self._inner.stop))
@@ -236,8 +237,8 @@ class _Range:
         poses. The ceiling would mute a healthy loop there.
         """
         terms = spanning_terms(self._map, self._followed)
-        home = self._home
-        drive = needs_of_mixtures(polynomial, terms, home.heard.sensor_csd, home.filter.sample_rate)
+        among, rate = self._home.heard.sensor_csd, self._home.filter.sample_rate
+        drive = self._home.harm.headroom * powers_of_mixtures(polynomial, terms, among, rate)
         noise = np.maximum(terms @ self._fit @ learned, learned.min(axis=0))
         return np.transpose([upper_envelope(terms, each) for each in (drive / noise + 1e-30).T])
 

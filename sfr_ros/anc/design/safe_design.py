@@ -107,7 +107,7 @@ def faults(
     """Return the loudspeakers' faults under this guard, at these ears and at any that lean."""
     guard, rate = modelled_guard(problem, detector), problem.filter.sample_rate
     found = [miswired_loudspeakers(ears, guard), late_loudspeakers(ears, guard, rate)]
-    return [*found, miswired_while_leaning(leaning, guard)] if leaning else found
+    return [*found, miswired_while_leaning(leaning, guard, problem.harm)] if leaning else found
 
 
 def modelled_guard(problem: DesignProblem, detector: FaultDetector) -> Guard:

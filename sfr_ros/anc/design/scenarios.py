@@ -13,6 +13,7 @@ import numpy as np
 
 from sfr_ros.anc.design.plant import Plant
 from sfr_ros.anc.design.wiener import Statistics, response
+from sfr_ros.anc.harm_limits import HarmLimits
 from sfr_ros.anc.paths.loudspeaker_faults import fault_matrices
 from sfr_ros.anc.runtime import rules
 from sfr_ros.util.levels import a_weighting
@@ -227,15 +228,25 @@ class Guard(NamedTuple):
 
 
 class LoudspeakerFaults:
-    """The true path is G_e (I + c Φ) until the guard ends it, for each (F,) c and (L, L) Φ."""
+    """The true path is G_e (I + c Φ) until the guard ends it, for each (F,) c and (L, L) Φ.
+
+    One that is shorter than a peak of the noise may add ``burst_seconds``, if that is more.
+    """
 
     def __init__(
-        self, name: str, ears: Ears, guard: Guard, changes: np.ndarray, faults: np.ndarray
+        self,
+        name: str,
+        ears: Ears,
+        guard: Guard,
+        changes: np.ndarray,
+        faults: np.ndarray,
+        burst_seconds: float = 0.0,
     ) -> None:
         self.name = name
         self._ears = ears
         self._guard = guard
         self._changes = changes
+        self._burst_seconds = burst_seconds
         self._faults = faults.astype(np.float32)
         self._wrong_paths = np.einsum("fea,nab->fneb", ears.paths, self._faults)
 
@@ -256,7 +267,9 @@ class LoudspeakerFaults:
         more = 2 * summed(changes, played, ears.paths[:, None].conj())
         more += summed(np.abs(changes) ** 2, played, wrong.conj())
         added = np.maximum(healthy.added + more, 0)
-        allowed = added_seconds / np.minimum(self._seconds(drive), 1)[:, :, None]
+        seconds = np.minimum(self._seconds(drive), 1)[:, :, None]
+        in_a_burst = np.where(seconds < _PEAK_SECONDS, self._burst_seconds, 0)
+        allowed = np.maximum(added_seconds, in_a_burst) / seconds
         return Harm(shared.ravel(), added.ravel(), np.broadcast_to(allowed, added.shape).ravel())
 
     def limit(self, index: int) -> Limit:
@@ -297,7 +310,7 @@ def miswired_loudspeakers(ears: Ears, guard: Guard) -> Scenarios:
     return LoudspeakerFaults(MISWIRED_LOUDSPEAKER, ears, guard, constant, fault_matrices(count))
 
 
-def miswired_while_leaning(ears: Ears, guard: Guard) -> Scenarios:
+def miswired_while_leaning(ears: Ears, guard: Guard, limits: HarmLimits) -> Scenarios:
     """Return the same for the ears of a head that leans, where it is loudest.
 
     A wrong gain counts only until the guard ends it, since the limit on that head already bounds
@@ -309,7 +322,9 @@ def miswired_while_leaning(ears: Ears, guard: Guard) -> Scenarios:
     is_swap = (faults * (1 - np.eye(count))).any(axis=(1, 2))
     guard = guard._replace(least_seconds=_PEAK_SECONDS * is_swap)
     loudest = ears.only(*ears.loudest(_NEAREST_EARS))
-    return LoudspeakerFaults(MISWIRED_WHILE_LEANING, loudest, guard, constant, faults)
+    return LoudspeakerFaults(
+        MISWIRED_WHILE_LEANING, loudest, guard, constant, faults, limits.burst_seconds
+    )
 
 
 def late_loudspeakers(ears: Ears, guard: Guard, sample_rate: float) -> Scenarios:

@@ -69,9 +69,9 @@ class WrongPoses:
         ways = _ERROR_SHARE * TOLERATED_METRES * np.vstack([np.eye(3), -np.eye(3)])
         return np.vstack([self.extremes + way for way in ways])
 
-    def tracked(self, pose: np.ndarray) -> list[Scenarios]:
-        """Return the scenarios while this (P, 3) pose is reported."""
-        return [self._stuck, TruePoses("a tracker that is a little off", self.near(pose))]
+    def tracked(self, near: Ears) -> list[Scenarios]:
+        """Return the scenarios while a pose is reported, given the ears ``near`` it."""
+        return [self._stuck, TruePoses("a tracker that is a little off", near)]
 
     def near(self, pose: np.ndarray) -> Ears:
         """Return the furthest and the loudest of the places that a tracker's error can reach."""

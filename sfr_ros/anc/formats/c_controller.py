@@ -5,6 +5,7 @@ from string import Template
 
 import numpy as np
 
+from sfr_ros.anc.formats.c_fir import fir_values
 from sfr_ros.anc.formats.c_leaning import lean_products, lean_tables, lean_values
 from sfr_ros.anc.formats.c_resampling import c_resampling
 from sfr_ros.anc.formats.c_tracking import c_tracking, lags_that_move
@@ -140,8 +141,7 @@ def _design(controller: Controller, filters: dict[str, Fir], name: str) -> str:
         "witnesses": loop.bound.witnesses,
     }
     for part, fir in filters.items():
-        taps = f"{name}_{part}_taps"
-        fields[part] = f"{{{fir.delay}, {fir.lags}, {taps}, 0, 0.0f, {fixed.get(part, 0)}}}"
+        fields[part] = fir_values(fir, f"{name}_{part}_taps", fixed.get(part, 0))
     fields |= {"limit": literal(float(np.float32(loop.limit))), "gain": literal(loop.gain)}
     for part in ("harm", "needs", "learned"):
         fields[part] = f"{{{', '.join(map(literal, getattr(loop.bound, part).tolist()))}}}"

@@ -1,9 +1,8 @@
 """The lean watch's part of a controller's header."""
 
+from sfr_ros.anc.formats.c_fir import NO_FIR, fir_values
 from sfr_ros.anc.runtime.controller_filters import MOST_PLACES, LeanWatch
 from sfr_ros.formats.export.c_source import floats, initialiser
-
-_NO_FILTER = "{0, 0, 0, 0, 0.0f, 0}"
 
 
 def lean_tables(watch: LeanWatch | None, name: str) -> str:
@@ -18,11 +17,11 @@ def lean_tables(watch: LeanWatch | None, name: str) -> str:
 def lean_values(watch: LeanWatch | None, name: str) -> str:
     """Return the values of ``sfr_lean_watch``, for the tables of that name."""
     if watch is None:
-        return f"{{0, {{0}}, {_NO_FILTER}, {_NO_FILTER}, 0}}"
+        return f"{{0, {{0}}, {NO_FIR}, {NO_FIR}, 0}}"
     which = ", ".join(map(str, range(min(watch.places, MOST_PLACES))))
     fields: dict[str, object] = {"places": watch.places, "which": f"{{{which}}}"}
     for part, fir in watch.running_filters().items():
-        fields[part] = f"{{{fir.delay}, {fir.lags}, {name}_{part}, 0, 0.0f, 0}}"
+        fields[part] = fir_values(fir, f"{name}_{part}")
     return initialiser(fields | {"allowed": f"{name}_allowed"})
 
 

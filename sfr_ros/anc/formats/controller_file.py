@@ -159,8 +159,8 @@ def _tracking(poses: PoseMap, arrays: dict[str, np.ndarray], loop: ControllerFil
 
 def _loud_places(arrays: dict[str, np.ndarray], loop: ControllerFilters) -> LoudPlaces:
     watch, own = _lean_watch(arrays, "loud"), loop.leaning
-    # The pasts of an exported controller are as long as the untracked one needs.
     _, loudspeakers, sensors = loop.control.shape
+    # The pasts of an exported controller are as long as the untracked one needs.
     if not (own and watch.lags == own.lags and watch.fits(sensors, loudspeakers)):
         raise ValueError("its filters do not fit one another")
     return LoudPlaces(shaped(arrays["loud_positions"], float, watch.places, 3), watch)

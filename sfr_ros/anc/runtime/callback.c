@@ -101,6 +101,7 @@ static void control(sfr_engine *engine)
     show(engine, SFR_MODE, running->mode);
     show(engine, SFR_STRIKES, running->strikes);
     show(engine, SFR_SOUNDING, running->fade > 0.0f);
+    show(engine, SFR_LEAN_DIP_PERCENT, (int64_t)(100.0f * running->leaning.dip));
 }
 
 /* While the controller sounds, nothing passes its limit. */

@@ -66,6 +66,7 @@ typedef enum {
     SFR_REAL_TIME,
     SFR_OLDEST_REVISION,
     SFR_PERIOD_FRAMES,
+    SFR_LEAN_DIP_PERCENT,
     SFR_STATUS_COUNT
 } sfr_status;
 

@@ -6,7 +6,12 @@ import weakref
 
 import numpy as np
 
-from sfr_ros.anc.runtime.controller_filters import ControllerFilters, LeanWatch, running_filters
+from sfr_ros.anc.runtime.controller_filters import (
+    ControllerFilters,
+    Fir,
+    LeanWatch,
+    running_filters,
+)
 from sfr_ros.anc.runtime.engine_types import (
     CROSSFADE_SECONDS,
     Captured,
@@ -205,10 +210,7 @@ def _as_c(
         needs=tuple(loop.bound.needs),
         learned=tuple(loop.bound.learned),
         rules=CRules(*rules_at(sample_rate, loop.patience)),
-        **{
-            name: CFir(fir.delay, fir.lags, fir.rows.ctypes.data, fixed_lags=fixed.get(name, 0))
-            for name, fir in filters.items()
-        },
+        **{name: _fir(fir, fixed.get(name, 0)) for name, fir in filters.items()},
     )
     arrays = [channels, scales, *(fir.rows for fir in filters.values())]
     if loop.leaning:
@@ -220,6 +222,10 @@ def _as_c(
 def _lean_watch(watch: LeanWatch) -> tuple[CLeanWatch, list[np.ndarray]]:
     """Return the same for the lean watch. Its table has only the places that are watched."""
     filters, allowed = watch.running_filters().values(), watch.allowed.astype(np.float32)
-    firs = (CFir(fir.delay, fir.lags, fir.rows.ctypes.data) for fir in filters)
+    firs = map(_fir, filters)
     structure = CLeanWatch(watch.places, tuple(range(watch.places)), *firs, allowed.ctypes.data)
     return structure, [allowed, *(fir.rows for fir in filters)]
+
+
+def _fir(fir: Fir, fixed_lags: int = 0) -> CFir:
+    return CFir(fir.delay, fir.lags, fir.rows.ctypes.data, fixed_lags=fixed_lags)

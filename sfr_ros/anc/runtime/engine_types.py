@@ -107,6 +107,7 @@ class EngineStatus(NamedTuple):
         real_time: whether their thread has a real-time priority.
         oldest_revision: the oldest program that it still reads, where each pose counts as one.
         period_frames: of the latest call of the callback.
+        lean_dip_percent: how much of the drive the lean watch takes off now.
     """
 
     position: int = 0
@@ -125,6 +126,7 @@ class EngineStatus(NamedTuple):
     real_time: int = 0
     oldest_revision: int = 0
     period_frames: int = 0
+    lean_dip_percent: int = 0
 
     @property
     def mode(self) -> Mode:

@@ -85,7 +85,7 @@ class Tracking(NamedTuple):
 
 
 #: The fields of ``Tracking`` that are changes.
-CHANGES = Tracking._fields[1:-1]
+CHANGES = ("control", "feedback", "estimate", "secondary", "needs", "learned")
 
 
 def at_pose(fixed: np.ndarray, changes: np.ndarray, terms: np.ndarray) -> np.ndarray:

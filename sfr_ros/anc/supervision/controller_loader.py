@@ -148,6 +148,7 @@ class ControllerLoader:
             if status.sounding and self._told.loaded
             else "none",
             "guard_trips": status.trips,
+            "lean_dip_percent": status.lean_dip_percent,
             "late_periods": status.late_periods,
         }
         if status.periods:

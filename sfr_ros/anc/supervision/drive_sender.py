@@ -91,6 +91,11 @@ class DriveSender:
         )
 
     @property
+    def lean_dip_percent(self) -> int:
+        """How much of the drive the lean watch takes off now."""
+        return self._engine.status().lean_dip_percent
+
+    @property
     def verdict(self) -> Status:
         """Whether the guard has given up, and under which check."""
         return Status(check=self._command.check, latched=self._is_latched)

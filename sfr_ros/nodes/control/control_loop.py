@@ -116,6 +116,7 @@ class ControlLoop:
             values["round_trip_ms"] = 1e3 * round_trip(self._paths.with_measured_delay().filter)
         if sender := self._drive.sender:
             values |= {"lead": sender.lead, "guard_trips": sender.trips}
+            values["lean_dip_percent"] = sender.lean_dip_percent
         if designs.plan and is_live and not designs.is_outdated:
             values["band_hz"] = designs.plan.paths.filter.band
             values |= self._attenuations(designs.plan)
