@@ -16,6 +16,7 @@ from random_rigs import direction
 import sfr_ros
 from sfr_ros.anc.design.controller_design import design_for_motion
 from sfr_ros.anc.design.study import Study
+from sfr_ros.estimator.convolution.stream import convolve
 from sfr_ros.formats.rig.rig import read_rig
 from sfr_ros.sources.simulated.moving_head import MovingSimulation
 from sfr_ros.util.geometry import distances
@@ -34,6 +35,7 @@ _CIRCLE_METRES = 0.01
 _DESK_METRES = 0.001
 #: It keeps its centre this far from a microphone, and an ear this far from a loudspeaker's centre.
 _HEAD_METRES, _CONE_METRES = 0.09, 0.04
+_MOUTH = np.array([0.12, 0, -0.06])
 
 
 class Head(NamedTuple):
@@ -115,8 +117,10 @@ class MovingRig:
         sway = _SWAY_METRES * np.sin(np.outer(times, (5, 7, 9)))
         steps = zip(shares, sway, strict=True)
         poses = [posed(rig.targets, share * shift + way, share * turn) for share, way in steps]
-        np.savetxt(folder / "lean.csv", np.c_[times, np.reshape(poses, (len(times), -1))])
-        other._play(MovingSimulation(rig.changed({"simulation.head": str(folder / "lean.csv")})))
+        file = folder / f"lean_to_{loudspeaker}.csv"
+        np.savetxt(file, np.c_[times, np.reshape(poses, (len(times), -1))])
+        other.rig = rig.changed({"simulation.head": str(file)})
+        other._play(MovingSimulation(other.rig))
         return other
 
     def _play(self, simulation):
@@ -207,8 +211,43 @@ def faults_while_leaning(rig):
         *fault_sweep.loudspeaker_faults(rig),
         *fault_sweep.wrong_thermometers(),
         *fault_sweep.sounds_at_sensors(rig, fault_sweep.some_speech(rig.rng)),
+        *_other_sounds(rig),
     ]
     return [fault._replace(kind=f"a leaning head, and {fault.kind}") for fault in faults]
+
+
+def _other_sounds(rig):
+    """Those that the array and the ears hear, and no upstream sensor does."""
+    count, sensors = rig.setup.microphones, rig.setup.sensors
+    sounds = {
+        "speech in the seat": (_own_voice(rig), (1, 5)),
+        "a second machine": (_second_machine(rig), (1, 3)),
+    }
+    for kind, (sound, levels) in sounds.items():
+        sound = sound * rig.audio[:, :count].std() / sound[:, :count].std()
+        added = np.insert(sound, [count] * (sensors - count), 0, axis=1)
+        for level in levels:
+            yield Fault(kind, f"{level} times", level * added)
+
+
+def _own_voice(rig):
+    """The direct sound of speech at the microphones and the ears, once the head has leaned."""
+    air, ears = rig.rig.propagation, rig.head.reported[-1]
+    points = np.vstack([rig.rig.microphones, ears]) - air.shift_with(rig.rig.targets, ears[None])
+    spectra = air.spectra(points, _MOUTH[None], np.fft.rfftfreq(_CHANGE_LAGS, 1 / 8000))
+    responses = np.roll(np.fft.irfft(spectra, axis=0), _CHANGE_LAGS // 8, axis=0)
+    return convolve(responses, fault_sweep.some_speech(rig.rng)[:, None])
+
+
+def _second_machine(rig):
+    """Its sound at the microphones and the ears, from a random place in the room."""
+    simulation = rig.rig.simulation
+    place = simulation.room * rig.rng.uniform((0.45, 0.1, 0.2), (0.7, 0.9, 0.8))
+    values = {"source": place, "signal": "machine", "seed": simulation.seed + 1}
+    other = rig.rig.changed(
+        {"upstream_channels": "", **{f"simulation.{name}": each for name, each in values.items()}}
+    )
+    return moving_noise(MovingSimulation(other), other, LEARNED + FAULT_AT, PLAYED - FAULT_AT)
 
 
 def while_followed(rig, fault):
