@@ -13,6 +13,8 @@ from helpers import nmse
 from numpy_controller.stream import reference_stream
 
 import sfr_ros
+from sfr_ros.anc.runtime.engine import Engine
+from sfr_ros.anc.runtime.engine_types import FOR_EVER, Program, Setup, Wiring
 from sfr_ros.estimator.convolution.stream import convolve
 from sfr_ros.util.geometry import distances
 
@@ -100,6 +102,35 @@ def test_the_header_a_saved_file_and_the_reference_turn_the_drive_down_alike(
                 stream.move(pose)
             played.append(stream.process(*np.hsplit(block, [microphones])))
         assert nmse(np.vstack(played), drive) < -40
+
+
+def test_the_engine_shows_how_much_of_the_drive_the_watch_takes_off(moving, loops):
+    loop, sensors = moving.controller.loop, moving.setup.sensors
+    drives = loop.control.shape[1]
+    head = moving_sweep.Head(0 * moving.head.changes, np.nan * moving.head.reported)
+    dips = []
+    for gains in (np.ones(sensors), sensor_gains(moving, *SENSOR_FAULTS[0])):
+        drive = loops[0].run(moving.setup, moving.audio, None, 0, gains, head)[1]
+        heard = (moving.audio + convolve(moving.setup.paths, drive))[:, :sensors] * gains
+        engine = Engine(Setup(sensors, drives, sensors, drives, 8000, 1, 1000))
+        engine.offer(Program(loop, Wiring.in_order(sensors)))
+        engine.permit(FOR_EVER, loop.limit)
+        engine.run(heard)
+        dips.append(engine.status().lean_dip_percent)
+    assert dips[0] < 10 < dips[1] < 100
+
+
+@pytest.mark.slow
+def test_it_watches_the_place_that_only_a_wrong_temperature_makes_loud(tmp_path):
+    """This rig's drive is weak, and no failed sensor makes it harmful anywhere."""
+    moving = moving_sweep.MovingRig(moving_sweep.random_rig(474, moving_sweep.OWN_MOVEMENT))
+    nearest = distances(moving.rig.targets, moving.rig.loudspeakers).min(axis=0).argmin()
+    leaning, controller = moving.leaning(nearest, tmp_path), moving.interim()
+    watched, bare = (
+        moving_sweep.run_fault(leaning, CompiledLoop(each, tmp_path), Fault("", "", warming=-30))[1]
+        for each in (controller, replace(controller, loop=controller.loop._replace(leaning=None)))
+    )
+    assert watched < 2 < bare
 
 
 def test_a_damaged_watch_is_refused(moving, tmp_path):

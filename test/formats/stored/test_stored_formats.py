@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -310,6 +311,23 @@ def test_version_7_files_open():
     assert np.array_equal(fir.taps, sfr_ros.load(VERSION_1 / "filter.npz").taps)
     run = np.load(ROOT / "test" / "version_3" / "controller_run.npy")
     assert nmse(played(controller.stream(), run), run[:, 4:]) < -40
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_version_8_files_open():
+    """A controller with the lean watch. In its run a sensor has failed, and poses begin halfway."""
+    folder = ROOT / "test" / "version_8"
+    controller, run = (
+        sfr_ros.load(folder / "controller.npz"),
+        np.load(folder / "controller_run.npy"),
+    )
+    loop, tracking = controller.loop, controller.tracking
+    without_one_watch = (
+        replace(controller, loop=loop._replace(leaning=None)),
+        replace(controller, tracking=tracking._replace(loud_places=None)),
+    )
+    errors = [nmse(played(each.stream(), run), run[:, 4:5]) for each in without_one_watch]
+    assert nmse(played(controller.stream(), run), run[:, 4:5]) < -40 < min(errors)
 
 
 def test_a_damaged_controller_file_is_refused(tmp_path):

@@ -64,6 +64,7 @@ def test_poses_reach_the_callback_and_a_failed_tracker_is_named(ros, jack_server
             "mic_array", lambda s: "has not moved" in s["message"] and s["tracking"] == "untracked"
         )
         assert ros.status("mic_array")["guard_trips"] == "0"
+        assert 0 <= int(ros.status("mic_array")["lean_dip_percent"]) < 50
 
 
 def test_transforms_reach_the_callback_unless_they_are_stuck(ros, jack_server, tmp_path):
