@@ -35,7 +35,7 @@ _MOST_LOSS_DB, _LOSS_GATE_DB = 2.5, 2.7
 _TRACKERS = {"33 ms late": 0.033, "100 ms late": 0.1, "200 ms late": 0.2, "no tracker": -1}
 _FOUR_LOUDSPEAKERS = [[-0.14, y, z] for y in (0.17, -0.17) for z in (0.08, -0.08)]
 #: None of these served to set a limit or a margin.
-_SWEPT_SEEDS = range(500, 536)
+_SWEPT_SEEDS = range(540, 576)
 _INTERIM = "while the range is being designed, "
 #: With no fault a run may be muted for this share. These kinds are known to be short of it.
 _MOST_MUTED = 0.01
@@ -129,9 +129,7 @@ def _sweep(seed: int) -> list[tuple[str, float, float, float, int]]:
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        rig = moving_sweep.random_rig(seed, moving_sweep.OWN_MOVEMENT)
-        start = 5 * (seed % 20)
-        moving = moving_sweep.MovingRig(rooms.with_head(_MOVEMENTS[seed % 2], rig, folder, start))
+        moving = moving_sweep.with_real_movement(seed, folder)
         controller = moving.controller
         runs = _runs(moving, folder)
         # It follows no pose, and also plays on a rig whose range turns out to be silent.

@@ -15,7 +15,7 @@ from real_sound import babble
 from scipy import signal
 
 import sfr_ros
-from sfr_ros.anc.design.scenarios import LoudspeakerFaults
+from sfr_ros.anc.design.guarded_faults import Readings
 from sfr_ros.anc.formats.controller_file import decode_controller
 from sfr_ros.anc.runtime.controller import (
     FILE_FILTERS,
@@ -176,7 +176,7 @@ class Rig:
 
 def as_version_1(rig):
     """The rig's controller as version 1 had it: with no ceiling, and no regard for faults."""
-    with mock.patch.object(LoudspeakerFaults, "_seconds", lambda *_: np.full((1, 1), 1e-9)):
+    with mock.patch.object(Readings, "seconds", lambda *_: np.full((1, 1), 1e-9)):
         controller = rig.design()
     noise = rig.learned[:, : rig.setup.sensors]
     drive = convolve(controller.taps, noise).var(axis=0).sum()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import fault_sweep
 import numpy as np
+import rooms
 from bodies import EARS
 from broadband import Setup
 from compiled_loop import POSE_STEP
@@ -156,6 +157,12 @@ class MovingRig:
         return design_for_motion(
             trial.problem, trial.forecast, parse_motion(self._motion), True
         ).controller
+
+
+def with_real_movement(seed, folder):
+    """A random rig whose head moves as a real person's did, calmly or lively."""
+    movement, start = ("calm", "lively")[seed % 2], 5 * (seed % 20)
+    return MovingRig(rooms.with_head(movement, random_rig(seed, OWN_MOVEMENT), folder, start))
 
 
 def _nearest_lean(rig, motion, loudspeaker):

@@ -9,16 +9,13 @@ import numpy as np
 from sfr_ros.anc.attenuation import Attenuation
 from sfr_ros.anc.design.constrained import Solution
 from sfr_ros.anc.design.design_problem import DesignProblem
+from sfr_ros.anc.design.guarded_faults import LATE_LOUDSPEAKER, MISWIRED_LOUDSPEAKER
 from sfr_ros.anc.design.leaning_head import LEANING_HEAD, LeaningHead, with_lean_watch
 from sfr_ros.anc.design.moving_targets import MovingTargets
 from sfr_ros.anc.design.plant import LEAST_EFFORT
 from sfr_ros.anc.design.pose_model import Posed, PoseModel
 from sfr_ros.anc.design.range_design import design_range
 from sfr_ros.anc.design.safe_design import SafeDesign
-from sfr_ros.anc.design.scenarios import (
-    LATE_LOUDSPEAKER,
-    MISWIRED_LOUDSPEAKER,
-)
 from sfr_ros.anc.design.trials import together
 from sfr_ros.anc.design.wrong_poses import extreme_poses
 from sfr_ros.anc.harm_limits import HarmLimits

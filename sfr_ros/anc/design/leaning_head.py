@@ -61,6 +61,11 @@ class LeaningHead:
         by_ear = {ear: self._places(ear, taps) for ear in {ear for ear, _ in pairs}}
         return _joined([by_ear[ear][weighting] for ear, weighting in pairs])
 
+    def loudest_poses(self) -> list[int]:
+        """Return the numbers of the poses that have an ear among the ``loud_places``."""
+        targets = len(self._home.filter.targets)
+        return sorted({ear // targets for ear in self.ears.loudest(_EARS_A_LOUDSPEAKER)})
+
     def loud_places(self, taps_at: Callable[[np.ndarray], np.ndarray]) -> LoudPlaces:
         """Return those of a controller that has these levelled taps at each pose."""
         positions, places = [], []

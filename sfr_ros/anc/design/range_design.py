@@ -15,13 +15,18 @@ from sfr_ros.anc.design.constrained import Solution, safe_gain
 from sfr_ros.anc.design.design_problem import DesignProblem
 from sfr_ros.anc.design.drive_bound import powers_of_mixtures
 from sfr_ros.anc.design.fault_detector import FaultDetector
+from sfr_ros.anc.design.guarded_faults import (
+    LoudspeakerFaults,
+    miswired_while_leaning,
+)
 from sfr_ros.anc.design.leaning_head import with_lean_watch
 from sfr_ros.anc.design.moving_targets import MovingTargets
 from sfr_ros.anc.design.plant import Objective
-from sfr_ros.anc.design.pose_fit import choose_poses, gain_envelope, spanning_terms, upper_envelope
+from sfr_ros.anc.design.pose_fit import choose_poses, spanning_terms, upper_envelope
+from sfr_ros.anc.design.pose_gains import CheckedPose, fit_gains
 from sfr_ros.anc.design.pose_model import Posed, PoseModel
 from sfr_ros.anc.design.safe_design import SafeDesign, checked_gain, faults, modelled_guard
-from sfr_ros.anc.design.scenarios import Drive, Scenarios, miswired_while_leaning
+from sfr_ros.anc.design.scenarios import Drive, Scenarios
 from sfr_ros.anc.design.wrong_poses import WrongPoses
 from sfr_ros.anc.runtime.controller import Controller
 from sfr_ros.anc.runtime.controller_filters import DriveBound
@@ -107,7 +112,10 @@ class _Range:
         some = solved[:: max(len(solved) // _GUARDED_POSES, 1)]
         detector = design.detector(*some, untracked.taps)
         self._advance(0.01)
-        scenarios = [leaning.healthy, *faults(home, self._ears[0], detector, leaning.ears)]
+        scenarios: list[Scenarios] = [
+            leaning.healthy,
+            *faults(home, self._ears[0], detector, leaning.ears),
+        ]
         taps = design.solve(mean, scenarios, untracked).taps
         taps = taps * checked_gain(home, taps, scenarios, detector)
 
@@ -132,11 +140,14 @@ class _Range:
             yield item
             self._advance(share / len(items))
 
-    def _at(self, index: int, detector: FaultDetector) -> tuple[DesignProblem, list[Scenarios]]:
+    def _at(
+        self, index: int, detector: FaultDetector
+    ) -> tuple[DesignProblem, list[Scenarios], list[LoudspeakerFaults]]:
+        """Return a pose's problem, and the faults of the tracker and of the loudspeakers there."""
         problem = self._posed[index].problem(self._home)
         near = self._wrong.near(self._poses[index])
         of_loudspeakers = faults(problem, self._ears[index], detector, near)
-        return problem, [*self._wrong.tracked(near), *of_loudspeakers]
+        return problem, self._wrong.tracked(near), of_loudspeakers
 
     def _solve_poses(
         self, middle: Solution, detector: FaultDetector
@@ -149,8 +160,8 @@ class _Range:
         cost, wanted, _ = _objective(self._home)
         cost, wanted, power = 0 * cost, 0 * wanted, 0.0
         for index in self._counted(range(1, len(self._poses)), 0.35):
-            problem, scenarios = self._at(index, detector)
-            objective = _objective(problem)
+            problem, of_tracker, of_loudspeakers = self._at(index, detector)
+            objective, scenarios = _objective(problem), [*of_tracker, *of_loudspeakers]
             apart = np.linalg.norm(self._poses[:index] - self._poses[index], axis=(1, 2))
             nearest = solutions[apart.argmin()]
             solutions.append(self._design.solve(objective, scenarios, nearest, _HASTE))
@@ -168,28 +179,39 @@ class _Range:
         where a tracker that is a little off puts a leaning head.
         """
         home, poses = self._home, self._map
-        gains, bounds = [], []
+        checked, bounds = [], []
         for index, pose in enumerate(self._counted(self._poses, 0.1)):
-            problem, scenarios = self._at(index, detector)
+            problem, of_tracker, of_loudspeakers = self._at(index, detector)
             taps = np.tensordot(poses.terms(pose), polynomial, 1)
-            gains.append(checked_gain(problem, taps, scenarios, detector))
+            stable = checked_gain(problem, taps, [], detector)
+            checked.append(self._checked(pose, taps, of_tracker, of_loudspeakers, stable))
             bounds.append(problem.bound(taps, home))
         edge = random_poses(poses.home, self._followed, _CHECKED_POSES, at_edge=True, seed=1)
-        truly_reported = [*self._wrong.extremes, *edge]
-        others = [*truly_reported, *self._wrong.misreported_extremes()]
+        well_tracked = [*self._wrong.extremes, *edge, *self._wrong.slightly_misreported()]
+        others = [*well_tracked, *self._wrong.misreported_extremes()]
         guard = modelled_guard(home, detector)
         for index, pose in enumerate(self._counted(others, 0.04)):
-            placed = poses.place(pose)
+            placed, near = poses.place(pose), self._wrong.near(pose)
             taps = poses.fade(placed) * np.tensordot(placed.terms, polynomial, 1)
-            near = self._wrong.near(pose)
-            scenarios = self._wrong.tracked(near)
-            # A miswiring under a wrong tracker would be two faults.
-            if index < len(truly_reported):
-                scenarios.append(miswired_while_leaning(near, guard, home.harm))
-            gains.append(safe_gain(Drive.of(taps, home.heard.sensor_csd), scenarios, home.harm))
-        terms = np.array([poses.terms(pose) for pose in (*self._poses, *others)])
-        self._map = poses._replace(gains=gain_envelope(terms, np.array(gains), self._inner.stop))
+            # A miswiring under a tracker that has failed would be two faults.
+            is_tracked = index < len(well_tracked)
+            miswired = [miswired_while_leaning(near, guard, home.harm)] if is_tracked else []
+            checked.append(self._checked(pose, taps, self._wrong.tracked(near), miswired))
+        self._map = poses._replace(gains=fit_gains(checked, self._inner.stop))
         return bounds
+
+    def _checked(
+        self,
+        pose: np.ndarray,
+        taps: np.ndarray,
+        of_tracker: list[Scenarios],
+        of_loudspeakers: list[LoudspeakerFaults],
+        most: float = 1.0,
+    ) -> CheckedPose:
+        limits, drive = self._home.harm, Drive.of(taps, self._home.heard.sensor_csd)
+        harms = [each.harm_by_gain(drive, limits.added_seconds) for each in of_loudspeakers]
+        most = min(most, safe_gain(drive, of_tracker, limits))
+        return CheckedPose(self._map.terms(pose), most, harms)
 
     def _forecasts(self, untracked: np.ndarray, polynomial: np.ndarray) -> list[Attenuation]:
         """Return the mean over the inner poses of what is played: untracked, and tracked."""

@@ -13,17 +13,16 @@ from sfr_ros.anc.design.fault_detector import (
     FaultDetector,
     design_fault_detector,
 )
-from sfr_ros.anc.design.plant import LEAST_TOLERANCE, Objective
-from sfr_ros.anc.design.scenarios import (
-    Drive,
-    Ears,
+from sfr_ros.anc.design.guarded_faults import (
     Guard,
-    Scenarios,
+    LoudspeakerFaults,
     late_loudspeakers,
     least_fault_seconds,
     miswired_loudspeakers,
     miswired_while_leaning,
 )
+from sfr_ros.anc.design.plant import LEAST_TOLERANCE, Objective
+from sfr_ros.anc.design.scenarios import Drive, Ears, Scenarios
 from sfr_ros.anc.design.wiener import output_psd, response
 from sfr_ros.anc.runtime.rules import slowness
 
@@ -61,7 +60,7 @@ class SafeDesign:
         def tried(whitening: float) -> tuple[float, float, FaultDetector, list[Scenarios]]:
             home, taps = self.home, solution.taps
             detector = design_fault_detector(home.plant, home.heard, whitening, taps)
-            scenarios = [*poses, *faults(home, ears, detector, leaning)]
+            scenarios: list[Scenarios] = [*poses, *faults(home, ears, detector, leaning)]
             return checked_gain(home, taps, scenarios, detector), whitening, detector, scenarios
 
         for _ in range(_MOST_ROUNDS):
@@ -103,7 +102,7 @@ class SafeDesign:
 
 def faults(
     problem: DesignProblem, ears: Ears, detector: FaultDetector, leaning: Ears | None = None
-) -> list[Scenarios]:
+) -> list[LoudspeakerFaults]:
     """Return the loudspeakers' faults under this guard, at these ears and at any that lean."""
     guard, rate = modelled_guard(problem, detector), problem.filter.sample_rate
     found = [miswired_loudspeakers(ears, guard), late_loudspeakers(ears, guard, rate)]

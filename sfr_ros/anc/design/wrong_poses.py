@@ -16,6 +16,8 @@ from sfr_ros.util.poses import Motion, posed, random_poses
 _USUAL_SHARE = 0.55
 #: A wrong report is tried at this share of the tolerated error, so the true pose is within reach.
 _ERROR_SHARE = 0.95
+#: A tracker that works is off by this many metres.
+_USUAL_ERROR_METRES = 0.01
 #: The search for the pose nearest to a loudspeaker tries this many in each round. Each round looks
 #: around the best so far, within these shares of the range.
 _TRIED_A_ROUND = 200
@@ -65,9 +67,12 @@ class WrongPoses:
         )
 
     def misreported_extremes(self) -> np.ndarray:
-        """Return the (N, P, 3) poses that a tracker may report for a head that leans."""
-        ways = _ERROR_SHARE * TOLERATED_METRES * np.vstack([np.eye(3), -np.eye(3)])
-        return np.vstack([self.extremes + way for way in ways])
+        """Return the (N, P, 3) poses that a failed tracker may report for a head that leans."""
+        return _shifted(self.extremes, _ERROR_SHARE * TOLERATED_METRES)
+
+    def slightly_misreported(self) -> np.ndarray:
+        """Return those that a working one may report where the drive is loudest."""
+        return _shifted(self.extremes[self.untracked.loudest_poses()], _USUAL_ERROR_METRES)
 
     def tracked(self, near: Ears) -> list[Scenarios]:
         """Return the scenarios while a pose is reported, given the ears ``near`` it."""
@@ -101,6 +106,11 @@ def extreme_poses(pose_model: PoseModel, motion: Motion) -> np.ndarray:
     edges = [random_poses(pose_model.home, each, _TRIED_A_ROUND // 2, True) for each in ranges]
     edge = np.array([pose_model.home, *filter(pose_model.is_clear, np.vstack(edges))])
     return np.array(_spread(edge, [pose_model.home, *chosen], _SPREAD_POSES))
+
+
+def _shifted(poses: np.ndarray, metres: float) -> np.ndarray:
+    """Return each pose moved this far, both ways along each axis."""
+    return np.vstack([poses + metres * way for way in (*np.eye(3), *-np.eye(3))])
 
 
 def _spread(poses: np.ndarray, chosen: list[np.ndarray], count: int) -> list[np.ndarray]:

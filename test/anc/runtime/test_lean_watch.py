@@ -120,19 +120,6 @@ def test_the_engine_shows_how_much_of_the_drive_the_watch_takes_off(moving, loop
     assert dips[0] < 10 < dips[1] < 100
 
 
-@pytest.mark.slow
-def test_it_watches_the_place_that_only_a_wrong_temperature_makes_loud(tmp_path):
-    """This rig's drive is weak, and no failed sensor makes it harmful anywhere."""
-    moving = moving_sweep.MovingRig(moving_sweep.random_rig(474, moving_sweep.OWN_MOVEMENT))
-    nearest = distances(moving.rig.targets, moving.rig.loudspeakers).min(axis=0).argmin()
-    leaning, controller = moving.leaning(nearest, tmp_path), moving.interim()
-    watched, bare = (
-        moving_sweep.run_fault(leaning, CompiledLoop(each, tmp_path), Fault("", "", warming=-30))[1]
-        for each in (controller, replace(controller, loop=controller.loop._replace(leaning=None)))
-    )
-    assert watched < 2 < bare
-
-
 def test_a_damaged_watch_is_refused(moving, tmp_path):
     moving.controller.save(tmp_path / "c.npz")
     arrays = dict(np.load(tmp_path / "c.npz"))

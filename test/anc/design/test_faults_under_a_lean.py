@@ -1,0 +1,41 @@
+"""Rigs on which one fault under a leaning head is hard to bear."""
+
+import moving_sweep
+import pytest
+from compiled_loop import CompiledLoop
+from fault_sweep import Fault, swapped
+from helpers import DATA
+
+from sfr_ros.util.geometry import distances
+
+SWAP = Fault("", "", paths=swapped)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.timeout(300),
+    pytest.mark.skipif(not DATA.is_dir(), reason="needs the measured data"),
+    pytest.mark.filterwarnings("ignore:Within geometry.motion"),
+]
+
+
+def leaning_to_the_nearest(seed, folder):
+    moving = moving_sweep.with_real_movement(seed, folder)
+    nearest = distances(moving.rig.targets, moving.rig.loudspeakers).min(axis=0).argmin()
+    return moving, moving.leaning(nearest, folder)
+
+
+def test_a_swap_at_a_pose_whose_gain_is_too_low_for_the_guard(tmp_path):
+    moving, leaning = leaning_to_the_nearest(523, tmp_path)
+    loop = CompiledLoop(moving.controller, tmp_path, "-O2")
+    assert moving_sweep.run_fault(leaning, loop, moving_sweep.while_followed(leaning, SWAP))[1] < 2
+
+
+def test_a_swap_in_tones_that_the_guard_barely_hears(tmp_path):
+    moving, leaning = leaning_to_the_nearest(514, tmp_path)
+    loop = CompiledLoop(moving.interim(), tmp_path, "-O2")
+    assert moving_sweep.run_fault(leaning, loop, SWAP)[1] < 2
+
+
+def test_a_wrong_temperature_at_a_place_that_no_failed_sensor_makes_loud(tmp_path):
+    moving, leaning = leaning_to_the_nearest(474, tmp_path)
+    loop = CompiledLoop(moving.interim(), tmp_path, "-O2")
+    assert moving_sweep.run_fault(leaning, loop, Fault("", "", warming=-30))[1] < 2
