@@ -4,7 +4,7 @@ import moving_sweep
 import pytest
 from compiled_loop import CompiledLoop
 from fault_sweep import Fault, swapped
-from helpers import DATA
+from helpers import needs_data
 
 from sfr_ros.util.geometry import distances
 
@@ -12,7 +12,7 @@ SWAP = Fault("", "", paths=swapped)
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.timeout(300),
-    pytest.mark.skipif(not DATA.is_dir(), reason="needs the measured data"),
+    needs_data,
     pytest.mark.filterwarnings("ignore:Within geometry.motion"),
 ]
 
@@ -24,7 +24,8 @@ def leaning_to_the_nearest(seed, folder):
 
 
 def test_a_swap_at_a_pose_whose_gain_is_too_low_for_the_guard(tmp_path):
-    moving, leaning = leaning_to_the_nearest(523, tmp_path)
+    moving = moving_sweep.with_real_movement(523, tmp_path)
+    leaning = moving.leaning(1, tmp_path)
     loop = CompiledLoop(moving.controller, tmp_path, "-O2")
     assert moving_sweep.run_fault(leaning, loop, moving_sweep.while_followed(leaning, SWAP))[1] < 2
 
