@@ -23,6 +23,7 @@ class HarmLimits(NamedTuple):
             watch can act, so only this bounds it, and a leaning ear hears more of it.
         ceiling_db: as either half of the array shows it. Above this the drive is muted.
         far_warmed_db: the same in an export, at the largest change that its thermometer may give.
+            The lean watch then gets stricter by as many dB.
         estimated_db: as ``control`` estimates it. Above this it drops the controller.
         estimated_seconds: for which that must last.
     """

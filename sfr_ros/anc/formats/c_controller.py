@@ -31,7 +31,7 @@ _SOURCES = {
     "controller.c": "/* The controller */",
 }
 #: The guards' share of the state, in floats: their own, and each loudspeaker's.
-_RUNNING_FLOATS = 106
+_RUNNING_FLOATS = 107
 _FLOATS_A_LOUDSPEAKER = 10
 _HEADER = Template("""\
 /*
@@ -143,6 +143,7 @@ def _design(controller: Controller, filters: dict[str, Fir], name: str) -> str:
     for part, fir in filters.items():
         fields[part] = fir_values(fir, f"{name}_{part}_taps", fixed.get(part, 0))
     fields |= {"limit": literal(float(np.float32(loop.limit))), "gain": literal(loop.gain)}
+    fields["doubt"] = literal(0.0)
     for part in ("harm", "needs", "learned"):
         fields[part] = f"{{{', '.join(map(literal, getattr(loop.bound, part).tolist()))}}}"
     fields["leaning"] = lean_values(loop.leaning, f"{name}_leaning")

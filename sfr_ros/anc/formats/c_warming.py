@@ -11,7 +11,7 @@ from sfr_ros.anc.runtime.warming import MOST_KELVIN, origins
 from sfr_ros.formats.export.c_source import Part, initialiser, literal, renamed_source
 
 #: The size of an ``sfr_design`` on a 32-bit processor.
-DESIGN_FLOATS = 113
+DESIGN_FLOATS = 114
 #: As in stretching.c: the multiplications for each tap, and for the weights of each lag.
 _PRODUCTS_A_TAP = 21
 _PRODUCTS_A_LAG = 480

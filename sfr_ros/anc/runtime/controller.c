@@ -41,6 +41,7 @@ typedef struct {
     sfr_fir secondary;       /* the wanted drive to the targets, as late as that estimate */
     float limit;
     float gain; /* the share of the wanted drive that is played */
+    float doubt; /* the share by which the lean watch is stricter, in air that may be wrong */
     float harm[SFR_HALVES * SFR_MOST_WATCHED]; /* how much louder each estimate may get */
     float needs[SFR_WEIGHTINGS];   /* the most power of the drive for each unit of the noise's */
     float learned[SFR_WEIGHTINGS]; /* the noise's power at the targets when it was learned */
@@ -88,6 +89,7 @@ typedef struct {
     float share;          /* times this, which follows the design's gain */
     float wrong_at_trip;
     long faulty_for, harmful_for; /* the samples for which the guard, or the ceiling, has said so */
+    long ducked_for;              /* those for which the guard's duck is still held */
     sfr_voice voice;
     sfr_ceiling ceiling;
     sfr_lean_means leaning;
@@ -371,6 +373,21 @@ static inline void sfr_guard(const sfr_design *design, sfr_running *now, const s
     }
 }
 
+/*
+ * Duck while a fault is suspected. A duck can hide a true fault from the guard, which then never
+ * mutes. So the guard's duck is held for as long as a pause, and such a fault is no louder for it.
+ */
+static inline void sfr_duck(const sfr_rules *rules, sfr_running *now)
+{
+    if (now->fade == 0.0f) now->ducked_for = 0;
+    else if (now->faulty_for) now->ducked_for = rules->pause;
+    else if (now->ducked_for) now->ducked_for--;
+    if (now->faulty_for || now->harmful_for || now->ducked_for)
+        now->duck = sfr_least(now->duck + rules->mute_step, rules->duck);
+    else
+        now->duck = sfr_most(now->duck - rules->fade_in_step, 0.0f);
+}
+
 /* Move the fade and the limiter on, given the largest wanted drive, and return the gain. */
 static inline float sfr_gain(const sfr_design *design, sfr_running *now, float peak)
 {
@@ -385,10 +402,7 @@ static inline float sfr_gain(const sfr_design *design, sfr_running *now, float p
     now->cut = now->cut > rules->recovery_step ? now->cut - rules->recovery_step : 0.0f;
     now->dip = sfr_most(now->dip - rules->recovery_step, 1.0f - now->ceiling.allowed);
     if (now->fade == 0.0f) now->dip = 0.0f;
-    if (now->faulty_for || now->harmful_for)
-        now->duck = sfr_least(now->duck + rules->mute_step, rules->duck);
-    else
-        now->duck = sfr_most(now->duck - rules->fade_in_step, 0.0f);
+    sfr_duck(rules, now);
     dip = sfr_most(now->dip, now->leaning.dip);
     if (peak * now->fade * (1.0f - sfr_most(now->cut, dip)) > design->limit)
         now->cut = 1.0f - design->limit / (peak * now->fade);
@@ -444,7 +458,7 @@ static inline void sfr_control(const sfr_design *design, sfr_running *now, const
     sfr_follow_powers(design, &now->ceiling, memory->means, noise, wanted);
     sfr_judge_ceiling(design, now, memory->means);
     sfr_hear_leaning(&design->leaning, &now->leaning, noise, sensors, wanted, loudspeakers,
-                     design->gain, rules->level_step);
+                     design->gain, design->doubt, rules->level_step);
     sfr_judge_leaning(&design->leaning, &now->leaning, rules->high_drive_step);
     gain = sfr_gain(design, now, peak);
     sfr_filter(&design->residual_filter, noise, sensors, residuals, loudspeakers);

@@ -36,7 +36,7 @@ typedef struct {
  */
 static inline void sfr_hear_leaning(const sfr_lean_watch *watch, sfr_lean_means *means,
                                     const float *noise, long sensors, const float *wanted,
-                                    long loudspeakers, float gain, float step)
+                                    long loudspeakers, float gain, float doubt, float step)
 {
     sfr_fir estimate = watch->estimate, secondary = watch->secondary;
     float alone[SFR_HALVES], played;
@@ -53,7 +53,8 @@ static inline void sfr_hear_leaning(const sfr_lean_watch *watch, sfr_lean_means 
     step = sfr_least(step * (float)watch->places, 1.0f);
     for (int half = 0; half < SFR_HALVES; half++) {
         const long row = SFR_HALVES * watched + half;
-        const float allowed = watch->allowed[SFR_HALVES * place + half];
+        const float louder = (1.0f + watch->allowed[SFR_HALVES * place + half]) * (1.0f - doubt);
+        const float allowed = sfr_most(louder - 1.0f, 0.0f);
         sfr_follow(means->added + row, played * (2.0f * alone[half] + played), step);
         sfr_follow(means->allowed + row, allowed * alone[half] * alone[half], step);
     }

@@ -62,7 +62,7 @@ class CDesign(ctypes.Structure):
         *_fields(c_long, "sensors", "loudspeakers", "watched", "witnesses"),
         *_fields(CFir, "feedback", "control", "residual_filter", "reference"),
         *_fields(CFir, "estimate", "secondary"),
-        *_fields(c_float, "limit", "gain"),
+        *_fields(c_float, "limit", "gain", "doubt"),
         ("harm", c_float * (HALVES * MOST_WATCHED)),
         *_fields(c_float * WEIGHTINGS, "needs", "learned"),
         ("leaning", CLeanWatch),

@@ -112,7 +112,8 @@ typedef struct {
 
 /*
  * Write the design for air that is this much warmer. Do nothing if that is no number. The reading
- * may be wrong, and the ceiling then underrates the harm, so a large one makes it stricter.
+ * may be wrong, and the ceiling and the lean watch then underrate the harm. So a large one makes
+ * them stricter.
  */
 static inline void sfr_write_air(const sfr_design *exported, const sfr_origins *origins, float kelvin,
                                 sfr_air *air, float *taps)
@@ -125,8 +126,9 @@ static inline void sfr_write_air(const sfr_design *exported, const sfr_origins *
     ratio = sfr_speed_ratio(kelvin);
     share = kelvin / origins->most_kelvin;
     sfr_copy(&design, exported, sizeof design);
+    design.doubt = origins->doubt * share * share;
     for (int row = 0; row < SFR_HALVES * SFR_MOST_WATCHED; row++)
-        design.harm[row] *= 1.0f - origins->doubt * share * share;
+        design.harm[row] *= 1.0f - design.doubt;
     sfr_stretch_paths(&design, origins, ratio, &taps);
     sfr_stretch_fir(&design.residual_filter, drives, sensors, ratio, origins->residual_filter, &taps);
     sfr_stretch_fir(&design.reference, drives, drives, ratio, origins->reference, &taps);

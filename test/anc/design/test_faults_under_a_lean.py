@@ -40,3 +40,17 @@ def test_a_wrong_temperature_at_a_place_that_no_failed_sensor_makes_loud(tmp_pat
     moving, leaning = leaning_to_the_nearest(474, tmp_path)
     loop = CompiledLoop(moving.interim(), tmp_path, "-O2")
     assert moving_sweep.run_fault(leaning, loop, Fault("", "", warming=-30))[1] < 2
+
+
+def test_a_wrong_temperature_whose_harm_the_lean_watch_underrates(tmp_path):
+    moving = moving_sweep.with_real_movement(535, tmp_path)
+    second = distances(moving.rig.targets, moving.rig.loudspeakers).min(axis=0).argsort()[1]
+    leaning = moving.leaning(second, tmp_path)
+    loop = CompiledLoop(moving.interim(), tmp_path, "-O2")
+    assert moving_sweep.run_fault(leaning, loop, Fault("", "", warming=30))[1] < 2.5
+
+
+def test_a_loudspeaker_that_is_too_loud_while_the_lean_seems_a_voice(tmp_path):
+    moving, leaning = leaning_to_the_nearest(570, tmp_path)
+    loop = CompiledLoop(moving.controller, tmp_path, "-O2")
+    assert moving_sweep.run_fault(leaning, loop, Fault("", "", paths=lambda p: 4 * p))[1] < 2.5

@@ -37,6 +37,7 @@ class Guard:
         self._unexplained = self._usual = 0.0
         #: The share of the drive that is taken off while a fault is not yet certain.
         self.duck = 0.0
+        self._ducked_for = 0
         #: The share of the drive that the pose and the lean watch leave.
         self.lasting = 0.0
 
@@ -79,10 +80,12 @@ class Guard:
             if self._in_mode >= (self._pause or rules.warm_up) and ceiling.may_resume:
                 self._enter(Mode.WATCHING)
 
-    def move_duck(self) -> None:
+    def move_duck(self, silent: bool) -> None:
         """Duck quickly while a fault is suspected, and come back slowly."""
         rules = self._rules
-        if self.faulty_for or self.harmful_for:
+        held = rules.pause if self.faulty_for else max(self._ducked_for - 1, 0)
+        self._ducked_for = 0 if silent else held
+        if self.faulty_for or self.harmful_for or self._ducked_for:
             self.duck = min(self.duck + rules.mute_step, rules.duck)
         else:
             self.duck = max(self.duck - rules.fade_in_step, 0.0)

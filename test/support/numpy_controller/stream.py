@@ -155,7 +155,7 @@ class ControllerStream:
         dip = max(self._dip, self._leaning.dip)
         if peak * self._fade * (1 - max(self._cut, dip)) > self._loop.limit:
             self._cut = 1 - self._loop.limit / (peak * self._fade)
-        self._guard.move_duck()
+        self._guard.move_duck(not self._fade)
         self._guard.lasting = self._share * (1 - self._leaning.dip)
         return self._share * self._fade * (1 - max(self._cut, dip, self._guard.duck))
 
