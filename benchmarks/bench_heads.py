@@ -34,7 +34,7 @@ _MOST_LOSS_DB, _LOSS_GATE_DB = 2.5, 2.7
 #: The trackers' delays that are tried on each controller, in seconds.
 _TRACKERS = {"33 ms late": 0.033, "100 ms late": 0.1, "200 ms late": 0.2, "no tracker": -1}
 _FOUR_LOUDSPEAKERS = [[-0.14, y, z] for y in (0.17, -0.17) for z in (0.08, -0.08)]
-#: None of these served to set a limit or a margin.
+#: Of these, only 608 served to set a margin.
 _SWEPT_SEEDS = range(580, 616)
 _INTERIM = "while the range is being designed, "
 #: With no fault a run may be muted for this share. These kinds are known to be short of it.

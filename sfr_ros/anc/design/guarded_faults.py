@@ -27,6 +27,9 @@ _NEAREST_EARS = 3
 #: swap's wrong gain this much too low. That counts only in tones: in random noise the reading
 #: wanders, and soon trips it.
 _MISREAD_GAIN = 0.25
+#: Such a head also lets more of the noise into the residuals, and less of a fault. The guard is
+#: modelled with this many times its noise.
+_LEANING_NOISE = 6.0
 #: A loudspeaker may come late by these many seconds.
 _DELAYS = np.arange(1, 81) * 1.25e-4
 
@@ -181,7 +184,9 @@ def miswired_while_leaning(ears: Ears, guard: Guard, limits: HarmLimits) -> Loud
     is_swap = (faults * (1 - np.eye(count))).any(axis=(1, 2))
     share_in_tones = 1 - guard.least_seconds / _PEAK_SECONDS
     guard = guard._replace(
-        least_seconds=_PEAK_SECONDS * is_swap, misread=_MISREAD_GAIN * share_in_tones * is_swap
+        noise=_LEANING_NOISE * guard.noise,
+        least_seconds=_PEAK_SECONDS * is_swap,
+        misread=_MISREAD_GAIN * share_in_tones * is_swap,
     )
     loudest = ears.only(*ears.loudest(_NEAREST_EARS))
     return LoudspeakerFaults(

@@ -6,6 +6,7 @@ from compiled_loop import CompiledLoop
 from fault_sweep import Fault, swapped
 from helpers import needs_data
 
+from sfr_ros.anc.design import guarded_faults
 from sfr_ros.util.geometry import distances
 
 SWAP = Fault("", "", paths=swapped)
@@ -50,7 +51,19 @@ def test_a_wrong_temperature_whose_harm_the_lean_watch_underrates(tmp_path):
     assert moving_sweep.run_fault(leaning, loop, Fault("", "", warming=30))[1] < 2.5
 
 
-def test_a_loudspeaker_that_is_too_loud_while_the_lean_seems_a_voice(tmp_path):
-    moving, leaning = leaning_to_the_nearest(570, tmp_path)
+def test_a_loudspeaker_that_is_too_loud_for_a_guard_that_hears_much_noise(tmp_path):
+    moving = moving_sweep.with_real_movement(608, tmp_path)
     loop = CompiledLoop(moving.controller, tmp_path, "-O2")
-    assert moving_sweep.run_fault(leaning, loop, Fault("", "", paths=lambda p: 4 * p))[1] < 2.5
+    fault = Fault("", "", paths=lambda paths: paths * (4, 1))
+    assert moving.controller.tracking
+    for loudspeaker in (0, 1):
+        assert moving_sweep.run_fault(moving.leaning(loudspeaker, tmp_path), loop, fault)[1] < 2.5
+
+
+def test_a_swap_that_seems_a_voice_stays_ducked(tmp_path, monkeypatch):
+    """The design counts on the guard to end this swap, but the guard only ducks it."""
+    monkeypatch.setattr(guarded_faults, "_MISREAD_GAIN", 0)
+    monkeypatch.setattr(guarded_faults, "_LEANING_NOISE", 1)
+    moving, leaning = leaning_to_the_nearest(514, tmp_path)
+    loop = CompiledLoop(moving.interim(), tmp_path, "-O2")
+    assert moving_sweep.run_fault(leaning, loop, SWAP)[1] < 2.4
