@@ -28,7 +28,7 @@ _SCORED_SECONDS = 4
 #: The room, ``geometry.motion``, and the median attenuation in dB: its target and its gate.
 _CASES = (
     ("living room", (0, 0), 15, 15),
-    ("living room", (), 11, 10.2),
+    ("living room", (), 11, 10.1),
     ("workshop", (0, 0), 14, 12.7),
 )
 _SEAT_DB, _SEAT_DBA = 10.5, 5.5

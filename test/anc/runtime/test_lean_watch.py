@@ -56,14 +56,32 @@ def untracked(rig, fault):
     return fault._replace(reported=np.full_like(rig.head.reported, np.inf))
 
 
-@pytest.mark.parametrize("tracker", [untracked, moving_sweep.while_followed])
-def test_no_fault_passes_the_bounds_but_without_the_watch_one_does(leaning, loops, tracker):
+def worst(leaning, loop, tracker, others=()):
+    """The worst 100 ms and second, of the sensors' faults and of these others."""
     faults = [Fault("", "", gains=sensor_gains(leaning, *each)) for each in SENSOR_FAULTS]
-    faults += [Fault("", "", warming=8), Fault("", "", paths=fault_sweep.swapped)]
-    faults = [tracker(leaning, each) for each in faults]
+    runs = [moving_sweep.run_fault(leaning, loop, tracker(leaning, f)) for f in (*faults, *others)]
+    return np.max(runs, axis=0)[:2]
+
+
+@pytest.mark.parametrize("tracker", [untracked, moving_sweep.while_followed])
+def test_no_fault_passes_the_bounds(leaning, loops, tracker):
+    others = Fault("", "", warming=8), Fault("", "", paths=fault_sweep.swapped)
+    assert all(worst(leaning, loops[0], tracker, others) < (10, 3))
+
+
+def test_without_the_watch_a_failed_sensor_does(leaning, loops):
+    assert worst(leaning, loops[1], untracked)[1] > 3
+
+
+def test_it_keeps_the_bounds_at_a_pose_that_plays_on(moving, leaning, tmp_path):
+    """This rig's own gain is near 0 at the lean, which would leave the watch nothing to do."""
+    tracking = moving.controller.tracking
+    constant = 0.4 * np.eye(len(tracking.poses.gains))[0]
+    tracking = tracking._replace(poses=tracking.poses._replace(gains=constant))
+    louder = replace(moving.controller, tracking=tracking)
     watched, bare = (
-        np.max([moving_sweep.run_fault(leaning, loop, each)[:2] for each in faults], axis=0)
-        for loop in loops
+        worst(leaning, CompiledLoop(each, tmp_path, "-O3"), moving_sweep.while_followed)
+        for each in (louder, unwatched(louder))
     )
     assert all(watched < (10, 3))
     assert bare[1] > 3
